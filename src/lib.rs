@@ -1,0 +1,15 @@
+//! A live relay service with metering built in. `docs/architecture.md` is the map of these modules.
+
+pub mod input;
+pub mod secret;
+pub mod task;
+pub mod time;
+
+#[cfg(test)]
+mod testing {
+    /// Property tests run the same cases every time.
+    pub fn seeded(cases: u32) -> proptest::test_runner::Config {
+        let rng_seed = proptest::test_runner::RngSeed::Fixed(1);
+        proptest::test_runner::Config { cases, rng_seed, failure_persistence: None, ..Default::default() }
+    }
+}

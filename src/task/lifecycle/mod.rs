@@ -1,0 +1,266 @@
+//! The state machine of a task: state, input and time go in; effects and the next deadline come out.
+
+#[cfg(test)]
+mod tests;
+mod types;
+
+pub use types::{Command, Effect, Input, Phase, Policy, Standing, State, Wait};
+
+use crate::time::{MINUTE_MS, SECOND_MS, Timestamp, earliest};
+
+/// A target may hold the old connection for minutes, so an interrupted task keeps knocking.
+const INTERRUPTED_INTERVAL_MS: i64 = 2 * SECOND_MS;
+const INTERRUPTED_PATIENCE_MS: i64 = 10 * MINUTE_MS;
+
+#[derive(Clone, Debug)]
+pub struct Lifecycle {
+    phase: Phase,
+    policy: Policy,
+    /// The number of the newest attempt. Reports from any other are dropped.
+    attempt: u64,
+    attempt_began: Timestamp,
+    in_flight: bool,
+    connected: bool,
+    /// Attempts used since media last flowed for a whole interval.
+    spent: u32,
+    outage: Option<Outage>,
+    effects: Vec<Effect>,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Outage {
+    /// The last media progress. Attempts fall on multiples of the interval from here.
+    began: Timestamp,
+    spent_before: u32,
+    billing_ends: Option<Timestamp>,
+    next_attempt: Timestamp,
+}
+
+impl Lifecycle {
+    /// Takes up a task that has no connections, as it was stored.
+    pub fn new(phase: Phase, policy: Policy) -> Self {
+        let since = phase.since;
+        let outage = Outage { began: since, spent_before: 0, billing_ends: None, next_attempt: since };
+        let outage = (phase.state == State::Interrupted).then_some(outage);
+        let effects = Vec::new();
+        Self { phase, policy, attempt: 0, attempt_began: since, in_flight: false, connected: false, spent: 0, outage, effects }
+    }
+
+    pub fn phase(&self) -> &Phase {
+        &self.phase
+    }
+
+    pub fn policy(&self) -> &Policy {
+        &self.policy
+    }
+
+    pub fn is_connected(&self) -> bool {
+        self.connected
+    }
+
+    /// When [`Input::Tick`] is next needed.
+    pub fn deadline(&self) -> Option<Timestamp> {
+        let own = match self.phase.state {
+            State::Ended => return None,
+            State::Scheduled if self.policy.waits_for.is_none() => self.policy.start_at,
+            State::Retrying | State::Interrupted => earliest(self.retry_billing_ends(), self.next_attempt()),
+            _ => None,
+        };
+        earliest(own, self.policy.end_at)
+    }
+
+    /// The instant that billable time cannot pass, even if no further input ever comes.
+    pub fn billing_deadline(&self) -> Option<Timestamp> {
+        earliest(self.policy.end_at, self.retry_billing_ends())
+    }
+
+    pub fn step(&mut self, input: Input, now: Timestamp) -> Vec<Effect> {
+        let now = now.max(self.phase.since);
+        self.expire(now);
+        if self.phase.state != State::Ended {
+            self.apply(input, now);
+            self.expire(now);
+            self.proceed(now);
+        }
+        std::mem::take(&mut self.effects)
+    }
+
+    fn retry_billing_ends(&self) -> Option<Timestamp> {
+        self.outage.filter(|_| self.phase.billable)?.billing_ends
+    }
+
+    fn next_attempt(&self) -> Option<Timestamp> {
+        let may_try = !self.in_flight && (self.connected || self.policy.waits_for.is_none());
+        self.outage.filter(|_| may_try).map(|outage| outage.next_attempt)
+    }
+
+    /// Deadlines that stop billing take effect when they were due, however late they are noticed.
+    fn expire(&mut self, now: Timestamp) {
+        let end_at = self.policy.end_at.filter(|end| *end <= now && self.phase.state != State::Ended);
+        if let Some(due) = self.retry_billing_ends().filter(|due| *due <= now && end_at.is_none_or(|end| *due < end)) {
+            self.enter(State::Retrying, false, self.phase.reason.clone(), due);
+        }
+        if let Some(end) = end_at {
+            self.rest(State::Ended, Some("end_time"), end);
+        }
+    }
+
+    /// Whatever starts billing takes effect now, however long it has been due.
+    fn proceed(&mut self, now: Timestamp) {
+        let early = self.policy.start_at.is_some_and(|start| now < start);
+        match self.phase.state {
+            State::Ended | State::Paused | State::Failed => {}
+            State::Scheduled | State::Suspended => self.start(now),
+            _ if self.policy.standing == Standing::Suspended || early => self.start(now),
+            State::Interrupted if !self.connected && self.policy.waits_for == Some(Wait::Publisher) => self.start(now),
+            _ if self.next_attempt().is_some_and(|due| due <= now) => {
+                self.spent = self.spent.saturating_add(u32::from(self.phase.state == State::Retrying));
+                self.connect(now);
+            }
+            _ => {}
+        }
+    }
+
+    fn apply(&mut self, input: Input, now: Timestamp) {
+        let state = self.phase.state;
+        match input {
+            Input::Command(Command::Stop) => self.rest(State::Ended, Some("stopped"), now),
+            Input::Command(Command::Pause) => self.rest(State::Paused, None, now),
+            Input::Command(Command::Resume) if matches!(state, State::Paused | State::Failed) => self.start(now),
+            Input::Command(Command::Restart) => {
+                self.disconnect();
+                self.effects.push(Effect::Rewind);
+                self.start(now);
+            }
+            Input::Interrupt(reason) if self.connected => self.rest(State::Interrupted, Some(reason), now),
+            Input::Policy(policy) => self.adopt(policy, now),
+            Input::TryNow if self.outage.is_some() => {
+                (self.spent, self.in_flight) = (0, false);
+                self.outage = self.outage.map(|outage| Outage { next_attempt: now, ..outage });
+            }
+            Input::OnAir { attempt } if self.is_current(attempt) && state != State::Running => {
+                (self.in_flight, self.outage) = (false, None);
+                self.enter(State::Running, true, None, now);
+            }
+            Input::Finished { attempt } if self.is_current(attempt) => {
+                self.rest(State::Ended, Some("playlist_finished"), now);
+            }
+            Input::Failed { attempt, reason, fatal: true, .. } if self.is_current(attempt) => {
+                self.rest(State::Failed, Some(&reason), now);
+            }
+            Input::Failed { attempt, reason, last_progress, .. } if self.is_current(attempt) => {
+                self.fail(reason, last_progress, now);
+            }
+            _ => {}
+        }
+    }
+
+    fn is_current(&self, attempt: u64) -> bool {
+        self.connected && attempt == self.attempt
+    }
+
+    fn adopt(&mut self, policy: Policy, now: Timestamp) {
+        let retry_changed = policy.retry != self.policy.retry;
+        self.policy = policy;
+        if let Some(outage) = self.outage.filter(|_| retry_changed && self.phase.state == State::Retrying) {
+            self.outage = Some(self.plan_outage(outage.began, outage.spent_before, now));
+            if !self.in_flight {
+                self.schedule_attempt(self.phase.reason.clone().unwrap_or_default(), now);
+            }
+        }
+    }
+
+    fn start(&mut self, now: Timestamp) {
+        let early = self.policy.start_at.is_some_and(|start| now < start);
+        match (self.policy.standing, self.policy.waits_for) {
+            (Standing::Suspended, _) => self.rest(State::Suspended, Some("arrears"), now),
+            (Standing::NoNewStreams, _) if !self.phase.state.is_active() => {
+                self.rest(State::Suspended, Some("arrears"), now);
+            }
+            _ if early => self.rest(State::Scheduled, None, now),
+            (_, Some(wait)) => self.rest(State::Scheduled, Some(wait.name()), now),
+            (_, None) => {
+                (self.spent, self.outage) = (0, None);
+                self.enter(State::Starting, true, None, now);
+                self.connect(now);
+            }
+        }
+    }
+
+    fn fail(&mut self, reason: String, last_progress: Option<Timestamp>, now: Timestamp) {
+        if self.outage.is_none() {
+            let running = self.phase.state == State::Running;
+            let began = last_progress.filter(|_| running).unwrap_or(now).clamp(self.phase.since, now);
+            if running && began - self.phase.since >= self.policy.retry.interval_ms() {
+                self.spent = 0;
+            }
+            self.attempt_began = began;
+            self.outage = Some(self.plan_outage(began, self.spent, now));
+            self.enter(State::Retrying, true, Some(reason.clone()), began);
+        } else if !self.in_flight {
+            return;
+        }
+        self.in_flight = false;
+        self.schedule_attempt(reason, now);
+    }
+
+    fn plan_outage(&self, began: Timestamp, spent_before: u32, now: Timestamp) -> Outage {
+        let retry = self.policy.retry;
+        let billed_ms = retry.attempts_left(spent_before).map(|left| i64::from(left) * retry.interval_ms());
+        Outage { began, spent_before, billing_ends: billed_ms.map(|ms| (began + ms).max(now)), next_attempt: now }
+    }
+
+    fn schedule_attempt(&mut self, reason: String, now: Timestamp) {
+        let Some(mut outage) = self.outage else { return };
+        let retry = self.policy.retry;
+        let out_of_patience = now - outage.began >= INTERRUPTED_PATIENCE_MS;
+        let interval_ms = match (self.phase.state, retry.attempts_left(self.spent)) {
+            (State::Interrupted, _) if !out_of_patience => INTERRUPTED_INTERVAL_MS,
+            (State::Interrupted, None) => {
+                self.enter(State::Retrying, false, Some(reason.clone()), now);
+                retry.interval_ms()
+            }
+            (State::Interrupted, Some(_)) | (_, Some(0)) => return self.give_up(&reason, now),
+            _ => retry.interval_ms(),
+        };
+        let slots_used = (self.attempt_began - outage.began) / interval_ms;
+        outage.next_attempt = outage.began + (slots_used + 1) * interval_ms;
+        self.outage = Some(outage);
+        self.phase.reason = Some(reason);
+    }
+
+    fn give_up(&mut self, reason: &str, now: Timestamp) {
+        match self.policy.waits_for {
+            Some(Wait::Publisher) => self.rest(State::Scheduled, Some(Wait::Publisher.name()), now),
+            _ => self.rest(State::Failed, Some(reason), now),
+        }
+    }
+
+    fn connect(&mut self, now: Timestamp) {
+        self.attempt += 1;
+        (self.attempt_began, self.in_flight, self.connected) = (now, true, true);
+        self.effects.push(Effect::Connect { attempt: self.attempt });
+    }
+
+    fn disconnect(&mut self) {
+        (self.in_flight, self.outage) = (false, None);
+        if std::mem::take(&mut self.connected) {
+            self.effects.push(Effect::Disconnect);
+        }
+    }
+
+    /// Moves to a free state with no connections. The meter closes before the teardown starts.
+    fn rest(&mut self, state: State, reason: Option<&str>, at: Timestamp) {
+        self.enter(state, false, reason.map(str::to_owned), at);
+        self.disconnect();
+    }
+
+    fn enter(&mut self, state: State, billable: bool, reason: Option<String>, at: Timestamp) {
+        if (state, billable) == (self.phase.state, self.phase.billable) {
+            self.phase.reason = reason;
+        } else {
+            self.phase = Phase { state, billable, reason, since: at.max(self.phase.since) };
+            self.effects.push(Effect::Enter(self.phase.clone()));
+        }
+    }
+}

@@ -1,0 +1,151 @@
+//! Editing a task by JSON Merge Patch (RFC 7396), with targets matched by name.
+
+use serde_json::{Map, Value};
+
+use super::TaskSpec;
+use crate::input::{Checked, require};
+use crate::secret::reveal;
+
+/// Fields that replies add. They are ignored in a patch, so that a reply can be sent back.
+const REPLY_FIELDS: [&str; 13] = [
+    "state",
+    "reason",
+    "degraded",
+    "node",
+    "billable_seconds",
+    "version",
+    "created_at",
+    "on_air",
+    "position",
+    "health",
+    "warnings",
+    "recorders",
+    "schedule",
+];
+const TARGET_REPLY_FIELDS: [&str; 6] = ["state", "party", "bytes_sent", "last_error", "dropped_frames", "bitrate_kbps"];
+
+pub fn merge_patch(value: &mut Value, patch: &Value) {
+    let Value::Object(changes) = patch else { return *value = patch.clone() };
+    if !value.is_object() {
+        *value = Value::Object(Map::new());
+    }
+    let Value::Object(fields) = value else { return };
+    for (name, change) in changes {
+        if change.is_null() {
+            fields.shift_remove(name);
+        } else {
+            merge_patch(fields.entry(name).or_insert(Value::Null), change);
+        }
+    }
+}
+
+/// The spec after a patch. A `targets` list replaces the old one, and each entry patches the old target of its name.
+pub fn patched(spec: &TaskSpec, mut patch: Value) -> Checked<TaskSpec> {
+    require(patch.is_object(), "", "the body must be a JSON object")?;
+    let mut result = reveal(spec);
+    let masked = serde_json::to_value(spec).unwrap_or_default();
+    remove_fields(&mut patch, &REPLY_FIELDS);
+
+    let targets = patch.get_mut("targets").and_then(Value::as_array_mut).map(std::mem::take);
+    let targets = targets.map(|entries| entries.into_iter().map(|entry| patched_target(&result, &masked, entry)).collect());
+    unmask(&mut patch, &masked, &result);
+    // Fields of the old kind of source would be unknown to the new one.
+    if patch["source"]["kind"].is_string() && patch["source"]["kind"] != result["source"]["kind"] {
+        result["source"] = Value::Null;
+    }
+    merge_patch(&mut result, &patch);
+    if let Some(targets) = targets {
+        result["targets"] = Value::Array(targets);
+    }
+    TaskSpec::read(result)
+}
+
+fn patched_target(clear: &Value, masked: &Value, mut patch: Value) -> Value {
+    remove_fields(&mut patch, &TARGET_REPLY_FIELDS);
+    let old_targets = clear["targets"].as_array().map_or(&[][..], Vec::as_slice);
+    let Some(at) = old_targets.iter().position(|old| old["name"] == patch["name"]) else { return patch };
+    let mut target = old_targets[at].clone();
+    unmask(&mut patch, &masked["targets"][at], &target);
+    merge_patch(&mut target, &patch);
+    target
+}
+
+fn remove_fields(value: &mut Value, names: &[&str]) {
+    if let Value::Object(fields) = value {
+        fields.retain(|name, _| !names.contains(&name.as_str()));
+    }
+}
+
+/// Puts stored values back wherever the patch repeats their masked form.
+fn unmask(patch: &mut Value, masked: &Value, clear: &Value) {
+    if patch == masked {
+        return *patch = clear.clone();
+    }
+    match patch {
+        Value::Object(fields) => fields.iter_mut().for_each(|(name, field)| unmask(field, &masked[name], &clear[name])),
+        Value::Array(items) => {
+            let old_items = masked.as_array().map_or(&[][..], Vec::as_slice);
+            for (at, item) in items.iter_mut().enumerate() {
+                // Entries may have moved. Two that are masked alike cannot be told apart, so those stay masked.
+                let mut alike = old_items.iter().enumerate().filter(|(_, old)| *old == item).map(|(at, _)| at);
+                match (alike.next(), alike.next()) {
+                    (Some(moved_from), None) => *item = clear[moved_from].clone(),
+                    (None, _) => unmask(item, &masked[at], &clear[at]),
+                    _ => {}
+                }
+            }
+        }
+        _ => {}
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    fn spec() -> TaskSpec {
+        TaskSpec::read(json!({
+            "source": {"kind": "playlist", "items": ["https://a.example/1.mp4?sig=one", "https://a.example/2.mp4?sig=two"]},
+            "targets": [
+                {"name": "a", "url": "rtmp://a.example/live?auth=aaaa", "key": "key-a"},
+                {"name": "b", "url": "rtmp://b.example/live", "key": "key-b"},
+            ],
+        }))
+        .unwrap()
+    }
+
+    #[test]
+    fn a_reply_sent_back_changes_nothing() {
+        let mut reply = serde_json::to_value(spec()).unwrap();
+        reply["state"] = json!("running");
+        reply["targets"][0]["bytes_sent"] = json!(5);
+        assert_eq!(patched(&spec(), reply).unwrap(), spec());
+    }
+
+    #[test]
+    fn secrets_follow_their_entry_when_lists_are_reordered() {
+        let patch = json!({
+            "source": {"items": ["https://a.example/2.mp4?sig=****", "intro.mp4"]},
+            "targets": [{"name": "b", "key": "****", "enabled": false}, {"name": "a", "key": "new"}],
+        });
+        let result = reveal(&patched(&spec(), patch).unwrap());
+        assert_eq!(result["source"]["items"], json!(["https://a.example/2.mp4?sig=two", "intro.mp4"]));
+        assert_eq!(result["targets"][0], json!({"name": "b", "url": "rtmp://b.example/live", "key": "key-b", "enabled": false}));
+        assert_eq!(result["targets"][1]["url"], "rtmp://a.example/live?auth=aaaa");
+        assert_eq!(result["targets"][1]["key"], "new");
+    }
+
+    #[test]
+    fn a_mask_is_never_stored() {
+        let patch = json!({"targets": [{"name": "a", "url": "rtmp://elsewhere.example/live?auth=****"}]});
+        assert_eq!(patched(&spec(), patch).unwrap_err().field, "targets[0].url");
+    }
+
+    #[test]
+    fn a_new_kind_replaces_the_source() {
+        let result = patched(&spec(), json!({"source": {"kind": "image", "url": "slate.png"}})).unwrap();
+        assert_eq!(reveal(&result)["source"], json!({"kind": "image", "url": "slate.png"}));
+    }
+}

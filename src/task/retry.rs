@@ -1,0 +1,86 @@
+//! How often a task tries again.
+
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use serde_json::Value;
+use utoipa::ToSchema;
+
+use crate::input::{Checked, in_range};
+use crate::time::SECOND_MS;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct Retry {
+    /// 0 to 1000, or `"until_end"`.
+    #[schema(schema_with = attempts_schema)]
+    pub attempts: Attempts,
+    #[schema(minimum = 1, maximum = 3600)]
+    pub interval_seconds: u32,
+}
+
+impl Default for Retry {
+    fn default() -> Self {
+        Self { attempts: Attempts::Limited(3), interval_seconds: 60 }
+    }
+}
+
+impl Retry {
+    pub fn interval_ms(self) -> i64 {
+        i64::from(self.interval_seconds) * SECOND_MS
+    }
+
+    /// `None` when there is no limit.
+    pub fn attempts_left(self, spent: u32) -> Option<u32> {
+        match self.attempts {
+            Attempts::Limited(attempts) => Some(attempts.saturating_sub(spent)),
+            Attempts::UntilEnd => None,
+        }
+    }
+
+    pub fn check(self) -> Checked {
+        in_range("attempts", self.attempts_left(0).unwrap_or(0), 0..=1000)?;
+        in_range("interval_seconds", self.interval_seconds, 1..=3600)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Attempts {
+    Limited(u32),
+    UntilEnd,
+}
+
+impl Serialize for Attempts {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        match self {
+            Self::Limited(count) => serializer.serialize_u32(*count),
+            Self::UntilEnd => serializer.serialize_str("until_end"),
+        }
+    }
+}
+
+impl<'de> Deserialize<'de> for Attempts {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        Ok(count_or_word(deserializer, "until_end")?.map_or(Self::UntilEnd, Self::Limited))
+    }
+}
+
+/// Reads a whole number, or `word` as `None`.
+pub(super) fn count_or_word<'de, D: Deserializer<'de>>(deserializer: D, word: &str) -> Result<Option<u32>, D::Error> {
+    let value = Value::deserialize(deserializer)?;
+    match value.as_u64() {
+        Some(count) => Ok(Some(u32::try_from(count).unwrap_or(u32::MAX))),
+        None if value == word => Ok(None),
+        None => Err(serde::de::Error::custom(format_args!("must be a whole number or \"{word}\""))),
+    }
+}
+
+pub(super) fn count_or_word_schema(word: &str) -> utoipa::openapi::schema::OneOf {
+    use utoipa::openapi::schema::{ObjectBuilder, OneOfBuilder, Type};
+    OneOfBuilder::new()
+        .item(ObjectBuilder::new().schema_type(Type::Integer).minimum(Some(0)))
+        .item(ObjectBuilder::new().schema_type(Type::String).enum_values(Some([word])))
+        .build()
+}
+
+fn attempts_schema() -> utoipa::openapi::schema::OneOf {
+    count_or_word_schema("until_end")
+}

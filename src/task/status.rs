@@ -1,0 +1,98 @@
+//! What a running task reports about its media.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::RecordingFormat;
+use crate::input::named_enum;
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct MediaStatus {
+    pub targets: BTreeMap<String, OutputStatus>,
+    pub recorders: BTreeMap<RecordingFormat, OutputStatus>,
+    pub on_air: Option<OnAir>,
+    pub position: Option<Position>,
+    pub health: Option<Health>,
+    pub warnings: Vec<String>,
+}
+
+impl MediaStatus {
+    pub fn is_degraded(&self) -> bool {
+        let mut outputs = self.targets.values().chain(self.recorders.values());
+        outputs.any(|output| matches!(output.state, OutputState::Retrying | OutputState::Failed))
+    }
+
+    /// What is still true once every connection has closed.
+    pub fn disconnect(&mut self) {
+        for output in self.targets.values_mut().chain(self.recorders.values_mut()) {
+            output.bitrate_kbps = 0;
+            if output.state != OutputState::Failed {
+                output.state = OutputState::Idle;
+            }
+        }
+        self.on_air = None;
+        self.health = None;
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(default)]
+pub struct OutputStatus {
+    pub state: OutputState,
+    /// Over all of the task's connections to this output.
+    pub bytes_sent: u64,
+    pub dropped_frames: u64,
+    pub bitrate_kbps: u32,
+    pub last_error: Option<String>,
+}
+
+named_enum! {
+    #[derive(Default)]
+    pub enum OutputState {
+        #[default]
+        Idle = "idle",
+        Connecting = "connecting",
+        Live = "live",
+        Retrying = "retrying",
+        Failed = "failed",
+        Disabled = "disabled",
+    }
+}
+
+named_enum! {
+    pub enum OnAir {
+        Main = "main",
+        Backup = "backup",
+    }
+}
+
+/// A place in a playlist.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, ToSchema)]
+pub struct Position {
+    /// Completed passes.
+    pub pass: u32,
+    pub index: usize,
+    pub offset_seconds: f64,
+}
+
+/// What the source is sending.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(default)]
+pub struct Health {
+    pub video_codec: Option<String>,
+    pub width: Option<u32>,
+    pub height: Option<u32>,
+    pub frame_rate: Option<f64>,
+    pub keyframe_interval_seconds: Option<f64>,
+    pub audio_codec: Option<String>,
+    pub sample_rate: Option<u32>,
+    pub channels: Option<u32>,
+    pub bitrate_in_kbps: u32,
+    /// Over all targets.
+    pub bitrate_out_kbps: u32,
+    /// Over all outputs.
+    pub dropped_frames: u64,
+}

@@ -1,0 +1,117 @@
+//! Where a task pushes its stream.
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::address::{Address, Scheme, UrlParts};
+use super::transcode::Transcode;
+use crate::input::{Checked, check_id, check_text, named_enum, require};
+use crate::secret::{MASK, Secret};
+
+const SCHEMES: &[Scheme] = &[Scheme::Rtmp, Scheme::Rtmps, Scheme::Srt, Scheme::Rtsp, Scheme::Rtp, Scheme::Udp];
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Target {
+    /// Unique in its task; `target-1`, `target-2` and so on unless given.
+    #[serde(default)]
+    pub name: String,
+    /// An RTMP URL with no `key` beside it is split at the last `/` before any `?`.
+    pub url: Address,
+    /// Sent byte for byte: RTMP's stream key, SRT's stream id, or the end of an RTSP path.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub key: Option<Secret>,
+    /// For SRT; the URL's `passphrase` option does the same.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub passphrase: Option<Secret>,
+    #[serde(default = "enabled_by_default")]
+    pub enabled: bool,
+    /// How RTMP announces H.265; `enhanced` unless set.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub h265: Option<H265Signal>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub transcode: Option<Transcode>,
+}
+
+pub(super) fn enabled_by_default() -> bool {
+    true
+}
+
+named_enum! {
+    pub enum H265Signal {
+        Enhanced = "enhanced",
+        CodecId12 = "codec_id_12",
+    }
+}
+
+impl Target {
+    /// Moves a key that came inside the URL into `key`, where it is masked.
+    pub(super) fn normalize(&mut self) {
+        self.key = self.key.as_ref().map(Secret::trimmed).filter(|key| !key.expose().is_empty());
+        let Some(parts) = self.url.parts().ok().filter(|parts| parts.scheme.is_rtmp()) else { return };
+        if self.key.is_none()
+            && let Some((_, stream)) = parts.app_and_stream()
+        {
+            let whole = self.url.expose();
+            self.key = Some(Secret::new(stream));
+            self.url = Address::new(&whole[..whole.len() - stream.len() - 1]);
+        }
+    }
+
+    /// Whether an open connection to `self` also serves `other`.
+    pub fn same_connection(&self, other: &Self) -> bool {
+        (&self.url, &self.key, &self.passphrase, self.h265) == (&other.url, &other.key, &other.passphrase, other.h265)
+    }
+
+    /// The same for any two targets that would publish over each other.
+    pub fn destination(&self) -> Secret {
+        let Ok(url) = self.url.parts() else { return Secret::new(self.url.expose()) };
+        let key = self.key.as_ref().map(|key| key.expose().to_owned());
+        let (path, key) = match url.scheme {
+            Scheme::Srt => ("", key.or_else(|| url.option("streamid"))),
+            _ => (url.rest.trim_end_matches('/'), key),
+        };
+        let host = url.host.to_ascii_lowercase();
+        Secret::new(format!("{}://{host}:{}/{path}/{}", url.scheme, url.port, key.unwrap_or_default()))
+    }
+
+    pub fn secrets(&self) -> Vec<&str> {
+        let own = [&self.key, &self.passphrase].into_iter().flatten().map(Secret::expose);
+        let images = self.transcode.iter().flat_map(|transcode| &transcode.watermarks).flat_map(|mark| mark.image.secrets());
+        own.chain(self.url.secrets()).chain(images).collect()
+    }
+
+    pub(super) fn check(&self) -> Checked {
+        check_id("name", &self.name)?;
+        let url = self.url.check_url("url", SCHEMES)?;
+        check_secret("key", self.key.as_ref())?;
+        check_passphrase(self.passphrase.as_ref(), &url)?;
+        if url.scheme.is_rtmp() {
+            require(!url.path().is_empty(), "url", "needs an application, as in rtmp://host/live")?;
+            require(self.key.is_some(), "key", "is required, unless the URL ends with it, as in rtmp://host/live/KEY")?;
+        }
+        let keyless = matches!(url.scheme, Scheme::Rtp | Scheme::Udp);
+        require(!keyless || self.key.is_none(), "key", "RTP and UDP have no key")?;
+        require(self.h265.is_none() || url.scheme.is_rtmp(), "h265", "is only for RTMP targets")?;
+        self.transcode.as_ref().map_or(Ok(()), |transcode| transcode.check().map_err(|error| error.within("transcode")))
+    }
+}
+
+pub(super) fn check_secret(field: &str, secret: Option<&Secret>) -> Checked {
+    let text = secret.map_or("", Secret::expose);
+    require(text != MASK, field, "is the mask that replies show; send the real value")?;
+    check_text(field, text, 2048)
+}
+
+pub(super) fn check_passphrase(passphrase: Option<&Secret>, url: &UrlParts) -> Checked {
+    check_secret("passphrase", passphrase)?;
+    if url.scheme != Scheme::Srt {
+        return require(passphrase.is_none(), "passphrase", "is only for srt:// URLs");
+    }
+    let calls = url.option("mode").is_none_or(|mode| mode == "caller");
+    require(calls, "url", "the service is always the SRT caller; remove the mode option")?;
+    let latency_is_plain = url.option("latency").is_none_or(|ms| ms.parse::<u16>().is_ok());
+    require(latency_is_plain, "url", "the latency option is in milliseconds, from 0 to 65535")?;
+    let passphrase = passphrase.map(|text| text.expose().to_owned()).or_else(|| url.option("passphrase"));
+    require(passphrase.is_none_or(|text| (10..=79).contains(&text.len())), "passphrase", "must be 10 to 79 bytes")
+}

@@ -1,0 +1,143 @@
+//! What a target gets in place of the source's own video.
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::address::Address;
+use crate::input::{Checked, in_range, named_enum, require};
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Transcode {
+    /// `aac` gives audio alone.
+    #[serde(default)]
+    pub codec: TranscodeCodec,
+    /// Even, 16 to 4096. With one side given the other follows the source's shape; with neither, its size.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub width: Option<u32>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub height: Option<u32>,
+    /// Unless set, 0.1 bit a pixel for video and 128 for audio alone.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub bitrate_kbps: Option<u32>,
+    /// 1 to 120; the source's first rate unless set.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub frame_rate: Option<u32>,
+    #[serde(default = "two_seconds")]
+    pub keyframe_interval_seconds: u32,
+    #[serde(default)]
+    pub preset: Preset,
+    #[serde(default)]
+    pub fit: Fit,
+    /// Up to four.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub watermarks: Vec<Watermark>,
+}
+
+fn two_seconds() -> u32 {
+    2
+}
+
+named_enum! {
+    #[derive(Default)]
+    pub enum TranscodeCodec {
+        #[default]
+        H264 = "h264",
+        H265 = "h265",
+        Aac = "aac",
+    }
+}
+
+named_enum! {
+    /// `efficient` spends more CPU for a better picture at the same bitrate.
+    #[derive(Default)]
+    pub enum Preset {
+        #[default]
+        Standard = "standard",
+        Efficient = "efficient",
+    }
+}
+
+named_enum! {
+    /// How a picture of another shape is made to fit.
+    #[derive(Default)]
+    pub enum Fit {
+        #[default]
+        Pad = "pad",
+        Crop = "crop",
+    }
+}
+
+/// An image laid over the picture. Its place and size are in percent of the output.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Watermark {
+    /// A PNG or JPEG, by URL or by path under the media folder.
+    pub image: Address,
+    #[serde(default)]
+    pub x_percent: f64,
+    #[serde(default)]
+    pub y_percent: f64,
+    pub width_percent: f64,
+    /// Follows the image's own shape unless set.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub height_percent: Option<f64>,
+}
+
+impl Transcode {
+    pub fn is_audio_only(&self) -> bool {
+        self.codec == TranscodeCodec::Aac
+    }
+
+    /// Whether an encoder made for `self` can go on as `other`.
+    pub fn same_encoder(&self, other: &Self) -> bool {
+        Self { watermarks: other.watermarks.clone(), ..self.clone() } == *other
+    }
+
+    /// The share of a node's capacity that this takes, counted in passthrough relays.
+    pub fn load(&self) -> u32 {
+        if self.is_audio_only() {
+            return 2;
+        }
+        let pixels = match (self.width, self.height) {
+            (Some(width), Some(height)) => width * height,
+            (Some(side), None) => side * side * 9 / 16,
+            (None, Some(side)) => side * side * 16 / 9,
+            (None, None) => 1280 * 720,
+        };
+        let codec_cost = if self.codec == TranscodeCodec::H265 { 2 } else { 1 };
+        let preset_cost = if self.preset == Preset::Efficient { 2 } else { 1 };
+        let pixels_a_second = u64::from(pixels) * u64::from(self.frame_rate.unwrap_or(30));
+        // 720p at 30 frames a second counts as 100 relays.
+        (pixels_a_second * codec_cost * preset_cost).div_ceil(1280 * 720 * 30 / 100) as u32
+    }
+
+    pub(super) fn check(&self) -> Checked {
+        if self.is_audio_only() {
+            let pictured = self.width.or(self.height).or(self.frame_rate).is_some() || !self.watermarks.is_empty();
+            require(!pictured, "codec", "aac is audio alone, so it takes no size, frame rate or watermark")?;
+            return in_range("bitrate_kbps", self.bitrate_kbps.unwrap_or(128), 16..=320);
+        }
+        for (field, side) in [("width", self.width), ("height", self.height)] {
+            let Some(side) = side else { continue };
+            in_range(field, side, 16..=4096)?;
+            require(side % 2 == 0, field, "must be even, because colour is stored for pairs of pixels")?;
+        }
+        in_range("bitrate_kbps", self.bitrate_kbps.unwrap_or(1000), 16..=100_000)?;
+        in_range("frame_rate", self.frame_rate.unwrap_or(30), 1..=120)?;
+        in_range("keyframe_interval_seconds", self.keyframe_interval_seconds, 1..=10)?;
+        require(self.watermarks.len() <= 4, "watermarks", "must hold at most 4 images")?;
+        let mut marks = self.watermarks.iter().enumerate();
+        marks.try_for_each(|(at, mark)| mark.check().map_err(|invalid| invalid.within(format!("watermarks[{at}]"))))
+    }
+}
+
+impl Watermark {
+    fn check(&self) -> Checked {
+        self.image.check_file("image")?;
+        in_range("x_percent", self.x_percent, 0.0..=99.0)?;
+        in_range("y_percent", self.y_percent, 0.0..=99.0)?;
+        in_range("width_percent", self.width_percent, 1.0..=100.0 - self.x_percent)?;
+        in_range("height_percent", self.height_percent.unwrap_or(1.0), 1.0..=100.0 - self.y_percent)
+    }
+}
