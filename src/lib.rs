@@ -1,7 +1,10 @@
 //! A live relay service with metering built in. `docs/architecture.md` is the map of these modules.
 
+pub mod billing;
 pub mod input;
+pub mod metering;
 pub mod secret;
+pub mod sheet;
 pub mod task;
 pub mod time;
 

@@ -111,7 +111,11 @@ impl Address {
         }
         self.check_text(field)?;
         let inside = !self.0.is_empty() && !self.0.starts_with('/') && self.0.split('/').all(|part| part != "..");
-        require(inside, field, "must be an HTTP(S) URL or a path inside the media folder, without '..' or a leading '/'")
+        require(
+            inside,
+            field,
+            "must be an HTTP(S) URL or a path inside the media folder, without '..' or a leading '/'",
+        )
     }
 
     fn check_text(&self, field: &str) -> Checked {
@@ -150,7 +154,8 @@ impl<'a> UrlParts<'a> {
     /// An RTMP application and stream name: the split is at the last `/` before any `?`.
     pub fn app_and_stream(&self) -> Option<(&'a str, &'a str)> {
         let slash = self.path().rfind('/')?;
-        Some((&self.rest[..slash], &self.rest[slash + 1..])).filter(|(app, stream)| !app.is_empty() && !stream.is_empty())
+        Some((&self.rest[..slash], &self.rest[slash + 1..]))
+            .filter(|(app, stream)| !app.is_empty() && !stream.is_empty())
     }
 
     pub fn literal_ip(&self) -> Option<IpAddr> {

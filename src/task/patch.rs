@@ -47,7 +47,8 @@ pub fn patched(spec: &TaskSpec, mut patch: Value) -> Checked<TaskSpec> {
     remove_fields(&mut patch, &REPLY_FIELDS);
 
     let targets = patch.get_mut("targets").and_then(Value::as_array_mut).map(std::mem::take);
-    let targets = targets.map(|entries| entries.into_iter().map(|entry| patched_target(&result, &masked, entry)).collect());
+    let targets =
+        targets.map(|entries| entries.into_iter().map(|entry| patched_target(&result, &masked, entry)).collect());
     unmask(&mut patch, &masked, &result);
     // Fields of the old kind of source would be unknown to the new one.
     if patch["source"]["kind"].is_string() && patch["source"]["kind"] != result["source"]["kind"] {
@@ -132,7 +133,10 @@ mod tests {
         });
         let result = reveal(&patched(&spec(), patch).unwrap());
         assert_eq!(result["source"]["items"], json!(["https://a.example/2.mp4?sig=two", "intro.mp4"]));
-        assert_eq!(result["targets"][0], json!({"name": "b", "url": "rtmp://b.example/live", "key": "key-b", "enabled": false}));
+        assert_eq!(
+            result["targets"][0],
+            json!({"name": "b", "url": "rtmp://b.example/live", "key": "key-b", "enabled": false})
+        );
         assert_eq!(result["targets"][1]["url"], "rtmp://a.example/live?auth=aaaa");
         assert_eq!(result["targets"][1]["key"], "new");
     }

@@ -73,14 +73,15 @@ pub(super) fn count_or_word<'de, D: Deserializer<'de>>(deserializer: D, word: &s
     }
 }
 
-pub(super) fn count_or_word_schema(word: &str) -> utoipa::openapi::schema::OneOf {
+pub(super) fn count_or_word_schema(word: &str) -> utoipa::openapi::Schema {
     use utoipa::openapi::schema::{ObjectBuilder, OneOfBuilder, Type};
     OneOfBuilder::new()
         .item(ObjectBuilder::new().schema_type(Type::Integer).minimum(Some(0)))
         .item(ObjectBuilder::new().schema_type(Type::String).enum_values(Some([word])))
         .build()
+        .into()
 }
 
-fn attempts_schema() -> utoipa::openapi::schema::OneOf {
+fn attempts_schema() -> utoipa::openapi::Schema {
     count_or_word_schema("until_end")
 }

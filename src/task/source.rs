@@ -149,7 +149,9 @@ impl Source {
     pub fn addresses(&self) -> Vec<(String, &Address)> {
         let mut found = match self {
             Self::Live(LiveSource { url, .. }) | Self::Image(ImageSource { url }) => vec![("url".to_owned(), url)],
-            Self::Playlist(list) => list.items.iter().enumerate().map(|(at, url)| (format!("items[{at}]"), url)).collect(),
+            Self::Playlist(list) => {
+                list.items.iter().enumerate().map(|(at, url)| (format!("items[{at}]"), url)).collect()
+            }
             Self::Ingest(_) => Vec::new(),
         };
         let of_backup = self.backup().into_iter().flat_map(Self::addresses);
@@ -174,7 +176,11 @@ impl Source {
             Self::Image(image) => image.url.check_file("url")?,
             Self::Ingest(ingest) => {
                 check_secret("key", Some(&ingest.key))?;
-                require(ingest.key.expose().len() >= 16, "key", "must be at least 16 characters, so that nobody guesses it")?;
+                require(
+                    ingest.key.expose().len() >= 16,
+                    "key",
+                    "must be at least 16 characters, so that nobody guesses it",
+                )?;
                 require(!ingest.key.expose().contains('/'), "key", "must not hold '/'")?;
             }
         }
@@ -232,9 +238,8 @@ impl<'de> Deserialize<'de> for Source {
             Some("live") => from_json(rest).map(Self::Live),
             Some("playlist") => from_json(rest).map(Self::Playlist),
             Some("image") => from_json(rest).map(Self::Image),
-            Some("ingest") => {
-                from_json(rest).map(|ingest: IngestSource| Self::Ingest(IngestSource { key: ingest.key.trimmed(), ..ingest }))
-            }
+            Some("ingest") => from_json(rest)
+                .map(|ingest: IngestSource| Self::Ingest(IngestSource { key: ingest.key.trimmed(), ..ingest })),
             _ => Err(Invalid::new("kind", "must be one of live, playlist, image, ingest")),
         };
         source.map_err(Invalid::into_serde)
@@ -262,6 +267,6 @@ impl<'de> Deserialize<'de> for Plays {
     }
 }
 
-fn plays_schema() -> utoipa::openapi::schema::OneOf {
+fn plays_schema() -> utoipa::openapi::Schema {
     count_or_word_schema("forever")
 }

@@ -133,7 +133,8 @@ impl TaskSpec {
         for (at, target) in self.targets.iter().enumerate() {
             found.push((format!("targets[{at}].url"), &target.url));
             let marks = target.transcode.iter().flat_map(|transcode| &transcode.watermarks).enumerate();
-            found.extend(marks.map(|(n, mark)| (format!("targets[{at}].transcode.watermarks[{n}].image"), &mark.image)));
+            found
+                .extend(marks.map(|(n, mark)| (format!("targets[{at}].transcode.watermarks[{n}].image"), &mark.image)));
         }
         found
     }

@@ -77,7 +77,8 @@ impl Target {
 
     pub fn secrets(&self) -> Vec<&str> {
         let own = [&self.key, &self.passphrase].into_iter().flatten().map(Secret::expose);
-        let images = self.transcode.iter().flat_map(|transcode| &transcode.watermarks).flat_map(|mark| mark.image.secrets());
+        let images =
+            self.transcode.iter().flat_map(|transcode| &transcode.watermarks).flat_map(|mark| mark.image.secrets());
         own.chain(self.url.secrets()).chain(images).collect()
     }
 

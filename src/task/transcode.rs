@@ -94,20 +94,34 @@ impl Transcode {
         Self { watermarks: other.watermarks.clone(), ..self.clone() } == *other
     }
 
+    /// The output's width and height for a source of this size.
+    pub fn size_for(&self, (source_width, source_height): (u32, u32)) -> (u32, u32) {
+        let scaled = |side: u32, by: u32, over: u32| (side * by / over.max(1)).next_multiple_of(2).clamp(16, 4096);
+        match (self.width, self.height) {
+            (Some(width), Some(height)) => (width, height),
+            (Some(width), None) => (width, scaled(width, source_height, source_width)),
+            (None, Some(height)) => (scaled(height, source_width, source_height), height),
+            (None, None) => (scaled(source_width, 1, 1), scaled(source_height, 1, 1)),
+        }
+    }
+
+    pub fn bitrate_kbps_for(&self, (width, height): (u32, u32), frame_rate: u32) -> u32 {
+        self.bitrate_kbps.unwrap_or(if self.is_audio_only() {
+            128
+        } else {
+            (width * height * frame_rate / 10_000).max(64)
+        })
+    }
+
     /// The share of a node's capacity that this takes, counted in passthrough relays.
     pub fn load(&self) -> u32 {
         if self.is_audio_only() {
             return 2;
         }
-        let pixels = match (self.width, self.height) {
-            (Some(width), Some(height)) => width * height,
-            (Some(side), None) => side * side * 9 / 16,
-            (None, Some(side)) => side * side * 16 / 9,
-            (None, None) => 1280 * 720,
-        };
+        let (width, height) = self.size_for((1280, 720));
         let codec_cost = if self.codec == TranscodeCodec::H265 { 2 } else { 1 };
         let preset_cost = if self.preset == Preset::Efficient { 2 } else { 1 };
-        let pixels_a_second = u64::from(pixels) * u64::from(self.frame_rate.unwrap_or(30));
+        let pixels_a_second = u64::from(width * height) * u64::from(self.frame_rate.unwrap_or(30));
         // 720p at 30 frames a second counts as 100 relays.
         (pixels_a_second * codec_cost * preset_cost).div_ceil(1280 * 720 * 30 / 100) as u32
     }

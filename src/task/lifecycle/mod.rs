@@ -43,7 +43,17 @@ impl Lifecycle {
         let outage = Outage { began: since, spent_before: 0, billing_ends: None, next_attempt: since };
         let outage = (phase.state == State::Interrupted).then_some(outage);
         let effects = Vec::new();
-        Self { phase, policy, attempt: 0, attempt_began: since, in_flight: false, connected: false, spent: 0, outage, effects }
+        Self {
+            phase,
+            policy,
+            attempt: 0,
+            attempt_began: since,
+            in_flight: false,
+            connected: false,
+            spent: 0,
+            outage,
+            effects,
+        }
     }
 
     pub fn phase(&self) -> &Phase {

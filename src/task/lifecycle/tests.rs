@@ -68,7 +68,8 @@ impl Run {
     }
 
     fn billed(&self) -> i64 {
-        self.phases.windows(2).filter(|pair| pair[0].billable).map(|pair| pair[1].since - pair[0].since).sum::<i64>() / 1000
+        self.phases.windows(2).filter(|pair| pair[0].billable).map(|pair| pair[1].since - pair[0].since).sum::<i64>()
+            / 1000
     }
 }
 

@@ -94,11 +94,20 @@ pub enum Input {
     /// This node gives the task up, for the reason given. The lifecycle is not stepped again afterwards.
     Interrupt(&'static str),
     /// Media has reached an output.
-    OnAir { attempt: u64 },
+    OnAir {
+        attempt: u64,
+    },
     /// The source failed, or every output did. No retry can mend a `fatal` fault.
-    Failed { attempt: u64, reason: String, last_progress: Option<Timestamp>, fatal: bool },
+    Failed {
+        attempt: u64,
+        reason: String,
+        last_progress: Option<Timestamp>,
+        fatal: bool,
+    },
     /// The playlist has been played and delivered.
-    Finished { attempt: u64 },
+    Finished {
+        attempt: u64,
+    },
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -106,7 +115,9 @@ pub enum Effect {
     /// The previous phase ends where this one begins.
     Enter(Phase),
     /// Connect whatever is not connected.
-    Connect { attempt: u64 },
+    Connect {
+        attempt: u64,
+    },
     Disconnect,
     /// Forget the place in the playlist.
     Rewind,

@@ -1,0 +1,61 @@
+//! Which usage stands behind a line, and each part's share of its amount.
+
+use std::collections::BTreeMap;
+
+use rust_decimal::Decimal;
+use rust_decimal::RoundingStrategy::ToZero;
+
+use super::Line;
+use super::package::PACKAGE;
+use super::plan::Tariff;
+use super::rating::TIER;
+use crate::metering::{Count, Usage, UsageRecord};
+use crate::time::Span;
+
+/// The parts of the line's period that decided its quantity.
+pub fn deciding_windows(line: &Line) -> Vec<Span> {
+    line.basis
+        .as_ref()
+        .map(|basis| basis.windows.clone())
+        .filter(|windows| !windows.is_empty())
+        .unwrap_or(vec![line.span()])
+}
+
+/// How much of a record counted toward a line, in seconds or in the counter's own unit.
+pub fn contribution(line: &Line, tariff: &Tariff, record: &UsageRecord) -> Decimal {
+    let Some(basis) = line.basis.as_ref().filter(|basis| basis.meter == record.meter) else { return Decimal::ZERO };
+    let series = record.series();
+    let group = match tariff.charges.get(&line.charge).filter(|_| tariff.covers(&series)) {
+        Some(charge) => charge.group_of(&series),
+        None => Some(series.dimensions.clone()),
+    };
+    let wanted = line.dimensions.iter().filter(|(name, _)| ![TIER, PACKAGE].contains(&name.as_str()));
+    let belongs = group.as_ref().is_some_and(|group| group.iter().eq(wanted))
+        && line.task.as_ref().is_none_or(|task| *task == record.task)
+        && (basis.free_upstream.is_none() || series.get("direction") != Some("up"));
+    if !belongs {
+        return Decimal::ZERO;
+    }
+    let share = |window: Span| {
+        if !record.meter.is_counter() {
+            return Decimal::new(record.span().overlap(window).map_or(0, Span::length_ms), 3);
+        }
+        let mut usage = Usage::default();
+        usage.add_within(record, window);
+        usage.counters.into_values().flat_map(|samples| samples.into_values()).sum::<Count>().decimal()
+    };
+    deciding_windows(line).into_iter().map(share).sum::<Decimal>().normalize()
+}
+
+/// Shares `amount` in proportion to `weights`, to 8 decimals. The heaviest takes the remainder, so the shares add up.
+/// With no weight at all, everything goes to the default key.
+pub fn share_out<K: Ord + Clone + Default>(amount: Decimal, weights: &BTreeMap<K, Decimal>) -> BTreeMap<K, Decimal> {
+    let whole: Decimal = weights.values().sum();
+    let heaviest = weights.iter().max_by_key(|(_, weight)| **weight).filter(|_| whole > Decimal::ZERO);
+    let Some((heaviest, _)) = heaviest else { return BTreeMap::from([(K::default(), amount)]) };
+    let rounded = |weight: &Decimal| (weight / whole * amount).round_dp_with_strategy(8, ToZero);
+    let mut shares: BTreeMap<K, Decimal> = weights.iter().map(|(key, weight)| (key.clone(), rounded(weight))).collect();
+    let remainder = amount - shares.values().sum::<Decimal>();
+    *shares.entry(heaviest.clone()).or_default() += remainder;
+    shares
+}

@@ -1,0 +1,89 @@
+//! The usage that a task would cause if it ran without a fault, and what that would cost.
+
+use chrono_tz::Tz;
+use rust_decimal::Decimal;
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use super::plan::Plan;
+use super::rating::rate_all;
+use super::statement::Summary;
+use crate::input::{Checked, in_range, require};
+use crate::metering::{Meter, Series, Usage, UsageRecord};
+use crate::task::{Source, Target, TaskSpec, Transcode};
+use crate::time::{DAY_MS, SECOND_MS, Span};
+
+/// For a rendition that takes its size from the source.
+const ASSUMED_SOURCE: (u32, u32) = (1280, 720);
+const ASSUMED_AUDIO_KBPS: u32 = 128;
+
+#[derive(Clone, Debug, Serialize, ToSchema)]
+pub struct Estimate {
+    pub plan: String,
+    pub currency: String,
+    #[serde(flatten)]
+    pub summary: Summary,
+}
+
+impl Estimate {
+    /// Prices `usage` as if the account had no other, and no packages.
+    pub fn new(plan: &Plan, timezone: Tz, usage: &Usage) -> Self {
+        let summary = Summary::of(&rate_all("", plan, timezone, usage));
+        Self { plan: plan.name.clone(), currency: plan.currency.clone(), summary }
+    }
+}
+
+/// `party` says whether a target is `first` or `third` party.
+pub fn expected_usage(
+    spec: &TaskSpec,
+    span: Span,
+    bitrate_kbps: u32,
+    region: &str,
+    party: impl Fn(&Target) -> &'static str,
+) -> Checked<Usage> {
+    in_range("bitrate_kbps", bitrate_kbps, 1..=1_000_000)?;
+    require((1..=366 * DAY_MS).contains(&span.length_ms()), "end_at", "an estimate covers from a moment to 366 days")?;
+    let mut usage = Usage::default();
+    let mut add = |series: Series, quantity: Option<i64>| {
+        let (id, account, task) = (String::new(), String::new(), "estimate".to_owned());
+        let Series { meter, dimensions } = series;
+        let quantity = quantity.map(Decimal::from);
+        usage.add(&UsageRecord {
+            id,
+            account,
+            task,
+            meter,
+            start: span.start,
+            end: Some(span.end),
+            quantity,
+            dimensions,
+        });
+    };
+    add(Series::of(Meter::TaskTime, []), None);
+    if matches!(&spec.source, Source::Playlist(playlist) if playlist.local) {
+        add(Series::of(Meter::LocalTime, []), None);
+    }
+    for format in spec.recording.iter().flat_map(|recording| &recording.formats) {
+        add(Series::of(Meter::RecordingTime, [("format", format.name())]), None);
+    }
+    if let Some(snapshots) = &spec.snapshots {
+        add(
+            Series::of(Meter::Snapshots, []),
+            Some(span.length_ms() / SECOND_MS / i64::from(snapshots.interval_seconds)),
+        );
+    }
+    for rendition in spec.renditions() {
+        add(Series::of_rendition(rendition, rendition.size_for(ASSUMED_SOURCE)), None);
+    }
+    for target in spec.enabled_targets() {
+        let kbps = target.transcode.as_ref().map_or(bitrate_kbps, rendition_kbps);
+        let series = Series::of(Meter::RelayBytes, [("region", region), ("party", party(target))]);
+        add(series, Some(i64::from(kbps) * span.length_ms() / 8));
+    }
+    Ok(usage)
+}
+
+fn rendition_kbps(rendition: &Transcode) -> u32 {
+    let audio_beside = if rendition.is_audio_only() { 0 } else { ASSUMED_AUDIO_KBPS };
+    rendition.bitrate_kbps_for(rendition.size_for(ASSUMED_SOURCE), rendition.frame_rate.unwrap_or(30)) + audio_beside
+}

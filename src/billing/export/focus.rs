@@ -1,0 +1,124 @@
+//! The FinOps Open Cost and Usage Specification, version 1.2.
+
+use chrono::SecondsFormat;
+use rust_decimal::Decimal;
+
+use super::{inert, or_blank};
+use crate::billing::{Bill, Line, LineKind};
+use crate::time::Timestamp;
+
+pub const COLUMNS: [&str; 37] = [
+    "BilledCost",
+    "BillingAccountId",
+    "BillingAccountName",
+    "BillingCurrency",
+    "BillingPeriodStart",
+    "BillingPeriodEnd",
+    "ChargeCategory",
+    "ChargeClass",
+    "ChargeDescription",
+    "ChargeFrequency",
+    "ChargePeriodStart",
+    "ChargePeriodEnd",
+    "ConsumedQuantity",
+    "ConsumedUnit",
+    "ContractedCost",
+    "ContractedUnitPrice",
+    "EffectiveCost",
+    "InvoiceId",
+    "InvoiceIssuerName",
+    "ListCost",
+    "ListUnitPrice",
+    "PricingCategory",
+    "PricingQuantity",
+    "PricingUnit",
+    "ProviderName",
+    "PublisherName",
+    "RegionId",
+    "RegionName",
+    "ResourceId",
+    "ResourceName",
+    "ServiceCategory",
+    "ServiceName",
+    "ServiceSubcategory",
+    "SkuId",
+    "SkuPriceId",
+    "x_LineId",
+    "x_CorrectsDay",
+];
+
+/// `None` for a line with no price, since FOCUS has no way to say that a cost is unknown.
+pub fn row(bill: &Bill, line: &Line, provider: &str) -> Option<[String; 37]> {
+    let (amount, price) = (line.amount?, line.unit_price?);
+    let is_usage = line.kind != LineKind::Credit;
+    let of_usage = |text: String| if is_usage { text } else { String::new() };
+    // Not rounded, unlike the billed cost: FOCUS requires this product exactly.
+    let list_cost = number(price.saturating_mul(line.quantity));
+    let unit = of_usage(inert(unit(&line.unit)));
+    let region = inert(line.dimensions.get("region").map_or("", String::as_str));
+    let task = inert(line.task.as_deref().unwrap_or_default());
+    Some([
+        number(amount),
+        inert(&bill.account),
+        inert(&bill.account),
+        bill.currency.clone(),
+        instant(bill.start),
+        instant(bill.end),
+        (if is_usage { "Usage" } else { "Credit" }).to_owned(),
+        or_blank(line.corrects_day.map(|_| "Correction")),
+        inert(&line.reason.clone().unwrap_or_else(|| line.title())),
+        (if is_usage { "Usage-Based" } else { "One-Time" }).to_owned(),
+        instant(line.start),
+        instant(line.end),
+        of_usage(number(line.quantity)),
+        unit.clone(),
+        list_cost.clone(),
+        of_usage(number(price)),
+        number(amount),
+        format!("{}-{}", inert(&bill.account), bill.day),
+        inert(provider),
+        list_cost,
+        of_usage(number(price)),
+        of_usage("Standard".to_owned()),
+        of_usage(number(line.quantity)),
+        unit,
+        inert(provider),
+        inert(provider),
+        region.clone(),
+        region,
+        task.clone(),
+        task,
+        "Media".to_owned(),
+        "Live relay".to_owned(),
+        "Media Streaming".to_owned(),
+        of_usage(inert(&line.charge)),
+        of_usage(inert(&format!("{} {}", line.plan_version, line.title()))),
+        line.line_id.clone(),
+        or_blank(line.corrects_day),
+    ])
+}
+
+/// Always with a decimal point, so that readers infer one type for the column.
+fn number(value: Decimal) -> String {
+    let value = value.normalize();
+    if value.scale() == 0 { format!("{value}.0") } else { value.to_string() }
+}
+
+fn instant(time: Timestamp) -> String {
+    time.utc().to_rfc3339_opts(SecondsFormat::Secs, true)
+}
+
+fn unit(ours: &str) -> &str {
+    match ours {
+        "second" => "Seconds",
+        "minute" => "Minutes",
+        "hour" => "Hours",
+        "stream" => "Streams",
+        "item" => "Units",
+        "thousand" => "1000 Units",
+        "byte" => "B",
+        "Mbit/s" => "Mb/Second",
+        "Gbit/s" => "Gb/Second",
+        other => other,
+    }
+}

@@ -1,0 +1,15 @@
+//! Plans, rating, bills, balances and export formats. Pure: no I/O, no clock and no floats.
+
+pub mod allocation;
+pub mod arrears;
+mod bill;
+pub mod calendar;
+pub mod corrections;
+pub mod estimate;
+pub mod export;
+pub mod package;
+pub mod plan;
+pub mod rating;
+pub mod statement;
+
+pub use bill::{Basis, Bill, BillStatus, Line, LineKind, round_half_up, total_of};

@@ -1,0 +1,245 @@
+//! All the plans that are known, each resolved against the ones that it builds on.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use chrono::NaiveDate;
+use ring::digest;
+use serde_json::Value;
+
+use super::file::{ChargeFile, ChargeKeys, PlanFile};
+use super::{Charge, FreeUsage, Plan, Tariff};
+use crate::billing::calendar::read_zone;
+use crate::input::{Checked, Invalid, check_id, from_json, require};
+use crate::metering::Meter;
+
+const DEEPEST_REFERENCE: usize = 8;
+
+macro_rules! shipped {
+    ($($name:literal),+) => { [$(($name, include_str!(concat!("../../../config/plans/", $name, ".toml")))),+] };
+}
+
+const SHIPPED: [(&str, &str); 9] = shipped![
+    "standard",
+    "alibaba-relay",
+    "alibaba-rtc",
+    "tencent-relay",
+    "tencent-streamlive",
+    "huawei-live-base",
+    "huawei-live-traffic",
+    "huawei-live-peak",
+    "huawei-live-p95"
+];
+
+#[derive(Debug, thiserror::Error)]
+#[error("plan {plan}: {invalid}")]
+pub struct PlanError {
+    pub plan: String,
+    pub invalid: Invalid,
+}
+
+#[derive(Clone, Debug)]
+pub struct Catalog(BTreeMap<String, Arc<Plan>>);
+
+impl Catalog {
+    /// The shipped plans and the operator's own, given as names and TOML. A later one replaces its namesake.
+    pub fn with(own: impl IntoIterator<Item = (String, String)>) -> Result<Self, PlanError> {
+        let shipped = SHIPPED.into_iter().map(|(name, text)| (name.to_owned(), text.to_owned()));
+        let texts: BTreeMap<String, String> = shipped.chain(own).collect();
+        let blame = |name: &str| {
+            let plan = name.to_owned();
+            move |invalid| PlanError { plan, invalid }
+        };
+        let mut files = Files(BTreeMap::new());
+        for (name, text) in &texts {
+            files.0.insert(name.clone(), check_id("name", name).and_then(|()| parse(text)).map_err(blame(name))?);
+        }
+        let mut plans = BTreeMap::new();
+        for (name, text) in texts {
+            let plan = files.plan(&name, text).map_err(blame(&name))?;
+            plans.insert(name, Arc::new(plan));
+        }
+        Ok(Self(plans))
+    }
+
+    pub fn shipped() -> Self {
+        Self::with([]).expect("the shipped plans are tested")
+    }
+
+    pub fn is_shipped(name: &str) -> bool {
+        SHIPPED.iter().any(|(shipped, _)| *shipped == name)
+    }
+
+    /// The plans that accounts can be on.
+    pub fn plans(&self) -> impl Iterator<Item = &Arc<Plan>> {
+        self.0.values().filter(|plan| !plan.base_only)
+    }
+
+    /// Any plan, bases included.
+    pub fn find(&self, name: &str) -> Option<&Arc<Plan>> {
+        self.0.get(name)
+    }
+
+    pub fn get(&self, name: &str) -> Checked<&Arc<Plan>> {
+        self.find(name).filter(|plan| !plan.base_only).ok_or_else(|| {
+            let known: Vec<_> = self.plans().map(|plan| plan.name.as_str()).collect();
+            Invalid::new("plan", format!("there is no plan {name:?}; use one of {}", known.join(", ")))
+        })
+    }
+}
+
+fn parse(text: &str) -> Checked<PlanFile> {
+    toml::from_str(text).map_err(|error| {
+        let line = error.span().map_or(1, |span| text[..span.start].matches('\n').count() + 1);
+        Invalid::new(format!("line {line}"), error.message().trim())
+    })
+}
+
+struct Files(BTreeMap<String, PlanFile>);
+
+#[derive(Default)]
+struct Rules {
+    charges: BTreeMap<String, ChargeKeys>,
+    free: Vec<FreeUsage>,
+}
+
+impl Files {
+    fn plan(&self, name: &str, text: String) -> Checked<Plan> {
+        let lineage = self.lineage(name)?;
+        let own = lineage[0];
+        let currency = lineage.iter().find_map(|file| file.currency.clone()).unwrap_or_default();
+        let is_code = currency.len() == 3 && currency.chars().all(|c| c.is_ascii_uppercase());
+        require(is_code, "currency", "must be a three-letter code such as \"USD\"")?;
+        let zone = lineage.iter().find_map(|file| file.timezone.as_deref()).unwrap_or("UTC");
+        let retry = lineage.iter().find_map(|file| file.retry);
+        retry.unwrap_or_default().check().map_err(|invalid| invalid.within("retry"))?;
+        let arrears = lineage.iter().find_map(|file| file.arrears).unwrap_or_default();
+        arrears.check().map_err(|invalid| invalid.within("arrears"))?;
+
+        let first_day = lineage.iter().find_map(|file| file.effective_from).map(|day| day.0);
+        let own_days = own.effective_from.iter().chain(own.versions.iter().map(|version| &version.effective_from));
+        require(
+            own_days.is_sorted_by(|a, b| a.0 < b.0),
+            "versions",
+            "each effective_from must be after the one before",
+        )?;
+        let mut days: BTreeSet<_> =
+            self.change_days(name, 0).into_iter().map(Some).filter(|day| *day > first_day).collect();
+        days.extend([None, first_day]);
+        let mut versions: Vec<(Option<NaiveDate>, Arc<Tariff>)> = Vec::new();
+        for day in days {
+            let rules = if day < first_day { Rules::all_free() } else { self.rules(name, day, 0)? };
+            let tariff = rules.tariff(name, &currency, day)?;
+            if versions.last().is_none_or(|(_, last)| (&last.charges, &last.free) != (&tariff.charges, &tariff.free)) {
+                versions.push((day, Arc::new(tariff)));
+            }
+        }
+        Ok(Plan {
+            name: name.to_owned(),
+            description: own.description.clone().unwrap_or_default(),
+            currency,
+            timezone: read_zone(zone).map_err(|problem| Invalid::new("timezone", problem))?,
+            base_only: own.base_only,
+            retry,
+            arrears,
+            leave: lineage.iter().find_map(|file| file.leave).unwrap_or_default(),
+            text,
+            versions,
+        })
+    }
+
+    /// The plan's own file, then its parent's, and so on.
+    fn lineage(&self, name: &str) -> Checked<Vec<&PlanFile>> {
+        let mut lineage = vec![self.file("extends", name)?];
+        while let Some(parent) = &lineage[lineage.len() - 1].extends {
+            require(
+                lineage.len() < DEEPEST_REFERENCE,
+                "extends",
+                "plans extend each other in a circle, or over 8 deep",
+            )?;
+            lineage.push(self.file("extends", parent)?);
+        }
+        Ok(lineage)
+    }
+
+    fn file(&self, field: &str, name: &str) -> Checked<&PlanFile> {
+        let known = || self.0.keys().cloned().collect::<Vec<_>>().join(", ");
+        self.0
+            .get(name)
+            .ok_or_else(|| Invalid::new(field, format!("there is no plan {name:?}; use one of {}", known())))
+    }
+
+    /// The days on which this plan, or one that it builds on, has a new version.
+    fn change_days(&self, name: &str, depth: usize) -> BTreeSet<NaiveDate> {
+        let Some(file) = self.0.get(name).filter(|_| depth < DEEPEST_REFERENCE) else { return BTreeSet::new() };
+        let charges = file.charges.values().chain(file.versions.iter().flat_map(|version| version.charges.values()));
+        let lenders = charges.filter_map(|charge| Some(charge.like.as_deref()?.rsplit_once('.')?.0));
+        let others: BTreeSet<&str> = lenders.chain(file.extends.as_deref()).filter(|other| *other != name).collect();
+        let inherited = others.into_iter().flat_map(|other| self.change_days(other, depth + 1));
+        file.versions.iter().map(|version| version.effective_from.0).chain(inherited).collect()
+    }
+
+    fn rules(&self, name: &str, day: Option<NaiveDate>, depth: usize) -> Checked<Rules> {
+        require(depth < DEEPEST_REFERENCE, "like", "plans borrow from each other in a circle, or over 8 deep")?;
+        let file = self.file("like", name)?;
+        let mut rules = match &file.extends {
+            Some(parent) => self.rules(parent, day, depth + 1)?,
+            None => Rules::default(),
+        };
+        let in_force = file.versions.iter().filter(|version| Some(version.effective_from.0) <= day);
+        let layers = in_force.map(|version| (&version.charges, &version.remove, &version.free));
+        for (charges, remove, free) in [(&file.charges, &file.remove, &file.free)].into_iter().chain(layers) {
+            for gone in remove {
+                require(
+                    rules.charges.remove(gone).is_some(),
+                    "remove",
+                    format!("there is no charge {gone:?} to remove"),
+                )?;
+            }
+            for (charge, written) in charges {
+                let keys = rules.charges.entry(charge.clone()).or_default();
+                self.borrow(written, keys, day, depth)?;
+                written.apply_to(keys);
+            }
+            rules.free.extend(free.iter().cloned());
+        }
+        Ok(rules)
+    }
+
+    fn borrow(&self, written: &ChargeFile, keys: &mut ChargeKeys, day: Option<NaiveDate>, depth: usize) -> Checked {
+        let Some(like) = &written.like else { return Ok(()) };
+        let unknown =
+            || Invalid::new("like", format!("{like:?} must name another plan's charge, as in \"standard.recording\""));
+        let (plan, charge) = like.rsplit_once('.').ok_or_else(unknown)?;
+        *keys = self.rules(plan, day, depth + 1)?.charges.remove(charge).ok_or_else(unknown)?;
+        Ok(())
+    }
+}
+
+impl Rules {
+    fn all_free() -> Self {
+        let free = Meter::ALL.iter().map(|meter| FreeUsage { meter: *meter, filter: Default::default() });
+        Self { charges: BTreeMap::new(), free: free.collect() }
+    }
+
+    fn tariff(self, plan: &str, currency: &str, day: Option<NaiveDate>) -> Checked<Tariff> {
+        let mut charges = BTreeMap::new();
+        for (name, keys) in self.charges {
+            let charge = check_id("", &name).and_then(|()| from_json::<Charge>(Value::Object(keys)));
+            let charge = charge.and_then(|charge| charge.check().map(|()| charge));
+            let since = day.map(|day| format!("from {day}, ")).unwrap_or_default();
+            let charge = charge.map_err(|invalid| invalid.within(format!("{since}charges.{name}")))?;
+            charges.insert(name, charge);
+        }
+        for free in &self.free {
+            let mut conditions = free.filter.conditions();
+            conditions.try_for_each(|(name, value)| {
+                free.meter.check_dimension(name, value).map_err(|e| e.within("free.where"))
+            })?;
+        }
+        let content = serde_json::to_vec(&(currency, &charges, &self.free)).unwrap_or_default();
+        let hash = hex::encode(&digest::digest(&digest::SHA256, &content).as_ref()[..4]);
+        let version = format!("{plan}{}+{hash}", day.map(|day| format!("@{day}")).unwrap_or_default());
+        Ok(Tariff { plan: plan.to_owned(), version, currency: currency.to_owned(), charges, free: self.free })
+    }
+}

@@ -1,0 +1,10 @@
+//! What was used, and when. Pure: no I/O and no clock.
+
+pub mod import;
+mod meter;
+mod record;
+mod usage;
+
+pub use meter::{Dimensions, LABEL_PREFIX, Meter, Series};
+pub use record::UsageRecord;
+pub use usage::{Count, SLOT_MS, Samples, TaskSpan, Usage, merge_overlaps, spread};

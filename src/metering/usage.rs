@@ -1,0 +1,142 @@
+//! An account's usage in the form that rating reads: spans of time, and counters in five-minute slots.
+
+use std::collections::BTreeMap;
+use std::iter::Sum;
+use std::ops::AddAssign;
+
+use rust_decimal::Decimal;
+
+use super::{Series, UsageRecord};
+use crate::time::{MINUTE_MS, Span, Timestamp};
+
+/// Slots are aligned to the clock. Every time zone's days and hours begin on one.
+pub const SLOT_MS: i64 = 5 * MINUTE_MS;
+const BILLION: i128 = 1_000_000_000;
+
+/// A counter's value in billionths, so that spreading and adding are exact and their order never matters.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Count(i128);
+
+impl Count {
+    pub const ZERO: Self = Self(0);
+
+    pub fn whole(count: i64) -> Self {
+        Self(i128::from(count) * BILLION)
+    }
+
+    pub fn from_decimal(quantity: Decimal) -> Self {
+        let quantity = quantity.round_dp(9);
+        Self(quantity.mantissa() * 10_i128.pow(9 - quantity.scale()))
+    }
+
+    pub fn decimal(self) -> Decimal {
+        let whole = Decimal::try_from_i128_with_scale(self.0 / BILLION, 0).unwrap_or(Decimal::MAX);
+        whole.saturating_add(Decimal::from_i128_with_scale(self.0 % BILLION, 9)).normalize()
+    }
+}
+
+impl AddAssign for Count {
+    fn add_assign(&mut self, other: Self) {
+        self.0 += other.0;
+    }
+}
+
+impl Sum for Count {
+    fn sum<I: Iterator<Item = Self>>(counts: I) -> Self {
+        Self(counts.map(|count| count.0).sum())
+    }
+}
+
+/// Counts by the start of their slot.
+pub type Samples = BTreeMap<Timestamp, Count>;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct TaskSpan {
+    pub task: String,
+    pub span: Span,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Usage {
+    pub times: BTreeMap<Series, Vec<TaskSpan>>,
+    pub counters: BTreeMap<Series, Samples>,
+}
+
+impl Usage {
+    pub fn add(&mut self, record: &UsageRecord) {
+        self.add_within(record, Span::ALWAYS);
+    }
+
+    /// Adds a record, leaving out the slots of a counter that lie outside `wanted`.
+    pub fn add_within(&mut self, record: &UsageRecord, wanted: Span) {
+        let Some(quantity) = record.quantity else {
+            return self.add_time(record.series(), &record.task, record.span());
+        };
+        let samples = self.counters.entry(record.series()).or_default();
+        for (slot, share) in spread(Count::from_decimal(quantity).0, record.span(), wanted) {
+            *samples.entry(slot).or_default() += Count(share);
+        }
+    }
+
+    pub fn add_time(&mut self, series: Series, task: &str, span: Span) {
+        if span.length_ms() > 0 {
+            self.times.entry(series).or_default().push(TaskSpan { task: task.to_owned(), span });
+        }
+    }
+
+    /// From the first use to just after the last.
+    pub fn extent(&self) -> Option<Span> {
+        let times = self.times.values().flatten().map(|used| used.span);
+        let slots = self.counters.values().flat_map(Samples::keys).map(|slot| Span::new(*slot, *slot + 1));
+        times.chain(slots).reduce(|a, b| Span::new(a.start.min(b.start), a.end.max(b.end)))
+    }
+}
+
+/// Shares `total` evenly over the slots of `span`, and gives those that begin in `wanted`.
+/// The shares add up to the total exactly.
+pub fn spread(total: i128, span: Span, wanted: Span) -> impl Iterator<Item = (Timestamp, i128)> {
+    let span = Span::new(span.start, span.end.max(span.start + 1));
+    let length = i128::from(span.length_ms());
+    let used_by = move |instant: Timestamp| {
+        let elapsed = i128::from(instant.clamp(span.start, span.end) - span.start);
+        total / length * elapsed + total % length * elapsed / length
+    };
+    let first = span.start.floor(SLOT_MS).max((wanted.start + (SLOT_MS - 1)).floor(SLOT_MS));
+    let slots = Span::new(first, span.end.min(wanted.end)).steps(SLOT_MS).map(|slot| slot.start);
+    slots.map(move |slot| (slot, used_by(slot + SLOT_MS) - used_by(slot))).filter(|(_, share)| *share != 0)
+}
+
+/// Joins spans that overlap. Ones that merely touch stay apart.
+pub fn merge_overlaps(mut spans: Vec<Span>) -> Vec<Span> {
+    spans.sort_unstable();
+    spans.dedup_by(|next, kept| {
+        let overlaps = next.start < kept.end;
+        if overlaps {
+            kept.end = kept.end.max(next.end);
+        }
+        overlaps
+    });
+    spans
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(crate::testing::seeded(300))]
+
+        #[test]
+        fn spreading_loses_nothing_wherever_it_is_cut(
+            total in 0..10_i128.pow(27), start in 0..10_000_000i64, length in 0..10_000_000i64, cut in 0..20_000_000i64,
+        ) {
+            let span = Span::new(Timestamp::from_ms(start), Timestamp::from_ms(start + length));
+            let cut = Timestamp::from_ms(cut);
+            let halves = [Span::new(Timestamp::EPOCH, cut), Span::new(cut, Timestamp::LATEST)];
+            let shares = halves.into_iter().flat_map(|half| spread(total, span, half));
+            prop_assert_eq!(shares.map(|(_, share)| share).sum::<i128>(), total);
+        }
+    }
+}
