@@ -2,7 +2,10 @@
 
 pub mod billing;
 pub mod input;
+pub mod media;
 pub mod metering;
+pub mod net;
+pub mod random;
 pub mod secret;
 pub mod sheet;
 pub mod task;

@@ -1,0 +1,129 @@
+//! GStreamer in the two shapes that the service uses: a [`Chain`] that runs on its caller's thread, and a [`Pipe`]
+//! with streaming threads of its own. Elements are always made in code; users' text is only ever a property value.
+
+mod chain;
+mod endpoints;
+mod pipe;
+mod requirements;
+
+use bytes::Bytes;
+use gst::prelude::*;
+
+pub use chain::{Chain, Piece};
+pub use endpoints::{rtsp_element, srt_element};
+pub use pipe::Pipe;
+pub use requirements::{MissingElement, missing_elements, start};
+
+use super::Fault;
+use super::frame::{Codec, Format, Frame, Track};
+
+/// GStreamer's times are unsigned and ours are not, so a [`Chain`] works this far from zero.
+const BIAS_MS: i64 = 3_600_000;
+
+pub fn element(name: &str) -> Result<gst::Element, Fault> {
+    gst::ElementFactory::make(name).build().map_err(|_| Fault::fatal(requirements::describe_missing(name)))
+}
+
+/// An element with settings of our own. One that this version of the element lacks is skipped.
+pub fn element_with(name: &str, settings: &[(&str, &dyn ToString)]) -> Result<gst::Element, Fault> {
+    let element = element(name)?;
+    for (property, value) in settings {
+        let spec = element.find_property(property);
+        if let Some(value) =
+            spec.and_then(|spec| gst::glib::Value::deserialize_with_pspec(&value.to_string(), &spec).ok())
+        {
+            element.set_property_from_value(property, &value);
+        }
+    }
+    Ok(element)
+}
+
+pub fn caps_filter(caps: gst::Caps) -> Result<gst::Element, Fault> {
+    let filter = element("capsfilter")?;
+    filter.set_property("caps", caps);
+    Ok(filter)
+}
+
+/// The best installed element of a kind that takes these caps.
+pub fn best_element(kind: gst::ElementFactoryType, caps: &gst::Caps) -> Option<gst::Element> {
+    let factories = gst::ElementFactory::factories_with_type(kind, gst::Rank::MARGINAL);
+    let mut suitable: Vec<_> = factories.into_iter().filter(|factory| factory.can_sink_any_caps(caps)).collect();
+    suitable.sort_by_key(|factory| std::cmp::Reverse(factory.rank()));
+    suitable.iter().find_map(|factory| factory.create().build().ok())
+}
+
+/// A parser and a filter that give H.264, H.265 or AAC in the form that FLV and MP4 store. Empty for other codecs.
+pub fn parser_for(caps: &gst::StructureRef) -> Result<Vec<gst::Element>, Fault> {
+    let video =
+        |format: &str| gst::Caps::builder(caps.name()).field("stream-format", format).field("alignment", "au").build();
+    let is_aac =
+        caps.get::<i32>("mpegversion").is_ok_and(|version| version > 1) && caps.get("stream-format") != Ok("loas");
+    let (parser, wanted) = match caps.name().as_str() {
+        "video/x-h264" => ("h264parse", video("avc")),
+        "video/x-h265" => ("h265parse", video("hvc1")),
+        "audio/mpeg" if is_aac => ("aacparse", gst::Caps::builder("audio/mpeg").field("stream-format", "raw").build()),
+        _ => return Ok(Vec::new()),
+    };
+    Ok(vec![element(parser)?, caps_filter(wanted)?])
+}
+
+/// A decoder for these caps, behind a parser if there is one.
+pub fn decoder_for(format: &Format) -> Result<Vec<gst::Element>, Fault> {
+    if format.name() == "raw" {
+        return Ok(Vec::new());
+    }
+    let unparsed = format.codec == Codec::Other;
+    let parser = best_element(gst::ElementFactoryType::PARSER, &format.caps).filter(|_| unparsed);
+    let decoder = best_element(gst::ElementFactoryType::DECODER, &format.caps);
+    let decoder =
+        decoder.ok_or_else(|| Fault::fatal(format!("unsupported codec {}: no decoder is installed", format.name())))?;
+    Ok(parser.into_iter().chain([decoder]).collect())
+}
+
+/// Shares the frame's bytes. Times are clamped at zero after `shift_ms` is added.
+pub fn buffer_of(frame: &Frame, shift_ms: i64) -> gst::Buffer {
+    let time = |ms: i64| gst::ClockTime::from_mseconds((ms + shift_ms).max(0) as u64);
+    let mut buffer = gst::Buffer::from_slice(frame.data.clone());
+    let fields = buffer.make_mut();
+    fields.set_dts(time(frame.dts_ms));
+    fields.set_pts(time(frame.pts_ms()));
+    if frame.track() == Track::Video && !frame.keyframe {
+        fields.set_flags(gst::BufferFlags::DELTA_UNIT);
+    }
+    buffer
+}
+
+pub fn bytes_of(buffer: gst::Buffer) -> Bytes {
+    buffer.into_mapped_buffer_readable().map(Bytes::from_owner).unwrap_or_default()
+}
+
+pub fn signed_ms(time: gst::Signed<gst::ClockTime>) -> i64 {
+    let ms = ((time.abs().nseconds() + 500_000) / 1_000_000) as i64;
+    if time.is_negative() { -ms } else { ms }
+}
+
+fn describe(error: &gst::message::Error) -> String {
+    // Debug text starts with a line that only says where in GStreamer's source it came from.
+    let detail = error.debug().and_then(|debug| Some(debug.split_once('\n')?.1.trim().to_owned()));
+    match detail.filter(|detail| !detail.is_empty()) {
+        Some(detail) => format!("{} ({detail})", error.error().message().trim_end_matches('.')),
+        None => error.error().message().to_owned(),
+    }
+}
+
+/// A sink that hands over each sample as it comes, without waiting for a clock.
+pub fn app_sink(
+    on_sample: impl FnMut(&gst_app::AppSink) -> Result<gst::FlowSuccess, gst::FlowError> + Send + 'static,
+) -> gst_app::AppSink {
+    let callbacks = gst_app::AppSinkCallbacks::builder().new_sample(on_sample).build();
+    gst_app::AppSink::builder().sync(false).async_(false).enable_last_sample(false).callbacks(callbacks).build()
+}
+
+/// From raw audio to AAC-LC with the rate and channels of `like`.
+pub fn aac_encoder(bitrate_kbps: u32, like: &Format) -> Result<Vec<gst::Element>, Fault> {
+    let [rate, channels] =
+        [("rate", 48_000), ("channels", 2)].map(|(field, usual)| like.number(field).unwrap_or(usual) as i32);
+    let raw = caps_filter(gst::Caps::builder("audio/x-raw").field("rate", rate).field("channels", channels).build())?;
+    let encoder = element_with("avenc_aac", &[("bitrate", &(bitrate_kbps * 1000)), ("aac-coder", &"fast")])?;
+    Ok(vec![element("audioconvert")?, element("audioresample")?, raw, encoder])
+}

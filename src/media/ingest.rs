@@ -1,0 +1,159 @@
+//! Encoders that publish to the service. A publisher stays connected whether or not a task is relaying it.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::BoxFuture;
+use parking_lot::Mutex;
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::{Semaphore, mpsc, watch};
+use tokio::time::Instant;
+use tokio_util::sync::CancellationToken;
+
+use super::flv::{SCRIPT, Tag};
+use super::rtmp::server::Publisher;
+use super::{Fault, within};
+use crate::secret::Secret;
+
+const APP: &str = "live";
+const GREETING_DEADLINE: Duration = Duration::from_secs(5);
+const MOST_GREETING: usize = 256;
+/// A connection that has been silent for this long gives way to a new one with its key.
+const REPLACEABLE_AFTER: Duration = Duration::from_secs(2);
+const SILENCE_DEADLINE: Duration = Duration::from_secs(300);
+/// A task that starts this soon after its publisher gets the stream from its first keyframe.
+const OPENING: Duration = Duration::from_secs(2);
+const MOST_OPENING_BYTES: usize = 16 << 20;
+const BACKLOG_TAGS: usize = 4096;
+
+/// Says whether some task has this key.
+type Gate = dyn Fn(Secret) -> BoxFuture<'static, bool> + Send + Sync;
+
+#[derive(Clone, Default)]
+pub struct Ingest {
+    streams: Arc<Mutex<HashMap<Secret, Arc<Mutex<Stream>>>>>,
+    changes: watch::Sender<()>,
+}
+
+struct Stream {
+    began: Instant,
+    last_tag: Instant,
+    /// The newest header and metadata of each kind.
+    headers: HashMap<u8, Tag>,
+    opening: Vec<Tag>,
+    received_bytes: usize,
+    listeners: Vec<mpsc::Sender<Tag>>,
+    replaced: CancellationToken,
+}
+
+impl Ingest {
+    pub async fn listen(self, listener: TcpListener, gate: Arc<Gate>) {
+        let greeting = Arc::new(Semaphore::new(MOST_GREETING));
+        while let Ok(permit) = greeting.clone().acquire_owned().await {
+            let Ok((socket, peer)) = listener.accept().await else {
+                // Usually the process is out of file descriptors, which takes a moment to mend.
+                tokio::time::sleep(Duration::from_millis(100)).await;
+                continue;
+            };
+            let (ingest, gate) = (self.clone(), gate.clone());
+            tokio::spawn(async move {
+                if let Err(fault) = ingest.serve(socket, &*gate, permit).await {
+                    tracing::info!(%peer, "ingest: {fault}");
+                }
+            });
+        }
+    }
+
+    /// Tells one publisher of this key from the next.
+    pub fn publishing_since(&self, key: &Secret) -> Option<Instant> {
+        self.streams.lock().get(key).map(|stream| stream.lock().began)
+    }
+
+    pub fn keys(&self) -> Vec<Secret> {
+        self.streams.lock().keys().cloned().collect()
+    }
+
+    /// Changes whenever a publisher comes or goes.
+    pub fn changes(&self) -> watch::Receiver<()> {
+        self.changes.subscribe()
+    }
+
+    pub(super) fn subscribe(&self, key: &Secret) -> Option<mpsc::Receiver<Tag>> {
+        let stream = self.streams.lock().get(key)?.clone();
+        let mut stream = stream.lock();
+        let (listener, tags) = mpsc::channel(BACKLOG_TAGS);
+        for tag in stream.headers.values().chain(&stream.opening) {
+            let _ = listener.try_send(tag.clone());
+        }
+        stream.listeners.push(listener);
+        Some(tags)
+    }
+
+    async fn serve(&self, socket: TcpStream, gate: &Gate, greeting: impl Send) -> Result<(), Fault> {
+        socket.set_nodelay(true)?;
+        let mut publisher = within(GREETING_DEADLINE, "no publish", Publisher::greet(Box::new(socket))).await?;
+        let key = publisher.key.clone();
+        let known = publisher.app == APP && gate(key.clone()).await;
+        let stream = match if known { self.register(&key) } else { Err("no task has this stream key") } {
+            Ok(stream) => stream,
+            Err(why) => {
+                publisher.refuse(why).await;
+                return Err(why.into());
+            }
+        };
+        drop(greeting);
+        publisher.accept();
+        let replaced = stream.lock().replaced.clone();
+        let receive = async {
+            while let Some(tag) = within(SILENCE_DEADLINE, "no media", publisher.next_tag()).await? {
+                stream.lock().forward(tag);
+            }
+            Ok(())
+        };
+        let outcome = replaced.run_until_cancelled(receive).await.unwrap_or(Ok(()));
+        self.streams.lock().retain(|_, kept| !Arc::ptr_eq(kept, &stream));
+        self.changes.send_replace(());
+        outcome
+    }
+
+    fn register(&self, key: &Secret) -> Result<Arc<Mutex<Stream>>, &'static str> {
+        let mut streams = self.streams.lock();
+        if let Some(old) = streams.get(key).map(|old| old.lock()) {
+            if old.last_tag.elapsed() < REPLACEABLE_AFTER {
+                return Err("another encoder is publishing with this stream key");
+            }
+            old.replaced.cancel();
+        }
+        let now = Instant::now();
+        let stream = Arc::new(Mutex::new(Stream {
+            began: now,
+            last_tag: now,
+            headers: HashMap::new(),
+            opening: Vec::new(),
+            received_bytes: 0,
+            listeners: Vec::new(),
+            replaced: CancellationToken::new(),
+        }));
+        streams.insert(key.clone(), stream.clone());
+        self.changes.send_replace(());
+        Ok(stream)
+    }
+}
+
+impl Stream {
+    fn forward(&mut self, tag: Tag) {
+        self.last_tag = Instant::now();
+        self.received_bytes = self.received_bytes.saturating_add(tag.body.len());
+        let is_opening = self.last_tag - self.began < OPENING && self.received_bytes < MOST_OPENING_BYTES;
+        if tag.is_header() || tag.kind == SCRIPT {
+            self.headers.insert(tag.kind, tag.clone());
+        } else if is_opening && self.opening.len() < BACKLOG_TAGS {
+            self.opening.push(tag.clone());
+        } else if !is_opening {
+            self.opening = Vec::new();
+        }
+        // A listener that cannot keep up is cut off, and comes back at a keyframe.
+        self.listeners.retain(|listener| listener.try_send(tag.clone()).is_ok());
+    }
+}

@@ -1,0 +1,195 @@
+//! Feeding a link's frames to one of GStreamer's muxers.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use bytes::Bytes;
+use gst::prelude::*;
+use gst_app::AppSrc;
+use tokio::sync::mpsc;
+
+use super::{Link, STALL_DEADLINE, check_codec};
+use crate::media::frame::{Codec, Formats, Frame, PerTrack, Track};
+use crate::media::gstreamer::{Pipe, app_sink, buffer_of, bytes_of, element, element_with};
+use crate::media::{Fault, blocking, within};
+
+/// A muxer waits for its slowest track, so each input must be able to hold a few seconds.
+const MOST_WAITING_BYTES: u64 = 8 << 20;
+const MOST_WAITING_MS: u64 = 12_000;
+/// Enough pictures to show whether composition offsets are negative.
+const OPENING_PICTURES: usize = 8;
+
+/// A link's frames, one at a time, and the formats that they have had.
+pub struct Frames<'a> {
+    pub link: &'a Link,
+    pub formats: Formats,
+    ahead: VecDeque<Frame>,
+}
+
+impl<'a> Frames<'a> {
+    pub fn new(link: &'a Link) -> Self {
+        Self { link, formats: link.formats.clone(), ahead: VecDeque::new() }
+    }
+
+    /// `None` once the link is closed. Safe to cancel.
+    pub async fn peek(&mut self) -> Option<&Frame> {
+        if self.ahead.is_empty() {
+            self.read_more().await;
+        }
+        self.ahead.front()
+    }
+
+    pub fn advance(&mut self) -> Option<Frame> {
+        self.ahead.pop_front().inspect(|frame| self.formats[frame.track()] = Some(frame.format.clone()))
+    }
+
+    /// Drops frames up to one that a new file or muxer can start with, and takes the formats from there.
+    /// Returns the earliest time that will follow, or `None` if nothing does.
+    pub async fn start_afresh(&mut self) -> Option<i64> {
+        loop {
+            let has_video = self.formats.video.is_some();
+            let first = self.peek().await?;
+            if first.keyframe || !has_video {
+                break;
+            }
+            self.advance();
+        }
+        let pictures = |ahead: &VecDeque<Frame>| ahead.iter().filter(|frame| frame.track() == Track::Video).count();
+        while pictures(&self.ahead) < OPENING_PICTURES
+            && self.ahead.len() < 4 * OPENING_PICTURES
+            && self.read_more().await
+        {}
+        for frame in self.ahead.iter().rev() {
+            self.formats[frame.track()] = Some(frame.format.clone());
+        }
+        self.ahead.iter().map(|frame| frame.dts_ms.min(frame.pts_ms())).min()
+    }
+
+    /// Muxers need decoding times at or before presentation times, so pictures are decoded this much earlier.
+    fn decode_lead_ms(&self) -> i64 {
+        self.ahead.iter().map(|frame| -i64::from(frame.cts_ms)).max().unwrap_or(0).max(0)
+    }
+
+    async fn read_more(&mut self) -> bool {
+        let mut batch = Vec::new();
+        let open = self.link.queue.take(&mut batch).await;
+        self.ahead.extend(batch);
+        open
+    }
+}
+
+pub struct Muxer {
+    pub pipe: Pipe,
+    inputs: PerTrack<Option<(AppSrc, Codec)>>,
+    origin_ms: i64,
+    decode_lead_ms: i64,
+}
+
+impl Muxer {
+    /// `line` starts with the element that takes the tracks. With `in_band`, each keyframe carries its headers.
+    pub async fn start(
+        line: Vec<gst::Element>,
+        frames: &Frames<'_>,
+        origin_ms: i64,
+        in_band: bool,
+    ) -> Result<Self, Fault> {
+        let pipe = Pipe::new()?;
+        pipe.add_line(&line)?;
+        let mut inputs = PerTrack::default();
+        for format in Track::BOTH.into_iter().filter_map(|track| frames.formats[track].clone()) {
+            check_codec(&format)?;
+            let source = AppSrc::builder().caps(&format.caps).format(gst::Format::Time).max_bytes(0).build();
+            let parser = match format.codec {
+                Codec::Aac => element("aacparse")?,
+                _ => element_with(&format!("{}parse", format.name()), &[("config-interval", &-i32::from(in_band))])?,
+            };
+            pipe.add_line(&[source.clone().upcast(), parser.clone()])?;
+            parser.link(&line[0])?;
+            inputs[format.track] = Some((source, format.codec));
+        }
+        pipe.set_state(gst::State::Playing).await?;
+        let decode_lead_ms = frames.decode_lead_ms();
+        Ok(Self { pipe, inputs, origin_ms: origin_ms - decode_lead_ms, decode_lead_ms })
+    }
+
+    /// Whether this muxer has an input for the frame's track and codec.
+    pub fn takes(&self, frame: &Frame) -> bool {
+        self.inputs[frame.track()].as_ref().is_some_and(|(_, codec)| *codec == frame.format.codec)
+    }
+
+    /// Waits while the muxer is behind, so that the link's queue decides what is dropped.
+    pub async fn push(&self, mut frame: Frame) -> Result<(), Fault> {
+        let Some((source, _)) = &self.inputs[frame.track()] else { return Ok(()) };
+        let has_room = async {
+            while source.current_level_bytes() > MOST_WAITING_BYTES || waiting_ms(source) > MOST_WAITING_MS {
+                tokio::time::sleep(Duration::from_millis(50)).await;
+            }
+            Ok(())
+        };
+        within(STALL_DEADLINE, "the output took nothing", has_room).await?;
+        if frame.track() == Track::Video {
+            frame.dts_ms -= self.decode_lead_ms;
+            frame.cts_ms = (frame.cts_ms + self.decode_lead_ms as i32).max(0);
+        }
+        if source.caps().is_none_or(|caps| caps != frame.format.caps) {
+            source.set_caps(Some(&frame.format.caps));
+        }
+        source.push_buffer(buffer_of(&frame, -self.origin_ms)).map(drop).map_err(Fault::new)
+    }
+
+    /// Pushes frames until the link closes or `ends_before` one of them, and then lets the muxer finish.
+    pub async fn feed(
+        &self,
+        frames: &mut Frames<'_>,
+        mut ends_before: impl FnMut(&Frame) -> bool,
+    ) -> Result<(), Fault> {
+        let push_all = async {
+            while frames.peek().await.is_some_and(|next| self.takes(next) && !ends_before(next))
+                && let Some(frame) = frames.advance()
+            {
+                self.push(frame).await?;
+            }
+            Ok::<_, Fault>(())
+        };
+        tokio::select! {
+            biased;
+            fault = self.pipe.failed() => return Err(fault),
+            pushed = push_all => pushed?,
+        }
+        [&self.inputs.video, &self.inputs.audio]
+            .into_iter()
+            .flatten()
+            .for_each(|(source, _)| _ = source.end_of_stream());
+        within(STALL_DEADLINE, "the output did not finish", self.pipe.ended()).await
+    }
+}
+
+fn waiting_ms(source: &AppSrc) -> u64 {
+    source.property::<u64>("current-level-time") / 1_000_000
+}
+
+/// A transport stream muxer whose buffers are seven packets, which is what fits a datagram.
+pub async fn ts_muxer() -> Result<gst::Element, Fault> {
+    blocking(|| element_with("mpegtsmux", &[("alignment", &7)])).await
+}
+
+/// A sink, and its bytes. They end when the sink sees the end of the stream.
+pub fn byte_sink() -> (gst::Element, mpsc::Receiver<Bytes>) {
+    let (sender, chunks) = mpsc::channel(64);
+    let sender = std::sync::Arc::new(parking_lot::Mutex::new(Some(sender)));
+    let at_end = sender.clone();
+    let sink = app_sink(move |sink| {
+        let buffer = sink.pull_sample().ok().and_then(|sample| sample.buffer_owned()).ok_or(gst::FlowError::Eos)?;
+        let sent = sender.lock().as_ref().and_then(|sender| sender.blocking_send(bytes_of(buffer)).ok());
+        sent.map(|()| gst::FlowSuccess::Ok).ok_or(gst::FlowError::Flushing)
+    });
+    if let Some(pad) = sink.static_pad("sink") {
+        pad.add_probe(gst::PadProbeType::EVENT_DOWNSTREAM, move |_, probe| {
+            if probe.event().is_some_and(|event| event.type_() == gst::EventType::Eos) {
+                *at_end.lock() = None;
+            }
+            gst::PadProbeReturn::Ok
+        });
+    }
+    (sink.upcast(), chunks)
+}

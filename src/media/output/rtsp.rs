@@ -1,0 +1,51 @@
+//! Publishing to an RTSP server, over TCP.
+
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use gst::prelude::*;
+
+use super::mux::{Frames, Muxer};
+use super::{Link, STALL_DEADLINE};
+use crate::media::Fault;
+use crate::media::gstreamer::rtsp_element;
+use crate::net::Network;
+use crate::task::{Target, UrlParts};
+
+/// The sink takes this many buffers of a track before its session is set up, whether or not that succeeds.
+const UNPROVEN_BUFFERS: usize = 1;
+
+pub async fn run(target: &Target, url: &UrlParts<'_>, link: &Link, network: &Network) -> Result<(), Fault> {
+    let path = match &target.key {
+        Some(key) => format!("{}/{}", url.rest.trim_end_matches('/'), key.expose()),
+        None => url.rest.to_owned(),
+    };
+    let mut frames = Frames::new(link);
+    while let Some(origin_ms) = frames.start_afresh().await {
+        let sink =
+            rtsp_element("rtspclientsink", (url, path.trim_start_matches('/')), url.login(), "tcp", network).await?;
+        let progress = link.progress.clone();
+        sink.connect_pad_added(move |_, pad| {
+            let (progress, seen) = (progress.clone(), AtomicUsize::new(0));
+            pad.add_probe(gst::PadProbeType::BUFFER, move |pad, probe| {
+                let recording = pad.parent_element().is_some_and(|sink| sink.current_state() == gst::State::Playing);
+                if recording && seen.fetch_add(1, Ordering::Relaxed) >= UNPROVEN_BUFFERS {
+                    progress.add_bytes(probe.buffer().map_or(0, |buffer| buffer.size()));
+                    progress.delivered();
+                }
+                gst::PadProbeReturn::Ok
+            });
+        });
+        let muxer = Muxer::start(vec![sink], &frames, origin_ms, true).await?;
+        let unanswered = async {
+            tokio::time::sleep(STALL_DEADLINE).await;
+            if link.progress.last_delivery().is_some() {
+                std::future::pending::<()>().await;
+            }
+        };
+        tokio::select! {
+            fed = muxer.feed(&mut frames, |_| false) => fed.map_err(|fault| fault.of("RTSP"))?,
+            () = unanswered => return Err("RTSP: the server did not take the stream within 10 s".into()),
+        }
+    }
+    Ok(())
+}

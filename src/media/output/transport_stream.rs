@@ -1,0 +1,76 @@
+//! MPEG-TS over SRT, RTP or plain UDP.
+
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use gst::prelude::*;
+use tokio::net::UdpSocket;
+
+use super::Link;
+use super::mux::{Frames, Muxer, byte_sink, ts_muxer};
+use crate::media::gstreamer::{element, srt_element};
+use crate::media::{Fault, blocking};
+use crate::net::Network;
+use crate::task::{Scheme, Target, UrlParts};
+
+const RTP_HEADER_BYTES: usize = 12;
+
+pub async fn to_srt(target: &Target, url: &UrlParts<'_>, link: &Link, network: &Network) -> Result<(), Fault> {
+    let mut frames = Frames::new(link);
+    while let Some(origin_ms) = frames.start_afresh().await {
+        let sink = srt_element("srtsink", url, [&target.key, &target.passphrase], network).await?;
+        let (progress, in_flight) = (link.progress.clone(), AtomicUsize::new(0));
+        // The sink holds each buffer until it is connected and has sent it, so the next one proves the last.
+        sink.static_pad("sink").ok_or("no sink pad")?.add_probe(
+            gst::PadProbeType::BUFFER | gst::PadProbeType::BUFFER_LIST,
+            move |_, probe| {
+                let size = probe.buffer().map_or_else(
+                    || probe.buffer_list().map_or(0, |list| list.calculate_size()),
+                    |buffer| buffer.size(),
+                );
+                if let sent @ 1.. = in_flight.swap(size, Ordering::Relaxed) {
+                    progress.add_bytes(sent);
+                    progress.delivered();
+                }
+                gst::PadProbeReturn::Ok
+            },
+        );
+        let muxer = Muxer::start(vec![ts_muxer().await?, sink], &frames, origin_ms, true).await;
+        async { muxer?.feed(&mut frames, |_| false).await }.await.map_err(|fault| fault.of("SRT"))?;
+    }
+    Ok(())
+}
+
+pub async fn to_udp(url: &UrlParts<'_>, link: &Link, network: &Network) -> Result<(), Fault> {
+    let address = network.resolve(url.host, url.port).await?;
+    let any = if address.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
+    let socket = UdpSocket::bind(SocketAddr::new(any, 0)).await?;
+    // Connected, so that "port unreachable" comes back as an error instead of billed bytes.
+    socket.connect(address).await?;
+    let is_rtp = url.scheme == Scheme::Rtp;
+    let mut frames = Frames::new(link);
+    while let Some(origin_ms) = frames.start_afresh().await {
+        let (sink, mut datagrams) = byte_sink();
+        let payloader = if is_rtp { Some(blocking(|| element("rtpmp2tpay")).await?) } else { None };
+        let line = [ts_muxer().await?].into_iter().chain(payloader).chain([sink]).collect();
+        let muxer = Muxer::start(line, &frames, origin_ms, true).await?;
+        let send = async {
+            let mut in_flight = 0;
+            while let Some(datagram) = datagrams.recv().await {
+                let size = socket
+                    .send(&datagram)
+                    .await
+                    .map_err(|error| format!("cannot send to {}: {error}", url.authority))?;
+                if let sent @ 1.. =
+                    std::mem::replace(&mut in_flight, size.saturating_sub(RTP_HEADER_BYTES * usize::from(is_rtp)))
+                {
+                    link.progress.add_bytes(sent);
+                    link.progress.delivered();
+                }
+            }
+            Ok(())
+        };
+        tokio::try_join!(muxer.feed(&mut frames, |_| false), send)?;
+    }
+    Ok(())
+}

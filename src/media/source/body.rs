@@ -1,0 +1,176 @@
+//! Bytes from an HTTP response, a file, or another task.
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use bytes::{Buf, Bytes, BytesMut};
+use reqwest::header::RANGE;
+use reqwest::{Method, StatusCode};
+use tokio::io::AsyncReadExt;
+use tokio::sync::mpsc;
+use url::Url;
+
+use crate::media::{Context, Fault, within};
+use crate::net::Network;
+use crate::secret::Secret;
+use crate::task::Address;
+
+pub const READ_DEADLINE: Duration = Duration::from_secs(10);
+const FILE_READ_BYTES: usize = 64 << 10;
+/// A seek forward by less than this reads on instead of asking again.
+const NEAR_BYTES: u64 = 1 << 20;
+
+/// Makes one source's HTTP requests.
+#[derive(Clone)]
+pub struct Fetcher {
+    network: Network,
+    /// Sent only to the origin that it was given for.
+    login: Option<(url::Origin, String, Secret)>,
+}
+
+pub struct Body {
+    /// Read from the supply, and not yet handed out.
+    ahead: Bytes,
+    position: u64,
+    supply: Supply,
+}
+
+enum Supply {
+    Http { response: Box<reqwest::Response>, fetcher: Fetcher },
+    File { file: tokio::fs::File, path: PathBuf },
+    Channel { chunks: mpsc::Receiver<Result<Bytes, Fault>>, _producer: Box<dyn Send + Sync> },
+}
+
+impl Fetcher {
+    pub async fn get(&self, url: &Url, range: Option<String>) -> Result<Body, Fault> {
+        let mut request = self.network.request(Method::GET, url)?;
+        if let Some((_, name, password)) = self.login.as_ref().filter(|(origin, ..)| *origin == url.origin()) {
+            request = request.basic_auth(name, Some(password.expose()));
+        }
+        if let Some(range) = range {
+            request = request.header(RANGE, format!("bytes={range}"));
+        }
+        let host = url.host_str().unwrap_or_default();
+        let response = within(READ_DEADLINE, "no answer", async { Ok(request.send().await?) })
+            .await
+            .map_err(|fault| fault.of(host))?;
+        if !response.status().is_success() {
+            return Err(format!("{host} answered HTTP {}", response.status()).into());
+        }
+        Ok(Body::new(Supply::Http { response: Box::new(response), fetcher: self.clone() }))
+    }
+}
+
+impl Body {
+    fn new(supply: Supply) -> Self {
+        Self { ahead: Bytes::new(), position: 0, supply }
+    }
+
+    /// Opens a URL, or a file under the account's media folder.
+    pub async fn open(address: &Address, login: Option<(String, Secret)>, context: &Context) -> Result<Self, Fault> {
+        if !address.is_url() {
+            return Self::of_file(media_path(&context.access.media_dir, address.expose()).await?).await;
+        }
+        let mut url = Url::parse(address.expose()).map_err(|error| Fault::fatal(format!("bad URL: {error}")))?;
+        let login =
+            login.or_else(|| address.parts().ok()?.login()).map(|(name, password)| (url.origin(), name, password));
+        let _ = (url.set_username(""), url.set_password(None));
+        Fetcher { network: context.network(), login }.get(&url, None).await
+    }
+
+    pub async fn of_file(path: PathBuf) -> Result<Self, Fault> {
+        Ok(Self::new(Supply::File { file: tokio::fs::File::open(&path).await?, path }))
+    }
+
+    /// `producer` is kept alive for as long as the body is.
+    pub fn of_channel(chunks: mpsc::Receiver<Result<Bytes, Fault>>, producer: impl Send + Sync + 'static) -> Self {
+        Self::new(Supply::Channel { chunks, _producer: Box::new(producer) })
+    }
+
+    pub fn path(&self) -> Option<&Path> {
+        if let Supply::File { path, .. } = &self.supply { Some(path) } else { None }
+    }
+
+    /// Where an HTTP body came from, after redirects.
+    pub fn web_origin(&self) -> Option<(Fetcher, Url)> {
+        if let Supply::Http { response, fetcher } = &self.supply {
+            Some((fetcher.clone(), response.url().clone()))
+        } else {
+            None
+        }
+    }
+
+    pub fn is_partial(&self) -> bool {
+        matches!(&self.supply, Supply::Http { response, .. } if response.status() == StatusCode::PARTIAL_CONTENT)
+    }
+
+    /// Safe to cancel.
+    pub async fn next(&mut self) -> Result<Option<Bytes>, Fault> {
+        let chunk = if self.ahead.is_empty() { self.read().await? } else { Some(std::mem::take(&mut self.ahead)) };
+        self.position += chunk.as_ref().map_or(0, |chunk| chunk.len() as u64);
+        Ok(chunk)
+    }
+
+    /// At least `count` of the coming bytes, unless the body is shorter.
+    pub async fn peek(&mut self, count: usize) -> Result<&[u8], Fault> {
+        while self.ahead.len() < count
+            && let Some(chunk) = self.read().await?
+        {
+            self.ahead = [&self.ahead[..], &chunk].concat().into();
+        }
+        Ok(&self.ahead)
+    }
+
+    /// Moves an HTTP body. A server that ignores ranges is read up to the place.
+    pub async fn seek(&mut self, offset: u64) -> Result<(), Fault> {
+        if !(self.position..self.position + NEAR_BYTES).contains(&offset) {
+            let (fetcher, url) = self.web_origin().ok_or("this stream cannot seek")?;
+            *self = fetcher.get(&url, Some(format!("{offset}-"))).await?;
+            self.position = if self.is_partial() { offset } else { 0 };
+        }
+        while self.position < offset && !self.peek(1).await?.is_empty() {
+            let skip = (offset - self.position).min(self.ahead.len() as u64);
+            self.ahead.advance(skip as usize);
+            self.position += skip;
+        }
+        Ok(())
+    }
+
+    pub async fn collect(mut self, most_bytes: usize) -> Result<Bytes, Fault> {
+        let mut all = BytesMut::new();
+        while let Some(chunk) = within(READ_DEADLINE, "no data", self.next()).await? {
+            all.extend_from_slice(&chunk);
+            if all.len() > most_bytes {
+                return Err(format!("it is larger than the limit of {} KiB", most_bytes >> 10).into());
+            }
+        }
+        Ok(all.freeze())
+    }
+
+    async fn read(&mut self) -> Result<Option<Bytes>, Fault> {
+        match &mut self.supply {
+            Supply::Http { response, .. } => Ok(response.chunk().await?),
+            Supply::Channel { chunks, .. } => chunks.recv().await.transpose(),
+            Supply::File { file, .. } => {
+                let mut chunk = BytesMut::with_capacity(FILE_READ_BYTES);
+                Ok((file.read_buf(&mut chunk).await? > 0).then(|| chunk.freeze()))
+            }
+        }
+    }
+}
+
+/// Follows links before it judges, so that none leads out of the folder.
+async fn media_path(media_dir: &Path, relative: &str) -> Result<PathBuf, Fault> {
+    let unreadable = |error| Fault::new(format!("cannot open {relative} in the media folder: {error}"));
+    let path = tokio::fs::canonicalize(media_dir.join(relative)).await.map_err(unreadable)?;
+    let inside = path.starts_with(tokio::fs::canonicalize(media_dir).await?);
+    if inside && tokio::fs::metadata(&path).await?.is_file() {
+        Ok(path)
+    } else {
+        Err(format!("{relative} is not a file inside the media folder").into())
+    }
+}
+
+pub async fn load_file(address: &Address, most_bytes: usize, context: &Context) -> Result<Bytes, Fault> {
+    Body::open(address, None, context).await?.collect(most_bytes).await
+}

@@ -1,0 +1,287 @@
+//! Containers other than FLV, and RTSP, read by GStreamer's demuxers.
+
+use std::sync::Arc;
+
+use gst::prelude::*;
+use gst_app::{AppSrc, AppSrcCallbacks, AppStreamType};
+use parking_lot::Mutex;
+use tokio::sync::{Notify, mpsc};
+use tokio_util::sync::{CancellationToken, DropGuard};
+
+use super::body::Body;
+use super::reader::Raw;
+use crate::media::frame::{Format, Frame, PerTrack, Track};
+use crate::media::gstreamer::{Pipe, app_sink, best_element, bytes_of, element, parser_for, rtsp_element, signed_ms};
+use crate::media::timing::DecodeOrder;
+use crate::media::{Fault, blocking};
+use crate::net::Network;
+use crate::task::{LiveSource, RtspTransport, UrlParts};
+
+const QUEUED_FRAMES: usize = 16;
+pub const TS_PACKET_BYTES: usize = 188;
+/// Reading through less than this is as quick as seeking, and is exact.
+const SHORTEST_SEEK_MS: i64 = 5000;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Container {
+    MpegTs,
+    Mp4,
+    Matroska,
+    Adts,
+    Mp3,
+    Rtp,
+}
+
+impl Container {
+    /// No automatic choice is left to GStreamer, whose playlist demuxers would make requests of their own.
+    pub async fn of(body: &mut Body) -> Result<Self, Fault> {
+        let mut start = body.peek(16).await?;
+        if let [b'I', b'D', b'3', _, _, _, size @ ..] = start {
+            let tag_bytes = 10 + size.iter().take(4).fold(0, |size, byte| size << 7 | usize::from(byte & 0x7f));
+            start = body.peek(tag_bytes.min(4 << 20) + 2).await?.get(tag_bytes..).unwrap_or(&[0xff, 0xfb]);
+        }
+        match start {
+            [] => Err("it is empty".into()),
+            [_, _, _, _, kind @ ..]
+                if ["ftyp", "styp", "moov", "moof", "mdat", "free", "wide"]
+                    .iter()
+                    .any(|name| kind.starts_with(name.as_bytes())) =>
+            {
+                Ok(Self::Mp4)
+            }
+            [0x1a, 0x45, 0xdf, 0xa3, ..] => Ok(Self::Matroska),
+            [0xff, second, ..] if second & 0xf6 == 0xf0 => Ok(Self::Adts),
+            [0xff, second, ..] if second & 0xe0 == 0xe0 => Ok(Self::Mp3),
+            _ => {
+                // A live stream may be joined in the middle of a packet.
+                let start = body.peek(4 * TS_PACKET_BYTES).await?;
+                let in_step =
+                    |from: usize| (0..3).all(|packet| start.get(from + packet * TS_PACKET_BYTES) == Some(&0x47));
+                let is_ts = (0..TS_PACKET_BYTES).any(in_step);
+                is_ts
+                    .then_some(Self::MpegTs)
+                    .ok_or_else(|| "unreadable: it is not FLV, MP4, Matroska, MPEG-TS, HLS, AAC or MP3".into())
+            }
+        }
+    }
+
+    fn element(self) -> &'static str {
+        match self {
+            Self::MpegTs => "tsdemux",
+            Self::Mp4 => "qtdemux",
+            Self::Matroska => "matroskademux",
+            Self::Adts => "aacparse",
+            Self::Mp3 => "mpegaudioparse",
+            Self::Rtp => "rtspsrc",
+        }
+    }
+}
+
+pub struct Demux {
+    // Before the pipe, so that a streaming thread that waits on either is free when the teardown joins it.
+    frames: mpsc::Receiver<Raw>,
+    _reading: Option<DropGuard>,
+    pipe: Pipe,
+    /// Whether a seek has skipped the start, so that frames bear their times within the whole file.
+    pub has_jumped: bool,
+}
+
+impl Demux {
+    pub async fn of_body(container: Container, body: Body, offset_ms: i64) -> Result<Self, Fault> {
+        let pipe = Pipe::new()?;
+        let reading = CancellationToken::new();
+        let (source, seekable) = match body.path() {
+            // Reading a transport stream by pulling would first scan it for its length.
+            Some(path) if container != Container::MpegTs => {
+                let file = element("filesrc")?;
+                file.set_property("location", path);
+                (file, true)
+            }
+            _ => {
+                let seekable = container == Container::Mp4 && body.web_origin().is_some();
+                (body_source(body, seekable, reading.clone(), pipe.ender()).upcast(), seekable)
+            }
+        };
+        let demuxer = blocking(move || element(container.element())).await?;
+        pipe.add_line(&[source, demuxer.clone()])?;
+        let mut demux = Self::with_tracks(pipe, &demuxer, container, Some(reading.drop_guard()))?;
+        if seekable && offset_ms >= SHORTEST_SEEK_MS && matches!(container, Container::Mp4 | Container::Matroska) {
+            demux.has_jumped = demux.jump(&demuxer, offset_ms).await?;
+        }
+        demux.pipe.set_state(gst::State::Playing).await?;
+        Ok(demux)
+    }
+
+    pub async fn of_rtsp(live: &LiveSource, url: &UrlParts<'_>, network: &Network) -> Result<Self, Fault> {
+        let protocol = live.transport.unwrap_or(RtspTransport::Tcp).name();
+        let source = rtsp_element(Container::Rtp.element(), (url, url.rest), live.login(), protocol, network).await?;
+        let pipe = Pipe::new()?;
+        pipe.pipeline.add(&source)?;
+        let demux = Self::with_tracks(pipe, &source, Container::Rtp, None)?;
+        demux.pipe.set_state(gst::State::Playing).await?;
+        Ok(demux)
+    }
+
+    /// Safe to cancel.
+    pub async fn next(&mut self) -> Result<Option<Raw>, Fault> {
+        tokio::select! {
+            biased;
+            Some(raw) = self.frames.recv() => Ok(Some(raw)),
+            outcome = self.pipe.ended() => match self.frames.try_recv() {
+                Ok(raw) => Ok(Some(raw)),
+                Err(_) => outcome.map(|()| None),
+            },
+        }
+    }
+
+    fn with_tracks(
+        pipe: Pipe,
+        demuxer: &gst::Element,
+        container: Container,
+        reading: Option<DropGuard>,
+    ) -> Result<Self, Fault> {
+        let (sender, frames) = mpsc::channel(QUEUED_FRAMES);
+        let tracks = Tracks { pipeline: pipe.pipeline.downgrade(), container, sender, linked: Mutex::default() };
+        if let Some(pad) = demuxer.static_pad("src") {
+            tracks.link(
+                &pad,
+                &gst::Caps::builder("audio/mpeg")
+                    .field("mpegversion", if container == Container::Adts { 4 } else { 1 })
+                    .build(),
+            )?;
+        } else {
+            let end = pipe.ender();
+            demuxer.connect_pad_added(move |_, pad| {
+                if let Err(fault) = tracks.link(pad, &pad.current_caps().unwrap_or_else(|| pad.query_caps(None))) {
+                    end(Err(fault));
+                }
+            });
+        }
+        Ok(Self { frames, _reading: reading, pipe, has_jumped: false })
+    }
+
+    async fn jump(&self, demuxer: &gst::Element, offset_ms: i64) -> Result<bool, Fault> {
+        let indexed = Arc::new(Notify::new());
+        let signal = indexed.clone();
+        demuxer.connect_no_more_pads(move |_| signal.notify_one());
+        self.pipe.set_state(gst::State::Paused).await?;
+        tokio::select! {
+            () = indexed.notified() => {}
+            fault = self.pipe.failed() => return Err(fault),
+        }
+        let pipeline = self.pipe.pipeline.clone();
+        let flags = gst::SeekFlags::FLUSH | gst::SeekFlags::KEY_UNIT | gst::SeekFlags::SNAP_BEFORE;
+        blocking(move || Ok(pipeline.seek_simple(flags, gst::ClockTime::from_mseconds(offset_ms as u64)).is_ok())).await
+    }
+}
+
+/// Takes the first video and the first audio track that the demuxer offers.
+struct Tracks {
+    pipeline: gst::glib::WeakRef<gst::Pipeline>,
+    container: Container,
+    sender: mpsc::Sender<Raw>,
+    linked: Mutex<PerTrack<Option<gst::glib::WeakRef<gst::Pad>>>>,
+}
+
+impl Tracks {
+    fn link(&self, pad: &gst::Pad, caps: &gst::Caps) -> Result<(), Fault> {
+        let (Some(pipeline), Some(fields)) = (self.pipeline.upgrade(), caps.structure(0)) else { return Ok(()) };
+        let track = match fields.get::<&str>("media").unwrap_or(fields.name()).split('/').next() {
+            Some("video") => Track::Video,
+            Some("audio") => Track::Audio,
+            _ => return Ok(()),
+        };
+        let mut linked = self.linked.lock();
+        if linked[track].as_ref().is_some_and(|taken| taken.upgrade().is_some()) {
+            return Ok(());
+        }
+        linked[track] = Some(pad.downgrade());
+        let mut elements =
+            if self.container == Container::Rtp { depayloader_for(caps, fields)? } else { parser_for(fields)? };
+        elements.push(self.sink(track).upcast());
+        pipeline.add_many(&elements)?;
+        gst::Element::link_many(&elements)?;
+        elements.iter().rev().try_for_each(|element| element.sync_state_with_parent())?;
+        pad.link(&elements[0].static_pad("sink").ok_or("no sink pad")?)?;
+        let _ = self.sender.try_send(Raw::Announce(track));
+        Ok(())
+    }
+
+    fn sink(&self, track: Track) -> gst_app::AppSink {
+        let (sender, container) = (self.sender.clone(), self.container);
+        let lacks_dts = track == Track::Video && matches!(container, Container::Matroska | Container::Rtp);
+        let (mut order, mut known, mut expected_ms) = (DecodeOrder::default(), None::<Arc<Format>>, 0);
+        app_sink(move |sink| {
+            let sample = sink.pull_sample().map_err(|_| gst::FlowError::Eos)?;
+            let (buffer, caps) = sample.buffer_owned().zip(sample.caps_owned()).ok_or(gst::FlowError::Error)?;
+            let segment = sample.segment().and_then(|segment| segment.downcast_ref::<gst::ClockTime>());
+            let ms = |time: Option<gst::ClockTime>| match container {
+                Container::Rtp => segment?.to_running_time_full(time?).map(signed_ms),
+                Container::MpegTs => Some(signed_ms(time?.into_positive())),
+                _ => segment?.to_stream_time_full(time?).map(signed_ms),
+            };
+            let pts_ms = ms(buffer.pts().or(buffer.dts())).unwrap_or(expected_ms);
+            let dts_ms = match track {
+                Track::Video if lacks_dts => order.dts_for(pts_ms),
+                Track::Video => ms(buffer.dts()).unwrap_or(pts_ms),
+                Track::Audio => pts_ms,
+            };
+            expected_ms = dts_ms + buffer.duration().map_or(0, |duration| duration.mseconds() as i64);
+            let format = known
+                .insert(known.clone().filter(|format| format.caps == caps).unwrap_or_else(|| Format::new(caps)))
+                .clone();
+            let keyframe = track == Track::Video && !buffer.flags().contains(gst::BufferFlags::DELTA_UNIT);
+            let frame = Frame { dts_ms, cts_ms: (pts_ms - dts_ms) as i32, keyframe, data: bytes_of(buffer), format };
+            sender.blocking_send(Raw::Frame(frame)).map(|()| gst::FlowSuccess::Ok).map_err(|_| gst::FlowError::Flushing)
+        })
+    }
+}
+
+fn depayloader_for(caps: &gst::Caps, fields: &gst::StructureRef) -> Result<Vec<gst::Element>, Fault> {
+    let encoding = fields.get::<&str>("encoding-name").unwrap_or_default();
+    let depayloader = best_element(gst::ElementFactoryType::DEPAYLOADER, caps).filter(|_| encoding != "MP2T");
+    let depayloader = depayloader.ok_or_else(|| Fault::fatal(format!("unsupported codec {encoding} over RTSP")))?;
+    let parser = match encoding {
+        "H264" => parser_for(&gst::Structure::new_empty("video/x-h264"))?,
+        "H265" => parser_for(&gst::Structure::new_empty("video/x-h265"))?,
+        _ => Vec::new(),
+    };
+    Ok([vec![depayloader], parser].concat())
+}
+
+/// A source whose streaming thread reads the body whenever the demuxer wants more.
+fn body_source(
+    mut body: Body,
+    seekable: bool,
+    reading: CancellationToken,
+    end: impl Fn(Result<(), Fault>) + Send + 'static,
+) -> AppSrc {
+    let runtime = tokio::runtime::Handle::current();
+    let wanted_offset = Arc::new(Mutex::new(None));
+    let to_seek = wanted_offset.clone();
+    let feed = move |source: &AppSrc, _| {
+        let read = async {
+            loop {
+                let offset = to_seek.lock().take();
+                if let Some(offset) = offset {
+                    body.seek(offset).await?;
+                }
+                let chunk = body.next().await?;
+                if to_seek.lock().is_none() {
+                    return Ok::<_, Fault>(chunk);
+                }
+            }
+        };
+        match runtime.block_on(reading.run_until_cancelled(read)) {
+            Some(Ok(Some(chunk))) => _ = source.push_buffer(gst::Buffer::from_slice(chunk)),
+            Some(Err(fault)) => end(Err(fault)),
+            Some(Ok(None)) | None => _ = source.end_of_stream(),
+        }
+    };
+    let callbacks = AppSrcCallbacks::builder().need_data(feed).seek_data(move |_, offset| {
+        *wanted_offset.lock() = Some(offset);
+        true
+    });
+    let stream_type = if seekable { AppStreamType::Seekable } else { AppStreamType::Stream };
+    AppSrc::builder().format(gst::Format::Bytes).stream_type(stream_type).callbacks(callbacks.build()).build()
+}

@@ -1,0 +1,162 @@
+//! Following one media playlist and downloading its segments.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use aes::cipher::block_padding::Pkcs7;
+use aes::cipher::{BlockModeDecrypt, KeyIvInit};
+use bytes::Bytes;
+use m3u8_rs::{ByteRange, Key, KeyMethod, Map, MediaPlaylist};
+use tokio::sync::mpsc;
+use url::Url;
+
+use super::{load, resolve};
+use crate::media::Fault;
+use crate::media::source::body::Fetcher;
+
+const MOST_SEGMENT_BYTES: usize = 128 << 20;
+/// How far from the live edge playing starts.
+const LIVE_EDGE_SEGMENTS: usize = 3;
+/// Failures in a row that end the source. One lost segment or playlist does not.
+const MOST_FAILURES: u32 = 3;
+
+pub struct Segment {
+    pub bytes: Bytes,
+    /// Whether it does not follow on from the one before. It then starts with its initialisation section.
+    pub starts_run: bool,
+}
+
+/// The index of the segment to start with, and the length of those before it that count as skipped.
+pub fn first_segment(playlist: &MediaPlaylist, offset_ms: i64) -> (usize, i64) {
+    if !playlist.end_list {
+        return (playlist.segments.len().saturating_sub(LIVE_EDGE_SEGMENTS), 0);
+    }
+    let ends = playlist.segments.iter().scan(0, |end_ms, segment| {
+        *end_ms += (segment.duration * 1000.0) as i64;
+        Some(*end_ms)
+    });
+    (1..)
+        .zip(ends)
+        .take(playlist.segments.len().saturating_sub(1))
+        .take_while(|(_, end_ms)| *end_ms <= offset_ms)
+        .last()
+        .unwrap_or((0, 0))
+}
+
+pub struct Follower {
+    pub fetcher: Fetcher,
+    pub url: Url,
+    pub segments: mpsc::Sender<Result<Segment, Fault>>,
+    /// Set while more is waiting than we started with.
+    pub behind: Arc<AtomicBool>,
+    pub cached_key: Option<(Url, Bytes)>,
+}
+
+impl Follower {
+    pub async fn follow(&mut self, mut playlist: MediaPlaylist, offset_ms: i64) -> Result<(), Fault> {
+        let mut next = playlist.media_sequence + first_segment(&playlist, offset_ms).0 as u64;
+        let (mut base, mut run_map, mut failures) = (self.url.clone(), None::<Option<Map>>, 0);
+        loop {
+            let (first, end) =
+                (playlist.media_sequence, playlist.media_sequence.saturating_add(playlist.segments.len() as u64));
+            // We fell out of the window, or the origin restarted its numbering. A cache that is a little stale is neither.
+            if next < first || next > end + LIVE_EDGE_SEGMENTS as u64 {
+                (next, run_map) = (first + first_segment(&playlist, 0).0 as u64, None);
+            }
+            self.behind
+                .store(!playlist.end_list && end.saturating_sub(next) > LIVE_EDGE_SEGMENTS as u64, Ordering::Relaxed);
+            let (mut key, mut map, mut range_end) = (None, None, 0);
+            for (number, segment) in (first..end).zip(&playlist.segments) {
+                key = segment.key.as_ref().or(key);
+                map = segment.map.as_ref().or(map);
+                let range = segment
+                    .byte_range
+                    .as_ref()
+                    .map(|range| ByteRange { offset: range.offset.or(Some(range_end)), ..*range });
+                range_end = range.as_ref().map_or(0, |range| range.offset.unwrap_or(0).saturating_add(range.length));
+                if number < next {
+                    continue;
+                }
+                next = number + 1;
+                let starts_run = segment.discontinuity || run_map.as_ref().map(Option::as_ref) != Some(map);
+                let init = map.filter(|_| starts_run);
+                match self.download(&base, (&segment.uri, range.as_ref()), init, key, number).await {
+                    Ok(bytes) => {
+                        (run_map, failures) = (Some(map.cloned()), 0);
+                        let _ = self.segments.send(Ok(Segment { bytes, starts_run })).await;
+                    }
+                    Err(fault) if fault.fatal || failures + 1 >= MOST_FAILURES => {
+                        return Err(fault.of("an HLS segment"));
+                    }
+                    Err(_) => (run_map, failures) = (None, failures + 1),
+                }
+            }
+            if playlist.end_list {
+                return Ok(());
+            }
+            tokio::time::sleep(Duration::from_millis(playlist.target_duration.clamp(1, 60) * 500)).await;
+            match load(&self.fetcher, &self.url).await {
+                Ok(reloaded) => (base, playlist) = reloaded,
+                Err(fault) if failures + 1 >= MOST_FAILURES => return Err(fault),
+                Err(_) => failures += 1,
+            }
+        }
+    }
+
+    async fn download(
+        &mut self,
+        base: &Url,
+        (uri, range): (&str, Option<&ByteRange>),
+        init: Option<&Map>,
+        key: Option<&Key>,
+        number: u64,
+    ) -> Result<Bytes, Fault> {
+        let bytes = self.get(&resolve(base, uri)?, range).await?;
+        let bytes = self.decrypt(base, bytes, key, number).await?;
+        let Some(map) = init else { return Ok(bytes) };
+        let mut section = self.get(&resolve(base, &map.uri)?, map.byte_range.as_ref()).await?;
+        // The section is encrypted only if the key came before it, which the parsed playlist no longer shows.
+        if section.get(4..8) != Some(b"ftyp") && !section.starts_with(&[0x47, 0x40]) {
+            section = self.decrypt(base, section, key, number).await?;
+        }
+        Ok([section, bytes].concat().into())
+    }
+
+    async fn get(&self, url: &Url, range: Option<&ByteRange>) -> Result<Bytes, Fault> {
+        let bounds = range
+            .map(|range| (range.offset.unwrap_or(0), range.offset.unwrap_or(0).saturating_add(range.length.max(1))));
+        let body = self.fetcher.get(url, bounds.map(|(from, to)| format!("{from}-{}", to - 1))).await?;
+        let bounds = bounds.filter(|_| !body.is_partial());
+        let bytes = body.collect(MOST_SEGMENT_BYTES).await?;
+        let within = |offset: u64| bytes.len().min(offset as usize);
+        Ok(bounds.map_or_else(|| bytes.clone(), |(from, to)| bytes.slice(within(from)..within(to))))
+    }
+
+    async fn decrypt(&mut self, base: &Url, bytes: Bytes, key: Option<&Key>, number: u64) -> Result<Bytes, Fault> {
+        let Some(key) = key.filter(|key| key.method != KeyMethod::None) else { return Ok(bytes) };
+        if key.method != KeyMethod::AES128 {
+            return Err(Fault::fatal(format!(
+                "unsupported HLS encryption {}; only AES-128 can be relayed",
+                key.method
+            )));
+        }
+        let url = resolve(base, key.uri.as_deref().unwrap_or_default())?;
+        let secret = match self.cached_key.take().filter(|(known, _)| *known == url) {
+            Some((_, secret)) => secret,
+            None => self.fetcher.get(&url, None).await?.collect(1024).await?,
+        };
+        self.cached_key = Some((url, secret.clone()));
+        let vector = match &key.iv {
+            Some(hex) => u128::from_str_radix(hex.trim_start_matches("0x").trim_start_matches("0X"), 16)
+                .map_err(|_| "its IV is malformed")?,
+            None => number.into(),
+        };
+        crate::media::blocking(move || {
+            let cipher = cbc::Decryptor::<aes::Aes128>::new_from_slices(&secret, &vector.to_be_bytes());
+            let clear = cipher.map_err(|_| "its key is not 16 bytes")?.decrypt_padded_vec::<Pkcs7>(&bytes);
+            Ok(clear.map_err(|_| "its key does not decrypt it")?.into())
+        })
+        .await
+    }
+}

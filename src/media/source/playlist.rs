@@ -1,0 +1,92 @@
+//! Playing files one after another, each opened while the one before it plays.
+
+use std::time::Duration;
+
+use tokio::sync::mpsc;
+use tokio_util::task::AbortOnDropHandle;
+
+use super::body::{Body, READ_DEADLINE};
+use super::pump::Pump;
+use super::reader::Reader;
+use super::{FeedEvent, cache};
+use crate::media::timing::Pace;
+use crate::media::{Context, Fault, spawn, within};
+use crate::task::status::Position;
+use crate::task::{Address, Playlist, Plays};
+
+const OPEN_DEADLINE: Duration = Duration::from_secs(30);
+
+struct Item {
+    reader: Reader,
+    start_ms: i64,
+    from_disk: bool,
+}
+
+type Opening = (Position, AbortOnDropHandle<Result<Item, Fault>>);
+
+pub async fn play(
+    mut list: Playlist,
+    resume_at: Option<Position>,
+    mut edits: mpsc::UnboundedReceiver<Playlist>,
+    context: &Context,
+    pump: &mut Pump,
+) -> Result<(), Fault> {
+    let start = Position { pass: 0, index: list.start_index, offset_seconds: list.start_offset_seconds };
+    let start = resume_at.filter(|position| position.index < list.items.len()).unwrap_or(start);
+    let mut upcoming = Some(open_ahead(&list, start, context));
+    let mut bad_in_a_row = 0;
+    while let Some((position, opening)) = upcoming {
+        let mut following = after(&list, position).map(|next| open_ahead(&list, next, context));
+        let frames_before = pump.frames_sent;
+        let outcome = async {
+            let mut item = opening.await.map_err(Fault::new)??;
+            let position = Position { offset_seconds: item.start_ms as f64 / 1000.0, ..position };
+            pump.send(FeedEvent::Item { position, from_disk: item.from_disk }).await;
+            pump.play(&mut item.reader, Pace::RealTime, READ_DEADLINE).await
+        };
+        let outcome = outcome.await;
+        let played = pump.frames_sent > frames_before;
+        bad_in_a_row = if played { 0 } else { bad_in_a_row + 1 };
+        if let Some(fault) = outcome.err().or_else(|| (!played).then(|| "it has nothing to play".into())) {
+            pump.send(FeedEvent::Skipped { index: position.index, fault: fault.clone() }).await;
+            if bad_in_a_row >= list.items.len() || (following.is_none() && pump.frames_sent == 0) {
+                return Err(fault.of(format!("no item can be played; item {}", position.index)));
+            }
+        }
+        if let Some(edited) = std::iter::from_fn(|| edits.try_recv().ok()).last() {
+            let old = std::mem::replace(&mut list, edited);
+            let same_place = list.items.get(position.index) == old.items.get(position.index);
+            let moved_to = list.items.iter().position(|item| Some(item) == old.items.get(position.index));
+            let next = match moved_to.map(|index| if same_place { position.index } else { index }) {
+                Some(index) => after(&list, Position { index, ..position }),
+                None => Some(Position { pass: position.pass, index: list.start_index, offset_seconds: 0.0 }),
+            };
+            following = next.map(|next| open_ahead(&list, next, context));
+        }
+        upcoming = following;
+    }
+    Ok(())
+}
+
+fn after(list: &Playlist, position: Position) -> Option<Position> {
+    let index = (position.index + 1) % list.items.len();
+    let pass = position.pass.saturating_add(u32::from(index == 0));
+    let finished = matches!(list.plays, Plays::Times(times) if pass >= times);
+    (!finished).then_some(Position { pass, index, offset_seconds: 0.0 })
+}
+
+fn open_ahead(list: &Playlist, position: Position, context: &Context) -> Opening {
+    let (address, local, context) = (list.items[position.index].clone(), list.local, context.clone());
+    (position, spawn(async move { open(&address, local, (position.offset_seconds * 1000.0) as i64, &context).await }))
+}
+
+async fn open(address: &Address, local: bool, offset_ms: i64, context: &Context) -> Result<Item, Fault> {
+    let body = if local && address.is_url() {
+        cache::open(address, context).await?
+    } else {
+        Body::open(address, None, context).await?
+    };
+    let from_disk = local && body.path().is_some();
+    let mut reader = within(OPEN_DEADLINE, "it did not open", Reader::of_body(body, offset_ms)).await?;
+    Ok(Item { start_ms: reader.skip_to(offset_ms).await?, reader, from_disk })
+}

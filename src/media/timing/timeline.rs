@@ -1,0 +1,168 @@
+//! Splices runs of frames end to end and absorbs jumps, with one offset for both tracks so that they stay in sync.
+
+use crate::media::frame::{Frame, PerTrack, Track};
+
+/// A step back of up to this much is jitter, and is flattened rather than treated as a jump.
+const JITTER_MS: i64 = 500;
+/// Tracks that start further apart than this are on unrelated clocks.
+const UNRELATED_MS: i64 = 10_000;
+const LONGEST_FRAME_MS: i64 = 1000;
+const USUAL_FRAME_MS: i64 = 20;
+
+/// The first frame of each track of a run.
+pub type Firsts = PerTrack<Option<Frame>>;
+
+pub fn firsts<'a>(frames: impl IntoIterator<Item = &'a Frame>) -> Firsts {
+    let mut firsts = Firsts::default();
+    for frame in frames {
+        firsts[frame.track()].get_or_insert_with(|| frame.clone());
+    }
+    firsts
+}
+
+#[derive(Clone, Default)]
+pub struct Timeline {
+    tracks: PerTrack<Lane>,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Lane {
+    offset: i64,
+    last_dts: Option<i64>,
+    latest_pts: i64,
+    frame_ms: Option<i64>,
+    /// Whether the track has had a frame since the last cut.
+    running: bool,
+}
+
+impl Lane {
+    fn step(self) -> i64 {
+        self.frame_ms.unwrap_or(USUAL_FRAME_MS)
+    }
+
+    fn next_dts(self) -> Option<i64> {
+        Some(self.last_dts? + self.step())
+    }
+}
+
+impl Timeline {
+    /// Starts a new run as soon after the last one as both tracks allow. Returns the time at which it starts.
+    pub fn cut(&mut self, firsts: &Firsts) -> i64 {
+        let Some(lead) = firsts.video.as_ref().or(firsts.audio.as_ref()) else { return self.end() };
+        let related = || {
+            let firsts = Track::BOTH.into_iter().filter_map(|track| firsts[track].as_ref());
+            firsts.filter(|first| (first.dts_ms - lead.dts_ms).abs() <= UNRELATED_MS)
+        };
+        let earliest = related().map(|first| first.dts_ms).min().unwrap_or(lead.dts_ms);
+        let needed = related().filter_map(|first| {
+            let lane = self.tracks[first.track()];
+            Some((lane.next_dts()? - first.dts_ms).max(lane.latest_pts + lane.step() - first.pts_ms()))
+        });
+        // A track that was absent from the last run must not pull the new one back in time.
+        let offset = needed.max().filter(|offset| lead.dts_ms + offset >= self.end() - JITTER_MS);
+        let offset = offset.unwrap_or(self.end() - earliest);
+        for track in Track::BOTH {
+            self.tracks[track] = Lane { offset, running: false, ..self.tracks[track] };
+        }
+        earliest + offset
+    }
+
+    /// Moves a frame onto the timeline. A step forward of more than `jump_ms` is absorbed.
+    pub fn place(&mut self, frame: &mut Frame, jump_ms: i64) {
+        let track = frame.track();
+        let (mut lane, other, end) = (self.tracks[track], self.tracks[track.other()], self.end());
+        let plausible = |offset: i64| match lane.last_dts.filter(|_| lane.running) {
+            Some(last) => (last - JITTER_MS..=end.saturating_add(jump_ms)).contains(&(frame.dts_ms + offset)),
+            None => (frame.dts_ms + offset - end).abs() <= UNRELATED_MS + JITTER_MS,
+        };
+        if !plausible(lane.offset) {
+            let own = lane.next_dts().filter(|_| lane.running).unwrap_or(end) - frame.dts_ms;
+            lane.offset = if plausible(other.offset) { other.offset } else { own };
+        }
+        let wanted = frame.dts_ms + lane.offset;
+        let dts = wanted.max(lane.last_dts.unwrap_or(i64::MIN));
+        if let Some(step @ 1..=LONGEST_FRAME_MS) = lane.last_dts.filter(|_| lane.running).map(|last| dts - last) {
+            lane.frame_ms = Some(step);
+        }
+        frame.dts_ms = dts;
+        lane.latest_pts = lane.latest_pts.max(frame.pts_ms());
+        self.tracks[track] = Lane { last_dts: Some(dts), running: true, ..lane };
+    }
+
+    /// Just after the latest frame so far.
+    pub fn end(&self) -> i64 {
+        Track::BOTH.into_iter().filter_map(|track| self.tracks[track].next_dts()).max().unwrap_or(0)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Interleaved frames at 29.97 a second and 44.1 kHz.
+    fn clip(video_ms: i64, audio_ms: i64) -> Vec<Frame> {
+        let (video, audio) = (Frame::blank(Track::Video, 0, true), Frame::blank(Track::Audio, 0, false));
+        let pictures = (0..).map(|n| n * 1001 / 30).take_while(|dts| *dts < video_ms);
+        let blocks = (0..).map(|n| n * 1_024_000 / 44_100).take_while(|dts| *dts < audio_ms);
+        let mut frames: Vec<_> = pictures.map(|dts_ms| Frame { dts_ms, ..video.clone() }).collect();
+        frames.extend(blocks.map(|dts_ms| Frame { dts_ms, ..audio.clone() }));
+        frames.sort_by_key(|frame| frame.dts_ms);
+        frames
+    }
+
+    /// Plays `meant` with its times bent, and checks for gaps, steps back and lost sync.
+    fn check(timeline: &mut Timeline, meant: &[Frame], bend: impl Fn(&Frame) -> i64) {
+        let mut sent: Vec<_> = meant.iter().map(|frame| Frame { dts_ms: bend(frame), ..frame.clone() }).collect();
+        timeline.cut(&firsts(&sent));
+        let mut shifts = PerTrack::<Option<i64>>::default();
+        for (frame, meant) in sent.iter_mut().zip(meant) {
+            let before = timeline.tracks[frame.track()].last_dts;
+            timeline.place(frame, 3000);
+            assert!(
+                before.is_none_or(|before| (0..120).contains(&(frame.dts_ms - before))),
+                "{before:?} to {}",
+                frame.dts_ms
+            );
+            shifts[frame.track()] = Some(frame.dts_ms - meant.dts_ms);
+            assert!(
+                shifts.video.zip(shifts.audio).is_none_or(|(video, audio)| (video - audio).abs() <= 50),
+                "{shifts:?}"
+            );
+        }
+    }
+
+    #[test]
+    fn jumps_and_wraps_leave_no_gap_and_keep_sync() {
+        let bends: [fn(&Frame) -> i64; 5] = [
+            |frame| frame.dts_ms + if frame.dts_ms >= 2000 { 3_600_000 } else { 0 },
+            |frame| frame.dts_ms % 2000,
+            |frame| (frame.dts_ms + (1 << 32) - 3000) % (1 << 32),
+            |frame| frame.dts_ms + if frame.track() == Track::Audio && frame.dts_ms >= 2000 { 90_000 } else { 0 },
+            |frame| frame.dts_ms + if frame.track() == Track::Audio { 5_000_000 } else { 0 },
+        ];
+        for bend in bends {
+            check(&mut Timeline::default(), &clip(6000, 6000), bend);
+        }
+    }
+
+    #[test]
+    fn a_thousand_loops_of_uneven_tracks_stay_in_sync() {
+        for audio_ms in [970, 1030] {
+            let (mut timeline, clip) = (Timeline::default(), clip(1000, audio_ms));
+            (0..1000).for_each(|_| check(&mut timeline, &clip, |frame| frame.dts_ms));
+        }
+    }
+
+    #[test]
+    fn uneven_interleaving_changes_no_time() {
+        let mut frames = clip(12_000, 12_000);
+        frames.sort_by_key(|frame| (frame.dts_ms / 4000, frame.track() == Track::Video));
+        let mut timeline = Timeline::default();
+        timeline.cut(&firsts(&frames));
+        for frame in &mut frames {
+            let meant = frame.dts_ms;
+            timeline.place(frame, 3000);
+            assert_eq!(frame.dts_ms, meant);
+        }
+    }
+}

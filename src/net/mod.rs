@@ -1,0 +1,142 @@
+//! Every connection that the service makes for a user starts here, so that the address rule sees them all.
+
+mod rule;
+
+use std::error::Error;
+use std::net::SocketAddr;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Context;
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, ServerName};
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::TcpStream;
+use tokio::time::timeout;
+
+pub use rule::{RTSP_REFUSAL, Reach, is_public};
+
+const CONNECT_DEADLINE: Duration = Duration::from_secs(10);
+const MOST_REDIRECTS: usize = 5;
+/// Little may wait unsent in the kernel, so that a frozen peer is noticed and its backlog is not counted as sent.
+#[cfg(target_os = "linux")]
+const MOST_UNSENT_BYTES: u32 = 128 * 1024;
+
+pub trait Socket: AsyncRead + AsyncWrite + Send + Unpin {}
+impl<S: AsyncRead + AsyncWrite + Send + Unpin> Socket for S {}
+
+#[derive(Clone)]
+pub struct Networks {
+    public: Network,
+    anywhere: Network,
+}
+
+/// Connects within one [`Reach`].
+#[derive(Clone)]
+pub struct Network {
+    reach: Reach,
+    tls: tokio_rustls::TlsConnector,
+    http: reqwest::Client,
+}
+
+impl Networks {
+    /// Trusts the system's certificate authorities, and those in `ca_file`.
+    pub fn new(ca_file: Option<&Path>) -> anyhow::Result<Self> {
+        let mut roots = rustls::RootCertStore::empty();
+        roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+        if let Some(path) = ca_file {
+            let own = CertificateDer::pem_file_iter(path).and_then(Iterator::collect::<Result<Vec<_>, _>>);
+            let (added, _) =
+                roots.add_parsable_certificates(own.with_context(|| format!("cannot read {}", path.display()))?);
+            anyhow::ensure!(added > 0, "{} holds no PEM certificate", path.display());
+        }
+        #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but builds without CMake and serves sqlx too")]
+        let tls = rustls::ClientConfig::builder_with_provider(Arc::new(rustls::crypto::ring::default_provider()))
+            .with_safe_default_protocol_versions()?
+            .with_root_certificates(roots)
+            .with_no_client_auth();
+        Ok(Self { public: Network::new(Reach::Public, &tls)?, anywhere: Network::new(Reach::Anywhere, &tls)? })
+    }
+
+    pub fn within(&self, reach: Reach) -> Network {
+        if reach == Reach::Anywhere { self.anywhere.clone() } else { self.public.clone() }
+    }
+}
+
+impl Network {
+    fn new(reach: Reach, tls: &rustls::ClientConfig) -> anyhow::Result<Self> {
+        let redirects = reqwest::redirect::Policy::custom(move |attempt| match reach.check_url(attempt.url()) {
+            Err(refusal) => attempt.error(refusal),
+            Ok(()) if attempt.previous().len() > MOST_REDIRECTS => attempt.error("too many redirects"),
+            Ok(()) => attempt.follow(),
+        });
+        let http = reqwest::Client::builder()
+            .tls_backend_preconfigured(tls.clone())
+            .dns_resolver(reach)
+            .redirect(redirects)
+            // A proxy would resolve names out of the rule's sight, and a referer would pass signed queries on.
+            .no_proxy()
+            .referer(false)
+            .connect_timeout(CONNECT_DEADLINE)
+            .pool_idle_timeout(Duration::from_secs(15))
+            .user_agent(concat!("relaymeter/", env!("CARGO_PKG_VERSION")))
+            .build()?;
+        Ok(Self { reach, tls: Arc::new(tls.clone()).into(), http })
+    }
+
+    pub fn reach(&self) -> Reach {
+        self.reach
+    }
+
+    /// For protocols whose sockets are not ours. IPv4 is preferred, as there is no second try.
+    pub async fn resolve(&self, host: &str, port: u16) -> Result<SocketAddr, String> {
+        let addresses = self.reach.resolve(host, port).await?;
+        Ok(*addresses.iter().find(|address| address.is_ipv4()).unwrap_or(&addresses[0]))
+    }
+
+    /// The name is looked up again on every call.
+    pub async fn connect(&self, host: &str, port: u16, tls: bool) -> Result<Box<dyn Socket>, String> {
+        let addresses = self.reach.resolve(host, port).await?;
+        let deadline_each = CONNECT_DEADLINE / addresses.len().min(3) as u32;
+        let mut cause = String::new();
+        for address in addresses {
+            match timeout(deadline_each, TcpStream::connect(address)).await {
+                Ok(Ok(socket)) => return self.secure(tuned(socket), host, tls).await,
+                Ok(Err(error)) => cause = error.to_string(),
+                Err(_) => cause = "no answer".to_owned(),
+            }
+        }
+        Err(format!("cannot connect to {host}:{port}: {cause}"))
+    }
+
+    async fn secure(&self, socket: TcpStream, host: &str, tls: bool) -> Result<Box<dyn Socket>, String> {
+        if !tls {
+            return Ok(Box::new(socket));
+        }
+        let failed = |error: &dyn Error| format!("TLS with {host} failed: {error}");
+        let name = ServerName::try_from(host.to_owned()).map_err(|error| failed(&error))?;
+        Ok(Box::new(self.tls.connect(name, socket).await.map_err(|error| failed(&error))?))
+    }
+
+    pub fn request(&self, method: reqwest::Method, url: &url::Url) -> Result<reqwest::RequestBuilder, String> {
+        // Literal addresses never reach the resolver.
+        self.reach.check_url(url)?;
+        Ok(self.http.request(method, url.clone()))
+    }
+}
+
+fn tuned(socket: TcpStream) -> TcpStream {
+    // Both are tuning: the connection works without them.
+    let _ = socket.set_nodelay(true);
+    #[cfg(target_os = "linux")]
+    let _ = socket2::SockRef::from(&socket).set_tcp_notsent_lowat(MOST_UNSENT_BYTES);
+    socket
+}
+
+/// An HTTP client error's root cause. The URL, which may be signed, is left out.
+pub fn describe(error: reqwest::Error) -> String {
+    let error = error.without_url();
+    let causes = std::iter::successors(Some(&error as &dyn Error), |error| (*error).source());
+    causes.last().map(ToString::to_string).unwrap_or_default()
+}
