@@ -1,13 +1,17 @@
 //! A live relay service with metering built in. `docs/architecture.md` is the map of these modules.
 
 pub mod billing;
+pub mod config;
+pub mod error;
 pub mod input;
 pub mod media;
 pub mod metering;
 pub mod net;
+pub mod node;
 pub mod random;
 pub mod secret;
 pub mod sheet;
+pub mod store;
 pub mod task;
 pub mod time;
 

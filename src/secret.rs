@@ -88,6 +88,11 @@ impl Scrubber {
         Self(spellings)
     }
 
+    pub fn and(mut self, other: &Self) -> Self {
+        self.0.extend(other.0.iter().cloned());
+        self
+    }
+
     /// The text without secrets or control characters, cut to a length that suits a status field.
     pub fn scrub(&self, text: &str) -> String {
         let clean = self.0.iter().fold(text.to_owned(), |text, secret| text.replace(secret, MASK));

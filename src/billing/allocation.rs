@@ -9,7 +9,7 @@ use super::Line;
 use super::package::PACKAGE;
 use super::plan::Tariff;
 use super::rating::TIER;
-use crate::metering::{Count, Usage, UsageRecord};
+use crate::metering::UsageRecord;
 use crate::time::Span;
 
 /// The parts of the line's period that decided its quantity.
@@ -36,15 +36,7 @@ pub fn contribution(line: &Line, tariff: &Tariff, record: &UsageRecord) -> Decim
     if !belongs {
         return Decimal::ZERO;
     }
-    let share = |window: Span| {
-        if !record.meter.is_counter() {
-            return Decimal::new(record.span().overlap(window).map_or(0, Span::length_ms), 3);
-        }
-        let mut usage = Usage::default();
-        usage.add_within(record, window);
-        usage.counters.into_values().flat_map(|samples| samples.into_values()).sum::<Count>().decimal()
-    };
-    deciding_windows(line).into_iter().map(share).sum::<Decimal>().normalize()
+    deciding_windows(line).into_iter().map(|window| record.amount_in(window)).sum::<Decimal>().normalize()
 }
 
 /// Shares `amount` in proportion to `weights`, to 8 decimals. The heaviest takes the remainder, so the shares add up.

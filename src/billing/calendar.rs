@@ -40,10 +40,15 @@ impl Calendar {
         &self.0
     }
 
-    /// Adds a term, in place of any that start on or after its day.
+    /// Adds a term, in place of any that start on or after its day. The days before it stay as they were.
     pub fn change(&mut self, term: Term) {
-        self.0.retain(|kept| kept.effective_day < term.effective_day);
-        self.0.push(term);
+        let day_before = previous(term.effective_day);
+        self.0[0].effective_day = self.0[0].effective_day.min(day_before);
+        self.0.retain(|kept| kept.effective_day <= day_before);
+        let last = self.term(day_before);
+        if (&last.plan, last.timezone) != (&term.plan, term.timezone) {
+            self.0.push(term);
+        }
     }
 
     pub fn term(&self, day: NaiveDate) -> &Term {

@@ -6,6 +6,7 @@ mod bill;
 pub mod calendar;
 pub mod corrections;
 pub mod estimate;
+pub mod explain;
 pub mod export;
 pub mod package;
 pub mod plan;

@@ -4,7 +4,7 @@ use rust_decimal::Decimal;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::{Dimensions, Meter, Series};
+use super::{Count, Dimensions, Meter, Series};
 use crate::input::{Checked, check_text, require};
 use crate::time::{DAY_MS, Span, Timestamp};
 
@@ -36,6 +36,18 @@ impl UsageRecord {
 
     pub fn series(&self) -> Series {
         Series::new(self.meter, &self.dimensions)
+    }
+
+    /// How much of the record falls in a window: seconds, or its counter's own unit.
+    pub fn amount_in(&self, window: Span) -> Decimal {
+        match self.quantity {
+            Some(quantity) => Count::from_decimal(quantity)
+                .spread(self.span(), window)
+                .map(|(_, share)| share)
+                .sum::<Count>()
+                .decimal(),
+            None => Decimal::new(self.span().overlap(window).map_or(0, Span::length_ms), 3),
+        }
     }
 
     /// Checks the record and gives it one spelling, so that equal usage compares equal.

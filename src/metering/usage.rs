@@ -29,6 +29,10 @@ impl Count {
         Self(quantity.mantissa() * 10_i128.pow(9 - quantity.scale()))
     }
 
+    pub fn spread(self, span: Span, wanted: Span) -> impl Iterator<Item = (Timestamp, Self)> {
+        spread(self.0, span, wanted).map(|(slot, share)| (slot, Self(share)))
+    }
+
     pub fn decimal(self) -> Decimal {
         let whole = Decimal::try_from_i128_with_scale(self.0 / BILLION, 0).unwrap_or(Decimal::MAX);
         whole.saturating_add(Decimal::from_i128_with_scale(self.0 % BILLION, 9)).normalize()
@@ -73,8 +77,8 @@ impl Usage {
             return self.add_time(record.series(), &record.task, record.span());
         };
         let samples = self.counters.entry(record.series()).or_default();
-        for (slot, share) in spread(Count::from_decimal(quantity).0, record.span(), wanted) {
-            *samples.entry(slot).or_default() += Count(share);
+        for (slot, share) in Count::from_decimal(quantity).spread(record.span(), wanted) {
+            *samples.entry(slot).or_default() += share;
         }
     }
 

@@ -51,7 +51,10 @@ impl Networks {
                 roots.add_parsable_certificates(own.with_context(|| format!("cannot read {}", path.display()))?);
             anyhow::ensure!(added > 0, "{} holds no PEM certificate", path.display());
         }
-        #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but builds without CMake and serves sqlx too")]
+        #[allow(
+            deprecated,
+            reason = "ring lacks post-quantum key exchange, but builds without CMake and serves sqlx too"
+        )]
         let tls = rustls::ClientConfig::builder_with_provider(Arc::new(rustls::crypto::ring::default_provider()))
             .with_safe_default_protocol_versions()?
             .with_root_certificates(roots)

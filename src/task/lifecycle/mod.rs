@@ -64,6 +64,10 @@ impl Lifecycle {
         &self.policy
     }
 
+    pub fn attempt(&self) -> u64 {
+        self.attempt
+    }
+
     pub fn is_connected(&self) -> bool {
         self.connected
     }

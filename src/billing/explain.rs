@@ -1,0 +1,60 @@
+//! A line's arithmetic, in words.
+
+use super::package::PACKAGE;
+use super::plan::{Charge, Measure, Pricing};
+use super::rating::TIER;
+use super::{Line, LineKind};
+
+pub fn steps(line: &Line, rule: Option<&Charge>) -> Vec<String> {
+    let Some(basis) = &line.basis else {
+        return line.reason.iter().map(|reason| format!("A manual credit: {reason}")).collect();
+    };
+    let (unit, measured) = (&line.unit, basis.measured);
+    let when =
+        basis.windows.first().map(|window| format!(", from {} to {}", window.start, window.end)).unwrap_or_default();
+    let mut steps = vec![match rule.map_or(Measure::Sum, |rule| rule.measure) {
+        Measure::Duration | Measure::Sum => format!("The {} records add up to {measured} {unit}.", basis.meter),
+        Measure::Peak => format!("The highest five-minute sample is {measured} {unit}{when}."),
+        Measure::MeanDailyPeak => format!(
+            "The {} daily peaks, divided by the days of the month, give {measured} {unit}.",
+            basis.windows.len()
+        ),
+        Measure::Percentile => format!("With the highest samples dropped, the next is {measured} {unit}{when}."),
+        Measure::Concurrency => format!("The most at one time is {measured}{when}."),
+        Measure::ConcurrencyIncrease => {
+            format!("The most at one time is {measured}{when}. Only the rise over the month's earlier peak is billed.")
+        }
+    }];
+    steps.extend(basis.free_upstream.map(|free| format!("Upstream of {free} {unit} is within the free ratio.")));
+    if let Some(rule) = rule {
+        steps
+            .extend(rule.round_up_to.map(|step| {
+                format!("Time is rounded up to a whole {step} per {} and {}.", rule.round_per, rule.cycle)
+            }));
+        steps.extend(rule.quantity_decimals.map(|decimals| format!("The quantity is rounded to {decimals} decimals.")));
+        let tier = line.dimensions.get(TIER).and_then(|tier| tier.parse::<usize>().ok()?.checked_sub(1));
+        if let (Pricing::Tiered(tiers), Some(at)) = (rule.pricing(&line.dimensions), tier) {
+            let limit = tiers
+                .get(at)
+                .and_then(|tier| tier.up_to)
+                .map_or("has no upper limit".to_owned(), |limit| format!("goes up to {} {unit}", limit.0));
+            steps.push(format!(
+                "This is {} tier {}, which {limit} each {}.",
+                rule.tiering,
+                at + 1,
+                rule.accumulate.unwrap_or(rule.cycle)
+            ));
+        }
+    }
+    steps.extend(line.dimensions.get(PACKAGE).map(|package| format!("Package {package} has paid for this part.")));
+    if let (LineKind::Correction, Some(day)) = (line.kind, line.corrects_day) {
+        steps.push(format!(
+            "Usage of {day} changed after it closed. This line is the difference from what was billed before."
+        ));
+    }
+    steps.push(match line.unit_price.zip(line.amount) {
+        Some((price, amount)) => format!("{} {unit} × {price} = {amount}.", line.quantity),
+        None => "The plan has no price for this, so it is outside the total.".to_owned(),
+    });
+    steps
+}

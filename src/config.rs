@@ -1,0 +1,198 @@
+//! The service's settings. `config/relaymeter.toml` explains each one.
+
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+
+use anyhow::Context;
+use figment::Figment;
+use figment::providers::{Env, Format, Serialized, Toml};
+use serde::{Deserialize, Serialize};
+
+use crate::input::{check_id, check_region, named_enum};
+use crate::media::Encoders;
+use crate::secret::Secret;
+
+const SHORTEST_SECRET: usize = 16;
+/// Settings that are always text, even where a variable holds only digits.
+const TEXT_VARIABLES: [&str; 6] = ["admin_token", "secret_key", "database_url", "node_id", "region", "provider_name"];
+/// Variables of the command-line client, which may share the service's environment.
+const CLIENT_VARIABLES: [&str; 4] = ["config", "url", "token", "bin"];
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Config {
+    pub listen: SocketAddr,
+    pub ingest_listen: Option<SocketAddr>,
+    pub data_dir: PathBuf,
+    pub media_dir: Option<PathBuf>,
+    pub files_dir: Option<PathBuf>,
+    pub export_dir: Option<PathBuf>,
+    pub plans_dir: Option<PathBuf>,
+    pub database_url: Option<Secret>,
+    pub node_id: Option<String>,
+    pub region: String,
+    pub capacity: Option<u32>,
+    pub first_party_hosts: Vec<String>,
+    pub provider_name: String,
+    pub ca_file: Option<PathBuf>,
+    pub cache_mib: u32,
+    pub admin_token: Option<Secret>,
+    pub secret_key: Option<Secret>,
+    pub log_format: LogFormat,
+    pub log_level: String,
+    pub encoders: Encoders,
+}
+
+named_enum! {
+    pub enum LogFormat {
+        Text = "text",
+        Json = "json",
+    }
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self {
+            listen: SocketAddr::from(([127, 0, 0, 1], 8080)),
+            ingest_listen: None,
+            data_dir: "data".into(),
+            media_dir: None,
+            files_dir: None,
+            export_dir: None,
+            plans_dir: None,
+            database_url: None,
+            node_id: None,
+            region: "default".to_owned(),
+            capacity: None,
+            first_party_hosts: Vec::new(),
+            provider_name: "relaymeter".to_owned(),
+            ca_file: None,
+            cache_mib: 10_240,
+            admin_token: None,
+            secret_key: None,
+            log_format: LogFormat::Text,
+            log_level: "info".to_owned(),
+            encoders: Encoders::default(),
+        }
+    }
+}
+
+impl Config {
+    /// `flags` override `RELAYMETER_*` variables, which override the file.
+    pub fn load(file: Option<&Path>, flags: impl Serialize) -> anyhow::Result<Self> {
+        let mut layers = Figment::new();
+        if let Some(file) = file {
+            let bytes = std::fs::read(file).with_context(|| format!("cannot read {}", file.display()))?;
+            let text =
+                crate::sheet::decode(&bytes).map_err(|problem| anyhow::anyhow!("{}: {problem}", file.display()))?;
+            // Checked alone first, for the line number. The line itself is not shown, since it may hold a secret.
+            toml::from_str::<Self>(&text).map_err(|error| {
+                let line = error.span().map_or(1, |span| text[..span.start].matches('\n').count() + 1);
+                anyhow::anyhow!("{}, line {line}: {}", file.display(), error.message().trim())
+            })?;
+            layers = layers.merge(Toml::string(&text));
+        }
+        let variables = Env::prefixed("RELAYMETER_").ignore(&CLIENT_VARIABLES).split("__");
+        for (name, value) in variables.iter().filter(|(_, value)| !value.is_empty()) {
+            let value: figment::value::Value = match name.as_str() {
+                "first_party_hosts" if !value.starts_with('[') => {
+                    value.split(',').map(str::trim).collect::<Vec<_>>().into()
+                }
+                name if TEXT_VARIABLES.contains(&name) || name.ends_with("_dir") => value.into(),
+                _ => value.parse()?,
+            };
+            layers = layers.merge(Serialized::default(name.as_str(), value));
+        }
+        let config: Self = layers
+            .merge(Serialized::defaults(flags))
+            .extract()
+            .map_err(|error| anyhow::anyhow!("RELAYMETER_{}: {}", error.path.join("__").to_uppercase(), error.kind))?;
+        config.check().map(|()| config)
+    }
+
+    fn check(&self) -> anyhow::Result<()> {
+        check_region("region", &self.region)?;
+        check_id("node_id", &self.node_id())?;
+        for (name, secret) in [("admin_token", &self.admin_token), ("secret_key", &self.secret_key)] {
+            let long = secret.as_ref().is_none_or(|secret| secret.expose().len() >= SHORTEST_SECRET);
+            anyhow::ensure!(long, "{name} must be at least {SHORTEST_SECRET} characters; try `openssl rand -hex 32`");
+        }
+        Ok(())
+    }
+
+    pub fn node_id(&self) -> String {
+        let host_name = || rustix::system::uname().nodename().to_string_lossy().into_owned();
+        self.node_id
+            .clone()
+            .unwrap_or_else(|| Some(host_name()).filter(|name| check_id("", name).is_ok()).unwrap_or("node".to_owned()))
+    }
+
+    pub fn capacity(&self) -> u32 {
+        self.capacity
+            .unwrap_or_else(|| 200 * std::thread::available_parallelism().map_or(1, |cores| cores.get() as u32))
+    }
+
+    pub fn database_url(&self) -> Secret {
+        self.database_url
+            .clone()
+            .unwrap_or_else(|| Secret::new(format!("sqlite:{}", self.data_dir.join("relaymeter.db").display())))
+    }
+
+    pub fn media_dir(&self) -> PathBuf {
+        self.dir(&self.media_dir, "media")
+    }
+
+    pub fn files_dir(&self) -> PathBuf {
+        self.dir(&self.files_dir, "files")
+    }
+
+    pub fn export_dir(&self) -> PathBuf {
+        self.dir(&self.export_dir, "exports")
+    }
+
+    pub fn plans_dir(&self) -> PathBuf {
+        self.dir(&self.plans_dir, "plans")
+    }
+
+    fn dir(&self, chosen: &Option<PathBuf>, usual: &str) -> PathBuf {
+        chosen.clone().unwrap_or_else(|| self.data_dir.join(usual))
+    }
+
+    /// `first` for the operator's own hosts, and `third` for all others.
+    pub fn party(&self, host: &str) -> &'static str {
+        let host = host.trim_end_matches('.').to_ascii_lowercase();
+        let is_ours = |ours: &String| match ours.to_ascii_lowercase().strip_prefix('*') {
+            Some(domain) => domain.starts_with('.') && host.ends_with(domain),
+            None => ours.eq_ignore_ascii_case(&host),
+        };
+        if self.first_party_hosts.iter().any(is_ours) { "first" } else { "third" }
+    }
+
+    pub fn party_of(&self, target: &crate::task::Target) -> &'static str {
+        self.party(target.url.parts().map_or("", |url| url.host))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const EXAMPLE: &str = include_str!("../config/relaymeter.toml");
+
+    #[test]
+    fn the_example_file_has_the_defaults_and_mentions_every_setting() {
+        assert_eq!(toml::from_str::<Config>(EXAMPLE).unwrap(), Config::default());
+        for name in serde_json::to_value(Config::default()).unwrap().as_object().unwrap().keys() {
+            assert!(EXAMPLE.contains(&format!("{name} = ")) || EXAMPLE.contains(&format!("[{name}]")), "{name}");
+        }
+    }
+
+    #[test]
+    fn only_listed_hosts_are_first_party() {
+        let config =
+            Config { first_party_hosts: vec!["Edge.example".into(), "*.cdn.example".into()], ..Config::default() };
+        let parties =
+            ["edge.example", "a.cdn.example", "notcdn.example", "a.edge.example"].map(|host| config.party(host));
+        assert_eq!(parties, ["first", "first", "third", "third"]);
+    }
+}

@@ -1,0 +1,72 @@
+//! Turning a task's phases and media reports into intervals and counts.
+
+use std::collections::BTreeSet;
+
+use crate::config::Config;
+use crate::media::{Metered, Report};
+use crate::metering::{Dimensions, LABEL_PREFIX, Meter, Series, spread};
+use crate::store::ledger::{Change, Counter, TaskWrite};
+use crate::task::Labels;
+use crate::task::lifecycle::{Phase, State};
+use crate::time::{Span, Timestamp};
+
+/// Reports come every two seconds, so counts are never older than this unless the process has stalled.
+const LONGEST_REPORT_MS: i64 = 5000;
+
+#[derive(Default)]
+pub struct Meters {
+    /// What media last said was in use.
+    pub in_use: BTreeSet<Metered>,
+    open: BTreeSet<Metered>,
+    last_report: Timestamp,
+}
+
+impl Meters {
+    /// Opens and closes intervals at `at`, so that they match the phase. Nothing is metered in free time.
+    pub fn reconcile(&mut self, phase: &Phase, at: Timestamp, labels: &Labels, write: &mut TaskWrite) {
+        // An encoder stays reserved through a source outage. Nothing is recorded or played in one.
+        let counts = |used: &&Metered| {
+            phase.state == State::Running
+                || matches!(used.series.meter, Meter::TranscodeTime | Meter::AudioTranscodeTime)
+        };
+        let task_time = Metered { series: Series::of(Meter::TaskTime, []), instance: 0 };
+        let wanted: BTreeSet<Metered> =
+            self.in_use.iter().filter(counts).cloned().chain([task_time]).filter(|_| phase.billable).collect();
+        for Metered { series, instance } in self.open.difference(&wanted).cloned() {
+            write.changes.push(Change::Close { series, instance, at });
+        }
+        for Metered { series, instance } in wanted.difference(&self.open).cloned() {
+            write.changes.push(Change::Open { series, instance, labels: label_dimensions(labels), at });
+        }
+        self.open = wanted;
+    }
+
+    /// Spreads a report's counts over the time since the one before.
+    pub fn count(&mut self, report: &Report, now: Timestamp, labels: &Labels, config: &Config, write: &mut TaskWrite) {
+        let since = std::mem::replace(&mut self.last_report, now).max(now - LONGEST_REPORT_MS);
+        let mut add = |meter, own: &[(&str, &str)], amount: u64| {
+            let mut dimensions = label_dimensions(labels);
+            dimensions.extend(own.iter().map(|(name, value)| ((*name).to_owned(), (*value).to_owned())));
+            for (slot, share) in spread(amount.into(), Span::new(since, now), Span::ALWAYS) {
+                *write.counts.entry((Counter { meter, dimensions: dimensions.clone() }, slot)).or_default() +=
+                    share as i64;
+            }
+        };
+        for sent in &report.sent {
+            add(
+                Meter::RelayBytes,
+                &[("region", &config.region), ("party", config.party(&sent.host)), ("target", &sent.target)],
+                sent.bytes,
+            );
+        }
+        add(Meter::Snapshots, &[], report.snapshots.into());
+    }
+
+    pub fn start_counting(&mut self, now: Timestamp) {
+        self.last_report = now;
+    }
+}
+
+fn label_dimensions(labels: &Labels) -> Dimensions {
+    labels.iter().map(|(name, value)| (format!("{LABEL_PREFIX}{name}"), value.clone())).collect()
+}

@@ -1,0 +1,390 @@
+//! The one tokio task that applies a task's inputs in order. It never waits for the store.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde_json::{Value, json};
+use tokio::sync::{mpsc, oneshot};
+
+use super::meters::Meters;
+use super::{Node, Run};
+use crate::media::{Access, Event, Order, Report, Setup};
+use crate::secret::Scrubber;
+use crate::store::events::NewEvent;
+use crate::store::ledger::{Change, TaskWrite};
+use crate::store::tasks::{Request, StoredTask};
+use crate::task::lifecycle::{Effect, Input, Lifecycle, Policy, Standing, State, Wait};
+use crate::task::status::{MediaStatus, OutputState};
+use crate::task::{Source, TaskSpec};
+use crate::time::{Timestamp, earliest};
+
+/// A task that needs no node for longer than this is given back to the store.
+const RESIDENT_MS: i64 = 3000;
+/// How long a draining node waits for a successor to have a keyframe ready.
+const HANDOVER_PATIENCE_MS: i64 = 6000;
+const LAST_REPORT_DEADLINE: Duration = Duration::from_secs(1);
+
+/// What an owner needs to know of its task and account.
+#[derive(Clone)]
+pub struct Assignment {
+    pub spec: Arc<TaskSpec>,
+    pub access: Access,
+    pub standing: Standing,
+}
+
+pub enum Message {
+    Requests(Assignment, Vec<(i64, Request)>),
+    /// A publisher has come or gone.
+    Publishers,
+    /// Give the task up, first waiting for a successor if `has_peers`.
+    Drain {
+        has_peers: bool,
+    },
+    /// Answered once everything before it, and every timer that is due, has been dealt with.
+    Settle(oneshot::Sender<()>),
+    /// Another node has the task now.
+    Evict,
+}
+
+pub struct Relay {
+    pub orders: mpsc::UnboundedSender<Order>,
+    pub events: mpsc::UnboundedReceiver<Event>,
+}
+
+impl Relay {
+    pub fn open(node: &Node, task: &str, assignment: &Assignment, status: MediaStatus) -> Self {
+        let (sender, events) = mpsc::unbounded_channel();
+        let setup =
+            Setup { task: task.to_owned(), spec: assignment.spec.clone(), access: assignment.access.clone(), status };
+        Self { orders: node.media.open(setup, sender), events }
+    }
+}
+
+pub struct Owner {
+    node: Arc<Node>,
+    run: Arc<Run>,
+    task: StoredTask,
+    assignment: Assignment,
+    scrubber: Scrubber,
+    lifecycle: Lifecycle,
+    meters: Meters,
+    relay: Option<Relay>,
+    publisher_since: Option<tokio::time::Instant>,
+    hand_over_at: Option<Timestamp>,
+    leaving: bool,
+}
+
+impl Owner {
+    /// `warm` is a relay whose source is already connected.
+    pub fn new(node: Arc<Node>, run: Arc<Run>, task: StoredTask, assignment: Assignment, warm: Option<Relay>) -> Self {
+        // It waits until the first step, which brings the real policy.
+        let waiting = Policy { waits_for: Some(Wait::Node), ..policy_of(&assignment) };
+        let (lifecycle, scrubber) = (Lifecycle::new(task.phase.clone(), waiting), assignment.spec.scrubber());
+        Self {
+            node,
+            run,
+            task,
+            assignment,
+            scrubber,
+            lifecycle,
+            meters: Meters::default(),
+            relay: warm,
+            publisher_since: None,
+            hand_over_at: None,
+            leaving: false,
+        }
+    }
+
+    /// `waiting` is dealt with before the task may start, so that one paused while it was dormant never connects.
+    pub async fn work(mut self, waiting: Vec<(i64, Request)>, mut inbox: mpsc::UnboundedReceiver<Message>) {
+        let (clock, fenced) = (self.node.clock.clone(), self.run.fenced.clone());
+        for (_, request) in waiting.iter().filter(|(_, request)| stops(request)) {
+            self.obey(request.clone()).await;
+        }
+        self.take_requests(self.assignment.clone(), waiting).await;
+        while self.is_needed() {
+            let deadline = earliest(self.lifecycle.deadline(), self.hand_over_at).unwrap_or(Timestamp::LATEST);
+            tokio::select! {
+                biased;
+                () = fenced.cancelled() => return,
+                event = next_event(&mut self.relay) => self.hear(event).await,
+                () = clock.sleep_until(deadline) => match self.hand_over_at {
+                    Some(due) if due <= clock.now() => self.leave("handover").await,
+                    _ => self.step(|_| Input::Tick).await,
+                },
+                message = inbox.recv() => match message {
+                    Some(Message::Requests(assignment, requests)) => self.take_requests(assignment, requests).await,
+                    Some(Message::Publishers) => self.refresh_policy().await,
+                    Some(Message::Drain { has_peers }) => self.drain(has_peers).await,
+                    Some(Message::Settle(done)) => drop(done),
+                    Some(Message::Evict) | None => return,
+                },
+            }
+        }
+        let wake_at = match self.lifecycle.phase().state {
+            State::Scheduled | State::Interrupted => {
+                Some(self.assignment.spec.window().start.max(self.lifecycle.phase().since))
+            }
+            _ => None,
+        };
+        self.record(|_, write, _| write.changes.push(Change::Release { wake_at }));
+    }
+
+    fn is_needed(&self) -> bool {
+        let soon = self.node.clock.now() + RESIDENT_MS;
+        let is_waiting = matches!(self.lifecycle.phase().state, State::Scheduled | State::Interrupted);
+        let starts_soon = is_waiting
+            && self.lifecycle.policy().waits_for.is_none()
+            && self.lifecycle.deadline().is_some_and(|due| due <= soon);
+        !self.leaving && (self.lifecycle.is_connected() || starts_soon)
+    }
+
+    async fn take_requests(&mut self, assignment: Assignment, mut requests: Vec<(i64, Request)>) {
+        let old = std::mem::replace(&mut self.assignment, assignment);
+        let (spec, access) = (self.assignment.spec.clone(), self.assignment.access.clone());
+        let changed = old.spec != spec || old.access.reach != access.reach;
+        if changed {
+            self.scrubber = spec.scrubber().and(&old.spec.scrubber());
+            self.order(Order::Update(spec.clone(), access));
+        }
+        self.refresh_policy().await;
+        let is_new = |target| old.spec.enabled_targets().all(|known| !known.same_connection(target));
+        if changed && (!old.spec.source.same_connection(&spec.source) || spec.enabled_targets().any(is_new)) {
+            self.step(|_| Input::TryNow).await;
+        }
+        requests.retain(|(number, _)| *number > self.task.commands_done);
+        for (number, request) in requests {
+            if self.leaving {
+                return;
+            }
+            self.obey(request).await;
+            self.task.commands_done = number;
+            self.record(|_, write, _| write.changes.push(Change::RequestsDone(number)));
+        }
+    }
+
+    async fn obey(&mut self, request: Request) {
+        match request {
+            Request::Command(command) => self.step(|_| Input::Command(command)).await,
+            Request::RestartTarget(name) => {
+                self.order(Order::RestartTarget(name));
+                self.step(|_| Input::TryNow).await;
+            }
+            Request::Preview => self.order(Order::Preview),
+            // A request that comes late may find the task already with its successor.
+            Request::HandOver if self.hand_over_at.is_some() || self.lifecycle.phase().state == State::Retrying => {
+                self.leave("handover").await
+            }
+            Request::HandOver | Request::Reload => {}
+        }
+    }
+
+    async fn refresh_policy(&mut self) {
+        let spec = &self.assignment.spec;
+        let publisher_since = spec.source.ingest_key().and_then(|key| self.node.ingest.publishing_since(key));
+        let has_returned = std::mem::replace(&mut self.publisher_since, publisher_since) != publisher_since
+            && publisher_since.is_some();
+        let in_region = spec.region.as_ref().is_none_or(|region| *region == self.node.config.region);
+        let (was_connected, load) = (self.lifecycle.is_connected(), spec.load());
+        let waits_for = if spec.source.ingest_key().is_some() && publisher_since.is_none() {
+            Some(Wait::Publisher)
+        } else {
+            (!in_region || !self.run.reserve(&self.task.id, load, was_connected)).then_some(Wait::Node)
+        };
+        if was_connected && waits_for == Some(Wait::Node) {
+            return self.leave(Wait::Node.name()).await;
+        }
+        let policy = Policy { waits_for, ..policy_of(&self.assignment) };
+        self.step(|_| Input::Policy(policy)).await;
+        if has_returned && was_connected {
+            self.step(|_| Input::TryNow).await;
+        }
+    }
+
+    async fn drain(&mut self, has_peers: bool) {
+        let can_warm_up = has_peers
+            && self.lifecycle.phase().state == State::Running
+            && matches!(self.assignment.spec.source, Source::Live(_));
+        if !can_warm_up {
+            self.leave(if has_peers { "handover" } else { "service_stopped" }).await;
+        } else if self.hand_over_at.is_none() {
+            self.hand_over_at = Some(self.node.clock.now() + HANDOVER_PATIENCE_MS);
+            self.record(|_, write, _| write.changes.push(Change::SeekSuccessor));
+        }
+    }
+
+    async fn leave(&mut self, reason: &'static str) {
+        self.step(|_| Input::Interrupt(reason)).await;
+        self.leaving = true;
+    }
+
+    async fn hear(&mut self, event: Option<Event>) {
+        match event {
+            Some(Event::OnAir { attempt }) => self.step(|_| Input::OnAir { attempt }).await,
+            Some(Event::Finished { attempt }) => self.step(|_| Input::Finished { attempt }).await,
+            Some(Event::Failed { attempt, fault, silent_for }) => {
+                let reason = self.scrubber.scrub(&fault.reason);
+                tracing::info!(task = self.task.id, attempt, "attempt failed: {reason}");
+                let last_progress = |now: Timestamp| silent_for.map(|silence| now - silence.as_millis() as i64);
+                self.step(|now| Input::Failed {
+                    attempt,
+                    reason,
+                    last_progress: last_progress(now),
+                    fatal: fault.fatal,
+                })
+                .await;
+            }
+            Some(Event::Report(report)) => self.take_report(report, true),
+            Some(Event::Notice { kind, mut details }) => {
+                if let Some(Value::String(reason)) = details.get_mut("reason") {
+                    *reason = self.scrubber.scrub(reason);
+                }
+                self.record(|owner, write, now| write.events.push(owner.event(kind, details, now)));
+            }
+            Some(Event::Warm) => {}
+            None => {
+                tracing::error!(task = self.task.id, "the relay crashed");
+                (self.relay, self.meters.in_use) = (None, Default::default());
+                let (attempt, reason) = (self.lifecycle.attempt(), "the relay crashed".to_owned());
+                self.step(|_| Input::Failed { attempt, reason, last_progress: None, fatal: false }).await;
+            }
+        }
+    }
+
+    async fn step(&mut self, input: impl FnOnce(Timestamp) -> Input) {
+        let mut effects = Vec::new();
+        self.record(|owner, write, now| {
+            effects = owner.lifecycle.step(input(now), now);
+            for effect in &effects {
+                if let Effect::Enter(phase) = effect {
+                    write.changes.push(Change::Enter(phase.clone()));
+                    // Before an interval opens, as it takes its deadline from the task.
+                    owner.note_deadline(phase.billable && phase == owner.lifecycle.phase(), write);
+                    owner.meters.reconcile(phase, phase.since, &owner.assignment.spec.labels, write);
+                }
+            }
+            owner.note_deadline(true, write);
+        });
+        for effect in effects {
+            match effect {
+                Effect::Enter(phase) => tracing::info!(
+                    task = self.task.id,
+                    reason = phase.reason,
+                    billable = phase.billable,
+                    "{}",
+                    phase.state
+                ),
+                Effect::Connect { attempt } => {
+                    if self.relay.is_none() {
+                        self.relay =
+                            Some(Relay::open(&self.node, &self.task.id, &self.assignment, self.task.status.clone()));
+                        self.meters.start_counting(self.node.clock.now());
+                    }
+                    self.order(Order::Attempt(attempt));
+                }
+                Effect::Disconnect => self.disconnect().await,
+                Effect::Rewind => self.task.status.position = None,
+            }
+        }
+    }
+
+    fn note_deadline(&mut self, applies: bool, write: &mut TaskWrite) {
+        let deadline = self.lifecycle.billing_deadline();
+        if applies && std::mem::replace(&mut self.task.deadline, deadline) != deadline {
+            write.changes.push(Change::Deadline(deadline));
+        }
+    }
+
+    async fn disconnect(&mut self) {
+        let Some(mut relay) = self.relay.take() else { return };
+        let (answer, last) = oneshot::channel();
+        let _ = relay.orders.send(Order::Stop(answer));
+        let last = tokio::time::timeout(LAST_REPORT_DEADLINE, last).await.ok().and_then(Result::ok);
+        // Reports that crossed the order still hold counts.
+        while let Ok(event) = relay.events.try_recv() {
+            if let Event::Report(report) = event {
+                self.take_report(report, false);
+            }
+        }
+        let status = || Report { status: self.task.status.clone(), ..Report::default() };
+        self.take_report(last.unwrap_or_else(status), false);
+    }
+
+    fn take_report(&mut self, mut report: Report, connected: bool) {
+        if !connected {
+            report.status.disconnect();
+            report.metered.clear();
+        }
+        let outputs = report.status.targets.values_mut().chain(report.status.recorders.values_mut());
+        for text in outputs.filter_map(|output| output.last_error.as_mut()).chain(&mut report.status.warnings) {
+            *text = self.scrubber.scrub(text);
+        }
+        self.record(|owner, write, now| {
+            for (name, target) in &report.status.targets {
+                let before = owner.task.status.targets.get(name).map_or(OutputState::Idle, |before| before.state);
+                if before != target.state {
+                    let error = target
+                        .last_error
+                        .as_ref()
+                        .filter(|_| matches!(target.state, OutputState::Retrying | OutputState::Failed));
+                    write.events.push(owner.event(
+                        "target.state_changed",
+                        json!({"target": name, "state": target.state, "error": error}),
+                        now,
+                    ));
+                }
+            }
+            let labels = &owner.assignment.spec.labels;
+            owner.meters.count(&report, now, labels, &owner.node.config, write);
+            (owner.meters.in_use, owner.task.status) = (report.metered, report.status);
+            owner.meters.reconcile(owner.lifecycle.phase(), now, labels, write);
+        });
+    }
+
+    fn order(&self, order: Order) {
+        // A relay that has crashed is noticed by its closed events.
+        let _ = self.relay.as_ref().map(|relay| relay.orders.send(order));
+    }
+
+    fn event(&self, kind: &'static str, data: Value, time: Timestamp) -> NewEvent {
+        NewEvent { time, kind, account: self.task.account.clone(), task: Some(self.task.id.clone()), data }
+    }
+
+    fn record(&mut self, fill: impl FnOnce(&mut Self, &mut TaskWrite, Timestamp)) {
+        self.run.clone().ledger.record(|now| {
+            let mut write = TaskWrite {
+                task: self.task.id.clone(),
+                account: self.task.account.clone(),
+                epoch: self.task.epoch,
+                ..TaskWrite::default()
+            };
+            fill(self, &mut write, now);
+            let phase = self.lifecycle.phase();
+            let degraded = phase.state.is_active() && self.task.status.is_degraded();
+            TaskWrite { reason: phase.reason.clone(), status: self.task.status.clone(), degraded, ..write }
+        });
+    }
+}
+
+fn policy_of(assignment: &Assignment) -> Policy {
+    let spec = &assignment.spec;
+    Policy {
+        start_at: spec.start_at,
+        end_at: spec.end_at,
+        retry: spec.retry.unwrap_or_default(),
+        standing: assignment.standing,
+        waits_for: None,
+    }
+}
+
+fn stops(request: &Request) -> bool {
+    use crate::task::lifecycle::Command::{Pause, Stop};
+    matches!(request, Request::Command(Pause | Stop))
+}
+
+async fn next_event(relay: &mut Option<Relay>) -> Option<Event> {
+    match relay {
+        Some(relay) => relay.events.recv().await,
+        None => std::future::pending().await,
+    }
+}

@@ -1,0 +1,88 @@
+//! The plans in force: the shipped ones, those in the plans folder, and those added through the API.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::Context;
+use parking_lot::Mutex;
+
+use super::Node;
+use crate::billing::plan::{Catalog, PlanError};
+use crate::error::{Error, Result};
+use crate::input::Invalid;
+use crate::store::Db;
+use crate::store::accounts::Account;
+
+/// Names and TOML.
+type Files = Vec<(String, String)>;
+
+pub struct Plans {
+    from_folder: Files,
+    /// With the stored files that it was made from.
+    cached: Mutex<Option<(Files, Arc<Catalog>)>>,
+}
+
+impl Plans {
+    /// A missing folder holds no plans.
+    pub fn load(dir: &Path) -> anyhow::Result<Self> {
+        let paths = std::fs::read_dir(dir).into_iter().flatten().flatten().map(|entry| entry.path());
+        let is_plan = |path: &std::path::PathBuf| {
+            path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("toml"))
+                && path.file_name().is_some_and(|name| !name.as_encoded_bytes().starts_with(b"."))
+        };
+        let from_folder = paths.filter(is_plan).map(|path| read_plan_file(&path)).collect::<anyhow::Result<_>>()?;
+        Ok(Self { from_folder, cached: Mutex::default() })
+    }
+
+    pub async fn catalog(&self, db: &mut Db) -> Result<Arc<Catalog>> {
+        let stored = db.plan_files().await?;
+        let mut cached = self.cached.lock();
+        if let Some((_, catalog)) = cached.as_ref().filter(|(known, _)| *known == stored) {
+            return Ok(catalog.clone());
+        }
+        let catalog = Arc::new(self.with(&stored).map_err(anyhow::Error::from)?);
+        Ok(cached.insert((stored, catalog)).1.clone())
+    }
+
+    pub fn with(&self, more: &[(String, String)]) -> Result<Catalog, PlanError> {
+        Catalog::with(self.from_folder.iter().chain(more).cloned())
+    }
+}
+
+/// The plan's name is its file's.
+pub fn read_plan_file(path: &Path) -> anyhow::Result<(String, String)> {
+    let bytes = std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
+    let text = crate::sheet::decode(&bytes).map_err(|problem| anyhow::anyhow!("{}: {problem}", path.display()))?;
+    Ok((path.file_stem().unwrap_or_default().to_string_lossy().into_owned(), text.into_owned()))
+}
+
+/// Every plan that an account is or was on must still exist, in the account's currency.
+pub fn check_fit(catalog: &Catalog, account: &Account) -> Result<()> {
+    for term in account.calendar.terms() {
+        if catalog.get(&term.plan).ok().is_none_or(|plan| plan.currency != account.currency) {
+            let (id, plan, currency) = (&account.id, &term.plan, &account.currency);
+            return Err(Error::Conflict(format!("account {id:?} needs a plan {plan:?} in {currency}")));
+        }
+    }
+    Ok(())
+}
+
+impl Node {
+    /// Adds, replaces or (with `None`) removes a plan. Closed bills keep the prices that they had.
+    pub async fn save_plan(&self, name: &str, toml: Option<&str>) -> Result<Catalog> {
+        if Catalog::is_shipped(name) || self.plans.from_folder.iter().any(|(known, _)| known == name) {
+            return Err(Error::Conflict(format!(
+                "plan {name:?} ships with the service or is in its plans folder; extend it under another name"
+            )));
+        }
+        let mut db = self.store.write().await?;
+        db.lock_admission().await?;
+        db.save_plan_file(name, toml).await?;
+        let catalog = self.plans.with(&db.plan_files().await?).map_err(|error| match error.plan == name {
+            true => Error::Invalid(error.invalid),
+            false => Invalid::new("", format!("this would break {error}")).into(),
+        })?;
+        db.accounts().await?.iter().try_for_each(|account| check_fit(&catalog, account))?;
+        db.commit().await.map(|()| catalog)
+    }
+}

@@ -1,0 +1,218 @@
+//! Accounts, what they have paid, and the plans that operators have added.
+
+use chrono::NaiveDate;
+use rust_decimal::Decimal;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::Db;
+use super::sql::{Row, json, sql};
+use crate::billing::arrears::Arrears;
+use crate::billing::calendar::Calendar;
+use crate::billing::package::Package;
+use crate::billing::plan::Exact;
+use crate::error::{Error, Result};
+use crate::time::{Span, Timestamp};
+
+pub const DEFAULT_ACCOUNT: &str = "default";
+
+#[derive(Clone, Debug)]
+pub struct Account {
+    pub id: String,
+    pub created_at: Timestamp,
+    pub settings: AccountSettings,
+    pub calendar: Calendar,
+    pub currency: String,
+    pub standing: BalanceState,
+    /// The oldest day that has no closed bill.
+    pub open_day: NaiveDate,
+    pub open_span: Span,
+    pub revision: i64,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct AccountSettings {
+    pub name: Option<String>,
+    /// Lets the account's tasks and webhooks reach loopback, private and link-local addresses.
+    pub allow_private_networks: bool,
+    /// Follows the plan's arrears steps while the balance is below zero.
+    pub enforce_balance: bool,
+    /// An event is sent when the balance falls below this.
+    pub low_balance: Option<Exact>,
+    pub quota: Quota,
+}
+
+/// Null means no limit.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct Quota {
+    /// Tasks that have not ended.
+    pub tasks: Option<u32>,
+    pub targets_per_task: Option<u32>,
+    pub renditions_per_task: Option<u32>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct BalanceState {
+    pub arrears: Arrears,
+    /// Whether the low-balance event has been sent since the balance last was above the mark.
+    pub low: bool,
+}
+
+/// Something that changes what an account owes, stored once under an id of the sender's choice.
+pub trait Payment: Serialize + DeserializeOwned + Send {
+    const KIND: &str;
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct TopUp {
+    /// Sending the same id again changes nothing.
+    pub id: String,
+    pub amount: Exact,
+    pub note: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Credit {
+    /// Sending the same id again changes nothing.
+    pub id: String,
+    pub amount: Exact,
+    pub reason: String,
+}
+
+impl Payment for TopUp {
+    const KIND: &str = "topup";
+}
+
+impl Payment for Credit {
+    const KIND: &str = "credit";
+}
+
+impl Payment for Package {
+    const KIND: &str = "package";
+}
+
+fn read_account(row: &Row) -> Result<Account> {
+    Ok(Account {
+        id: row.get("id")?,
+        created_at: row.get("created_ms")?,
+        settings: row.json("settings")?,
+        calendar: row.json("calendar")?,
+        currency: row.get("currency")?,
+        standing: row.json("arrears")?,
+        open_day: row.get("open_day")?,
+        open_span: Span::new(row.get("open_start_ms")?, row.get("open_end_ms")?),
+        revision: row.get("revision")?,
+    })
+}
+
+fn found(account: Option<Account>, id: &str) -> Result<Account> {
+    account.ok_or_else(|| Error::NotFound(format!("account {id:?}")))
+}
+
+impl Db {
+    pub async fn account(&mut self, id: &str) -> Result<Account> {
+        found(self.one(sql!("SELECT * FROM accounts WHERE id = $1", id), read_account).await?, id)
+    }
+
+    /// Raises the revision, so that other writers wait and a close that has already rated the day starts over.
+    pub async fn lock_account(&mut self, id: &str) -> Result<Account> {
+        found(
+            self.one(sql!("UPDATE accounts SET revision = revision + 1 WHERE id = $1 RETURNING *", id), read_account)
+                .await?,
+            id,
+        )
+    }
+
+    pub async fn accounts(&mut self) -> Result<Vec<Account>> {
+        self.all(sql!("SELECT * FROM accounts ORDER BY id"), read_account).await
+    }
+
+    /// False if the id is taken.
+    pub async fn insert_account(&mut self, account: &Account) -> Result<bool> {
+        let insert = "INSERT INTO accounts (id, created_ms, settings, calendar, currency, arrears, open_day, open_start_ms, open_end_ms)
+            VALUES ($1, $2, '', '', '', '', '', 0, 0) ON CONFLICT DO NOTHING";
+        let is_new = self.run(sql!(insert, account.id, account.created_at)).await? > 0;
+        if is_new {
+            self.save_account(account).await?;
+        }
+        Ok(is_new)
+    }
+
+    pub async fn save_account(&mut self, account: &Account) -> Result<()> {
+        self.run(sql!(
+            "UPDATE accounts SET settings = $2, calendar = $3, currency = $4, arrears = $5, open_day = $6, open_start_ms = $7,
+                open_end_ms = $8 WHERE id = $1",
+            account.id, json(&account.settings), json(&account.calendar), account.currency, json(&account.standing),
+            account.open_day, account.open_span.start, account.open_span.end
+        ))
+        .await
+        .map(drop)
+    }
+
+    /// Whether any usage or money has been recorded for the account.
+    pub async fn has_history(&mut self, account: &str) -> Result<bool> {
+        let tables = ["intervals", "imports", "payments"]
+            .map(|table| format!("EXISTS (SELECT 1 FROM {table} WHERE account = $1)"));
+        Ok(self
+            .value::<String>(sql!(
+                format!("SELECT id FROM accounts WHERE id = $1 AND ({})", tables.join(" OR ")),
+                account
+            ))
+            .await?
+            .is_some())
+    }
+
+    pub async fn payment<P: Payment>(&mut self, account: &str, id: &str) -> Result<Option<P>> {
+        self.one(
+            sql!("SELECT content FROM payments WHERE account = $1 AND kind = $2 AND id = $3", account, P::KIND, id),
+            |row| row.json(0),
+        )
+        .await
+    }
+
+    pub async fn add_payment<P: Payment>(
+        &mut self,
+        account: &str,
+        id: &str,
+        payment: &P,
+        now: Timestamp,
+    ) -> Result<()> {
+        let insert = "INSERT INTO payments (account, kind, id, created_ms, content) VALUES ($1, $2, $3, $4, $5)";
+        self.run(sql!(insert, account, P::KIND, id, now, json(payment))).await.map(drop)
+    }
+
+    /// Oldest first. Credits that a closed bill carries are left out.
+    pub async fn payments<P: Payment>(&mut self, account: &str) -> Result<Vec<P>> {
+        let query = "SELECT content FROM payments WHERE account = $1 AND kind = $2 AND posted_day IS NULL ORDER BY created_ms, id";
+        self.all(sql!(query, account, P::KIND), |row| row.json(0)).await
+    }
+
+    /// Top-ups less closed bills.
+    pub async fn balance(&mut self, account: &str) -> Result<Decimal> {
+        let paid: Decimal = self.payments::<TopUp>(account).await?.iter().map(|top_up| top_up.amount.0).sum();
+        let billed = self
+            .values::<Decimal>(sql!("SELECT total FROM bills WHERE account = $1 AND total <> '0'", account))
+            .await?;
+        Ok(billed.into_iter().fold(paid, Decimal::saturating_sub).normalize())
+    }
+
+    /// Names and TOML.
+    pub async fn plan_files(&mut self) -> Result<Vec<(String, String)>> {
+        self.all(sql!("SELECT name, toml FROM plans ORDER BY name"), |row| Ok((row.get(0)?, row.get(1)?))).await
+    }
+
+    /// `None` removes it.
+    pub async fn save_plan_file(&mut self, name: &str, toml: Option<&str>) -> Result<()> {
+        self.run(sql!("DELETE FROM plans WHERE name = $1", name)).await?;
+        if let Some(toml) = toml {
+            self.run(sql!("INSERT INTO plans (name, toml) VALUES ($1, $2)", name, toml)).await?;
+        }
+        Ok(())
+    }
+}

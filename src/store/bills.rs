@@ -1,0 +1,140 @@
+//! Closed bills, the tariffs that priced them, and what is waiting to be corrected.
+
+use std::collections::BTreeMap;
+
+use chrono::NaiveDate;
+use rust_decimal::Decimal;
+
+use super::Db;
+use super::sql::{json, sql};
+use crate::billing::Bill;
+use crate::billing::plan::Tariff;
+use crate::error::Result;
+use crate::time::{HOUR_MS, Span};
+
+/// How much of each package each month has used, by package and the month's first day.
+pub type PackageUse = BTreeMap<(String, NaiveDate), Decimal>;
+
+/// A bill made ready for the store, since that takes too long to do inside a transaction.
+pub struct BillRow {
+    text: String,
+    first_usage_day: NaiveDate,
+}
+
+impl BillRow {
+    pub fn of(bill: &Bill) -> Self {
+        Self {
+            text: json(bill),
+            first_usage_day: bill.lines.iter().filter_map(|line| line.corrects_day).min().unwrap_or(bill.day),
+        }
+    }
+}
+
+impl Db {
+    /// The closed bills from `first` to `last`.
+    pub async fn bills(&mut self, account: &str, first: NaiveDate, last: NaiveDate) -> Result<Vec<Bill>> {
+        let query = "SELECT bill FROM bills WHERE account = $1 AND day >= $2 AND day <= $3 ORDER BY day";
+        self.all(sql!(query, account, first, last), |row| row.json(0)).await
+    }
+
+    /// Every closed bill that may have a line for usage from `first` to `last`.
+    pub async fn bills_with_usage_of(&mut self, account: &str, first: NaiveDate, last: NaiveDate) -> Result<Vec<Bill>> {
+        let query = "SELECT bill FROM bills WHERE account = $1 AND day >= $2 AND first_usage_day <= $3 ORDER BY day";
+        self.all(sql!(query, account, first, last), |row| row.json(0)).await
+    }
+
+    /// The bounds and plan version of each closed day.
+    pub async fn closed_days(
+        &mut self,
+        account: &str,
+        first: NaiveDate,
+        last: NaiveDate,
+    ) -> Result<BTreeMap<NaiveDate, (Span, String)>> {
+        let query =
+            "SELECT day, start_ms, end_ms, plan_version FROM bills WHERE account = $1 AND day >= $2 AND day <= $3";
+        let days = self.all(sql!(query, account, first, last), |row| {
+            Ok((row.get(0)?, (Span::new(row.get(1)?, row.get(2)?), row.get(3)?)))
+        });
+        Ok(days.await?.into_iter().collect())
+    }
+
+    pub async fn first_billed_day(&mut self, account: &str) -> Result<Option<NaiveDate>> {
+        Ok(self
+            .value::<Option<NaiveDate>>(sql!("SELECT MIN(first_usage_day) FROM bills WHERE account = $1", account))
+            .await?
+            .flatten())
+    }
+
+    pub async fn tariff(&mut self, version: &str) -> Result<Option<Tariff>> {
+        self.one(sql!("SELECT tariff FROM tariffs WHERE version = $1", version), |row| row.json(0)).await
+    }
+
+    pub async fn keep_tariff(&mut self, tariff: &Tariff) -> Result<()> {
+        self.run(sql!(
+            "INSERT INTO tariffs (version, tariff) VALUES ($1, $2) ON CONFLICT DO NOTHING",
+            tariff.version,
+            json(tariff)
+        ))
+        .await
+        .map(drop)
+    }
+
+    /// Stores the bill, and marks the credits and late periods that it settles.
+    pub async fn insert_bill(&mut self, bill: &Bill, row: BillRow, package_use: &PackageUse) -> Result<()> {
+        let account = &bill.account;
+        self.run(sql!(
+            "INSERT INTO bills (account, day, start_ms, end_ms, plan_version, total, first_usage_day, bill) VALUES ($1, $2, $3, $4, $5, $6, $7, $8)",
+            account, bill.day, bill.start, bill.end, bill.plan_version, bill.total, row.first_usage_day, row.text
+        ))
+        .await?;
+        self.run(sql!(
+            "UPDATE payments SET posted_day = $2 WHERE account = $1 AND kind = 'credit' AND posted_day IS NULL",
+            account,
+            bill.day
+        ))
+        .await?;
+        self.run(sql!("DELETE FROM late_periods WHERE account = $1", account)).await?;
+        for ((package, month), quantity) in package_use {
+            let save = "INSERT INTO package_use (account, package, month, quantity) VALUES ($1, $2, $3, $4)
+                ON CONFLICT (account, package, month) DO UPDATE SET quantity = $4";
+            self.run(sql!(save, account, package, month, quantity)).await?;
+        }
+        Ok(())
+    }
+
+    pub async fn package_use(&mut self, account: &str) -> Result<PackageUse> {
+        let query = sql!("SELECT package, month, quantity FROM package_use WHERE account = $1", account);
+        Ok(self.all(query, |row| Ok(((row.get(0)?, row.get(1)?), row.get(2)?))).await?.into_iter().collect())
+    }
+
+    pub async fn add_late_period(&mut self, account: &str, period: Span) -> Result<()> {
+        // Widened to hours, so that many small changes share a row.
+        let (start, end) = (period.start.floor(HOUR_MS), period.end.floor(HOUR_MS) + HOUR_MS);
+        self.run(sql!(
+            "INSERT INTO late_periods (account, start_ms, end_ms) VALUES ($1, $2, $3) ON CONFLICT DO NOTHING",
+            account,
+            start,
+            end
+        ))
+        .await
+        .map(drop)
+    }
+
+    pub async fn late_periods(&mut self, account: &str) -> Result<Vec<Span>> {
+        self.all(sql!("SELECT start_ms, end_ms FROM late_periods WHERE account = $1", account), |row| {
+            Ok(Span::new(row.get(0)?, row.get(1)?))
+        })
+        .await
+    }
+
+    pub async fn unexported_days(&mut self) -> Result<Vec<(String, NaiveDate)>> {
+        self.all(sql!("SELECT account, day FROM bills WHERE exported = 0 ORDER BY day LIMIT 200"), |row| {
+            Ok((row.get(0)?, row.get(1)?))
+        })
+        .await
+    }
+
+    pub async fn mark_exported(&mut self, account: &str, day: NaiveDate) -> Result<()> {
+        self.run(sql!("UPDATE bills SET exported = 1 WHERE account = $1 AND day = $2", account, day)).await.map(drop)
+    }
+}

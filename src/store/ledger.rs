@@ -1,0 +1,316 @@
+//! Committing one batch of a boot's changes together with its heartbeat.
+
+use std::collections::{BTreeMap, HashSet};
+
+use serde_json::json as json_value;
+
+use super::Db;
+use super::events::NewEvent;
+use super::sql::{json, sql};
+use crate::error::Result;
+use crate::metering::{Dimensions, Meter, Series};
+use crate::task::lifecycle::{Phase, State};
+use crate::task::status::MediaStatus;
+use crate::time::{Span, Timestamp, earliest};
+
+pub struct Batch {
+    pub boot: String,
+    pub number: i64,
+    /// Later than every entry, and than none that is still to come.
+    pub heartbeat: Timestamp,
+    pub load: u32,
+    pub entries: Vec<Entry>,
+}
+
+pub enum Entry {
+    Task(Box<TaskWrite>),
+    /// Time that the clock skipped or the process slept through. None of it is billed.
+    Gap(Span),
+}
+
+#[derive(Default)]
+pub struct TaskWrite {
+    pub task: String,
+    pub account: String,
+    pub epoch: i64,
+    pub changes: Vec<Change>,
+    /// Amounts by counter and slot.
+    pub counts: BTreeMap<(Counter, Timestamp), i64>,
+    pub events: Vec<NewEvent>,
+    pub reason: Option<String>,
+    pub status: MediaStatus,
+    pub degraded: bool,
+}
+
+pub enum Change {
+    Enter(Phase),
+    Open {
+        series: Series,
+        instance: u64,
+        labels: Dimensions,
+        at: Timestamp,
+    },
+    Close {
+        series: Series,
+        instance: u64,
+        at: Timestamp,
+    },
+    /// The instant that the open phase and intervals cannot pass.
+    Deadline(Option<Timestamp>),
+    RequestsDone(i64),
+    SeekSuccessor,
+    Release {
+        wake_at: Option<Timestamp>,
+    },
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Counter {
+    pub meter: Meter,
+    /// The meter's own, the target's name and the task's labels.
+    pub dimensions: Dimensions,
+}
+
+#[derive(Debug, Default)]
+pub struct Committed {
+    /// The boot has been retired, so nothing was written.
+    pub fenced: bool,
+    pub draining: bool,
+    /// Tasks, with the epoch that was refused because a newer one exists.
+    pub stale: Vec<(String, i64)>,
+}
+
+impl Db {
+    /// `known_counters` spares inserts. The caller must clear it if the transaction does not commit.
+    pub async fn write_batch(&mut self, batch: &Batch, known_counters: &mut HashSet<String>) -> Result<Committed> {
+        let lock = sql!(
+            "UPDATE boots SET used = $2 WHERE id = $1 RETURNING batch, heartbeat_ms, draining",
+            batch.boot,
+            batch.load
+        );
+        let before =
+            self.one(lock, |row| Ok((row.get::<i64>(0)?, row.get::<Timestamp>(1)?, row.get::<bool>(2)?))).await?;
+        let Some((last_number, mut touched_from, draining)) = before else {
+            return Ok(Committed { fenced: true, ..Committed::default() });
+        };
+        let mut committed = Committed { draining, ..Committed::default() };
+        if last_number >= batch.number {
+            return Ok(committed);
+        }
+        self.run(sql!(
+            "UPDATE boots SET batch = $2, heartbeat_ms = $3 WHERE id = $1",
+            batch.boot,
+            batch.number,
+            batch.heartbeat
+        ))
+        .await?;
+
+        let (mut events, mut totals, mut has_news) = (Vec::new(), BTreeMap::new(), false);
+        for entry in &batch.entries {
+            let write = match entry {
+                Entry::Task(write) => write,
+                Entry::Gap(gap) => {
+                    self.skip_gap(&batch.boot, *gap).await?;
+                    continue;
+                }
+            };
+            let fence = sql!(
+                "UPDATE tasks SET media_status = $3, degraded = $4,
+                    reason = CASE WHEN $6 = 1 THEN $5 ELSE reason END WHERE id = $1 AND epoch = $2",
+                write.task,
+                write.epoch,
+                json(&write.status),
+                write.degraded,
+                write.reason,
+                !write.changes.iter().any(|change| matches!(change, Change::Enter(_)))
+            );
+            if self.run(fence).await? == 0 {
+                committed.stale.push((write.task.clone(), write.epoch));
+                continue;
+            }
+            for change in &write.changes {
+                events.extend(self.apply(&batch.boot, write, change).await?);
+                touched_from = if let Change::Close { at, .. } = change { touched_from.min(*at) } else { touched_from };
+                has_news = true;
+            }
+            events.extend(write.events.iter().cloned());
+            for ((counter, slot), amount) in &write.counts {
+                self.add_sample(write, counter, (*slot, *amount), known_counters).await?;
+                *totals.entry((&write.account, Series::new(counter.meter, &counter.dimensions), *slot)).or_insert(0) +=
+                    amount;
+                touched_from = touched_from.min(*slot);
+            }
+        }
+        for ((account, series, slot), amount) in totals {
+            self.run(sql!(
+                "INSERT INTO totals (account, meter, slot_ms, series, boot, amount) VALUES ($1, $2, $3, $4, $5, $6)
+                 ON CONFLICT (account, meter, slot_ms, series, boot) DO UPDATE SET amount = totals.amount + $6",
+                account,
+                series.meter,
+                slot,
+                json(&series.dimensions),
+                batch.boot,
+                amount
+            ))
+            .await?;
+        }
+        self.note_late_usage(Span::new(touched_from, batch.heartbeat)).await?;
+        self.add_events(&events).await?;
+        if has_news {
+            self.announce().await?;
+        }
+        Ok(committed)
+    }
+
+    async fn apply(&mut self, boot: &str, write: &TaskWrite, change: &Change) -> Result<Option<NewEvent>> {
+        let task = &write.task;
+        let statements = match change {
+            Change::Enter(phase) => return self.enter_phase(task, phase).await.map(Some),
+            Change::Open { series, instance, labels, at } => vec![sql!(
+                "INSERT INTO intervals (task, meter, series, instance, start_ms, end_ms, boot, account, labels)
+                 SELECT id, $2, $3, $4, $5, COALESCE(deadline_ms, $8), $6, account, $7 FROM tasks WHERE id = $1 ON CONFLICT DO NOTHING",
+                task, series.meter, json(&series.dimensions), *instance as i64, at, boot, json(labels), Timestamp::LATEST
+            )],
+            Change::Close { series, instance, at } => vec![sql!(
+                "UPDATE intervals SET boot = NULL, end_ms = CASE WHEN end_ms < $6 THEN end_ms ELSE $6 END
+                 WHERE boot = $1 AND task = $2 AND meter = $3 AND series = $4 AND instance = $5",
+                boot, task, series.meter, json(&series.dimensions), *instance as i64, at
+            ), sql!(
+                // An empty interval would stand in the way of one that opens in the same millisecond.
+                "DELETE FROM intervals WHERE task = $1 AND meter = $2 AND series = $3 AND instance = $4 AND start_ms >= $5 AND boot IS NULL",
+                task, series.meter, json(&series.dimensions), *instance as i64, at
+            )],
+            Change::Deadline(deadline) => vec![
+                sql!("UPDATE tasks SET deadline_ms = $2 WHERE id = $1", task, deadline),
+                sql!("UPDATE intervals SET end_ms = $3 WHERE boot = $1 AND task = $2", boot, task, deadline.unwrap_or(Timestamp::LATEST)),
+            ],
+            Change::RequestsDone(number) => vec![
+                sql!("UPDATE tasks SET commands_done = $2 WHERE id = $1", task, number),
+                sql!("DELETE FROM commands WHERE task = $1 AND number <= $2", task, number),
+            ],
+            Change::SeekSuccessor => vec![sql!("UPDATE tasks SET successor = '' WHERE id = $1", task)],
+            Change::Release { wake_at } => vec![sql!(
+                "UPDATE tasks SET boot = NULL, wake_ms = $2, crashes = 0, successor = NULLIF(successor, '') WHERE id = $1",
+                task, wake_at
+            )],
+        };
+        for statement in statements {
+            self.run(statement).await?;
+        }
+        Ok(None)
+    }
+
+    /// Closes the task's open timeline entry and opens another. A billable one never passes its deadline.
+    pub(super) async fn enter_phase(&mut self, task: &str, phase: &Phase) -> Result<NewEvent> {
+        let open = sql!("SELECT since_ms, billable, deadline_ms, state, account FROM tasks WHERE id = $1", task);
+        let open = self.one(open, |row| {
+            Ok((row.get(0)?, row.get::<bool>(1)?, row.get::<Option<_>>(2)?, row.get::<State>(3)?, row.get(4)?))
+        });
+        let (since, billable, deadline, previous, account): (Timestamp, _, _, _, String) =
+            open.await?.ok_or_else(|| anyhow::anyhow!("task {task} has vanished"))?;
+        let at = earliest(Some(phase.since), deadline.filter(|_| billable)).unwrap_or(phase.since).max(since);
+        self.run(sql!(
+            "INSERT INTO timeline (task, start_ms, end_ms, state, billable, reason)
+             SELECT id, since_ms, $2, state, billable, reason FROM tasks WHERE id = $1 AND since_ms < $2",
+            task,
+            at
+        ))
+        .await?;
+        self.run(sql!(
+            "UPDATE tasks SET billed_ms = billed_ms + $2, state = $3, since_ms = $4, billable = $5, reason = $6 WHERE id = $1",
+            task, i64::from(billable) * (at - since), phase.state, at, phase.billable, phase.reason
+        ))
+        .await?;
+        if phase.state == State::Ended {
+            self.run(sql!("DELETE FROM reservations WHERE task = $1", task)).await?;
+        }
+        let data = json_value!({"state": phase.state, "previous_state": previous, "billable": phase.billable, "reason": phase.reason});
+        Ok(NewEvent { time: at, kind: "task.state_changed", account, task: Some(task.to_owned()), data })
+    }
+
+    pub(super) async fn close_open_intervals(&mut self, boot: &str, at: Timestamp) -> Result<()> {
+        self.run(sql!("DELETE FROM intervals WHERE boot = $1 AND (start_ms >= $2 OR start_ms >= end_ms)", boot, at))
+            .await?;
+        let close =
+            "UPDATE intervals SET boot = NULL, end_ms = CASE WHEN end_ms < $2 THEN end_ms ELSE $2 END WHERE boot = $1";
+        self.run(sql!(close, boot, at)).await.map(drop)
+    }
+
+    async fn skip_gap(&mut self, boot: &str, gap: Span) -> Result<()> {
+        let billing = sql!("SELECT id, state, reason FROM tasks WHERE boot = $1 AND billable = 1", boot);
+        let resumed = |state, reason| Phase { state, reason, since: gap.end, billable: true };
+        for (task, phase) in
+            self.all(billing, |row| Ok((row.get::<String>(0)?, resumed(row.get(1)?, row.get(2)?)))).await?
+        {
+            let lost = Phase {
+                state: State::Interrupted,
+                since: gap.start,
+                billable: false,
+                reason: Some("clock_gap".to_owned()),
+            };
+            self.enter_phase(&task, &lost).await?;
+            self.enter_phase(&task, &phase).await?;
+        }
+        // The part before the gap keeps the row's start, and so needs a row of its own once the open one has moved.
+        let open = sql!("SELECT task, meter, series, instance, start_ms FROM intervals WHERE boot = $1", boot);
+        let open = self
+            .all(open, |row| {
+                Ok((
+                    row.get::<String>(0)?,
+                    row.get::<String>(1)?,
+                    row.get::<String>(2)?,
+                    row.get::<i64>(3)?,
+                    row.get::<Timestamp>(4)?,
+                ))
+            })
+            .await?;
+        self.run(sql!("UPDATE intervals SET start_ms = $2 WHERE boot = $1", boot, gap.end)).await?;
+        for (task, meter, series, instance, start) in open.into_iter().filter(|open| open.4 < gap.start) {
+            self.run(sql!(
+                "INSERT INTO intervals (task, meter, series, instance, start_ms, end_ms, account, labels)
+                 SELECT task, meter, series, instance, $6, CASE WHEN end_ms < $7 THEN end_ms ELSE $7 END, account, labels
+                 FROM intervals WHERE boot = $1 AND task = $2 AND meter = $3 AND series = $4 AND instance = $5",
+                boot, task, meter, series, instance, start, gap.start
+            ))
+            .await?;
+        }
+        Ok(())
+    }
+
+    async fn add_sample(
+        &mut self,
+        write: &TaskWrite,
+        counter: &Counter,
+        (slot, amount): (Timestamp, i64),
+        known: &mut HashSet<String>,
+    ) -> Result<()> {
+        let dimensions = json(&counter.dimensions);
+        let identity = ring::digest::digest(
+            &ring::digest::SHA256,
+            format!("{}\n{}\n{dimensions}", write.task, counter.meter).as_bytes(),
+        );
+        let id = hex::encode(&identity.as_ref()[..10]);
+        if !known.contains(&id) {
+            let insert = "INSERT INTO counters (id, account, task, meter, dimensions) VALUES ($1, $2, $3, $4, $5) ON CONFLICT DO NOTHING";
+            self.run(sql!(insert, id, write.account, write.task, counter.meter, dimensions)).await?;
+            known.insert(id.clone());
+        }
+        let add = "INSERT INTO samples (slot_ms, counter, amount) VALUES ($1, $2, $3)
+            ON CONFLICT (slot_ms, counter) DO UPDATE SET amount = samples.amount + $3";
+        self.run(sql!(add, slot, id, amount)).await.map(drop)
+    }
+
+    /// Usage in `touched` has changed. Accounts whose day ended in it may have closed that day, or be closing it now.
+    async fn note_late_usage(&mut self, touched: Span) -> Result<()> {
+        let raise = "UPDATE accounts SET revision = revision + 1
+            WHERE open_start_ms > $1 OR (open_end_ms > $1 AND open_end_ms <= $2) RETURNING id, open_start_ms";
+        for (account, closed_until) in
+            self.all(sql!(raise, touched.start, touched.end), |row| Ok((row.get::<String>(0)?, row.get(1)?))).await?
+        {
+            if touched.start < closed_until {
+                self.add_late_period(&account, Span::new(touched.start, closed_until)).await?;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,203 @@
+//! All of the SQL. Each query is written once and runs on both SQLite and PostgreSQL.
+
+pub mod access;
+pub mod accounts;
+pub mod bills;
+pub mod boots;
+mod copy;
+pub mod events;
+pub mod ledger;
+pub mod placement;
+pub mod schedules;
+mod sql;
+pub mod tasks;
+pub mod usage;
+pub mod webhooks;
+
+use std::fs::File;
+use std::path::Path;
+use std::str::FromStr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, bail};
+use sqlx::SqlSafeStr;
+use sqlx::migrate::{Migration, MigrationType, Migrator};
+use sqlx::postgres::{PgConnectOptions, PgListener, PgPool, PgPoolOptions};
+use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqlitePool, SqlitePoolOptions, SqliteSynchronous};
+
+pub use sql::Db;
+
+use crate::error::Result;
+use crate::time::Timestamp;
+use sql::{Connection, sql};
+
+/// Never edit one that has been released; add another.
+const MIGRATIONS: [(&str, &str); 1] = [("start", include_str!("../../migrations/0001_start.sql"))];
+const ACQUIRE_DEADLINE: Duration = Duration::from_secs(5);
+const CHANNEL: &str = "relaymeter";
+
+#[derive(Clone)]
+pub struct Store {
+    pools: Pools,
+    /// Held by the one service that may use a SQLite file.
+    _lock: Option<Arc<File>>,
+}
+
+#[derive(Clone)]
+enum Pools {
+    /// SQLite has one writer at a time, and queueing for a connection is fairer than polling a busy file.
+    Sqlite {
+        readers: SqlitePool,
+        writer: SqlitePool,
+    },
+    Postgres(PgPool),
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Use {
+    /// Creates and migrates the store, and keeps other services off a SQLite file.
+    Serve,
+    /// Looks at a store that a service may be using.
+    Inspect,
+}
+
+impl Store {
+    pub async fn open(url: &str, purpose: Use) -> anyhow::Result<Self> {
+        let store = match url.split_once(':') {
+            Some(("sqlite", path)) => {
+                Self::open_sqlite(Path::new(path.strip_prefix("//").unwrap_or(path)), purpose).await?
+            }
+            Some(("postgres" | "postgresql", _)) => Self::open_postgres(url).await?,
+            _ => bail!("database_url must start with sqlite: or postgres://"),
+        };
+        if purpose == Use::Serve {
+            let numbered = (1..).zip(MIGRATIONS);
+            let migrations = numbered.map(|(n, (name, text))| {
+                Migration::new(n, name.into(), MigrationType::Simple, text.into_sql_str(), false)
+            });
+            let migrator = Migrator::with_migrations(migrations.collect());
+            let migrated = match &store.pools {
+                Pools::Sqlite { writer, .. } => migrator.run(writer).await,
+                Pools::Postgres(pool) => migrator.run(pool).await,
+            };
+            migrated.context("cannot bring the store up to date; was it last used by a newer release?")?;
+        }
+        Ok(store)
+    }
+
+    async fn open_sqlite(path: &Path, purpose: Use) -> anyhow::Result<Self> {
+        let lock = if purpose == Use::Serve { Some(Arc::new(lock_beside(path)?)) } else { None };
+        let options = SqliteConnectOptions::new()
+            .filename(path)
+            .create_if_missing(purpose == Use::Serve)
+            .journal_mode(SqliteJournalMode::Wal)
+            .synchronous(SqliteSynchronous::Full);
+        let pool = |size| {
+            SqlitePoolOptions::new().max_connections(size).acquire_timeout(ACQUIRE_DEADLINE).test_before_acquire(false)
+        };
+        let writer =
+            pool(1).connect_with(options.clone()).await.with_context(|| format!("cannot open {}", path.display()))?;
+        Ok(Self { pools: Pools::Sqlite { readers: pool(6).connect_lazy_with(options), writer }, _lock: lock })
+    }
+
+    async fn open_postgres(url: &str) -> anyhow::Result<Self> {
+        let options =
+            PgConnectOptions::from_str(url).map_err(|_| anyhow::anyhow!("database_url is not a PostgreSQL URL"))?;
+        // A node that freezes inside a transaction must not hold its locks past its lease.
+        let options =
+            options.options([("idle_in_transaction_session_timeout", "4s"), ("client_min_messages", "warning")]);
+        let place = format!("{}:{}", options.get_host(), options.get_port());
+        let pool =
+            PgPoolOptions::new().max_connections(12).acquire_timeout(ACQUIRE_DEADLINE).connect_with(options).await;
+        Ok(Self {
+            pools: Pools::Postgres(pool.with_context(|| format!("cannot reach PostgreSQL at {place}"))?),
+            _lock: None,
+        })
+    }
+
+    /// Whether other nodes may be using it too.
+    pub fn is_shared(&self) -> bool {
+        matches!(self.pools, Pools::Postgres(_))
+    }
+
+    pub async fn read(&self) -> Result<Db> {
+        Ok(Db(match &self.pools {
+            Pools::Sqlite { readers, .. } => Connection::Sqlite(readers.acquire().await?),
+            Pools::Postgres(pool) => Connection::Postgres(pool.acquire().await?),
+        }))
+    }
+
+    /// Begins a transaction, which is rolled back unless [`Db::commit`] is called.
+    pub async fn write(&self) -> Result<Db> {
+        Ok(Db(match &self.pools {
+            Pools::Sqlite { writer, .. } => Connection::SqliteWriting(writer.begin_with("BEGIN IMMEDIATE").await?),
+            Pools::Postgres(pool) => Connection::PostgresWriting(pool.begin().await?),
+        }))
+    }
+
+    /// The database server's clock, if there is a server.
+    pub async fn server_time(&self) -> Result<Option<Timestamp>> {
+        if !self.is_shared() {
+            return Ok(None);
+        }
+        self.read().await?.value(sql!("SELECT CAST(EXTRACT(EPOCH FROM clock_timestamp()) * 1000 AS BIGINT)")).await
+    }
+
+    /// Calls `heard` whenever any node has called [`Db::announce`]. Returns when the connection is lost.
+    pub async fn listen(&self, heard: impl Fn()) -> Result<()> {
+        let Pools::Postgres(pool) = &self.pools else { return std::future::pending().await };
+        let mut listener = PgListener::connect_with(pool).await?;
+        listener.listen(CHANNEL).await?;
+        while listener.try_recv().await?.is_some() {
+            heard();
+        }
+        Ok(())
+    }
+
+    pub async fn close(&self) {
+        match &self.pools {
+            Pools::Sqlite { readers, writer } => _ = tokio::join!(readers.close(), writer.close()),
+            Pools::Postgres(pool) => pool.close().await,
+        }
+    }
+}
+
+impl Db {
+    /// Tells the other nodes, once this transaction commits, that there is something to look at.
+    pub async fn announce(&mut self) -> Result<()> {
+        if self.is_postgres() {
+            self.run(sql!("SELECT pg_notify($1, '')", CHANNEL)).await?;
+        }
+        Ok(())
+    }
+
+    /// The stored value, which is `proposed` if there was none.
+    pub async fn setting_or(&mut self, name: &str, proposed: &str) -> Result<String> {
+        self.run(sql!("INSERT INTO settings (name, value) VALUES ($1, $2) ON CONFLICT DO NOTHING", name, proposed))
+            .await?;
+        Ok(self.value(sql!("SELECT value FROM settings WHERE name = $1", name)).await?.unwrap_or_default())
+    }
+
+    /// Takes `count` numbers and returns the first. Other writers wait here until this transaction ends.
+    async fn next_numbers(&mut self, sequence: &str, count: i64) -> Result<i64> {
+        let last = self.value::<i64>(sql!(
+            "UPDATE sequences SET value = value + $2 WHERE name = $1 RETURNING value",
+            sequence,
+            count
+        ));
+        Ok(last.await?.unwrap_or(count) - count + 1)
+    }
+}
+
+fn lock_beside(path: &Path) -> anyhow::Result<File> {
+    let real = path.canonicalize().unwrap_or_else(|_| path.to_owned());
+    let lock = File::create(real.with_added_extension("lock"))
+        .with_context(|| format!("cannot write beside {}", path.display()))?;
+    match lock.try_lock() {
+        Err(std::fs::TryLockError::WouldBlock) => {
+            bail!("another relaymeter is using {}; stop it, or use PostgreSQL for several nodes", path.display())
+        }
+        locked => Ok(locked.map(|()| lock)?),
+    }
+}

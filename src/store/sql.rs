@@ -1,0 +1,240 @@
+//! The thin layer that lets one query run on either database. Every value is a whole number or text.
+
+use std::borrow::Cow;
+
+use anyhow::anyhow;
+use futures_util::TryStreamExt;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use sqlx::pool::PoolConnection;
+use sqlx::{AssertSqlSafe, Postgres, Row as _, Sqlite, Transaction};
+
+use crate::error::Result;
+use crate::time::Timestamp;
+
+/// Query text is always ours. What users say goes in the arguments.
+macro_rules! sql {
+    ($text:expr $(, $argument:expr)* $(,)?) => {
+        $crate::store::sql::Sql { text: $text.into(), arguments: vec![$($crate::store::sql::ToCell::to_cell(&$argument)),*] }
+    };
+}
+pub(super) use sql;
+
+pub(super) struct Sql {
+    pub text: Cow<'static, str>,
+    pub arguments: Vec<Cell>,
+}
+
+impl Sql {
+    /// Appends text in which `?` stands for the value.
+    pub fn push(&mut self, text: &'static str, value: impl ToCell) {
+        self.arguments.push(value.to_cell());
+        self.text.to_mut().push_str(&text.replace('?', &format!("${}", self.arguments.len())));
+    }
+
+    pub fn push_some(&mut self, text: &'static str, value: Option<impl ToCell>) {
+        value.into_iter().for_each(|value| self.push(text, value));
+    }
+}
+
+#[derive(Clone)]
+pub(super) enum Cell {
+    Integer(Option<i64>),
+    Text(Option<String>),
+}
+
+/// A connection, inside a transaction if it came from [`super::Store::write`].
+pub struct Db(pub(super) Connection);
+
+pub(super) enum Connection {
+    Sqlite(PoolConnection<Sqlite>),
+    SqliteWriting(Transaction<'static, Sqlite>),
+    Postgres(PoolConnection<Postgres>),
+    PostgresWriting(Transaction<'static, Postgres>),
+}
+
+pub(super) enum Row {
+    Sqlite(sqlx::sqlite::SqliteRow),
+    Postgres(sqlx::postgres::PgRow),
+}
+
+/// Expands `$body` once for each kind of connection, with the query bound for it.
+macro_rules! on_connection {
+    ($db:expr, $sql:expr, |$query:ident, $connection:ident, $wrap:pat_param| $body:expr) => {
+        match &mut $db.0 {
+            Connection::Sqlite(held) => on_connection!(@ held, Row::Sqlite, $sql, $query, $connection, $wrap, $body),
+            Connection::SqliteWriting(held) => on_connection!(@ held, Row::Sqlite, $sql, $query, $connection, $wrap, $body),
+            Connection::Postgres(held) => on_connection!(@ held, Row::Postgres, $sql, $query, $connection, $wrap, $body),
+            Connection::PostgresWriting(held) => on_connection!(@ held, Row::Postgres, $sql, $query, $connection, $wrap, $body),
+        }
+    };
+    (@ $held:ident, $row:expr, $sql:expr, $query:ident, $connection:ident, $wrap:pat_param, $body:expr) => {{
+        let $query = $sql.arguments.into_iter().fold(sqlx::query(AssertSqlSafe($sql.text)), |query, cell| match cell {
+            Cell::Integer(value) => query.bind(value),
+            Cell::Text(value) => query.bind(value),
+        });
+        let ($connection, $wrap) = (&mut **$held, $row);
+        $body
+    }};
+}
+
+impl Db {
+    pub async fn commit(self) -> Result<()> {
+        match self.0 {
+            Connection::SqliteWriting(transaction) => Ok(transaction.commit().await?),
+            Connection::PostgresWriting(transaction) => Ok(transaction.commit().await?),
+            Connection::Sqlite(_) | Connection::Postgres(_) => Ok(()),
+        }
+    }
+
+    pub(super) fn is_postgres(&self) -> bool {
+        matches!(self.0, Connection::Postgres(_) | Connection::PostgresWriting(_))
+    }
+
+    /// Returns the number of rows changed.
+    pub(super) async fn run(&mut self, sql: Sql) -> Result<u64> {
+        Ok(on_connection!(self, sql, |query, connection, _| query.execute(connection).await?.rows_affected()))
+    }
+
+    /// Hands over rows one at a time, so that a large result is never held whole.
+    pub(super) async fn each(&mut self, sql: Sql, take: &mut (dyn FnMut(Row) -> Result<()> + Send)) -> Result<()> {
+        on_connection!(self, sql, |query, connection, wrap| {
+            let mut rows = query.fetch(connection);
+            while let Some(row) = rows.try_next().await? {
+                take(wrap(row))?;
+            }
+        });
+        Ok(())
+    }
+
+    pub(super) async fn all<T: Send>(
+        &mut self,
+        sql: Sql,
+        read: impl Fn(&Row) -> Result<T> + Send + Sync,
+    ) -> Result<Vec<T>> {
+        let mut all = Vec::new();
+        self.each(sql, &mut |row| read(&row).map(|item| all.push(item))).await?;
+        Ok(all)
+    }
+
+    pub(super) async fn one<T: Send>(
+        &mut self,
+        sql: Sql,
+        read: impl Fn(&Row) -> Result<T> + Send + Sync,
+    ) -> Result<Option<T>> {
+        Ok(self.all(sql, read).await?.pop())
+    }
+
+    /// The first column of every row.
+    pub(super) async fn values<T: FromCell + Send>(&mut self, sql: Sql) -> Result<Vec<T>> {
+        self.all(sql, |row| row.get(0)).await
+    }
+
+    pub(super) async fn value<T: FromCell + Send>(&mut self, sql: Sql) -> Result<Option<T>> {
+        Ok(self.values(sql).await?.pop())
+    }
+}
+
+pub(super) trait Column:
+    sqlx::ColumnIndex<sqlx::sqlite::SqliteRow> + sqlx::ColumnIndex<sqlx::postgres::PgRow> + Copy
+{
+}
+impl Column for usize {}
+impl Column for &str {}
+
+impl Row {
+    pub fn get<T: FromCell>(&self, column: impl Column) -> Result<T> {
+        let cell = match (self, T::IS_TEXT) {
+            (Self::Sqlite(row), true) => Cell::Text(row.try_get(column)?),
+            (Self::Sqlite(row), false) => Cell::Integer(row.try_get(column)?),
+            (Self::Postgres(row), true) => Cell::Text(row.try_get(column)?),
+            (Self::Postgres(row), false) => Cell::Integer(row.try_get(column)?),
+        };
+        T::from_cell(cell).ok_or_else(|| anyhow!("the store has an unreadable value in column {column:?}").into())
+    }
+
+    pub fn json<T: DeserializeOwned>(&self, column: impl Column) -> Result<T> {
+        let text = self.get::<String>(column)?;
+        serde_json::from_str(&text)
+            .map_err(|error| anyhow!("the store has unreadable JSON in column {column:?}: {error}").into())
+    }
+}
+
+pub(super) fn json(value: &impl Serialize) -> String {
+    serde_json::to_string(value).expect("stored values have only string keys")
+}
+
+pub(super) trait ToCell {
+    const NULL: Cell;
+    fn to_cell(&self) -> Cell;
+}
+
+pub(super) trait FromCell: Sized {
+    const IS_TEXT: bool;
+    fn from_cell(cell: Cell) -> Option<Self>;
+}
+
+impl<T: ToCell + ?Sized> ToCell for &T {
+    const NULL: Cell = T::NULL;
+
+    fn to_cell(&self) -> Cell {
+        T::to_cell(self)
+    }
+}
+
+impl<T: ToCell> ToCell for Option<T> {
+    const NULL: Cell = T::NULL;
+
+    fn to_cell(&self) -> Cell {
+        self.as_ref().map_or(T::NULL, T::to_cell)
+    }
+}
+
+impl<T: FromCell> FromCell for Option<T> {
+    const IS_TEXT: bool = T::IS_TEXT;
+
+    fn from_cell(cell: Cell) -> Option<Self> {
+        if matches!(cell, Cell::Integer(None) | Cell::Text(None)) { Some(None) } else { T::from_cell(cell).map(Some) }
+    }
+}
+
+impl ToCell for str {
+    const NULL: Cell = Cell::Text(None);
+
+    /// PostgreSQL cannot take a NUL. Stored text never has one, so a lookup with one only has to find nothing.
+    fn to_cell(&self) -> Cell {
+        Cell::Text(Some(self.replace('\0', "\u{fffd}")))
+    }
+}
+
+macro_rules! cells {
+    ($variant:ident, $is_text:literal: $($kind:ty => $write:expr, $read:expr;)+) => {$(
+        impl ToCell for $kind {
+            const NULL: Cell = Cell::$variant(None);
+
+            fn to_cell(&self) -> Cell {
+                ($write)(self)
+            }
+        }
+
+        impl FromCell for $kind {
+            const IS_TEXT: bool = $is_text;
+
+            fn from_cell(cell: Cell) -> Option<Self> {
+                if let Cell::$variant(Some(value)) = cell { ($read)(value) } else { None }
+            }
+        }
+    )+};
+    (parsed: $($kind:ty),+) => {
+        cells!(Text, true: $($kind => |value: &$kind| value.to_string().to_cell(), |text: String| text.parse().ok();)+);
+    };
+}
+
+cells!(Integer, false:
+    i64 => |value: &i64| Cell::Integer(Some(*value)), Some;
+    u32 => |value: &u32| i64::from(*value).to_cell(), |value: i64| value.try_into().ok();
+    bool => |value: &bool| i64::from(*value).to_cell(), |value: i64| Some(value != 0);
+    Timestamp => |value: &Timestamp| value.ms().to_cell(), |ms: i64| Some(Timestamp::from_ms(ms));
+);
+cells!(Text, true: String => |text: &String| text.as_str().to_cell(), Some;);
+cells!(parsed: chrono::NaiveDate, rust_decimal::Decimal, crate::task::lifecycle::State, crate::metering::Meter, super::access::Role);

@@ -1,0 +1,152 @@
+//! Reading usage, the service's own and imported, and storing imports.
+
+use std::collections::HashMap;
+
+use super::Db;
+use super::sql::{Row, Sql, json, sql};
+use crate::error::Result;
+use crate::metering::{Count, Dimensions, Meter, SLOT_MS, Series, Usage, UsageRecord};
+use crate::time::{Span, Timestamp, earliest};
+
+const IMPORTS_PER_STATEMENT: usize = 500;
+
+fn intervals(columns: &str, account: &str, meter: Meter, period: Span) -> Sql {
+    let query = format!(
+        "SELECT start_ms, end_ms, (SELECT heartbeat_ms FROM boots WHERE id = boot), task, series{columns} FROM intervals
+         WHERE account = $1 AND meter = $2 AND end_ms > $3 AND start_ms < $4"
+    );
+    sql!(query, account, meter, period.start, period.end)
+}
+
+/// An open interval counts up to its deadline or its boot's last heartbeat.
+fn interval_span(row: &Row) -> Result<Span> {
+    Ok(Span::new(row.get(0)?, earliest(row.get(1)?, row.get(2)?).unwrap_or_default()))
+}
+
+impl Db {
+    /// Adds one meter's usage in a period, in the form that rating reads.
+    pub async fn load_usage(&mut self, account: &str, meter: Meter, period: Span, usage: &mut Usage) -> Result<()> {
+        let mut known: HashMap<String, Series> = HashMap::new();
+        let mut series_in = |row: &Row, column: usize| -> Result<Series> {
+            let text: String = row.get(column)?;
+            if !known.contains_key(&text) {
+                known.insert(text.clone(), Series { meter, dimensions: row.json(column)? });
+            }
+            Ok(known[&text].clone())
+        };
+        if meter.is_counter() {
+            let query = "SELECT series, slot_ms, amount FROM totals WHERE account = $1 AND meter = $2 AND slot_ms >= $3 AND slot_ms < $4";
+            self.each(sql!(query, account, meter, period.start, period.end), &mut |row| {
+                *usage.counters.entry(series_in(&row, 0)?).or_default().entry(row.get(1)?).or_default() +=
+                    Count::whole(row.get(2)?);
+                Ok(())
+            })
+            .await?;
+        } else {
+            self.each(intervals("", account, meter, period), &mut |row| {
+                usage.add_time(series_in(&row, 4)?, &row.get::<String>(3)?, interval_span(&row)?);
+                Ok(())
+            })
+            .await?;
+        }
+        self.each_import(account, meter, period, &mut |record| usage.add_within(&record, period)).await
+    }
+
+    /// Hands over every record of a meter that touches the period, with its task, target and labels.
+    pub async fn each_record(
+        &mut self,
+        account: &str,
+        meter: Meter,
+        period: Span,
+        take: &mut (dyn FnMut(UsageRecord) + Send),
+    ) -> Result<()> {
+        let record = |id: String, task, span: Span, quantity, dimensions| UsageRecord {
+            id,
+            account: account.to_owned(),
+            task,
+            meter,
+            start: span.start,
+            end: Some(span.end),
+            quantity,
+            dimensions,
+        };
+        if meter.is_counter() {
+            let query = "SELECT id, task, slot_ms, amount, dimensions FROM samples JOIN counters ON counters.id = samples.counter
+                WHERE account = $1 AND meter = $2 AND slot_ms >= $3 AND slot_ms < $4";
+            self.each(sql!(query, account, meter, period.start, period.end), &mut |row| {
+                let slot: Timestamp = row.get(2)?;
+                let id = format!("{}@{}", row.get::<String>(0)?, slot.ms());
+                take(record(
+                    id,
+                    row.get(1)?,
+                    Span::new(slot, slot + SLOT_MS),
+                    Some(row.get::<i64>(3)?.into()),
+                    row.json(4)?,
+                ));
+                Ok(())
+            })
+            .await?;
+        } else {
+            self.each(intervals(", labels, instance", account, meter, period), &mut |row| {
+                let (span, task, mut dimensions): (_, String, Dimensions) =
+                    (interval_span(&row)?, row.get(3)?, row.json(4)?);
+                let kind = dimensions.values().fold(meter.to_string(), |kind, value| format!("{kind}-{value}"));
+                dimensions.extend(row.json::<Dimensions>(5)?);
+                take(record(
+                    format!("{task}/{kind}/{}@{}", row.get::<i64>(6)?, span.start.ms()),
+                    task,
+                    span,
+                    None,
+                    dimensions,
+                ));
+                Ok(())
+            })
+            .await?;
+        }
+        self.each_import(account, meter, period, take).await
+    }
+
+    async fn each_import(
+        &mut self,
+        account: &str,
+        meter: Meter,
+        period: Span,
+        take: &mut (dyn FnMut(UsageRecord) + Send),
+    ) -> Result<()> {
+        let query = "SELECT record FROM imports WHERE account = $1 AND meter = $2 AND end_ms >= $3 AND start_ms < $4 AND void_reason IS NULL";
+        self.each(sql!(query, account, meter, period.start, period.end), &mut |row| row.json(0).map(&mut *take)).await
+    }
+
+    /// Stores the records of one account whose ids are new. Returns the stored records of the other ids.
+    pub async fn add_imports(
+        &mut self,
+        account: &str,
+        records: &[&UsageRecord],
+    ) -> Result<HashMap<String, UsageRecord>> {
+        let mut existing = HashMap::new();
+        for chunk in records.chunks(IMPORTS_PER_STATEMENT) {
+            let mut lookup = sql!("SELECT id, record FROM imports WHERE account = $1 AND id IN (NULL", account);
+            let mut insert =
+                sql!("INSERT INTO imports (account, id, meter, start_ms, end_ms, record) VALUES ", account);
+            for (at, record) in chunk.iter().enumerate() {
+                lookup.push(", ?", &record.id);
+                insert.push(if at == 0 { "($1, ?" } else { ", ($1, ?" }, &record.id);
+                insert.push(", ?", record.meter);
+                insert.push(", ?", record.start);
+                insert.push(", ?", record.span().end);
+                insert.push(", ?)", json(record));
+            }
+            lookup.text += ")";
+            insert.text += " ON CONFLICT DO NOTHING";
+            existing.extend(self.all(lookup, |row| Ok((row.get::<String>(0)?, row.json(1)?))).await?);
+            self.run(insert).await?;
+        }
+        Ok(existing)
+    }
+
+    /// The id stays taken. Voiding twice keeps the first reason.
+    pub async fn void_import(&mut self, account: &str, id: &str, reason: &str) -> Result<Option<UsageRecord>> {
+        let void = "UPDATE imports SET void_reason = COALESCE(void_reason, $3) WHERE account = $1 AND id = $2 RETURNING record";
+        self.one(sql!(void, account, id, reason), |row| row.json(0)).await
+    }
+}

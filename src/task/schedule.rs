@@ -1,0 +1,100 @@
+//! A task that repeats: a template, a cron expression, a duration and a time zone.
+
+use chrono::{TimeZone, Utc};
+use chrono_tz::Tz;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use utoipa::ToSchema;
+
+use super::TaskSpec;
+use crate::input::{Checked, Invalid, from_json, in_range, require};
+use crate::time::{MINUTE_MS, Timestamp};
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Schedule {
+    /// Minute, hour, day of month, month and day of week, such as `0 10 * * SUN`.
+    pub cron: String,
+    #[schema(value_type = String, example = "Europe/Berlin")]
+    pub timezone: Tz,
+    /// Elapsed time, even across a change of the clocks.
+    pub duration_minutes: u32,
+    #[serde(default = "super::target::enabled_by_default")]
+    pub enabled: bool,
+    /// A task without `start_at` and `end_at`.
+    pub task: TaskSpec,
+}
+
+impl Schedule {
+    pub fn read(mut json: Value) -> Checked<Self> {
+        if let Some(task) = json.get_mut("task") {
+            *task = crate::secret::reveal(&TaskSpec::read(task.take()).map_err(|invalid| invalid.within("task"))?);
+        }
+        let schedule: Self = from_json(json)?;
+        in_range("duration_minutes", schedule.duration_minutes, 1..=10_080)?;
+        require(
+            schedule.task.start_at.or(schedule.task.end_at).is_none(),
+            "task",
+            "takes no start_at or end_at; the schedule sets them",
+        )?;
+        schedule.pattern()?;
+        require(schedule.run_after(Timestamp::EPOCH).is_some(), "cron", "matches no date")?;
+        Ok(schedule)
+    }
+
+    fn pattern(&self) -> Checked<croner::Cron> {
+        let advice = "needs five fields: minute, hour, day of month, month and day of week, as in \"0 10 * * SUN\"";
+        require(
+            self.cron.split_whitespace().count() == 5 && self.cron.len() <= 200 && self.cron.is_ascii(),
+            "cron",
+            advice,
+        )?;
+        self.cron.parse().map_err(|error| Invalid::new("cron", format!("{error}; it {advice}")))
+    }
+
+    /// The first start after `instant`. A time that the clocks repeat runs once, and one that they skip runs just after.
+    pub fn run_after(&self, instant: Timestamp) -> Option<Timestamp> {
+        let pattern = self.pattern().ok()?;
+        let mut local = instant.utc().with_timezone(&self.timezone).naive_local();
+        loop {
+            // Matched on the wall clock's own face, where no time is skipped or repeated.
+            local = pattern.find_next_occurrence(&Utc.from_utc_datetime(&local), false).ok()?.naive_utc();
+            let mut later = (0..=1440).map(|minutes| local + chrono::Duration::minutes(minutes));
+            let start = Timestamp::from(later.find_map(|local| self.timezone.from_local_datetime(&local).earliest())?);
+            if start > instant {
+                return Some(start.floor(MINUTE_MS)).filter(|start| *start < Timestamp::LATEST);
+            }
+        }
+    }
+
+    pub fn duration_ms(&self) -> i64 {
+        i64::from(self.duration_minutes) * MINUTE_MS
+    }
+
+    pub fn run(&self, start: Timestamp) -> TaskSpec {
+        TaskSpec { start_at: Some(start), end_at: Some(start + self.duration_ms()), ..self.task.clone() }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn runs(cron: &str, from: &str) -> Vec<String> {
+        let task = serde_json::json!({"source": {"kind": "image", "url": "a.png"}, "recording": {}});
+        let json = serde_json::json!({"cron": cron, "timezone": "Europe/Berlin", "duration_minutes": 90, "task": task});
+        let schedule = Schedule::read(json).unwrap();
+        std::iter::successors(from.parse().ok(), |last| schedule.run_after(*last))
+            .skip(1)
+            .take(2)
+            .map(|run| run.to_string())
+            .collect()
+    }
+
+    #[test]
+    fn runs_keep_to_local_time_when_the_clocks_change() {
+        assert_eq!(runs("0 10 * * SUN", "2027-03-20T00:00:00Z"), ["2027-03-21T09:00:00Z", "2027-03-28T08:00:00Z"]);
+        assert_eq!(runs("30 2 * * *", "2027-03-27T12:00:00Z"), ["2027-03-28T01:00:00Z", "2027-03-29T00:30:00Z"]);
+        assert_eq!(runs("30 2 * * *", "2027-10-30T12:00:00Z"), ["2027-10-31T00:30:00Z", "2027-11-01T01:30:00Z"]);
+    }
+}
