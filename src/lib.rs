@@ -1,7 +1,10 @@
 //! A live relay service with metering built in. `docs/architecture.md` is the map of these modules.
 
+pub mod api;
 pub mod billing;
+pub mod cli;
 pub mod config;
+mod console;
 pub mod error;
 pub mod input;
 pub mod media;

@@ -46,6 +46,18 @@ impl Node {
         Ok(files)
     }
 
+    /// An HLS playlist takes its segments with it.
+    pub async fn remove_recording(&self, path: PathBuf) -> Result<()> {
+        let remove = move || {
+            let (dir, stem) = (path.parent().unwrap_or(&path), path.file_stem().unwrap_or_default().to_string_lossy());
+            let is_playlist = path.extension().is_some_and(|extension| extension == "m3u8");
+            let segments =
+                list(dir).into_iter().filter(|file| is_playlist && file.name.starts_with(&format!("{stem}-")));
+            segments.map(|file| dir.join(file.name)).chain([path.clone()]).try_for_each(std::fs::remove_file)
+        };
+        Ok(tokio::task::spawn_blocking(remove).await??)
+    }
+
     pub(super) async fn remove_files_of(&self, tasks: Vec<String>) -> Result<()> {
         for dir in tasks
             .iter()

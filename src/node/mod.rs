@@ -15,6 +15,7 @@ pub mod plans;
 mod rounds;
 mod run;
 pub mod schedules;
+mod tally;
 pub mod tasks;
 pub mod vault;
 pub mod webhooks;
@@ -52,6 +53,7 @@ pub struct Node {
     pub clock: Arc<dyn Clock>,
     pub vault: Vault,
     pub plans: Plans,
+    pub tally: tally::Tally,
     media: Arc<dyn Media>,
     ingest: Ingest,
     networks: Networks,
@@ -89,6 +91,7 @@ impl Node {
             clock,
             vault,
             plans,
+            tally: Default::default(),
             media,
             ingest,
             networks,

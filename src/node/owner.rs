@@ -224,6 +224,7 @@ impl Owner {
             Some(Event::Finished { attempt }) => self.step(|_| Input::Finished { attempt }).await,
             Some(Event::Failed { attempt, fault, silent_for }) => {
                 let reason = self.scrubber.scrub(&fault.reason);
+                self.node.tally.add_failed_attempt();
                 tracing::info!(task = self.task.id, attempt, "attempt failed: {reason}");
                 let last_progress = |now: Timestamp| silent_for.map(|silence| now - silence.as_millis() as i64);
                 self.step(|now| Input::Failed {
@@ -315,6 +316,7 @@ impl Owner {
             report.status.disconnect();
             report.metered.clear();
         }
+        report.sent.iter().for_each(|sent| self.node.tally.add_bytes(self.node.config.party(&sent.host), sent.bytes));
         let outputs = report.status.targets.values_mut().chain(report.status.recorders.values_mut());
         for text in outputs.filter_map(|output| output.last_error.as_mut()).chain(&mut report.status.warnings) {
             *text = self.scrubber.scrub(text);

@@ -193,6 +193,10 @@ impl Node {
         self.clock.now() - self.last_beat() < LEASE_MS && !self.run().stopping.load(Ordering::Relaxed)
     }
 
+    pub fn load(&self) -> u32 {
+        self.run().load()
+    }
+
     pub fn owned_tasks(&self) -> usize {
         self.run().owners.lock().len()
     }

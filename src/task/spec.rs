@@ -8,9 +8,9 @@ use utoipa::ToSchema;
 
 use super::target::enabled_by_default;
 use super::{Address, Retry, Source, Target, Transcode};
-use crate::input::{Checked, check_id, check_region, check_text, from_json, in_range, named_enum, require};
+use crate::input::{Checked, Invalid, check_id, check_region, check_text, from_json, in_range, named_enum, require};
 use crate::secret::Scrubber;
-use crate::time::{Span, Timestamp};
+use crate::time::{MINUTE_MS, Span, Timestamp};
 
 const MOST_TARGETS: usize = 50;
 const MOST_LABELS: usize = 32;
@@ -106,6 +106,13 @@ impl TaskSpec {
     /// The time in which the task may run.
     pub fn window(&self) -> Span {
         Span::new(self.start_at.unwrap_or(Timestamp::EPOCH), self.end_at.unwrap_or(Timestamp::LATEST))
+    }
+
+    /// The time that the task would run for. `minutes` stands in for a missing `end_at`.
+    pub fn expected_span(&self, now: Timestamp, minutes: Option<u32>) -> Checked<Span> {
+        let start = self.start_at.unwrap_or(now).max(now);
+        let end = self.end_at.or(minutes.map(|minutes| start + i64::from(minutes) * MINUTE_MS));
+        Ok(Span::new(start, end.ok_or(Invalid::new("duration_minutes", "is required for a task with no end_at"))?))
     }
 
     /// The distinct renditions that enabled targets ask for.

@@ -75,6 +75,10 @@ impl Catalog {
         self.0.values().filter(|plan| !plan.base_only)
     }
 
+    pub fn retain(&mut self, keep: impl Fn(&str) -> bool) {
+        self.0.retain(|name, _| keep(name));
+    }
+
     /// Any plan, bases included.
     pub fn find(&self, name: &str) -> Option<&Arc<Plan>> {
         self.0.get(name)

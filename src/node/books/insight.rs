@@ -10,7 +10,7 @@ use utoipa::ToSchema;
 use super::Books;
 use crate::billing::allocation::{contribution, deciding_windows, share_out};
 use crate::billing::estimate::Estimate;
-use crate::billing::plan::Charge;
+use crate::billing::plan::{Catalog, Charge};
 use crate::billing::{Line, calendar, total_of};
 use crate::error::{Error, Result};
 use crate::input::named_enum;
@@ -199,7 +199,7 @@ impl Books {
     }
 
     /// What every plan would have charged for the usage of these days alone, without packages.
-    pub async fn compare(&mut self, (first, last): (NaiveDate, NaiveDate)) -> Result<Vec<Estimate>> {
+    pub async fn compare(&mut self, (first, last): (NaiveDate, NaiveDate), catalog: Catalog) -> Result<Vec<Estimate>> {
         let (period, mut usage) = (self.period(first, last), Usage::default());
         for meter in Meter::ALL {
             self.db.load_usage(&self.account.id, *meter, period, &mut usage).await?;
@@ -207,7 +207,7 @@ impl Books {
         for used in usage.times.values_mut() {
             used.retain_mut(|used| used.span.overlap(period).map(|inside| used.span = inside).is_some());
         }
-        let (catalog, zone) = (self.catalog.clone(), self.account.calendar.term(last).timezone);
+        let zone = self.account.calendar.term(last).timezone;
         Ok(tokio::task::spawn_blocking(move || catalog.plans().map(|plan| Estimate::new(plan, zone, &usage)).collect())
             .await?)
     }

@@ -1,0 +1,128 @@
+//! The HTTP API. One registration gives a route and its entry in the OpenAPI document.
+
+mod accounts;
+mod audit;
+mod auth;
+mod bills;
+mod events;
+mod extract;
+mod files;
+mod metrics;
+mod openapi;
+mod plans;
+mod problem;
+mod schedules;
+mod service;
+mod targets;
+mod task_view;
+mod tasks;
+mod tokens;
+mod trials;
+mod usage;
+mod webhooks;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::extract::{Request, State};
+use axum::http::{HeaderValue, StatusCode, header};
+use axum::middleware::{self, Next};
+use axum::response::{IntoResponse, Response};
+use axum::routing::get;
+use axum::{Json, Router};
+use serde::Serialize;
+use tokio::sync::Semaphore;
+use tokio_util::sync::CancellationToken;
+use utoipa::ToSchema;
+use utoipa_axum::router::OpenApiRouter;
+
+use crate::media::Engine;
+use crate::node::Node;
+use problem::Problem;
+
+const REQUEST_DEADLINE: Duration = Duration::from_secs(60);
+const MOST_PROBES: usize = 8;
+
+#[derive(Clone)]
+struct App {
+    node: Arc<Node>,
+    /// Absent in simulations.
+    engine: Option<Engine>,
+    probes: Arc<Semaphore>,
+    /// Ends the replies that would otherwise stream for ever.
+    stopping: CancellationToken,
+}
+
+type Routes = OpenApiRouter<App>;
+type Reply<T> = Result<T, Problem>;
+
+#[derive(Serialize, ToSchema)]
+struct List<T> {
+    items: Vec<T>,
+    /// Pass it as `cursor` for the next page. Null on the last.
+    next: Option<String>,
+}
+
+impl<T> List<T> {
+    fn whole(items: impl IntoIterator<Item = T>) -> Json<Self> {
+        Json(Self { items: items.into_iter().collect(), next: None })
+    }
+
+    /// `items` were fetched with one to spare, which shows that there is another page.
+    fn page(mut items: Vec<T>, limit: u32, cursor_after: impl Fn(&T) -> i64) -> Json<Self> {
+        let has_more = items.len() > limit as usize;
+        items.truncate(limit as usize);
+        Json(Self { next: items.last().filter(|_| has_more).map(|last| cursor_after(last).to_string()), items })
+    }
+}
+
+pub fn router(node: Arc<Node>, engine: Option<Engine>, stopping: CancellationToken) -> Router {
+    let app = App { node, engine, probes: Arc::new(Semaphore::new(MOST_PROBES)), stopping };
+    let parts = [
+        tasks::routes(),
+        targets::routes(),
+        files::routes(),
+        trials::routes(),
+        schedules::routes(),
+        accounts::routes(),
+        bills::routes(),
+        usage::routes(),
+        plans::routes(),
+        events::routes(),
+        webhooks::routes(),
+        tokens::routes(),
+        audit::routes(),
+        service::routes(),
+        metrics::routes(),
+    ];
+    let (router, document) = parts.into_iter().fold(Routes::new(), Routes::merge).split_for_parts();
+    let document = Arc::new(openapi::complete(&document));
+    router
+        .route("/openapi.json", get(async move || Json(document.clone())))
+        .merge(crate::console::routes())
+        .fallback(async || Problem::new(StatusCode::NOT_FOUND, "there is no such route; /docs lists them"))
+        .method_not_allowed_fallback(async || {
+            Problem::new(StatusCode::METHOD_NOT_ALLOWED, "this route does not take that method")
+        })
+        .layer(middleware::from_fn_with_state(app.clone(), audit::record))
+        .layer(middleware::from_fn(guard))
+        .with_state(app)
+}
+
+async fn guard(request: Request, next: Next) -> Response {
+    let late = |_| {
+        Problem::new(StatusCode::REQUEST_TIMEOUT, "the request took over 60 s; ask for less at a time").into_response()
+    };
+    let mut response = tokio::time::timeout(REQUEST_DEADLINE, next.run(request)).await.unwrap_or_else(late);
+    let headers = response.headers_mut();
+    headers.insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+    headers.entry(header::CACHE_CONTROL).or_insert(HeaderValue::from_static("no-store"));
+    response
+}
+
+fn created(is_new: bool, location: String, body: impl Serialize) -> Response {
+    (if is_new { StatusCode::CREATED } else { StatusCode::OK }, [(header::LOCATION, location)], Json(body))
+        .into_response()
+}
+
+type Shared = State<App>;

@@ -1,0 +1,98 @@
+//! Trying a task before making it: what its source sends, and what it would cost.
+
+use axum::Json;
+use axum::extract::State;
+use axum::http::StatusCode;
+use serde::Deserialize;
+use serde_json::Value;
+use utoipa::ToSchema;
+use utoipa_axum::routes;
+
+use super::auth::{Operator, Viewer};
+use super::extract::{Body, take};
+use super::tasks::TaskRequest;
+use super::{Problem, Reply, Routes, Shared};
+use crate::billing::estimate::{Estimate, expected_usage};
+use crate::error::Error;
+use crate::input::{Invalid, require};
+use crate::media::Probe;
+use crate::node::tasks::{check_reach, unknown_account};
+use crate::secret::Scrubber;
+use crate::task::{Source, TaskSpec};
+
+pub fn routes() -> Routes {
+    Routes::new().routes(routes!(probe_source)).routes(routes!(estimate_task))
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+struct ProbeRequest {
+    source: Source,
+    account: Option<String>,
+}
+
+/// Try a source for a few seconds
+///
+/// Makes no task and no charge. A source that cannot be read gets 422 with the reason.
+#[utoipa::path(post, path = "/v1/probe", tag = "tasks", request_body = ProbeRequest, responses((status = 200, body = Probe)))]
+async fn probe_source(caller: Operator, State(app): Shared, Body(request): Body<ProbeRequest>) -> Reply<Json<Probe>> {
+    let ProbeRequest { source, account } = request;
+    let account =
+        app.node.store.read().await?.account(&caller.acting_account(account)?).await.map_err(unknown_account)?;
+    let access = app.node.access(&account);
+    source
+        .check()
+        .and_then(|()| check_reach(access.reach, source.addresses()))
+        .map_err(|invalid| invalid.within("source"))?;
+    require(source.ingest_key().is_none(), "source.kind", "an ingest source has nothing to try until its task exists")?;
+    let _turn = app
+        .probes
+        .try_acquire()
+        .map_err(|_| Problem::new(StatusCode::TOO_MANY_REQUESTS, "8 probes are running; try again shortly"))?;
+    let engine = app.engine.as_ref().ok_or_else(|| Error::Conflict("this node has no media engine".to_owned()))?;
+    let scrubber = Scrubber::new(source.secrets());
+    Ok(Json(engine.probe(source, access).await.map_err(|fault| Invalid::new("source", scrubber.scrub(&fault.reason)))?))
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+struct EstimateRequest {
+    #[schema(value_type = TaskRequest)]
+    task: Value,
+    /// What the source is expected to send.
+    bitrate_kbps: u32,
+    /// For a task with no `end_at`.
+    duration_minutes: Option<u32>,
+    /// The account's plan unless set.
+    plan: Option<String>,
+}
+
+/// Price a task before it runs
+///
+/// As if it ran without a fault and the account had no other usage.
+#[utoipa::path(post, path = "/v1/estimate", tag = "billing", request_body = EstimateRequest, responses((status = 200, body = Estimate)))]
+async fn estimate_task(
+    caller: Viewer,
+    State(app): Shared,
+    Body(mut request): Body<EstimateRequest>,
+) -> Reply<Json<Estimate>> {
+    take::<String>(&mut request.task, "id")?;
+    let account = caller.acting_account(take(&mut request.task, "account")?)?;
+    let spec = TaskSpec::read(request.task).map_err(|invalid| invalid.within("task"))?;
+    let span = spec.expected_span(app.node.clock.now(), request.duration_minutes)?;
+    let account = app.node.store.read().await?.account(&account).await.map_err(unknown_account)?;
+    let term = account.calendar.term(account.calendar.day_at(span.start)).clone();
+    let plan = app.catalog(&caller).await?.get(request.plan.as_ref().unwrap_or(&term.plan))?.clone();
+    let estimate = tokio::task::spawn_blocking(move || {
+        let config = &app.node.config;
+        let usage = expected_usage(
+            &spec,
+            span,
+            request.bitrate_kbps,
+            spec.region.as_ref().unwrap_or(&config.region),
+            |target| config.party_of(target),
+        );
+        usage.map(|usage| Estimate::new(&plan, term.timezone, &usage))
+    });
+    Ok(Json(estimate.await.map_err(Error::from)??))
+}

@@ -1,0 +1,124 @@
+//! Importing, voiding and querying usage.
+
+use axum::Json;
+use axum::extract::State;
+use serde::Deserialize;
+use utoipa::{IntoParams, ToSchema};
+use utoipa_axum::routes;
+
+use super::auth::{Treasurer, Viewer};
+use super::extract::{Body, Path, Query, Upload, days};
+use super::{List, Reply, Routes, Shared};
+use crate::billing::calendar::read_zone;
+use crate::error::Error;
+use crate::input::{Invalid, require};
+use crate::metering::import::{Defaults, read_usage};
+use crate::metering::{LABEL_PREFIX, Meter, UsageRecord};
+use crate::node::books::Imported;
+use crate::node::books::insight::{Step, UsagePoint, facet};
+
+/// A larger batch would hold the store's writer for long enough to delay heartbeats.
+const MOST_RECORDS: usize = 50_000;
+
+pub fn routes() -> Routes {
+    Routes::new().routes(routes!(import_usage)).routes(routes!(void_usage)).routes(routes!(query_usage))
+}
+
+#[derive(Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+struct ImportQuery {
+    /// For rows that name no account.
+    account: Option<String>,
+    /// For times that have no offset.
+    timezone: Option<String>,
+}
+
+/// Import usage from another system
+///
+/// CSV or JSON, up to 16 MiB and 50,000 records, taken whole or not at all. Each id counts once per account.
+#[utoipa::path(post, path = "/v1/usage", tag = "usage", params(ImportQuery),
+    request_body(content((Vec<UsageRecord> = "application/json"), (String = "text/csv"))), responses((status = 200, body = Imported)))]
+async fn import_usage(
+    _: Treasurer,
+    State(app): Shared,
+    Query(query): Query<ImportQuery>,
+    Upload(bytes): Upload<16>,
+) -> Reply<Json<Imported>> {
+    let timezone =
+        query.timezone.map(|zone| read_zone(&zone).map_err(|problem| Invalid::new("timezone", problem))).transpose()?;
+    let read = tokio::task::spawn_blocking(move || {
+        read_usage(&bytes, Defaults { account: query.account.as_deref(), timezone })
+    });
+    let records = read.await.map_err(Error::from)??;
+    require(records.len() <= MOST_RECORDS, "", format!("a batch holds at most {MOST_RECORDS} records; split it"))?;
+    Ok(Json(app.node.import_usage(&records).await?))
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+struct VoidRequest {
+    reason: String,
+}
+
+/// Void an imported record
+///
+/// Its id stays taken. If its day has closed, a correction follows.
+#[utoipa::path(post, path = "/v1/accounts/{id}/usage/{record_id}/void", tag = "usage", request_body = VoidRequest, responses((status = 200, body = UsageRecord)))]
+async fn void_usage(
+    _: Treasurer,
+    State(app): Shared,
+    Path((id, record)): Path<(String, String)>,
+    Body(request): Body<VoidRequest>,
+) -> Reply<Json<UsageRecord>> {
+    Ok(Json(app.node.void_usage(&id, &record, &request.reason).await?))
+}
+
+#[derive(Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+struct UsageQuery {
+    #[param(format = Date)]
+    from: String,
+    /// The last day: up to 7 days of `5m` steps, 93 of `hour` and 366 of `day`.
+    #[param(format = Date)]
+    to: Option<String>,
+    step: Option<Step>,
+    meter: Option<Meter>,
+    task: Option<String>,
+    /// `name=value`.
+    label: Option<String>,
+    party: Option<String>,
+    region: Option<String>,
+    /// `task`, a dimension such as `region` or `target`, or `label.NAME`.
+    group_by: Option<String>,
+}
+
+/// Query usage over time
+#[utoipa::path(get, path = "/v1/accounts/{id}/usage", tag = "usage", params(UsageQuery), responses((status = 200, body = List<UsagePoint>)))]
+async fn query_usage(
+    caller: Viewer,
+    State(app): Shared,
+    Path(id): Path<String>,
+    Query(query): Query<UsageQuery>,
+) -> Reply<Json<List<UsagePoint>>> {
+    let step = query.step.unwrap_or_default();
+    let most_days = match step {
+        Step::FiveMinutes => 7,
+        Step::Hour => 93,
+        Step::Day => 366,
+    };
+    let range = days(&query.from, query.to.as_deref(), most_days)?;
+    let label = query
+        .label
+        .as_ref()
+        .map(|label| label.split_once(['=', ':']).ok_or(Invalid::new("label", "must be name=value")))
+        .transpose()?;
+    let label = label.map(|(name, value)| (format!("{LABEL_PREFIX}{name}"), Some(value.to_owned())));
+    let conditions = [("task", query.task), ("party", query.party), ("region", query.region)]
+        .map(|(name, value)| (name.to_owned(), value));
+    let conditions: Vec<_> = conditions.into_iter().chain(label).filter(|(_, value)| value.is_some()).collect();
+    let wanted = |record: &UsageRecord| conditions.iter().all(|(name, value)| facet(record, name) == *value);
+    let meters = query.meter.as_ref().map_or(Meter::ALL, std::slice::from_ref);
+    Ok(List::whole(app.books(&caller, &id).await?.usage(range, step, meters, query.group_by.as_deref(), wanted).await?))
+}

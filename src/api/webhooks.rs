@@ -1,0 +1,173 @@
+//! Webhooks and their delivery logs.
+
+use axum::Json;
+use axum::extract::State;
+use axum::http::StatusCode;
+use axum::response::Response;
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+use utoipa_axum::routes;
+
+use super::auth::{Caller, Operator, Viewer};
+use super::extract::{Body, Paging, Path, Query, limit};
+use super::{App, List, Reply, Routes, Shared, created};
+use crate::error::{Error, Result};
+use crate::input::require;
+use crate::node::tasks::{check_reach, unknown_account};
+use crate::node::webhooks::Endpoint;
+use crate::store::events::EVENT_KINDS;
+use crate::store::webhooks::{Delivery, Webhook};
+use crate::task::{Address, Scheme};
+use crate::time::Timestamp;
+
+const MOST_PER_ACCOUNT: usize = 20;
+
+pub fn routes() -> Routes {
+    Routes::new()
+        .routes(routes!(create_webhook, list_webhooks))
+        .routes(routes!(delete_webhook))
+        .routes(routes!(list_deliveries))
+        .routes(routes!(resend_event))
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+struct NewWebhook {
+    url: Address,
+    /// None means all.
+    #[serde(default)]
+    events: Vec<String>,
+    /// Unless set, every account that the token reaches.
+    account: Option<String>,
+}
+
+#[derive(Serialize, ToSchema)]
+struct WebhookView {
+    id: String,
+    url: Address,
+    events: Vec<String>,
+    account: Option<String>,
+    created_at: Timestamp,
+    /// Signs each delivery. It is shown only once.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    secret: Option<String>,
+}
+
+fn view(app: &App, hook: Webhook) -> Result<WebhookView> {
+    let Endpoint { url, .. } = app.node.vault.open(&hook.id, &hook.sealed_endpoint)?;
+    Ok(WebhookView {
+        id: hook.id,
+        url,
+        events: hook.kinds,
+        account: hook.account,
+        created_at: hook.created_at,
+        secret: None,
+    })
+}
+
+async fn visible(app: &App, caller: &Caller) -> Result<Vec<Webhook>> {
+    Ok(app
+        .node
+        .store
+        .read()
+        .await?
+        .webhooks()
+        .await?
+        .into_iter()
+        .filter(|hook| caller.sees(hook.account.as_deref()))
+        .collect())
+}
+
+async fn check_exists(app: &App, caller: &Caller, id: &str) -> Result<()> {
+    visible(app, caller)
+        .await?
+        .iter()
+        .find(|hook| hook.id == id)
+        .map(drop)
+        .ok_or_else(|| Error::NotFound(format!("webhook {id:?}")))
+}
+
+/// Create a webhook
+#[utoipa::path(post, path = "/v1/webhooks", tag = "events", request_body = NewWebhook, responses((status = 201, body = WebhookView)))]
+async fn create_webhook(caller: Operator, State(app): Shared, Body(new): Body<NewWebhook>) -> Reply<Response> {
+    new.url.check_url("url", Scheme::WEB)?;
+    require(
+        new.events.iter().all(|kind| EVENT_KINDS.contains(&kind.as_str())),
+        "events",
+        format!("may hold only {}", EVENT_KINDS.join(", ")),
+    )?;
+    let account = caller.scope(new.account)?;
+    let mut db = app.node.store.write().await?;
+    if let Some(account) = &account {
+        check_reach(
+            app.node.access(&db.account(account).await.map_err(unknown_account)?).reach,
+            vec![("url".to_owned(), &new.url)],
+        )?;
+    }
+    if db.webhooks().await?.iter().filter(|hook| hook.account == account).count() >= MOST_PER_ACCOUNT {
+        return Err(Error::Forbidden(format!("an account may have {MOST_PER_ACCOUNT} webhooks; delete one")).into());
+    }
+    let (id, endpoint) = (crate::random::id("webhook"), Endpoint::new(new.url));
+    let hook = Webhook {
+        sealed_endpoint: app.node.vault.seal(&id, &endpoint),
+        id,
+        account,
+        created_at: app.node.clock.now(),
+        kinds: new.events,
+    };
+    db.insert_webhook(&hook).await?;
+    db.commit().await?;
+    Ok(created(
+        true,
+        format!("/v1/webhooks/{}", hook.id),
+        WebhookView { secret: Some(endpoint.secret.expose().to_owned()), ..view(&app, hook)? },
+    ))
+}
+
+/// List webhooks
+#[utoipa::path(get, path = "/v1/webhooks", tag = "events", responses((status = 200, body = List<WebhookView>)))]
+async fn list_webhooks(caller: Viewer, State(app): Shared) -> Reply<Json<List<WebhookView>>> {
+    Ok(List::whole(visible(&app, &caller).await?.into_iter().map(|hook| view(&app, hook)).collect::<Result<Vec<_>>>()?))
+}
+
+/// Delete a webhook
+#[utoipa::path(delete, path = "/v1/webhooks/{id}", tag = "events", responses((status = 204)))]
+async fn delete_webhook(caller: Operator, State(app): Shared, Path(id): Path<String>) -> Reply<StatusCode> {
+    check_exists(&app, &caller, &id).await?;
+    let mut db = app.node.store.write().await?;
+    db.delete_webhook(&id).await?;
+    db.commit().await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+/// List deliveries, newest first
+#[utoipa::path(get, path = "/v1/webhooks/{id}/deliveries", tag = "events", params(Paging), responses((status = 200, body = List<Delivery>)))]
+async fn list_deliveries(
+    caller: Viewer,
+    State(app): Shared,
+    Path(id): Path<String>,
+    Query(paging): Query<Paging>,
+) -> Reply<Json<List<Delivery>>> {
+    check_exists(&app, &caller, &id).await?;
+    let limit = limit(paging.limit, 100)?;
+    Ok(List::page(app.node.store.read().await?.deliveries(&id, paging.cursor, limit + 1).await?, limit, |delivery| {
+        delivery.event.id
+    }))
+}
+
+/// Send an event again
+#[utoipa::path(post, path = "/v1/webhooks/{id}/deliveries/{event_id}/resend", tag = "events", responses((status = 202)))]
+async fn resend_event(
+    caller: Operator,
+    State(app): Shared,
+    Path((id, event)): Path<(String, i64)>,
+) -> Reply<StatusCode> {
+    check_exists(&app, &caller, &id).await?;
+    let mut db = app.node.store.write().await?;
+    if !db.resend(&id, event, app.node.clock.now()).await? {
+        return Err(Error::NotFound(format!("delivery of event {event}")).into());
+    }
+    db.commit().await?;
+    app.node.poke();
+    Ok(StatusCode::ACCEPTED)
+}

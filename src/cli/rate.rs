@@ -1,0 +1,105 @@
+//! `relaymeter rate`
+
+use std::collections::BTreeMap;
+use std::io::{Read, Write};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use anyhow::Context;
+use chrono_tz::Tz;
+
+use super::table::print_bill;
+use crate::billing::calendar::read_zone;
+use crate::billing::export::{ExportFormat, export};
+use crate::billing::plan::Plan;
+use crate::billing::rating::rate_all;
+use crate::config::Config;
+use crate::metering::Usage;
+use crate::metering::import::{Defaults, read_usage};
+use crate::node::plans::{Plans, read_plan_file};
+use crate::store::accounts::DEFAULT_ACCOUNT;
+
+/// Rate a usage file, with no server
+#[derive(clap::Args)]
+pub struct Rate {
+    /// A plan's name, or a plan file
+    #[arg(long, value_name = "NAME|FILE")]
+    plan: String,
+    /// The zone of the days, and of times that have no offset [default: the plan's, and such times are refused]
+    #[arg(long, value_name = "ZONE", value_parser = read_zone)]
+    timezone: Option<Tz>,
+    #[arg(long, value_enum, default_value = "table")]
+    format: Format,
+    /// CSV or JSON; - reads standard input
+    usage_file: PathBuf,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Format {
+    Table,
+    Json,
+    Csv,
+    Focus,
+}
+
+impl Rate {
+    pub fn run(self) -> anyhow::Result<()> {
+        let plan = find_plan(&self.plan)?;
+        let defaults = Defaults { account: Some(DEFAULT_ACCOUNT), timezone: self.timezone };
+        let records = read_usage(&read_input(&self.usage_file)?, defaults)
+            .with_context(|| self.usage_file.display().to_string())?;
+        let mut by_account: BTreeMap<&str, Usage> = BTreeMap::new();
+        records.iter().for_each(|(_, record)| by_account.entry(&record.account).or_default().add(record));
+        let timezone = self.timezone.unwrap_or(plan.timezone);
+        let bills: Vec<_> =
+            by_account.iter().flat_map(|(account, usage)| rate_all(account, &plan, timezone, usage)).collect();
+        bills
+            .iter()
+            .flat_map(|bill| &bill.warnings)
+            .collect::<std::collections::BTreeSet<_>>()
+            .iter()
+            .for_each(|warning| eprintln!("warning: {warning}"));
+
+        let mut out = std::io::stdout();
+        match self.format {
+            Format::Table if bills.is_empty() => {
+                writeln!(out, "Nothing to bill: the file has {} records, and none has a charge.", records.len())?
+            }
+            Format::Table => bills.iter().try_for_each(|bill| print_bill(bill).and_then(|()| writeln!(out)))?,
+            Format::Json => writeln!(out, "{:#}", serde_json::json!({"bills": bills}))?,
+            Format::Csv => out.write_all(&export(&bills, ExportFormat::Csv, ""))?,
+            Format::Focus => out.write_all(&export(&bills, ExportFormat::Focus, &Config::default().provider_name))?,
+        }
+        Ok(())
+    }
+}
+
+/// A shipped plan, or a file, which may build on the plans beside it.
+pub fn find_plan(name_or_file: &str) -> anyhow::Result<Arc<Plan>> {
+    let path = Path::new(name_or_file);
+    if !name_or_file.contains('/') && !name_or_file.ends_with(".toml") {
+        return Ok(crate::billing::plan::Catalog::shipped().get(name_or_file)?.clone());
+    }
+    let (stem, text) = read_plan_file(path)?;
+    let name = if crate::input::check_id("", &stem).is_ok() { stem } else { "custom".to_owned() };
+    let own = [(name.clone(), text)];
+    let with_neighbours = || {
+        Plans::load(path.parent().filter(|dir| !dir.as_os_str().is_empty()).unwrap_or(Path::new(".")))
+            .ok()?
+            .with(&own)
+            .ok()
+    };
+    let catalog = crate::billing::plan::Catalog::with(own.clone()).or_else(|error| with_neighbours().ok_or(error))?;
+    Ok(catalog.get(&name)?.clone())
+}
+
+/// A file, or standard input for `-`.
+pub fn read_input(path: &Path) -> anyhow::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    let read = if path == Path::new("-") {
+        std::io::stdin().read_to_end(&mut bytes).map(|_| bytes)
+    } else {
+        std::fs::read(path)
+    };
+    read.with_context(|| format!("cannot read {}", path.display()))
+}

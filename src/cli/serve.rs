@@ -1,0 +1,192 @@
+//! `relaymeter serve`
+
+use std::io::IsTerminal;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Context;
+use axum::serve::ListenerExt;
+use futures_util::FutureExt;
+use serde::Serialize;
+use tokio::net::TcpListener;
+use tokio::signal::unix::{SignalKind, signal};
+use tokio_util::sync::CancellationToken;
+use tracing_subscriber::EnvFilter;
+
+use super::settings::{
+    ADDRESS_FILE, ADMIN_TOKEN_FILE, SECRET_KEY_FILE, Settings, create_private_dir, read_line, write_private,
+};
+use crate::config::{Config, LogFormat};
+use crate::media::{self, Engine, Ingest};
+use crate::net::Networks;
+use crate::node::clock::SystemClock;
+use crate::node::{Node, Parts};
+use crate::secret::Secret;
+use crate::store::access::{Role, Token};
+use crate::store::{Store, Use};
+
+const GOODBYE_PATIENCE: Duration = Duration::from_secs(3);
+
+/// Run the service
+#[derive(clap::Args, Serialize)]
+pub struct Serve {
+    #[command(flatten)]
+    #[serde(flatten)]
+    settings: Settings,
+    /// Where the API and console listen [default: 127.0.0.1:8080]
+    #[arg(long, value_name = "ADDR")]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    listen: Option<SocketAddr>,
+    /// Where encoders publish over RTMP [default: off]
+    #[arg(long, value_name = "ADDR")]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    ingest_listen: Option<SocketAddr>,
+    /// The files that tasks may play [default: media in the data folder]
+    #[arg(long, value_name = "DIR")]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    media_dir: Option<PathBuf>,
+    /// Unique in a cluster [default: the host name]
+    #[arg(long, value_name = "NAME")]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    node_id: Option<String>,
+    /// Where this node is, for placement and prices [default: default]
+    #[arg(long, value_name = "NAME")]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    region: Option<String>,
+}
+
+impl Serve {
+    pub async fn run(self) -> anyhow::Result<()> {
+        let config = Config::load(self.settings.config.as_deref(), &self)?;
+        start_logging(&config)?;
+        allow_many_sockets();
+        let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+        create_private_dir(&config.data_dir)?;
+        let store = Store::open(config.database_url().expose(), Use::Serve).await?;
+        let listener = bind(config.listen).await?;
+        let ingest_listener = match config.ingest_listen {
+            Some(address) => Some(bind(address).await?),
+            None => None,
+        };
+        let (node, engine, ingest) = assemble(config, store).await?;
+        issue_first_token(&node).await?;
+
+        let mut duties = node.work();
+        if let Some(listener) = ingest_listener {
+            tracing::info!("encoders publish to rtmp://{}/live/KEY", listener.local_addr()?);
+            let node = node.clone();
+            let gate = move |key: Secret| {
+                let node = node.clone();
+                async move { node.admit_publisher(&key).await.unwrap_or(false) }.boxed()
+            };
+            duties.spawn(ingest.listen(listener, Arc::new(gate)));
+        }
+        let url = local_url(listener.local_addr()?);
+        write_private(&node.config.data_dir.join(ADDRESS_FILE), &url)?;
+        tracing::info!(node = node.config.node_id(), region = node.config.region, "the API and console are at {url}");
+        let stopping = CancellationToken::new();
+        let router = crate::api::router(node.clone(), Some(engine.clone()), stopping.clone());
+        let server = axum::serve(listener.tap_io(|socket| _ = socket.set_nodelay(true)), router);
+        let server = tokio::spawn(server.with_graceful_shutdown(stopping.clone().cancelled_owned()).into_future());
+
+        tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
+        tracing::info!("stopping");
+        let stopped = node.stop(duties).await;
+        stopping.cancel();
+        let _ = tokio::join!(engine.finish(GOODBYE_PATIENCE), tokio::time::timeout(GOODBYE_PATIENCE, server));
+        let _ = tokio::time::timeout(GOODBYE_PATIENCE, node.store.close()).await;
+        stopped.context("the last usage could not be stored, and is not billed")
+    }
+}
+
+async fn assemble(config: Config, store: Store) -> anyhow::Result<(Arc<Node>, Engine, Ingest)> {
+    let _ = std::fs::create_dir_all(config.media_dir());
+    let (networks, ingest) = (Networks::new(config.ca_file.as_deref())?, Ingest::default());
+    let (cache_dir, cache_bytes) = (config.data_dir.join("cache"), u64::from(config.cache_mib) << 20);
+    let settings =
+        media::Settings { files_dir: config.files_dir(), cache_dir, cache_bytes, encoders: config.encoders.clone() };
+    let engine = Engine::new(settings, networks.clone(), ingest.clone())?;
+    let not_before = store.read().await?.latest_heartbeat().await?;
+    let clock = Arc::new(SystemClock::new(store.server_time().await?, not_before));
+    let parts = Parts {
+        secret_key: secret_key(&config)?,
+        config,
+        store,
+        clock,
+        media: Arc::new(engine.clone()),
+        ingest: ingest.clone(),
+        networks,
+    };
+    Ok((Node::start(parts).await?, engine, ingest))
+}
+
+async fn bind(address: SocketAddr) -> anyhow::Result<TcpListener> {
+    TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}"))
+}
+
+fn local_url(mut address: SocketAddr) -> String {
+    if address.ip().is_unspecified() {
+        address.set_ip(std::net::Ipv4Addr::LOCALHOST.into());
+    }
+    format!("http://{address}")
+}
+
+fn start_logging(config: &Config) -> anyhow::Result<()> {
+    // Libraries stay at warnings whatever the level, since their debug output holds URLs and statements.
+    let level: tracing::Level =
+        config.log_level.parse().ok().context("log_level must be error, warn, info, debug or trace")?;
+    let logger =
+        tracing_subscriber::fmt().with_env_filter(EnvFilter::new(format!("warn,sqlx=error,relaymeter={level}")));
+    let logger = logger.with_writer(std::io::stderr).with_target(false).log_internal_errors(false);
+    match config.log_format {
+        LogFormat::Text => logger.with_ansi(std::io::stderr().is_terminal()).init(),
+        LogFormat::Json => logger.json().flatten_event(true).init(),
+    }
+    Ok(())
+}
+
+/// The usual soft limit of 1,024 files is a few hundred relays.
+fn allow_many_sockets() {
+    use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
+}
+
+fn secret_key(config: &Config) -> anyhow::Result<Secret> {
+    let path = config.data_dir.join(SECRET_KEY_FILE);
+    if config.secret_key.is_none() && !path.exists() {
+        write_private(&path, &hex::encode(crate::random::bytes::<32>()))?;
+    }
+    config
+        .secret_key
+        .clone()
+        .or_else(|| read_line(&path).map(Secret::new))
+        .with_context(|| format!("cannot read a key from {}", path.display()))
+}
+
+/// Also the way back in for an operator who has revoked every admin token.
+async fn issue_first_token(node: &Node) -> anyhow::Result<()> {
+    let mut db = node.store.write().await?;
+    let is_admin = |token: &Token| token.role == Role::Admin && token.account.is_none() && token.revoked_at.is_none();
+    if node.config.admin_token.is_some() || db.tokens().await?.iter().any(is_admin) {
+        return Ok(());
+    }
+    let (id, name, path) =
+        (crate::random::id("token"), Some("First admin token".to_owned()), node.config.data_dir.join(ADMIN_TOKEN_FILE));
+    let secret = db
+        .issue_token(&Token {
+            id,
+            name,
+            role: Role::Admin,
+            account: None,
+            created_at: node.clock.now(),
+            revoked_at: None,
+        })
+        .await?;
+    write_private(&path, &secret)?;
+    db.commit().await?;
+    println!("Admin token, shown once and saved in {}: {secret}", path.display());
+    Ok(())
+}

@@ -1,0 +1,66 @@
+//! Finding the service's settings and the files in its data folder.
+
+use std::io::Write;
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+
+use anyhow::Context;
+use serde::Serialize;
+
+use crate::config::Config;
+use crate::store::{Store, Use};
+
+pub const SECRET_KEY_FILE: &str = "secret-key";
+pub const ADMIN_TOKEN_FILE: &str = "admin-token";
+/// Where a running service leaves its URL, for the command line on the same machine.
+pub const ADDRESS_FILE: &str = "address";
+
+#[derive(clap::Args, Serialize)]
+pub struct Settings {
+    /// A settings file, like config/relaymeter.toml
+    #[arg(long, env = "RELAYMETER_CONFIG", value_name = "FILE", global = true)]
+    #[serde(skip)]
+    pub config: Option<PathBuf>,
+    /// The service's data folder [default: data]
+    #[arg(long, value_name = "DIR", global = true)]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub data_dir: Option<PathBuf>,
+    /// sqlite:FILE or postgres://… [default: SQLite in the data folder]
+    #[arg(long, value_name = "URL", global = true)]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub database_url: Option<String>,
+}
+
+impl Settings {
+    pub fn load(&self) -> anyhow::Result<Config> {
+        Config::load(self.config.as_deref(), self)
+    }
+
+    /// Opens the store beside a service that may be running.
+    pub async fn inspect(&self) -> anyhow::Result<(Config, Store)> {
+        let config = self.load()?;
+        let store = Store::open(config.database_url().expose(), Use::Inspect).await;
+        Ok((config, store.context("no store found; give the service's --data-dir or --config")?))
+    }
+}
+
+pub fn create_private_dir(dir: &Path) -> anyhow::Result<()> {
+    std::fs::DirBuilder::new()
+        .recursive(true)
+        .mode(0o700)
+        .create(dir)
+        .with_context(|| format!("cannot create {}", dir.display()))
+}
+
+/// Writes a file that only its owner can read.
+pub fn write_private(path: &Path, text: &str) -> anyhow::Result<()> {
+    let write = || {
+        let mut file = std::fs::File::options().write(true).create(true).truncate(true).mode(0o600).open(path)?;
+        writeln!(file, "{text}").and_then(|()| file.sync_all())
+    };
+    write().with_context(|| format!("cannot write {}", path.display()))
+}
+
+pub fn read_line(path: &Path) -> Option<String> {
+    std::fs::read_to_string(path).ok().map(|text| text.trim().to_owned()).filter(|text| !text.is_empty())
+}
