@@ -1,0 +1,188 @@
+use std::path::PathBuf;
+use std::process::Command;
+use std::time::Duration;
+
+use rust_decimal::Decimal;
+use serde_json::Value;
+use tempfile::TempDir;
+
+use super::{Process, free_port, is_listening, wait_for};
+
+pub const BINARY: &str = env!("CARGO_BIN_EXE_relaymeter");
+pub const TOKEN: &str = "admin-token-of-the-tests";
+const SECRET_KEY: &str = "secret-key-of-the-tests";
+
+/// `relaymeter serve` in a scratch folder. Its log is shown if the test fails.
+pub struct Service {
+    pub process: Process,
+    pub url: String,
+    /// The working folder. The service's data is in `data`, and its media in `data/media`.
+    pub dir: TempDir,
+    flags: Vec<String>,
+    port: u16,
+}
+
+#[derive(Debug)]
+pub struct Reply {
+    pub status: u16,
+    pub headers: ureq::http::HeaderMap,
+    pub body: Vec<u8>,
+}
+
+impl Reply {
+    pub fn text(&self) -> String {
+        String::from_utf8_lossy(&self.body).into_owned()
+    }
+
+    /// Null if the body is not JSON.
+    pub fn json(&self) -> Value {
+        serde_json::from_slice(&self.body).unwrap_or_default()
+    }
+}
+
+pub fn send(method: &str, url: &str, headers: &[(&str, &str)], body: &[u8]) -> Reply {
+    let settings = ureq::Agent::config_builder()
+        .http_status_as_error(false)
+        .proxy(None)
+        .timeout_global(Some(Duration::from_secs(60)));
+    let request =
+        headers.iter().fold(ureq::http::Request::builder().method(method).uri(url), |request, (name, value)| {
+            request.header(*name, *value)
+        });
+    let (parts, body) = settings.build().new_agent().run(request.body(body).unwrap()).unwrap().into_parts();
+    Reply {
+        status: parts.status.as_u16(),
+        headers: parts.headers,
+        body: body.into_with_config().read_to_vec().unwrap(),
+    }
+}
+
+pub fn decimal(value: &Value) -> Decimal {
+    value.as_str().unwrap_or_else(|| panic!("{value} is not a decimal string")).parse().unwrap()
+}
+
+impl Service {
+    pub fn start() -> Self {
+        Self::start_with(&[])
+    }
+
+    pub fn start_with(flags: &[&str]) -> Self {
+        let (dir, port, flags) =
+            (TempDir::new().unwrap(), free_port(), flags.iter().map(ToString::to_string).collect::<Vec<_>>());
+        let mut service =
+            Self { process: serve(&dir, port, &flags), url: format!("http://127.0.0.1:{port}"), dir, flags, port };
+        service.await_ready();
+        service
+    }
+
+    /// Starts it again in the same folder, after `kill -9` if it is still running.
+    pub fn restart(&mut self) {
+        self.process.kill();
+        self.process = serve(&self.dir, self.port, &self.flags);
+        self.await_ready();
+    }
+
+    /// The binary, in the service's working folder and with its secrets.
+    pub fn command(&self) -> Command {
+        command(&self.dir)
+    }
+
+    pub fn path(&self, relative: &str) -> PathBuf {
+        self.dir.path().join(relative)
+    }
+
+    pub fn log(&self) -> String {
+        std::fs::read_to_string(self.path("log")).unwrap_or_default()
+    }
+
+    pub fn send_as(&self, token: &str, method: &str, path: &str, body: &[u8]) -> Reply {
+        send(method, &format!("{}{path}", self.url), &[("authorization", &format!("Bearer {token}"))], body)
+    }
+
+    /// A null body is none.
+    pub fn send(&self, method: &str, path: &str, body: Value) -> Reply {
+        self.send_as(TOKEN, method, path, if body.is_null() { String::new() } else { body.to_string() }.as_bytes())
+    }
+
+    /// A request that must succeed.
+    #[track_caller]
+    pub fn call(&self, method: &str, path: &str, body: Value) -> Value {
+        let reply = self.send(method, path, body);
+        assert!(reply.status < 300, "{method} {path} gave {}: {}", reply.status, reply.text());
+        reply.json()
+    }
+
+    #[track_caller]
+    pub fn get(&self, path: &str) -> Value {
+        self.call("GET", path, Value::Null)
+    }
+
+    #[track_caller]
+    pub fn items(&self, path: &str) -> Vec<Value> {
+        self.get(path)["items"].as_array().unwrap().clone()
+    }
+
+    /// Returns the new task's path.
+    #[track_caller]
+    pub fn create(&self, task: Value) -> String {
+        format!("/v1/tasks/{}", self.call("POST", "/v1/tasks", task)["id"].as_str().unwrap())
+    }
+
+    /// Pauses, resumes, restarts or stops the task at a path.
+    #[track_caller]
+    pub fn act(&self, task: &str, action: &str) -> Value {
+        self.call("POST", &format!("{task}/{action}"), Value::Null)
+    }
+
+    /// Waits until what a path returns satisfies `holds`.
+    #[track_caller]
+    pub fn until(&self, what: &str, path: &str, holds: impl Fn(&Value) -> bool) -> Value {
+        wait_for(what, || Some(self.get(path)).filter(&holds))
+    }
+
+    #[track_caller]
+    pub fn reach(&self, task: &str, state: &str) -> Value {
+        self.until(&format!("state {state}"), task, |task| task["state"] == state)
+    }
+
+    /// The default account's lines of yesterday and today, so that a test may run across midnight.
+    pub fn bill_lines(&self) -> Vec<Value> {
+        let today = chrono::Utc::now().date_naive();
+        self.items(&format!("/v1/exports/{}?to={today}&account=default&format=json", today.pred_opt().unwrap()))
+    }
+
+    fn await_ready(&mut self) {
+        wait_for("the service to be ready", || {
+            assert!(self.process.0.try_wait().unwrap().is_none(), "the service exited");
+            (is_listening(self.port) && self.send("GET", "/readyz", Value::Null).status == 200).then_some(())
+        });
+    }
+}
+
+impl Drop for Service {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            eprintln!("--- the log of {}\n{}", self.url, self.log());
+        }
+    }
+}
+
+fn command(dir: &TempDir) -> Command {
+    let mut command = Command::new(BINARY);
+    std::env::vars_os()
+        .filter(|(name, _)| name.as_encoded_bytes().starts_with(b"RELAYMETER_"))
+        .for_each(|(name, _)| _ = command.env_remove(name));
+    command.current_dir(dir).env("RELAYMETER_ADMIN_TOKEN", TOKEN).env("RELAYMETER_SECRET_KEY", SECRET_KEY);
+    command
+}
+
+fn serve(dir: &TempDir, port: u16, flags: &[String]) -> Process {
+    let log = std::fs::File::options().create(true).append(true).open(dir.path().join("log")).unwrap();
+    Process::spawn(
+        command(dir)
+            .args(["serve", "--listen", &format!("127.0.0.1:{port}")])
+            .args(flags)
+            .stdout(log.try_clone().unwrap())
+            .stderr(log),
+    )
+}
