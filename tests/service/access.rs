@@ -1,0 +1,124 @@
+//! Roles, tenants, quotas and the audit log.
+
+use serde_json::{Value, json};
+
+use crate::sim::{Site, columns, on_both_stores, task};
+
+on_both_stores!(tenants_keep_to_their_quota_and_to_public_addresses, changes_are_audited_and_tokens_can_be_revoked);
+
+/// The roles that may use a route, and whether a token that is limited to one account may.
+fn rule(method: &str, path: &str) -> (&'static str, bool) {
+    const ALL: &str = "admin operator billing viewer";
+    match (method, path.split('/').nth(2).unwrap_or("metrics")) {
+        (_, "tokens" | "audit") => ("admin", true),
+        ("GET", "nodes" | "metrics") => (ALL, false),
+        ("GET", _) | (_, "estimate") => (ALL, true),
+        (_, "tasks" | "probe" | "schedules" | "webhooks") => ("admin operator", true),
+        (_, "usage" | "plans") => ("admin billing", false),
+        _ if ["topups", "credits", "packages", "void"].iter().any(|end| path.ends_with(end)) => {
+            ("admin billing", false)
+        }
+        _ => ("admin", false),
+    }
+}
+
+#[tokio::test]
+async fn every_route_in_the_document_enforces_roles_and_accounts() {
+    let site = Site::sqlite();
+    let sim = site.boot("2027-01-06 10:00").await;
+    for account in ["tenant", "victim"] {
+        sim.post("/v1/accounts", json!({"id": account})).await;
+    }
+    sim.post("/v1/tasks", task("victim", json!({"account": "victim"}))).await;
+    let template = task("template", json!({"id": null}));
+    sim.post("/v1/schedules", json!({"id": "victim", "account": "victim", "cron": "0 0 1 6 *", "timezone": "UTC", "duration_minutes": 5, "task": template})).await;
+    sim.call("PUT", "/v1/plans/victim", json!("extends = \"standard\"")).await;
+    let hook = sim.post("/v1/webhooks", json!({"url": "https://victim.example/", "account": "victim"})).await;
+    let token = sim.post("/v1/tokens", json!({"role": "viewer", "account": "victim"})).await;
+    sim.go_to("2027-01-06 10:05").await;
+
+    let mut callers = Vec::new();
+    for role in ["admin", "operator", "billing", "viewer"] {
+        for account in [None, Some("tenant")] {
+            callers.push((role, account.is_some(), sim.token(role, account).await));
+        }
+    }
+    let mut walked = 0;
+    for (template, methods) in sim.get("/openapi.json").await["paths"].as_object().unwrap() {
+        for (method, _) in
+            methods.as_object().unwrap().iter().filter(|(_, operation)| operation["security"] != json!([]))
+        {
+            let method = method.to_uppercase();
+            let path_with = |id: &str| {
+                let value = |part| match part {
+                    "{day}" => "2027-01-06",
+                    "{month}" => "2027-01",
+                    "{event_id}" => "1",
+                    _ if part.starts_with('{') => id,
+                    _ => part,
+                };
+                let query = if template.ends_with("/costs") {
+                    "?from=2027-01-06&label=a"
+                } else if method == "GET" && (template.ends_with("/usage") || template.ends_with("/comparison")) {
+                    "?from=2027-01-06"
+                } else {
+                    ""
+                };
+                template.split('/').map(value).collect::<Vec<_>>().join("/") + query
+            };
+            let victims_id = [("/v1/webhooks", &hook), ("/v1/tokens", &token)]
+                .iter()
+                .find(|(start, _)| template.starts_with(start))
+                .map_or("victim", |(_, made)| made["id"].as_str().unwrap());
+            let (roles, tenants_may) = rule(&method, template);
+            assert_eq!(
+                sim.send_as("wrong", &method, &path_with("none"), json!({})).await.status,
+                401,
+                "{method} {template}"
+            );
+            for (role, is_tenant, token) in &callers {
+                let reply = sim
+                    .send_as(token, &method, &path_with(if *is_tenant { victims_id } else { "none" }), json!({}))
+                    .await;
+                let context = format!("{method} {template} as {role} (tenant: {is_tenant}) gave {}", reply.text());
+                assert_eq!(reply.status != 403, roles.contains(role) && (tenants_may || !is_tenant), "{context}");
+                if *is_tenant && reply.status != 403 {
+                    let names_something = template.contains("{id}") || template.contains("{name}");
+                    assert!(
+                        if names_something { reply.status == 404 } else { !reply.text().contains("victim") },
+                        "{context}"
+                    );
+                }
+            }
+            walked += 1;
+        }
+    }
+    assert!(walked > 50, "{walked}");
+    assert_eq!(sim.state("victim").await, "running");
+}
+
+async fn tenants_keep_to_their_quota_and_to_public_addresses(site: &Site) {
+    let sim = site.boot("2027-01-06 10:00").await;
+    sim.post("/v1/accounts", json!({"id": "tenant", "quota": {"tasks": 1}})).await;
+    let token = sim.token("admin", Some("tenant")).await;
+    let status = async |path: &str, body: Value| sim.send_as(&token, "POST", path, body).await.status;
+    let local = task("local", json!({"source": {"url": "http://127.1:9/s.flv"}}));
+    assert_eq!(status("/v1/tasks", local.clone()).await, 422);
+    assert_eq!(status("/v1/webhooks", json!({"url": "http://[::1]:9/"})).await, 422);
+    assert_eq!(status("/v1/tasks", task("theirs", json!({"account": "default"}))).await, 403);
+    assert_eq!(sim.send_as(&token, "POST", "/v1/tokens", json!({"role": "admin"})).await.json()["account"], "tenant");
+    sim.call("PATCH", "/v1/accounts/tenant", json!({"allow_private_networks": true})).await;
+    assert_eq!([status("/v1/tasks", local).await, status("/v1/tasks", task("second", json!({}))).await], [201, 403]);
+}
+
+async fn changes_are_audited_and_tokens_can_be_revoked(site: &Site) {
+    let sim = site.boot("2027-01-06 10:00").await;
+    let issued = sim.post("/v1/tokens", json!({"role": "operator"})).await;
+    let (id, token) = (issued["id"].as_str().unwrap(), issued["token"].as_str().unwrap());
+    sim.send_as(token, "POST", "/v1/tasks", task("show", json!({}))).await;
+    sim.call("DELETE", &format!("/v1/tokens/{id}"), Value::Null).await;
+    assert_eq!(sim.send_as(token, "GET", "/v1/tasks", Value::Null).await.status, 401);
+    let log = columns(&sim.get("/v1/audit").await["items"], &["token", "method", "created", "fields"]);
+    assert_eq!((log.len(), &log[1]), (3, &format!(r#"{id} POST /v1/tasks/show ["id","source","targets"]"#)));
+    assert!(!sim.get("/v1/tokens").await.to_string().contains(token));
+}

@@ -1,0 +1,139 @@
+//! Closed days, corrections, plan changes, and looking behind a bill.
+
+use serde_json::{Value, json};
+
+use crate::sim::{Site, columns, on_both_stores, task};
+use crate::support::decimal;
+
+on_both_stores!(
+    late_and_voided_usage_is_corrected_under_the_old_price,
+    a_batch_is_taken_whole_or_not_at_all,
+    lines_are_explained_and_split
+);
+
+async fn late_and_voided_usage_is_corrected_under_the_old_price(site: &Site) {
+    let sim = site.boot("2027-01-06 10:00").await;
+    let priced = |price: &str| json!(format!("extends = \"standard\"\ncharges.task_duration.price = \"{price}\""));
+    sim.call("PUT", "/v1/plans/ours", priced("1")).await;
+    sim.post("/v1/accounts", json!({"id": "acme", "plan": "ours"})).await;
+    sim.import("a,acme,show,task_time,2027-01-06 08:00,2027-01-06 08:10").await;
+    sim.go_to("2027-01-07 10:00").await;
+    let closed = sim.bill("acme", "2027-01-06").await;
+    sim.call("PUT", "/v1/plans/ours", priced("2")).await;
+    sim.import("b,acme,show,task_time,2027-01-06 23:57,2027-01-07 00:01").await;
+    sim.post("/v1/accounts/acme/credits", json!({"id": "sorry", "amount": "0.5", "reason": "=1+1"})).await;
+    let open = sim.bill("acme", "2027-01-07").await;
+    assert_eq!(
+        columns(&open["lines"], &["kind", "corrects_day", "amount"]),
+        ["usage null 2", "correction 2027-01-06 3", "credit null -0.5"]
+    );
+    assert_eq!(sim.send("GET", "/v1/exports/2027-01-07?final=true", Value::Null).await.status, 409);
+
+    sim.go_to("2027-01-08 10:00").await;
+    sim.post("/v1/accounts/acme/usage/a/void", json!({"reason": "sent by mistake"})).await;
+    sim.go_to("2027-01-09 10:00").await;
+    assert_eq!(
+        (sim.bill("acme", "2027-01-06").await, &sim.bill("acme", "2027-01-07").await["lines"]),
+        (closed, &open["lines"])
+    );
+    assert_eq!(
+        columns(&sim.bill("acme", "2027-01-08").await["lines"], &["corrects_day", "amount"]),
+        ["2027-01-06 -10"]
+    );
+    assert_eq!(
+        (
+            &sim.get("/v1/accounts/acme/statements/2027-01").await["total"],
+            &sim.get("/v1/accounts/acme").await["balance"]
+        ),
+        (&json!("4.5"), &json!("-4.5"))
+    );
+    let csv = sim.send("GET", "/v1/exports/2027-01-06?to=2027-01-08&final=true", Value::Null).await.text();
+    assert!(csv.lines().count() == 6 && csv.contains(",'=1+1\r\n"), "{csv}");
+    assert_eq!(sim.send("DELETE", "/v1/plans/ours", Value::Null).await.status, 409);
+}
+
+async fn a_batch_is_taken_whole_or_not_at_all(site: &Site) {
+    let sim = site.boot("2027-01-06 10:00").await;
+    let row = |id: &str, account: &str, count: u32| json!({"id": id, "account": account, "meter": "snapshots", "start": "2027-01-06T09:00:00Z", "quantity": count});
+    assert_eq!(sim.post("/v1/usage", json!([row("a", "default", 1000)])).await, json!({"added": 1, "repeated": 0}));
+    for (second, status, cause) in
+        [(row("a", "default", 7), 409, "row 2, column id"), (row("c", "nobody", 7), 422, "row 2, column account")]
+    {
+        let reply = sim.send("POST", "/v1/usage", json!([row("b", "default", 1000), second])).await;
+        assert!(reply.status == status && reply.text().contains(cause), "{}", reply.text());
+    }
+    assert_eq!(sim.post("/v1/usage", json!([row("a", "default", 1000)])).await, json!({"added": 0, "repeated": 1}));
+    assert_eq!(sim.bill("default", "2027-01-06").await["total"], "0.0176");
+}
+
+async fn lines_are_explained_and_split(site: &Site) {
+    let sim = site.boot("2027-01-06 10:00").await;
+    sim.post("/v1/accounts", json!({"id": "acme", "plan": "huawei-live-peak", "timezone": "UTC"})).await;
+    sim.import(
+        "a,acme,a,cdn_bytes,2027-01-06 08:00,2027-01-06 08:10,750000000,singapore,down,standard,news\n\
+         b,acme,b,cdn_bytes,2027-01-06 08:05,2027-01-06 08:10,750000000,singapore,down,standard,sport\n\
+         c,acme,c,cdn_bytes,2027-01-06 09:00,2027-01-06 09:05,750000000,singapore,down,standard,music",
+    )
+    .await;
+    let line = sim.bill("acme", "2027-01-06").await["lines"][0].clone();
+    let explained =
+        sim.get(&format!("/v1/accounts/acme/bills/2027-01-06/lines/{}", line["line_id"].as_str().unwrap())).await;
+    assert_eq!(columns(&explained["records"], &["id", "counted"]), ["a 375000000", "b 750000000"]);
+    assert_eq!(explained["steps"][1], "30 Mbit/s × 0.082 = 2.46.");
+    let split = sim.get("/v1/accounts/acme/costs?label=team&from=2027-01-06").await;
+    assert_eq!(columns(&split["items"], &["value"]), ["news", "sport"]);
+    assert_eq!(
+        split["items"].as_array().unwrap().iter().map(|share| decimal(&share["amount"])).sum::<rust_decimal::Decimal>(),
+        decimal(&line["amount"])
+    );
+    assert_eq!(decimal(&split["items"][0]["amount"]).round_dp(7).normalize().to_string(), "0.82");
+    let usage = sim.get("/v1/accounts/acme/usage?from=2027-01-06&step=5m&label=team=news&group_by=task").await;
+    assert_eq!(
+        columns(&usage["items"], &["start", "group", "quantity"]),
+        ["2027-01-06T08:00:00Z a 375000000", "2027-01-06T08:05:00Z a 375000000"]
+    );
+    let compared = columns(
+        &sim.get("/v1/accounts/acme/comparison?from=2027-01-06").await["items"],
+        &["plan", "total", "complete"],
+    );
+    assert!(
+        compared.contains(&"huawei-live-peak 2.46 true".into()) && compared.contains(&"standard 0 false".into()),
+        "{compared:?}"
+    );
+}
+
+#[tokio::test]
+async fn a_plan_or_zone_changes_on_the_right_day() {
+    let site = Site::sqlite();
+    let sim = site.boot("2027-01-06 10:00").await;
+    sim.post("/v1/accounts", json!({"id": "acme", "plan": "huawei-live-p95"})).await;
+    let change = async |id: &str, body| sim.send("PATCH", &format!("/v1/accounts/{id}"), body).await;
+    assert_eq!(change("acme", json!({"plan": "huawei-live-peak", "effective_day": "2027-01-20"})).await.status, 422);
+    let terms = change("acme", json!({"plan": "huawei-live-peak"})).await.json()["terms"].clone();
+    assert_eq!(columns(&terms, &["effective_day", "plan"])[1], "2027-02-01 huawei-live-peak");
+    assert_eq!(change("acme", sim.get("/v1/accounts/acme").await).await.json()["terms"], terms);
+
+    sim.post("/v1/tasks", task("show", json!({"end_at": "2027-01-08T10:00:00Z"}))).await;
+    assert_eq!(change("default", json!({"plan": "tencent-relay"})).await.status, 409, "the currency is fixed");
+    change("default", json!({"plan": "alibaba-relay"})).await;
+    sim.go_to("2027-01-09 10:00").await;
+    let rows =
+        columns(&sim.get("/v1/exports/2027-01-06?to=2027-01-08&format=json").await["items"], &["start", "quantity"]);
+    assert_eq!(rows, ["2027-01-06T00:00:00Z 840", "2027-01-07T00:00:00Z 960", "2027-01-07T16:00:00Z 1080"]);
+}
+
+#[tokio::test]
+async fn an_estimate_prices_the_schedule_and_bitrate() {
+    let site = Site::sqlite();
+    let sim = site.boot("2027-01-06 10:00").await;
+    let estimate = sim
+        .post(
+            "/v1/estimate",
+            json!({"task": task("show", json!({"recording": {}})), "duration_minutes": 120, "bitrate_kbps": 3000}),
+        )
+        .await;
+    assert_eq!(
+        columns(&estimate["charges"], &["charge", "amount"]),
+        ["recording 5.29", "task_duration 0.036", "third_party_bandwidth 0.246"]
+    );
+}
