@@ -1,0 +1,69 @@
+"""The generated stream: H.264 and AAC, each picture stamped with its number and when it left the source."""
+
+import subprocess
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from .rtmp import AUDIO, MEDIA_STREAM, VIDEO, Message
+
+SECONDS = 8
+FRAMES_PER_SECOND = 30
+FLV_HEADER_BYTES, TAG_HEADER_BYTES, TAG_FOOTER_BYTES, VIDEO_HEADER_BYTES = 13, 11, 4, 5
+SEQUENCE_HEADER, CODED_FRAME = 0, 1
+STAMP_UUID = b"relaymeter-stamp"
+STAMP_BYTES = 30
+
+
+class Clip(NamedTuple):
+    headers: list[Message]
+    frames: list[Message]
+
+    def bytes_per_second(self) -> float:
+        return sum(len(frame.payload) for frame in self.frames) / SECONDS
+
+
+class Stamp(NamedTuple):
+    number: int
+    sent: float
+
+
+def generate(size: str, kbps: int) -> Clip:
+    """A keyframe comes every second. At 48 kHz the audio frames fill the clip exactly, so it loops cleanly."""
+    command = f"""ffmpeg -nostdin -loglevel error -f lavfi -i testsrc2=size={size}:rate={FRAMES_PER_SECOND}
+        -f lavfi -i sine=sample_rate=48000 -t {SECONDS} -c:v libx264 -preset veryfast -bf 0 -g {FRAMES_PER_SECOND}
+        -sc_threshold 0 -b:v {kbps}k -maxrate {kbps}k -bufsize {kbps}k -c:a aac -b:a 96k -f flv -"""
+    tags = list(_media_tags(subprocess.run(command.split(), check=True, stdout=subprocess.PIPE).stdout))
+    return Clip(
+        headers=[tag for tag in tags if tag.payload[1] == SEQUENCE_HEADER],
+        frames=[tag for tag in tags if tag.payload[1] == CODED_FRAME and tag.time_ms < SECONDS * 1000],
+    )
+
+
+def _media_tags(flv: bytes) -> Iterator[Message]:
+    at = FLV_HEADER_BYTES
+    while at < len(flv):
+        size, time_ms = int.from_bytes(flv[at + 1 : at + 4], "big"), int.from_bytes(flv[at + 4 : at + 7], "big")
+        body_at = at + TAG_HEADER_BYTES
+        if flv[at] in (AUDIO, VIDEO):
+            yield Message(flv[at], flv[body_at : body_at + size], time_ms, MEDIA_STREAM)
+        at = body_at + size + TAG_FOOTER_BYTES
+
+
+def is_keyframe(frame: Message) -> bool:
+    return frame.kind == VIDEO and frame.payload[0] >> 4 == 1
+
+
+def add_stamp(picture: bytes, stamp: Stamp) -> bytes:
+    """Puts the stamp in an SEI unit of unregistered user data. Being text, it needs no escaping."""
+    data = STAMP_UUID + f"{stamp.number} {stamp.sent:.6f}".ljust(STAMP_BYTES).encode()
+    unit = bytes([6, 5, len(data)]) + data + b"\x80"
+    return picture[:VIDEO_HEADER_BYTES] + len(unit).to_bytes(4, "big") + unit + picture[VIDEO_HEADER_BYTES:]
+
+
+def read_stamp(picture: bytes) -> Stamp | None:
+    at = picture.find(STAMP_UUID)
+    if at < 0:
+        return None
+    at += len(STAMP_UUID)
+    number, sent = picture[at : at + STAMP_BYTES].split()
+    return Stamp(int(number), float(sent))
