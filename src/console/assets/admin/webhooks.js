@@ -1,0 +1,98 @@
+// Webhooks and their delivery logs.
+
+import { get, list, path, send } from "../lib/api.js";
+import { box, h, update } from "../lib/dom.js";
+import { capital, dateTime, exactTime } from "../lib/format.js";
+import { poll } from "../lib/poll.js";
+import { may } from "../lib/session.js";
+import { ask, confirmAction, showDialog, showSecret } from "../ui/dialog.js";
+import { checkbox, field, input, textOf, tick } from "../ui/form.js";
+import { badge, button, card, empty, heading, link, note, table } from "../ui/parts.js";
+import { toast } from "../ui/toast.js";
+import { scopeSelect } from "./scope.js";
+
+const REFRESH_MS = 5000;
+const EVENT_TYPES = [
+  "task.state_changed", "target.state_changed", "source.switched", "playlist.item_started", "playlist.item_skipped",
+  "recording.finished", "schedule.run_skipped", "bill.closed", "account.low_balance", "account.arrears",
+];
+
+/** @param {() => Promise<void>} refresh */
+async function askForWebhook(refresh) {
+  const url = input("url", "", { type: "url", required: true, placeholder: "https://example.com/hooks/relay" });
+  const [account, types] = [await scopeSelect(), EVENT_TYPES.map((type) => checkbox(type))];
+  const events = h("fieldset", {}, h("legend", {}, "Events (none ticked means all)"),
+    box("row", types.map((type) => tick(type.name, type))));
+  ask("New webhook", "Create webhook", [field("URL", url), field("Account", account), events], async () => {
+    const chosen = types.filter((type) => type.checked).map((type) => type.name);
+    const hook = await send("POST", "/v1/webhooks", { url: textOf(url), account: textOf(account), events: chosen });
+    showSecret("Signing secret", hook.secret);
+    refresh();
+  });
+}
+
+/** @type {View} */
+export async function webhooksView({ signal }) {
+  const rows = box("");
+
+  /** @param {Json} hook */
+  function actions(hook) {
+    const remove = () => confirmAction("Delete this webhook?", `${hook.url} gets no more events.`, "Delete webhook",
+      () => send("DELETE", path`/v1/webhooks/${hook.id}`).then(refresh));
+    return box("actions", link("Deliveries", path`#/webhooks/${hook.id}`, "button small"),
+      may.operate() && button("Delete", remove, { class: "small risky" }));
+  }
+
+  const refresh = await poll(signal, REFRESH_MS, async () => {
+    const hooks = await list("/v1/webhooks");
+    if (!hooks.length) return update(rows, empty("No webhooks yet", "Hear when a task fails or a bill closes."));
+    update(rows, table(hooks, (hook) => hook.id, [
+      ["URL", (hook) => [box("name", hook.url), note(hook.id)], "lead"],
+      ["Events", (hook) => hook.events.join(", ") || "All"],
+      ["Account", (hook) => hook.account ?? "All"],
+      ["Created", (hook) => dateTime(hook.created_at), "whole"],
+      ["", actions, "end"],
+    ]));
+  });
+  const create = may.operate() && button("New webhook", () => askForWebhook(refresh), { class: "primary" });
+  return [heading("Webhooks", "Signed events, sent to your own systems.", create), card(null, null, rows)];
+}
+
+/** @param {Json} delivery */
+function outcomeCell({ delivered_at: delivered, next_attempt_at: next }) {
+  if (next) return [badge("pending"), note(`Next attempt ${exactTime(next)}`)];
+  return badge(delivered ? "delivered" : "failed");
+}
+
+/** @type {View} */
+export async function deliveriesView({ id, query, signal }) {
+  const address = path`/v1/webhooks/${id}/deliveries`;
+  const rows = box("");
+
+  /** @param {Json} delivery */
+  function actions({ event }) {
+    const view = () => showDialog(event.type, h("pre", {}, JSON.stringify(event, null, 2)));
+    const resend = async () => {
+      await send("POST", address + path`/${event.id}/resend`);
+      toast("Queued to be sent again");
+      await refresh();
+    };
+    return box("actions", button("View", view, { class: "small" }),
+      may.operate() && button("Resend", resend, { class: "small" }));
+  }
+
+  const refresh = await poll(signal, REFRESH_MS, async () => {
+    /** @type {{items: Json[], next?: string}} */
+    const { items, next } = await get(address, { cursor: query.get("cursor") });
+    if (!items.length) return update(rows, empty("Nothing sent yet", "The next matching event appears here."));
+    update(rows, table(items, (delivery) => delivery.event.id, [
+      ["Event", ({ event }) => [box("name", event.type), note(event.task ?? event.account)], "lead"],
+      ["Time", ({ event }) => exactTime(event.timestamp), "whole"],
+      ["Outcome", outcomeCell],
+      ["Last error", ({ last_error: error }) => error && capital(error)],
+      ["Attempts", (delivery) => delivery.attempts, "number"],
+      ["", actions, "end"],
+    ]), next && box("pager", link("Older", path`#/webhooks/${id}?cursor=${next}`, "button small")));
+  });
+  return [heading("Deliveries", id, link("All webhooks", "#/webhooks", "button")), card(null, null, rows)];
+}

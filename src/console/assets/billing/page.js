@@ -1,0 +1,98 @@
+// Billing: one account's balance, its month by day, and one day in detail.
+
+import { download, get, list, path, withQuery } from "../lib/api.js";
+import { box, h, update } from "../lib/dom.js";
+import { dayName, money } from "../lib/format.js";
+import { poll } from "../lib/poll.js";
+import { may } from "../lib/session.js";
+import { canvas } from "../ui/chart.js";
+import { accountChoices, input, select } from "../ui/form.js";
+import { badge, button, card, empty, figure, heading } from "../ui/parts.js";
+import { bandwidthPanel } from "./bandwidth.js";
+import { costChart, costLegend, daysOf } from "./cost-chart.js";
+import { explain, linesPanel } from "./lines.js";
+import { askForTopUp } from "./payments.js";
+
+const REFRESH_MS = 10_000;
+const FORMATS = { csv: "CSV", json: "JSON", focus: "FOCUS" };
+
+/** @param {string} account @param {"day" | "month"} period @param {() => string[]} days */
+function exportButtons(account, period, days) {
+  return [h("span", { class: "note" }, `Export ${period}`), Object.entries(FORMATS).map(([format, name]) =>
+    button(name, () => download(withQuery(path`/v1/exports/${days()[0]}`, { format, account, to: days().at(-1) })),
+      { class: "small", "aria-label": `Export the ${period} as ${name}` }))];
+}
+
+/** @param {Account} account @param {Summary} statement @param {Bill} bill */
+function figures(account, statement, bill) {
+  const { currency } = account;
+  return [
+    figure("Balance", money(account.balance, currency), [badge(account.stage), " Top-ups less closed bills"]),
+    figure(dayName(bill.day, { month: "long", year: "numeric" }), money(statement.total, currency),
+      statement.complete ? `Plan ${account.plan}` : "Some usage has no price"),
+    figure(bill.day === account.today ? "Today" : dayName(bill.day), money(bill.total, currency),
+      bill.status === "open" ? "So far; the bill is open" : "Final; the bill is closed"),
+  ];
+}
+
+/** @type {View} */
+export async function billingView({ query, signal }) {
+  /** @type {Account[]} */
+  const accounts = await list("/v1/accounts");
+  const id = query.get("account") ?? (accounts.find((each) => each.id === "default") ?? accounts[0]).id;
+  const address = path`/v1/accounts/${id}`;
+  /** @type {Account} */
+  let account = await get(address);
+  let day = query.get("day") ?? account.today;
+
+  const [totals, costs, key] = [box("figures"), canvas(signal), box("")];
+  const [bandwidth, lines] = [bandwidthPanel(signal, explain), linesPanel()];
+  const picker = input("day", day, { type: "date", "aria-label": "Day", max: account.today, required: true });
+  const chooser = select("account", accountChoices(accounts), id, {
+    "aria-label": "Account", hidden: accounts.length < 2,
+    onchange: () => (location.hash = withQuery("#/billing", { account: chooser.value })),
+  });
+  /** @param {string} other */
+  const addressOf = (other) => withQuery("#/billing", { account: id, day: other });
+
+  const refresh = await poll(signal, REFRESH_MS, async () => {
+    /** @type {[Account, Summary, Bill]} */
+    const [current, statement, bill] = await Promise.all([
+      get(address), get(address + path`/statements/${day.slice(0, 7)}`), get(address + path`/bills/${day}`),
+    ]);
+    account = current;
+    update(totals, figures(account, statement, bill));
+    update(key, costLegend(statement));
+    costs.draw((width) => (statement.charges.length
+      ? costChart(width, statement, bill.day, addressOf)
+      : empty("No cost in this month", "Each day's charges appear here once a task has run.")));
+    lines.show(bill);
+    const term = account.terms.findLast((each) => each.effective_day <= bill.day) ?? account.terms[0];
+    await bandwidth.show(bill, term.timezone);
+  });
+
+  /** Changes the day in place, which keeps the scroll position and the focus. @param {string} other */
+  function chooseDay(other) {
+    day = other;
+    if (picker.value !== day) picker.value = day;
+    history.replaceState(null, "", addressOf(day));
+    refresh();
+  }
+  picker.onchange = () => picker.validity.valid && chooseDay(picker.value);
+  costs.element.onclick = (event) => {
+    const href = /** @type {Element} */ (event.target).closest("a")?.getAttribute("href");
+    if (!href || event.ctrlKey || event.metaKey) return;
+    event.preventDefault();
+    chooseDay(href.slice(-day.length));
+  };
+
+  lines.element.append(box("actions exports", exportButtons(id, "day", () => [day])));
+  return [
+    heading("Billing", `Days run from midnight in ${account.timezone}.`, chooser, picker,
+      may.moveMoney() && button("Top up", () => askForTopUp(account, refresh), { class: "primary" })),
+    totals,
+    card("Cost per day", exportButtons(id, "month", () => daysOf(day.slice(0, 7))), costs.element, key),
+    bandwidth.element,
+    lines.element,
+  ];
+}

@@ -1,0 +1,23 @@
+// Starts the console: the sign-in page, or the shell for a token that the service accepts.
+
+import { get, Problem } from "./lib/api.js";
+import { messageOf } from "./lib/format.js";
+import { session, signOut } from "./lib/session.js";
+import { applyTheme } from "./lib/theme.js";
+import { openShell } from "./shell.js";
+import { openSignIn } from "./sign-in.js";
+
+applyTheme();
+addEventListener("signout", (event) => openSignIn(openShell, /** @type {CustomEvent} */ (event).detail));
+
+if (session.secret) {
+  try {
+    session.token = await get("/v1/me");
+    openShell();
+  } catch (error) {
+    if (error instanceof Problem && error.status === 401) signOut(messageOf(error));
+    else openSignIn(openShell, messageOf(error));
+  }
+} else {
+  openSignIn(openShell);
+}

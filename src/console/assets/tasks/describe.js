@@ -1,0 +1,35 @@
+// A task's parts in a few words, the same in every view.
+
+import { bitrate, count, rounded } from "../lib/format.js";
+import { badge } from "../ui/parts.js";
+
+/** @param {Task} task */
+export const titleOf = (task) => task.name || task.id;
+
+/** @param {Task} task */
+export const stateBadges = (task) => [badge(task.state), task.degraded && badge("degraded")];
+
+/** @param {Json} source @returns {string} */
+export function sourceText(source) {
+  if (source.kind === "playlist") return `Playlist of ${count(source.items.length, "item")}`;
+  return source.kind === "ingest" ? "Published by an encoder" : source.url;
+}
+
+/** @param {Health} health */
+export function mediaText(health) {
+  return [
+    health.video_codec?.toUpperCase(),
+    health.width && `${health.width}×${health.height}`,
+    health.frame_rate && `${rounded(health.frame_rate)} fps`,
+    health.audio_codec?.toUpperCase(),
+    health.bitrate_in_kbps && bitrate(health.bitrate_in_kbps),
+  ].filter(Boolean).join(" · ");
+}
+
+/** @param {Json} transcode */
+export function renditionText({ codec, height, bitrate_kbps: kbps }) {
+  return [codec?.toUpperCase(), height && `${height}p`, kbps && bitrate(kbps)].filter(Boolean).join(" · ");
+}
+
+/** @param {Record<string, string>} labels */
+export const labelTexts = (labels = {}) => Object.entries(labels).map(([name, value]) => `${name}=${value}`);

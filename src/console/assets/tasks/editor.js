@@ -1,0 +1,136 @@
+// The form that creates or edits a task, or the task that a schedule repeats.
+
+import { get, list, newId, path, send } from "../lib/api.js";
+import { box, fill, h } from "../lib/dom.js";
+import { accountChoices, checkbox, field, form, input, select, textOf, tick, withoutNulls } from "../ui/form.js";
+import { card, heading, link } from "../ui/parts.js";
+import { toast } from "../ui/toast.js";
+import { titleOf } from "./describe.js";
+import { estimatePanel } from "./estimate.js";
+import { optionFields } from "./option-fields.js";
+import { sourceFields } from "./source-fields.js";
+import { targetFields } from "./target-fields.js";
+import { ruleFields, spanFields } from "./time-fields.js";
+
+/**
+ * @typedef {object} Editing
+ * @property {string} submitLabel
+ * @property {string} back Where cancelling leads.
+ * @property {Partial<Task>} task
+ * @property {{element: Element, read: () => Json}} when
+ * @property {(spec: Json, when: Json, account: string) => Promise<string>} save Gives the address to go to.
+ */
+
+/** @param {Json | undefined} saved @param {() => string} account */
+function backupFields(saved, account) {
+  const wanted = checkbox("backup", Boolean(saved));
+  const backup = sourceFields("source.backup", saved, { account });
+  const place = box("");
+  const show = () => fill(place, wanted.checked && box("target", backup.element));
+  wanted.onchange = show;
+  show();
+  const element = box("stack", tick("Switch to a backup when this source fails", wanted), place);
+  return { element, read: () => (wanted.checked ? backup.read() : null) };
+}
+
+/** @param {AbortSignal} signal @param {Editing} editing */
+async function editor(signal, { submitLabel, back, task, when, save }) {
+  const accounts = accountChoices(await list("/v1/accounts"));
+  const name = input("name", task.name, { placeholder: "Evening show" });
+  const account = select("account", accounts, task.account ?? "default", { disabled: Boolean(task.account) });
+  const estimate = estimatePanel(describe, signal);
+  const source = sourceFields("source", task.source, { account: () => account.value, tested: estimate.useMeasured });
+  const backup = backupFields(task.source?.backup, () => account.value);
+  const [targets, options] = [targetFields(task.targets), optionFields(task)];
+  const takesBackup = () => ["live", "ingest"].includes(source.read().kind);
+  const backupPlace = box("");
+
+  const spec = () => ({
+    name: textOf(name),
+    source: { ...source.read(), backup: takesBackup() ? backup.read() : null },
+    targets: targets.read(),
+    ...options.read(),
+  });
+
+  function describe() {
+    if (root.querySelector("input:invalid, textarea:invalid")) return null;
+    const { start_at, end_at, duration_minutes: minutes } = when.read();
+    const described = { ...spec(), account: account.value, start_at, end_at };
+    return described.targets.length || described.recording ? { task: described, minutes } : null;
+  }
+
+  function changed() {
+    if (takesBackup() !== backupPlace.hasChildNodes()) fill(backupPlace, takesBackup() && backup.element);
+    estimate.refresh();
+  }
+
+  async function submit() {
+    location.hash = await save(spec(), when.read(), account.value);
+  }
+
+  const root = form(submitLabel, submit, box("editor",
+    box("stack",
+      card(null, null, box("row", field("Name", name), accounts.length > 1 && field("Account", account))),
+      card("Source", null, box("stack", source.element, backupPlace)),
+      card("Targets", null, targets.element),
+      card("When", null, when.element),
+      card("Recording and options", null, options.element)),
+    h("aside", {}, estimate.element),
+  ), { cancel: link("Cancel", back, "button") });
+  root.addEventListener("input", changed);
+  changed();
+  return root;
+}
+
+/** @type {View} */
+export async function newTaskView({ signal }) {
+  const id = newId("task");
+  return [heading("New task", "Choose a source, and where to send it."), await editor(signal, {
+    submitLabel: "Create task", back: "#/tasks", task: {}, when: spanFields({}),
+    async save(spec, span, account) {
+      await send("POST", "/v1/tasks", withoutNulls({ id, account, ...spec, ...span }));
+      return path`#/tasks/${id}`;
+    },
+  })];
+}
+
+/** @type {View} */
+export async function editTaskView({ id, signal }) {
+  const [address, back] = [path`/v1/tasks/${id}`, path`#/tasks/${id}`];
+  const task = await get(address);
+  return [heading(`Edit ${titleOf(task)}`, "Only what you change reconnects."), await editor(signal, {
+    submitLabel: "Save changes", back, task, when: spanFields(task),
+    async save(spec, span) {
+      await send("PATCH", address, { ...spec, ...span }, { "if-match": `"${task.version}"` });
+      toast("Task saved");
+      return back;
+    },
+  })];
+}
+
+/** @type {View} */
+export async function newScheduleView({ signal }) {
+  const id = newId("schedule");
+  return [heading("New schedule", "Each run becomes a task of its own."), await editor(signal, {
+    submitLabel: "Create schedule", back: "#/schedules", task: {}, when: ruleFields({}),
+    async save(task, rule, account) {
+      await send("POST", "/v1/schedules", withoutNulls({ id, account, ...rule, task }));
+      return "#/schedules";
+    },
+  })];
+}
+
+/** @type {View} */
+export async function editScheduleView({ id, signal }) {
+  const address = path`/v1/schedules/${id}`;
+  const schedule = await get(address);
+  return [heading("Edit schedule", "Runs that are already tasks stay as they are."), await editor(signal, {
+    submitLabel: "Save changes", back: "#/schedules", when: ruleFields(schedule),
+    task: { ...schedule.task, account: schedule.account },
+    async save(task, rule) {
+      await send("PATCH", address, { ...rule, task });
+      toast("Schedule saved");
+      return "#/schedules";
+    },
+  })];
+}

@@ -1,0 +1,57 @@
+// The part of a form for what is optional: recording, snapshots, retries, region and labels.
+
+import { Problem } from "../lib/api.js";
+import { box, h } from "../lib/dom.js";
+import { checkbox, field, input, linesOf, numberOf, textOf, tick } from "../ui/form.js";
+import { labelTexts } from "./describe.js";
+
+const FORMATS = ["mp4", "hls", "flv"];
+
+/** @param {string[]} lines @param {Record<string, string>} saved Those that are gone become null. */
+function readLabels(lines, saved = {}) {
+  const given = lines.map((line) => {
+    const [, name, value] = line.match(/^([^=]+)=(.*)$/) ?? [];
+    if (!name) throw new Problem(422, `“${line}” is not written as name=value.`, "labels");
+    return [name.trim(), value.trim()];
+  });
+  return Object.fromEntries([...Object.keys(saved).map((name) => [name, null]), ...given]);
+}
+
+/** @param {Partial<Task>} task */
+export function optionFields(task) {
+  const formats = FORMATS.map((format) => checkbox(format, task.recording?.formats.includes(format)));
+  const snapshots = input("snapshots.interval_seconds", task.snapshots?.interval_seconds, { type: "number", min: 1 });
+  const attempts = input("retry.attempts", task.retry?.attempts, { pattern: "\\d+|until_end" });
+  const interval = input("retry.interval_seconds", task.retry?.interval_seconds, { type: "number", min: 1 });
+  const region = input("region", task.region);
+  const silence = checkbox("silent_audio", task.silent_audio);
+  const labels = h("textarea", { name: "labels", rows: 2, placeholder: "project=news" },
+    labelTexts(task.labels).join("\n"));
+
+  function read() {
+    const recorded = formats.filter((format) => format.checked).map((format) => format.name);
+    const retry = {
+      attempts: attempts.value === "until_end" ? attempts.value : numberOf(attempts),
+      interval_seconds: numberOf(interval),
+    };
+    return {
+      recording: recorded.length ? { formats: recorded } : null,
+      snapshots: snapshots.value ? { interval_seconds: numberOf(snapshots) } : null,
+      retry: attempts.value || interval.value ? retry : null,
+      region: textOf(region),
+      silent_audio: silence.checked,
+      labels: readLabels(linesOf(labels), task.labels),
+    };
+  }
+
+  const element = box("stack",
+    box("actions", formats.map((format) => tick(`Record ${format.name.toUpperCase()}`, format))),
+    tick("Add silence if the source has no audio, which some platforms need", silence),
+    h("details", {}, h("summary", {}, "Retries, snapshots, region and labels"), box("stack",
+      box("row", field("Retry attempts", attempts, "A number or “until_end”. Empty means the plan's."),
+        field("Seconds between attempts", interval, "Time spent retrying is billed.")),
+      box("row", field("Seconds between snapshots", snapshots, "Empty means none."),
+        field("Region", region, "Empty means any node.")),
+      field("Labels", labels, "One name=value a line. Costs can be split by label."))));
+  return { element, read };
+}

@@ -1,0 +1,121 @@
+// One task: how it is doing now, what it has done, and the commands for it.
+
+import { get, listPages, path, Problem, send, withQuery } from "../lib/api.js";
+import { box, h, update } from "../lib/dom.js";
+import { capital, dateTime, duration, words } from "../lib/format.js";
+import { poll } from "../lib/poll.js";
+import { may } from "../lib/session.js";
+import { confirmAction } from "../ui/dialog.js";
+import { button, card, facts, heading, link, notice } from "../ui/parts.js";
+import { toast } from "../ui/toast.js";
+import { bitratePanel } from "./bitrate.js";
+import { canPause, canResume, command } from "./commands.js";
+import { labelTexts, mediaText, sourceText, stateBadges, titleOf } from "./describe.js";
+import { filesPanel } from "./files.js";
+import { outputTable } from "./outputs.js";
+import { previewPanel } from "./preview.js";
+import { timelinePanel } from "./timeline.js";
+
+const REFRESH_MS = 1000;
+const FILES_REFRESH_MS = 5000;
+
+/** @param {Task} task @param {() => Promise<void>} refresh */
+function commandButtons(task, refresh) {
+  const stop = () => confirmAction(`Stop ${titleOf(task)}?`,
+    "It ends for good. To take it off air for a while, pause it instead.", "Stop task",
+    () => command(task, "stop").then(refresh));
+  const remove = () => confirmAction(`Delete ${titleOf(task)}?`,
+    "It stops and leaves the list. Its usage stays on the bills.", "Delete task", async () => {
+      await send("DELETE", path`/v1/tasks/${task.id}`);
+      toast("Task deleted");
+      location.hash = "#/tasks";
+    });
+  const verb = canResume(task) ? "resume" : "pause";
+  return [
+    task.state !== "ended" && [
+      button(words(verb), () => command(task, verb).then(refresh), { class: !canPause(task) && "primary" }),
+      button("Restart", () => command(task, "restart").then(refresh)),
+      link("Edit", path`#/tasks/${task.id}/edit`, "button"),
+      button("Stop", stop),
+    ],
+    button("Delete", remove, { class: "risky" }),
+  ];
+}
+
+/** @param {Task} task */
+function notices({ state, reason, warnings, on_air: onAir }) {
+  const tone = state === "failed" ? "bad" : ["retrying", "interrupted", "suspended"].includes(state) ? "warn" : "busy";
+  return [
+    reason && state !== "running" && notice(tone, h("strong", {}, `${words(state)}. `), words(reason)),
+    onAir === "backup" && notice("warn", "The main source is down, and the backup is on air."),
+    warnings.map((warning) => notice("warn", capital(warning))),
+  ];
+}
+
+/** @param {Task} task */
+function details(task) {
+  const { source, position, retry } = task;
+  return facts([
+    ["Source", sourceText(source)],
+    ["Backup", source.backup && sourceText(source.backup)],
+    ["Playing", position && `${source.items?.[position.index] ?? `Item ${position.index + 1}`}`],
+    ["Media", task.health && mediaText(task.health)],
+    ["Start", dateTime(task.start_at ?? task.created_at)],
+    ["End", task.end_at ? dateTime(task.end_at) : "When stopped"],
+    ["Billed time", duration(task.billable_seconds)],
+    ["Retries", retry && `${words(String(retry.attempts))}, every ${duration(retry.interval_seconds)}`],
+    ["Account", link(task.account, withQuery("#/billing", { account: task.account }))],
+    ["Node", task.node],
+    ["Schedule", task.schedule && link(task.schedule, "#/schedules")],
+    ["Labels", labelTexts(task.labels).join(", ")],
+  ]);
+}
+
+/** @type {View} */
+export function taskView(visit) {
+  return presentTask(visit).catch((error) => {
+    if (error instanceof Problem && error.status === 404) return deletedTask(visit);
+    throw error;
+  });
+}
+
+/** Bills still link to a deleted task, and its timeline and files stay readable. @type {View} */
+async function deletedTask({ id, signal }) {
+  const states = timelinePanel(signal);
+  const shelves = [filesPanel(id, "recordings"), filesPanel(id, "snapshots")];
+  states.show(await listPages(path`/v1/tasks/${id}/timeline`));
+  await Promise.all(shelves.map((shelf) => shelf.show(false)));
+  return [heading(id, "This task has been deleted."), states.element, shelves.map((shelf) => shelf.element)];
+}
+
+/** @type {View} */
+async function presentTask({ id, signal }) {
+  const address = path`/v1/tasks/${id}`;
+  const [top, about, outputs] = [box("stack"), box(""), box("")];
+  const [preview, rates, states] = [previewPanel(signal), bitratePanel(signal), timelinePanel(signal)];
+  const [recordings, snapshots] = [filesPanel(id, "recordings"), filesPanel(id, "snapshots")];
+  let makes = { recordings: false, snapshots: false };
+
+  /** @type {() => Promise<void>} */
+  const refresh = await poll(signal, REFRESH_MS, async () => {
+    /** @type {[Task, Interval[]]} */
+    const [task, timeline] = await Promise.all([get(address), listPages(`${address}/timeline`)]);
+    const subtitle = [stateBadges(task), " ", h("code", {}, task.id)];
+    const commands = may.operate() && commandButtons(task, () => refresh());
+    update(top, heading(titleOf(task), subtitle, commands), notices(task));
+    update(about, details(task));
+    update(outputs, outputTable(task, () => refresh()));
+    makes = { recordings: Boolean(task.recording), snapshots: Boolean(task.snapshots) };
+    states.show(timeline, task.billable_seconds);
+    // Not awaited: the service may wait seconds for a keyframe.
+    preview.show(task);
+    await rates.show(task, timeline);
+  });
+  await poll(signal, FILES_REFRESH_MS,
+    () => Promise.all([recordings.show(makes.recordings), snapshots.show(makes.snapshots)]));
+
+  return [
+    top, box("columns", preview.element, rates.element), card("Outputs", null, outputs), states.element,
+    recordings.element, snapshots.element, card("Details", null, about),
+  ];
+}

@@ -1,0 +1,98 @@
+// The part of a form that describes a source, with its test button.
+
+import { newId, send } from "../lib/api.js";
+import { box, fill, h } from "../lib/dom.js";
+import { capital, messageOf } from "../lib/format.js";
+import { checkbox, field, input, linesOf, select, textOf, tick, withoutNulls } from "../ui/form.js";
+import { button, note, notice } from "../ui/parts.js";
+import { mediaText } from "./describe.js";
+
+/** @type {Choice[]} */
+const KINDS = [
+  ["live", "A live stream to pull"],
+  ["ingest", "An encoder that publishes here"],
+  ["playlist", "A playlist of files"],
+  ["image", "A still image"],
+];
+
+/** A patch has to clear what another kind of source left behind. */
+const CLEARED = { url: null, username: null, password: null, key: null, items: null, plays: null, local: null };
+
+/**
+ * @param {string} name The source's field in a task.
+ * @param {Json | undefined} source
+ * @param {{account: () => string, tested?: (health: Health) => void}} context
+ */
+export function sourceFields(name, source = {}, { account, tested }) {
+  const kind = select(`${name}.kind`, KINDS, source.kind, { onchange: showKind });
+  /** @param {string} wanted @param {string} placeholder */
+  const address = (wanted, placeholder) =>
+    input(`${name}.url`, source.kind === wanted ? source.url : "", { required: true, placeholder });
+  const [stream, image] = [address("live", "rtmp://origin.example/live/show"), address("image", "slate.png")];
+  const username = input(`${name}.username`, source.username);
+  const password = input(`${name}.password`, source.password, { type: "password", autocomplete: "new-password" });
+  const key = input(`${name}.key`, source.key ?? newId(newId("key")), { required: true, class: "code" });
+  const items = h("textarea", { name: `${name}.items`, required: true, rows: 4 }, source.items?.join("\n"));
+  const plays = input(`${name}.plays`, source.plays ?? 1, { pattern: "\\d+|forever", required: true });
+  const local = checkbox(`${name}.local`, source.local);
+
+  /** @type {Record<string, {fields: Child, read: () => Json}>} */
+  const kinds = {
+    live: {
+      fields: [
+        field("Source URL", stream, "RTMP, HLS, RTSP, SRT or HTTP-FLV."),
+        h("details", { open: Boolean(source.username) }, h("summary", {}, "User name and password"),
+          box("row", field("User name", username), field("Password", password))),
+      ],
+      read: () => ({ url: textOf(stream), username: textOf(username), password: password.value || null }),
+    },
+    ingest: {
+      fields: field("Ingest key", key,
+        "Publish to rtmp://INGEST/live/KEY, where INGEST is the service's ingest address. Copy the key now."),
+      read: () => ({ key: textOf(key) }),
+    },
+    playlist: {
+      fields: [
+        field("Items", items, "One a line: a URL, or a path under the media folder."),
+        field("Plays", plays, "How many passes, or “forever”."),
+        tick("Download each item once and play it from disk", local),
+      ],
+      read: () => ({ items: linesOf(items), plays: Number(plays.value) || plays.value, local: local.checked }),
+    },
+    image: {
+      fields: field("Image", image, "A URL, or a path under the media folder."),
+      read: () => ({ url: textOf(image) }),
+    },
+  };
+
+  const [fields, result] = [box("stack"), h("div", { role: "status" })];
+  const tester = button("Test source", test);
+  const read = () => ({ ...CLEARED, kind: kind.value, ...kinds[kind.value].read() });
+
+  function showKind() {
+    fill(fields, kinds[kind.value].fields);
+    fill(result);
+    tester.hidden = kind.value === "ingest";
+  }
+
+  async function test() {
+    if (![stream, image, items].every((control) => !control.isConnected || control.reportValidity())) return;
+    if (JSON.stringify(read()).includes("****")) {
+      return fill(result, notice("warn", "Saved secrets are hidden. Type them again to test this source."));
+    }
+    fill(result, note("Reading the source for a few seconds…"));
+    const body = withoutNulls({ source: read(), account: account() });
+    try {
+      /** @type {{health: Health, warnings: string[]}} */
+      const { health, warnings } = await send("POST", "/v1/probe", body);
+      fill(result, box("stack", notice("good", h("strong", {}, "The source works. "), mediaText(health)),
+        warnings.map((warning) => notice("warn", capital(warning)))));
+      tested?.(health);
+    } catch (error) {
+      fill(result, notice("bad", messageOf(error)));
+    }
+  }
+
+  showKind();
+  return { element: box("stack", field("Kind", kind), fields, box("actions", tester), result), read };
+}

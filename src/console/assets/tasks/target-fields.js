@@ -1,0 +1,90 @@
+// The part of a form that describes targets, with presets for the large platforms.
+
+import { box, h } from "../lib/dom.js";
+import { field, input, select, textOf } from "../ui/form.js";
+import { button } from "../ui/parts.js";
+import { renditionText } from "./describe.js";
+
+/** @typedef {{name: string, title: string, url: string, keyHint: string}} Preset */
+
+/** @type {Preset} */
+const CUSTOM = { name: "server", title: "Custom server", url: "", keyHint: "Leave it empty if the URL holds it." };
+
+/** @type {Preset[]} */
+const PRESETS = [
+  { name: "youtube", title: "YouTube", url: "rtmps://a.rtmps.youtube.com/live2", keyHint: "YouTube Studio › Go live." },
+  { name: "twitch", title: "Twitch", url: "rtmp://live.twitch.tv/app", keyHint: "Creator Dashboard › Settings." },
+  { name: "facebook", title: "Facebook", url: "rtmps://live-api-s.facebook.com:443/rtmp", keyHint: "Live Producer." },
+  CUSTOM,
+];
+
+const RENDITIONS = [[1920, 1080, 4500], [1280, 720, 2500], [854, 480, 1200], [640, 360, 800]]
+  .map(([width, height, kbps]) => ({ codec: "h264", width, height, bitrate_kbps: kbps }));
+
+/** @param {Preset} preset @param {Partial<Target>} target @param {() => void} remove */
+function targetRow(preset, target, remove) {
+  // A saved target keeps its name, which is what ties it to its hidden key.
+  const name = input("name", target.name, { required: true, readonly: target.enabled !== undefined });
+  const url = input("url", target.url, { required: true, placeholder: "rtmp://server.example/live" });
+  const key = input("key", target.key, { required: preset !== CUSTOM && !target.enabled, class: "code" });
+  const renditions = [null, ...(target.transcode ? [target.transcode] : []), ...RENDITIONS];
+  const quality = select("transcode",
+    renditions.map((each, at) => [`${at}`, each ? renditionText(each) : "Same as the source"]),
+    target.transcode ? "1" : "0");
+  const element = h("div", { class: "target stack", role: "group", "aria-label": preset.title },
+    h("header", {}, h("h3", {}, preset.title), button("Remove", remove, { class: "small" })),
+    box("row", field("Server URL", url), field("Stream key", key, preset.keyHint)),
+    box("row", field("Target name", name), field("Quality", quality)));
+  return {
+    element,
+    focus: () => (url.value ? key : url).focus(),
+    /** @param {number} at */
+    number(at) {
+      Object.entries({ name, url, key, transcode: quality })
+        .forEach(([part, control]) => (control.name = `targets[${at}].${part}`));
+    },
+    // The key is opaque, so it is not trimmed.
+    read: () => ({
+      name: textOf(name), url: textOf(url), key: key.value || null, transcode: renditions[Number(quality.value)],
+    }),
+  };
+}
+
+/** @param {Target[]} targets */
+export function targetFields(targets = []) {
+  /** @type {ReturnType<typeof targetRow>[]} */
+  let rows = [];
+  const shown = box("stack");
+
+  function changed() {
+    rows.forEach((row, at) => row.number(at));
+    shown.dispatchEvent(new Event("input", { bubbles: true }));
+  }
+
+  /** @param {Preset} preset @param {Partial<Target>} target */
+  function add(preset, target) {
+    const row = targetRow(preset, target, () => {
+      rows = rows.filter((other) => other !== row);
+      row.element.remove();
+      adders[0].focus();
+      changed();
+    });
+    rows.push(row);
+    shown.append(row.element);
+    changed();
+    return row;
+  }
+
+  /** @param {string} base */
+  function freeName(base) {
+    const taken = new Set(rows.map((row) => row.read().name));
+    let name = base;
+    for (let number = 2; taken.has(name); number++) name = `${base}-${number}`;
+    return name;
+  }
+
+  const adders = PRESETS.map((preset) =>
+    button(`+ ${preset.title}`, () => add(preset, { name: freeName(preset.name), url: preset.url }).focus()));
+  targets.forEach((target) => add(PRESETS.find((preset) => preset.url === target.url) ?? CUSTOM, target));
+  return { element: box("stack", shown, box("actions", adders)), read: () => rows.map((row) => row.read()) };
+}

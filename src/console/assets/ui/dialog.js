@@ -1,0 +1,52 @@
+// Modal dialogs. The browser's own element keeps focus inside, closes on Escape and gives focus back.
+
+import { box, h } from "../lib/dom.js";
+import { form, input } from "./form.js";
+import { button, notice } from "./parts.js";
+import { toast, toastShelf } from "./toast.js";
+
+/** @param {string} title @param {(close: () => void) => Child} content @param {string} [kind] */
+function open(title, content, kind) {
+  const dialog = h("dialog", { "aria-label": title, class: kind });
+  dialog.append(box("stack", h("h2", {}, title), content(() => dialog.close())), toastShelf());
+  dialog.addEventListener("close", () => dialog.remove());
+  document.body.append(dialog);
+  dialog.showModal();
+  return dialog;
+}
+
+/** @param {string} title @param {Child[]} children */
+export function showDialog(title, ...children) {
+  return open(title, (close) => [children, box("actions", button("Close", close))], "wide");
+}
+
+/**
+ * Stays open, with the reason, if `submit` fails.
+ * @param {string} title @param {string} submitLabel @param {Child} fields @param {() => Promise<unknown>} submit
+ * @param {string} [kind] The class of the submit button.
+ */
+export function ask(title, submitLabel, fields, submit, kind) {
+  open(title, (close) => {
+    const cancel = button("Cancel", close, { autofocus: kind === "danger" });
+    return form(submitLabel, () => submit().then(close), fields, { cancel, kind });
+  });
+}
+
+/** @param {string} question @param {string} effect @param {string} verb @param {() => Promise<unknown>} action */
+export function confirmAction(question, effect, verb, action) {
+  ask(question, verb, h("p", {}, effect), action, "danger");
+}
+
+/** @param {string} title @param {string} secret */
+export function showSecret(title, secret) {
+  const shown = input("secret", secret, { readonly: true, class: "code", "aria-label": title });
+  async function copy() {
+    shown.select();
+    // Browsers offer the clipboard only over HTTPS and on loopback.
+    if (!navigator.clipboard) return toast("Selected. Press Ctrl+C or ⌘C to copy it.");
+    await navigator.clipboard.writeText(secret);
+    toast("Copied");
+  }
+  const warning = notice("warn", "Copy it now. It is not shown again.");
+  showDialog(title, warning, box("inline", shown, button("Copy", copy, { class: "primary" })));
+}

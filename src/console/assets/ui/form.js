@@ -1,0 +1,102 @@
+// Form controls. A control's `name` is its field in the API, which is how a refusal finds its place.
+
+import { Problem } from "../lib/api.js";
+import { box, fill, h } from "../lib/dom.js";
+import { messageOf } from "../lib/format.js";
+import { notice } from "./parts.js";
+
+let lastId = 0;
+
+/** @param {string} name @param {string | number | null} [value] @param {Json} attributes */
+export function input(name, value, attributes = {}) {
+  return h("input", { name, value, autocomplete: "off", spellcheck: "false", ...attributes });
+}
+
+/** @param {string} name @param {Choice[]} choices @param {string | null} [chosen] @param {Json} attributes */
+export function select(name, choices, chosen, attributes = {}) {
+  const options = choices.map(([value, label]) => h("option", { value, selected: value === chosen }, label));
+  return h("select", { name, ...attributes }, options);
+}
+
+/** @param {string} name @param {boolean} [checked] */
+export const checkbox = (name, checked) => h("input", { type: "checkbox", name, checked });
+
+/** @param {string} label @param {HTMLElement} control @param {Child} [hint] */
+export function field(label, control, hint) {
+  control.id = `field-${++lastId}`;
+  const help = hint && h("div", { class: "note", id: `${control.id}-hint` }, hint);
+  if (help) control.setAttribute("aria-describedby", help.id);
+  return box("field", h("label", { for: control.id }, label), control, help);
+}
+
+/** @param {string} label @param {HTMLInputElement} control */
+export const tick = (label, control) => h("label", { class: "tick" }, control, label);
+
+/** @param {{value: string}} control */
+export const textOf = (control) => control.value.trim() || null;
+
+/** @param {{value: string}} control */
+export const numberOf = (control) => (control.value === "" ? null : Number(control.value));
+
+/** @param {{value: string}} control */
+export const linesOf = (control) => control.value.split("\n").map((line) => line.trim()).filter(Boolean);
+
+/** @param {Account[]} accounts @returns {Choice[]} */
+export function accountChoices(accounts) {
+  return accounts.map(({ id, name }) => [id, name && name.toLowerCase() !== id ? `${name} (${id})` : id]);
+}
+
+/** @param {string} name @param {string} [zone] @param {Choice[]} first */
+export function zoneSelect(name, zone, first = []) {
+  const zones = new Set([zone ?? "UTC", "UTC", ...Intl.supportedValuesOf("timeZone")]);
+  return select(name, first.concat([...zones].map((each) => [each, each.replaceAll("_", " ")])), zone ?? "");
+}
+
+/** Forms say null for an empty field, which clears it in a patch. A new object leaves it out. @param {Json} body */
+export function withoutNulls(body) {
+  return JSON.parse(JSON.stringify(body, (_, value) => value ?? undefined));
+}
+
+/** Puts a refusal beside the field that it names, if shown. @param {Element} root @param {unknown} error */
+function markField(root, error) {
+  const named = error instanceof Problem ? error.field : undefined;
+  if (!named) return false;
+  const name = named.replace(/^task\./, "").replace(/\[\d+\]$/, "");
+  const control = root.querySelector(`.field > [name="${CSS.escape(name)}"]`);
+  if (!(control instanceof HTMLElement)) return false;
+  control.closest("details")?.setAttribute("open", "");
+  if (!control.offsetParent) return false;
+  control.setAttribute("aria-invalid", "true");
+  const text = messageOf(error instanceof Error ? error.message.replace(`${named}: `, "") : error);
+  control.after(h("div", { class: "field-error", role: "alert" }, text));
+  control.focus();
+  return true;
+}
+
+/**
+ * @param {string} submitLabel @param {() => Promise<unknown>} submit @param {Child} fields
+ * @param {{cancel?: Child, kind?: string}} options
+ */
+export function form(submitLabel, submit, fields, { cancel, kind = "primary" } = {}) {
+  const failure = box("");
+  const send = h("button", { class: kind }, submitLabel);
+  const root = h("form", { class: "stack", onsubmit }, fields, failure, box("actions", send, cancel));
+
+  /** @param {Event} event */
+  async function onsubmit(event) {
+    event.preventDefault();
+    if (send.ariaBusy) return;
+    send.ariaBusy = "true";
+    fill(failure);
+    root.querySelectorAll(".field-error").forEach((error) => error.remove());
+    root.querySelectorAll("[aria-invalid]").forEach((control) => control.removeAttribute("aria-invalid"));
+    try {
+      await submit();
+    } catch (error) {
+      if (!markField(root, error)) fill(failure, notice("bad", messageOf(error)));
+    } finally {
+      send.ariaBusy = null;
+    }
+  }
+  return root;
+}

@@ -1,0 +1,55 @@
+// The API's replies as the console reads them, and the console's own shared types. Only the type check uses this.
+
+type Json = Record<string, any>;
+type Child = Node | string | number | false | null | undefined | Child[];
+type Query = Record<string, string | number | boolean | null | undefined>;
+type Choice = [value: string, label: string];
+type Role = "admin" | "operator" | "billing" | "viewer";
+
+/** What a view is opened with. `signal` aborts when the user leaves it. */
+interface Visit { id: string; query: URLSearchParams; signal: AbortSignal }
+type View = (visit: Visit) => Promise<Child>;
+
+interface Token { id: string; name?: string; role: Role; account?: string; created_at: string; revoked_at?: string }
+interface Account {
+  id: string; name?: string; plan: string; timezone: string; currency: string; balance: string; stage: string;
+  today: string; allow_private_networks: boolean; enforce_balance: boolean; low_balance?: string; quota?: Json;
+  terms: { effective_day: string; plan: string; timezone: string }[];
+}
+
+interface Output {
+  state: string; bytes_sent: number; bitrate_kbps: number; dropped_frames: number; last_error?: string;
+}
+interface Target extends Output {
+  name: string; url: string; key?: string; enabled: boolean; party: string; transcode?: Json;
+}
+interface Health {
+  video_codec?: string; width?: number; height?: number; frame_rate?: number; audio_codec?: string;
+  bitrate_in_kbps: number; bitrate_out_kbps: number;
+}
+interface Task {
+  id: string; name?: string; account: string; source: Json; targets: Target[]; state: string; reason?: string;
+  degraded: boolean; node?: string; region?: string; billable_seconds: number; start_at?: string; end_at?: string;
+  on_air?: string; position?: { pass: number; index: number }; health?: Health; warnings: string[];
+  recording?: Json; recorders: Record<string, Output>; snapshots?: Json; retry?: Json; silent_audio?: boolean;
+  labels?: Record<string, string>; schedule?: string; created_at: string; version: number;
+}
+interface Interval { state: string; start: string; end?: string; billable: boolean; reason?: string }
+interface MediaFile { name: string; format: string; start: string; end: string; bytes: number; url: string }
+
+interface Span { start: string; end: string }
+interface UsagePoint extends Span { quantity: string }
+interface Line extends Span {
+  line_id: string; kind: string; corrects_day?: string; charge: string; task?: string; reason?: string;
+  dimensions: Record<string, string>; quantity: string; unit: string; unit_price?: string; amount?: string;
+  basis?: { meter: string; windows?: Span[] };
+}
+interface Bill extends Span {
+  account: string; day: string; status: string; currency: string; total: string; plan_version: string;
+  lines: Line[]; estimates: Line[]; warnings: string[];
+}
+interface Summary {
+  total: string; currency: string; complete: boolean;
+  charges: { charge: string; kind: string; quantity: string; unit: string; amount?: string }[];
+  days: { day: string; total: string; charges: Record<string, string> }[];
+}
