@@ -13,9 +13,10 @@ use utoipa_axum::routes;
 
 use super::auth::{Caller, Operator, Viewer};
 use super::extract::{Paging, Path, Query, limit};
-use super::{App, List, Reply, Routes, Shared};
-use crate::error::{Error, Result};
+use super::{App, List, Problem, Reply, Routes, Shared};
+use crate::error::Error;
 use crate::input::check_id;
+use crate::node::bucket::Bucket;
 use crate::node::files::{PREVIEW, Shelf};
 use crate::store::tasks;
 use crate::task::lifecycle;
@@ -75,7 +76,7 @@ async fn get_recording(
     Path((id, name)): Path<(String, String)>,
     request: Request,
 ) -> Reply<Response> {
-    serve(locate(&app, &caller, Shelf::Recordings, &id, &name).await?, request).await
+    serve(&app, &caller, (Shelf::Recordings, &id, &name), request).await
 }
 
 /// Delete a recording
@@ -85,7 +86,8 @@ async fn delete_recording(
     State(app): Shared,
     Path((id, name)): Path<(String, String)>,
 ) -> Reply<StatusCode> {
-    app.node.remove_recording(locate(&app, &caller, Shelf::Recordings, &id, &name).await?).await?;
+    app.task_or_deleted(&caller, &id).await?;
+    app.node.remove_recording(&id, &name).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
@@ -97,7 +99,7 @@ async fn get_snapshot(
     Path((id, name)): Path<(String, String)>,
     request: Request,
 ) -> Reply<Response> {
-    serve(locate(&app, &caller, Shelf::Snapshots, &id, &name).await?, request).await
+    serve(&app, &caller, (Shelf::Snapshots, &id, &name), request).await
 }
 
 /// See a recent picture of the task, free of charge
@@ -118,7 +120,7 @@ async fn get_preview(caller: Viewer, State(app): Shared, Path(id): Path<String>,
             tokio::time::sleep(Duration::from_millis(50)).await;
         }
     }
-    serve(locate(&app, &caller, Shelf::Snapshots, &id, PREVIEW).await?, request).await
+    serve(&app, &caller, (Shelf::Snapshots, &id, PREVIEW), request).await
 }
 
 async fn list(app: &App, caller: &Caller, shelf: Shelf, id: &str, paging: Paging) -> Reply<Json<List<MediaFile>>> {
@@ -138,22 +140,55 @@ async fn list(app: &App, caller: &Caller, shelf: Shelf, id: &str, paging: Paging
     Ok(List::page(files.collect(), limit, |_| skipped + i64::from(limit)))
 }
 
-async fn locate(app: &App, caller: &Caller, shelf: Shelf, id: &str, name: &str) -> Result<std::path::PathBuf> {
+async fn serve(
+    app: &App,
+    caller: &Caller,
+    (shelf, id, name): (Shelf, &str, &str),
+    request: Request,
+) -> Reply<Response> {
     app.task_or_deleted(caller, id).await?;
+    let missing = || Error::NotFound(format!("file {name:?}"));
+    check_id("", name).map_err(|_| missing())?;
     let path = app.node.shelf_dir(shelf, id).join(name);
-    let exists = check_id("", name).is_ok() && tokio::fs::try_exists(&path).await?;
-    exists.then_some(path).ok_or_else(|| Error::NotFound(format!("file {name:?}")))
+    let mut response = if tokio::fs::try_exists(&path).await.map_err(Error::from)? {
+        ServeFile::new(path).try_call(request).await.map_err(Error::from)?.into_response()
+    } else {
+        let (bucket, key) = (app.node.bucket.as_ref().ok_or_else(missing)?, format!("{shelf}/{id}/{name}"));
+        let size = bucket.size(&key).await?.ok_or_else(missing)?;
+        serve_object(bucket, &key, size, request.headers().get(header::RANGE).cloned()).await?
+    };
+    let media_type = match name.rsplit('.').next() {
+        Some("m3u8") => "application/vnd.apple.mpegurl",
+        Some("ts") => "video/mp2t",
+        Some("flv") => "video/x-flv",
+        Some("jpg") => "image/jpeg",
+        _ => "video/mp4",
+    };
+    response.headers_mut().insert(header::CONTENT_TYPE, HeaderValue::from_static(media_type));
+    Ok(response)
 }
 
-async fn serve(path: std::path::PathBuf, request: Request) -> Reply<Response> {
-    let media_type = match path.extension().and_then(|extension| extension.to_str()) {
-        Some("m3u8") => Some("application/vnd.apple.mpegurl"),
-        Some("ts") => Some("video/mp2t"),
-        _ => None,
-    };
-    let mut response = ServeFile::new(path).try_call(request).await.map_err(Error::from)?.into_response();
-    response
-        .headers_mut()
-        .extend(media_type.map(|media_type| (header::CONTENT_TYPE, HeaderValue::from_static(media_type))));
-    Ok(response)
+/// A range that is malformed, or has several parts, gets the whole object.
+async fn serve_object(bucket: &Bucket, key: &str, size: u64, range: Option<HeaderValue>) -> Reply<Response> {
+    let range = range.and_then(|range| {
+        let (first, last) = range.to_str().ok()?.strip_prefix("bytes=")?.split_once('-')?;
+        match (first, last) {
+            ("", count) => Some(size.saturating_sub(count.parse().ok()?)..size),
+            (first, "") => Some(first.parse().ok()?..size),
+            (first, last) => Some(first.parse().ok()?..last.parse::<u64>().ok()?.saturating_add(1).min(size)),
+        }
+    });
+    if range.as_ref().is_some_and(|range| range.is_empty()) {
+        return Err(Problem::new(StatusCode::RANGE_NOT_SATISFIABLE, format!("the file has {size} bytes")));
+    }
+    let status = if range.is_some() { StatusCode::PARTIAL_CONTENT } else { StatusCode::OK };
+    let placed = range
+        .as_ref()
+        .map(|range| [(header::CONTENT_RANGE, format!("bytes {}-{}/{size}", range.start, range.end - 1))]);
+    let object = bucket.read(key, range.map(Into::into)).await?;
+    let headers = [
+        (header::CONTENT_LENGTH, (object.range.end - object.range.start).to_string()),
+        (header::ACCEPT_RANGES, "bytes".to_owned()),
+    ];
+    Ok((status, headers, placed, axum::body::Body::from_stream(object.into_stream())).into_response())
 }

@@ -5,6 +5,7 @@
 
 pub mod accounts;
 pub mod books;
+pub mod bucket;
 pub mod clock;
 pub mod files;
 mod ledger;
@@ -53,6 +54,7 @@ pub struct Node {
     pub clock: Arc<dyn Clock>,
     pub vault: Vault,
     pub plans: Plans,
+    pub bucket: Option<bucket::Bucket>,
     pub tally: tally::Tally,
     media: Arc<dyn Media>,
     ingest: Ingest,
@@ -70,6 +72,7 @@ impl Node {
     pub async fn start(parts: Parts) -> anyhow::Result<Arc<Self>> {
         let Parts { config, store, secret_key, clock, media, ingest, networks } = parts;
         let (vault, plans) = (Vault::new(&secret_key), Plans::load(&config.plans_dir())?);
+        let bucket = config.files_bucket.as_deref().map(bucket::Bucket::open).transpose()?;
         let mut db = store.write().await?;
         let key_check = vault.fingerprint("key check", &Secret::default());
         ensure!(
@@ -91,6 +94,7 @@ impl Node {
             clock,
             vault,
             plans,
+            bucket,
             tally: Default::default(),
             media,
             ingest,

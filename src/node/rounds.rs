@@ -46,6 +46,7 @@ impl Node {
         duties.spawn(repeat("day close", self, BOOKKEEPING_POLL, async |node| node.keep_books().await));
         duties.spawn(repeat("schedules", self, BOOKKEEPING_POLL, async |node| node.run_schedules().await));
         duties.spawn(repeat("clearing old files and events", self, SWEEP_POLL, async |node| node.sweep().await));
+        duties.spawn(repeat("uploading files", self, BOOKKEEPING_POLL, async |node| node.upload_files().await));
         duties.spawn(repeat("webhook delivery", self, HEARTBEAT, async |node| node.deliver_webhooks().await));
         duties.spawn(repeat("ingest", self, Duration::ZERO, async |node| {
             let mut changes = node.ingest.changes();

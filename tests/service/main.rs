@@ -11,6 +11,7 @@ mod books_properties;
 mod cluster;
 mod events;
 mod fake_media;
+mod files;
 mod lifecycle;
 mod process;
 mod sim;

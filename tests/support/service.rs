@@ -19,6 +19,7 @@ pub struct Service {
     /// The working folder. The service's data is in `data`, and its media in `data/media`.
     pub dir: TempDir,
     flags: Vec<String>,
+    variables: Vec<(String, String)>,
     port: u16,
 }
 
@@ -67,10 +68,22 @@ impl Service {
     }
 
     pub fn start_with(flags: &[&str]) -> Self {
+        Self::start_in(&[], flags)
+    }
+
+    /// With more environment variables.
+    pub fn start_in(variables: &[(&str, &str)], flags: &[&str]) -> Self {
+        let variables: Vec<_> = variables.iter().map(|(name, value)| (name.to_string(), value.to_string())).collect();
         let (dir, port, flags) =
             (TempDir::new().unwrap(), free_port(), flags.iter().map(ToString::to_string).collect::<Vec<_>>());
-        let mut service =
-            Self { process: serve(&dir, port, &flags), url: format!("http://127.0.0.1:{port}"), dir, flags, port };
+        let mut service = Self {
+            process: serve(&dir, port, &flags, &variables),
+            url: format!("http://127.0.0.1:{port}"),
+            dir,
+            flags,
+            variables,
+            port,
+        };
         service.await_ready();
         service
     }
@@ -78,7 +91,7 @@ impl Service {
     /// Starts it again in the same folder, after `kill -9` if it is still running.
     pub fn restart(&mut self) {
         self.process.kill();
-        self.process = serve(&self.dir, self.port, &self.flags);
+        self.process = serve(&self.dir, self.port, &self.flags, &self.variables);
         self.await_ready();
     }
 
@@ -176,12 +189,13 @@ fn command(dir: &TempDir) -> Command {
     command
 }
 
-fn serve(dir: &TempDir, port: u16, flags: &[String]) -> Process {
+fn serve(dir: &TempDir, port: u16, flags: &[String], variables: &[(String, String)]) -> Process {
     let log = std::fs::File::options().create(true).append(true).open(dir.path().join("log")).unwrap();
     Process::spawn(
         command(dir)
             .args(["serve", "--listen", &format!("127.0.0.1:{port}")])
             .args(flags)
+            .envs(variables.iter().cloned())
             .stdout(log.try_clone().unwrap())
             .stderr(log),
     )

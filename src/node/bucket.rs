@@ -1,0 +1,78 @@
+//! S3-compatible storage for recordings and snapshots, for nodes that share no folder.
+//!
+//! Media always writes to the node's own disk. Finished files move here, under the same relative paths.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::Context;
+use futures_util::TryStreamExt;
+use object_store::aws::AmazonS3Builder;
+use object_store::buffered::BufWriter;
+use object_store::prefix::PrefixStore;
+use object_store::{GetOptions, GetRange, GetResult, ObjectStore, ObjectStoreExt, RetryConfig};
+use tokio::io::AsyncWriteExt;
+
+use super::files::StoredFile;
+use crate::error::{Error, Result};
+
+pub struct Bucket(Arc<dyn ObjectStore>);
+
+impl From<object_store::Error> for Error {
+    fn from(error: object_store::Error) -> Self {
+        Self::Internal(anyhow::Error::from(error).context("the S3 bucket failed"))
+    }
+}
+
+impl Bucket {
+    /// The endpoint, region and credentials come from the usual `AWS_*` variables.
+    pub fn open(url: &str) -> anyhow::Result<Self> {
+        let place = url.strip_prefix("s3://").context("files_bucket must look like s3://BUCKET/PREFIX")?;
+        let (bucket, prefix) = place.split_once('/').unwrap_or((place, ""));
+        #[allow(deprecated, reason = "the same provider as every other connection")]
+        let _ = rustls::crypto::ring::default_provider().install_default();
+        // Few retries, since a request may be waiting and the next round tries again anyway.
+        let retry = RetryConfig { max_retries: 2, ..RetryConfig::default() };
+        let store = AmazonS3Builder::from_env().with_bucket_name(bucket).with_retry(retry).build()?;
+        Ok(Self(Arc::new(PrefixStore::new(store, prefix))))
+    }
+
+    /// The object appears whole or not at all.
+    pub async fn upload(&self, file: &Path, key: &str) -> Result<()> {
+        let mut object = BufWriter::new(self.0.clone(), key.into()).with_max_concurrency(2);
+        tokio::io::copy(&mut tokio::fs::File::open(file).await?, &mut object).await?;
+        Ok(object.shutdown().await?)
+    }
+
+    pub async fn files(&self, folder: &str) -> Result<Vec<StoredFile>> {
+        let objects: Vec<_> = self.0.list(Some(&folder.into())).try_collect().await?;
+        let described = objects.iter().filter_map(|object| {
+            StoredFile::named(object.location.filename()?.to_owned(), object.last_modified.into(), object.size)
+        });
+        Ok(described.collect())
+    }
+
+    pub async fn folders(&self, parent: &str) -> Result<Vec<String>> {
+        let folders = self.0.list_with_delimiter(Some(&parent.into())).await?.common_prefixes;
+        Ok(folders.iter().filter_map(|folder| folder.filename().map(str::to_owned)).collect())
+    }
+
+    /// `None` if there is no such object.
+    pub async fn size(&self, key: &str) -> Result<Option<u64>> {
+        match self.0.head(&key.into()).await {
+            Err(object_store::Error::NotFound { .. }) => Ok(None),
+            found => Ok(Some(found?.size)),
+        }
+    }
+
+    pub async fn read(&self, key: &str, range: Option<GetRange>) -> Result<GetResult> {
+        Ok(self.0.get_opts(&key.into(), GetOptions { range, ..GetOptions::default() }).await?)
+    }
+
+    pub async fn remove(&self, key: &str) -> Result<()> {
+        match self.0.delete(&key.into()).await {
+            Err(object_store::Error::NotFound { .. }) => Ok(()),
+            removed => Ok(removed?),
+        }
+    }
+}

@@ -1,0 +1,114 @@
+//! Where recordings are kept, and for how long.
+
+use std::process::{Command, Stdio};
+
+use serde_json::{Value, json};
+
+use crate::sim::{Site, columns, task};
+use crate::support::{Postgres, Process, Service, TOKEN, ffmpeg, free_port, is_listening, send, wait_for};
+
+#[tokio::test]
+async fn files_go_after_their_retention_and_a_playlist_takes_its_segments() {
+    let (site, now) = (Site::sqlite(), chrono::Utc::now());
+    let sim = site.boot_with(now.into(), Default::default()).await;
+    sim.post("/v1/tasks", task("show", json!({"recording": {"retention_days": 2}}))).await;
+    let dir = site.dir.path().join("files/recordings/show");
+    std::fs::create_dir_all(&dir).unwrap();
+    for (name, days_old) in [("1.mp4", 3), ("2.m3u8", 1), ("2-0.ts", 3), ("3.mp4", 1)] {
+        std::fs::write(dir.join(name), "12345").unwrap();
+        std::fs::File::open(dir.join(name)).unwrap().set_modified((now - chrono::Days::new(days_old)).into()).unwrap();
+    }
+    sim.node.sweep().await.unwrap();
+    assert_eq!(
+        columns(&sim.get("/v1/tasks/show/recordings").await["items"], &["name", "bytes"]),
+        ["2.m3u8 10", "3.mp4 5"]
+    );
+    assert_eq!(
+        sim.send("GET", "/v1/tasks/show/recordings/..%2F..%2F..%2Frelaymeter.db", Value::Null).await.status,
+        404
+    );
+    sim.call("DELETE", "/v1/tasks/show/recordings/2.m3u8", Value::Null).await;
+    assert_eq!(std::fs::read_dir(dir).unwrap().count(), 1);
+}
+
+/// An S3 server with the bucket `media`, and its URL.
+fn seaweedfs(dir: &std::path::Path) -> (Process, String) {
+    let keys = json!({"identities": [{"name": "test", "credentials": [{"accessKey": "key", "secretKey": "secret"}], "actions": ["Admin", "Read", "Write", "List"]}]});
+    std::fs::write(dir.join("keys.json"), keys.to_string()).unwrap();
+    let ports = ["master", "volume", "filer", "s3"].map(|part| (part, free_port()));
+    let mut command = Command::new("weed");
+    command.current_dir(dir).args([
+        "server",
+        "-dir=.",
+        "-ip=127.0.0.1",
+        "-ip.bind=127.0.0.1",
+        "-s3",
+        "-s3.config=keys.json",
+        "-s3.port.iceberg=0",
+    ]);
+    command.args([
+        "-master.telemetry=false",
+        "-master.volumeSizeLimitMB=16",
+        "-volume.max=32",
+        "-volume.minFreeSpace=0",
+    ]);
+    for (part, port) in ports {
+        command.args([format!("-{part}.port={port}"), format!("-{part}.port.grpc={}", free_port())]);
+    }
+    let server = Process::spawn(command.stdout(Stdio::null()).stderr(Stdio::null()));
+    wait_for("SeaweedFS", || ports.iter().all(|(_, port)| is_listening(*port)).then_some(()));
+    let made = send("POST", &format!("http://127.0.0.1:{}/buckets/media/", ports[2].1), &[], b"");
+    assert!(made.status < 300, "{}", made.text());
+    (server, format!("http://127.0.0.1:{}", ports[3].1))
+}
+
+#[test]
+fn a_recording_is_served_by_any_node_through_s3() {
+    if Command::new("weed").arg("version").output().is_err() {
+        assert!(std::env::var_os("REQUIRE_SEAWEEDFS").is_none(), "SeaweedFS (weed) is not on PATH");
+        return eprintln!("skipped: SeaweedFS (weed) is not on PATH");
+    }
+    let (dir, postgres) = (tempfile::tempdir().unwrap(), Postgres::start());
+    let (_server, endpoint) = seaweedfs(dir.path());
+    let variables = [
+        ("RELAYMETER_FILES_BUCKET", "s3://media/relay"),
+        ("AWS_ENDPOINT", &endpoint),
+        ("AWS_ALLOW_HTTP", "true"),
+        ("AWS_ACCESS_KEY_ID", "key"),
+        ("AWS_SECRET_ACCESS_KEY", "secret"),
+    ];
+    let [recorder, other] = ["here", "there"].map(|name| {
+        Service::start_in(&variables, &["--database-url", &postgres.url, "--node-id", name, "--region", name])
+    });
+    assert!(
+        ffmpeg("-f lavfi -i testsrc2=s=160x90 -t 2 -c:v libx264")
+            .arg(recorder.path("data/media/clip.mp4"))
+            .status()
+            .unwrap()
+            .success()
+    );
+    let path =
+        other.create(json!({"source": {"kind": "playlist", "items": ["clip.mp4"]}, "recording": {}, "region": "here"}));
+    other.reach(&path, "ended");
+
+    let listed = other.until("the upload", &format!("{path}/recordings"), |list| list["items"][0].is_object())["items"]
+        [0]
+    .clone();
+    let url = listed["url"].as_str().unwrap();
+    let whole = other.send("GET", url, Value::Null).body;
+    assert_eq!((&whole[4..8], json!(whole.len())), (&b"ftyp"[..], listed["bytes"].clone()));
+    let part = |range| {
+        send(
+            "GET",
+            &format!("{}{url}", other.url),
+            &[("authorization", &format!("Bearer {TOKEN}")), ("range", range)],
+            b"",
+        )
+    };
+    assert_eq!(
+        (part("bytes=4-7").status, part("bytes=4-7").body, part("bytes=99999999-").status),
+        (206, b"ftyp".to_vec(), 416)
+    );
+    other.call("DELETE", url, Value::Null);
+    recorder.until("the recording to be gone", &format!("{path}/recordings"), |list| list["items"] == json!([]));
+}
