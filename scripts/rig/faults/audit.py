@@ -3,6 +3,7 @@
 import time
 from collections import defaultdict
 from datetime import datetime, timezone
+from heapq import nlargest
 from itertools import pairwise
 
 from ..service import Service
@@ -47,7 +48,7 @@ def audit(trial: Trial, service: Service, crashes: int, unwritable_seconds: floa
     # The last counters follow the stop.
     time.sleep(3)
     _audit_time(trial, service, unwritable_seconds)
-    _audit_bytes(trial, service, crashes * LOST_BYTE_SECONDS + unwritable_seconds)
+    _audit_bytes(trial, service, crashes, unwritable_seconds)
 
 
 def _audit_time(trial: Trial, service: Service, unwritable_seconds: float) -> None:
@@ -76,12 +77,19 @@ def _audit_time(trial: Trial, service: Service, unwritable_seconds: float) -> No
     trial.check_at_most("longest time received but not billed", longest(lost), LOST_SECONDS + unwritable_seconds)
 
 
-def _audit_bytes(trial: Trial, service: Service, may_lose_seconds: float) -> None:
-    metered = _usage(service, "relay_bytes", trial.steady_since)
-    received = {task: trial.endpoints.targets[task].wire_bytes() for task in trial.tasks}
-    may_lose = may_lose_seconds * trial.endpoints.clip.bytes_per_second()
-    trial.note(f"metered {sum(metered.values()):,.0f} of the {sum(received.values()):,} bytes received")
-    over = [task for task in trial.tasks if metered[task] > received[task]]
-    under = [task for task in trial.tasks if metered[task] < received[task] * 0.99 - may_lose]
+def _audit_bytes(trial: Trial, service: Service, crashes: int, unwritable_seconds: float) -> None:
+    usage = _usage(service, "relay_bytes", trial.steady_since)
+    targets = {task: trial.endpoints.targets[task] for task in trial.tasks}
+    metered, received = sum(usage[task] for task in targets), sum(target.wire_bytes() for target in targets.values())
+    trial.note(f"metered {metered:,.0f} of the {received:,} bytes received")
+    over, under = [], []
+    for task, target in targets.items():
+        # A crash ends one connection, and cannot lose more than that one carried.
+        most = (LOST_BYTE_SECONDS + unwritable_seconds) * trial.endpoints.clip.bytes_per_second()
+        losses = nlargest(crashes, (min(connection.bytes_received, most) for connection in target.connections))
+        if usage[task] > target.wire_bytes():
+            over.append(task)
+        if usage[task] < 0.99 * target.wire_bytes() - sum(losses):
+            under.append(task)
     trial.check(not over, f"tasks metered more bytes than their target received: {over or 'none'}")
-    trial.check(not under, f"tasks that lost more than {may_lose_seconds:.0f} s of bytes: {under or 'none'}")
+    trial.check(not under, f"tasks that lost more bytes than their crashes explain: {under or 'none'}")
