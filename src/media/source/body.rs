@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use bytes::{Buf, Bytes, BytesMut};
-use reqwest::header::RANGE;
+use reqwest::header::{ETAG, LAST_MODIFIED, RANGE};
 use reqwest::{Method, StatusCode};
 use tokio::io::AsyncReadExt;
 use tokio::sync::mpsc;
@@ -36,19 +36,62 @@ pub struct Body {
 }
 
 enum Supply {
-    Http { response: Box<reqwest::Response>, fetcher: Fetcher },
+    Http(Box<Download>),
     File { file: tokio::fs::File, path: PathBuf },
     Channel { chunks: mpsc::Receiver<Result<Bytes, Fault>>, _producer: Box<dyn Send + Sync> },
 }
 
+struct Download {
+    response: reqwest::Response,
+    fetcher: Fetcher,
+    /// The part of the file that this response covers, if its length is known.
+    span: Option<std::ops::Range<u64>>,
+    received: u64,
+    /// Why the response broke off, while the rest is being asked for.
+    broken: Option<Fault>,
+}
+
+impl Download {
+    /// A file that is opened ahead or read in real time outlasts a server's patience, so a break is mended by
+    /// asking for the rest. Safe to cancel.
+    async fn read(&mut self) -> Result<Option<Bytes>, Fault> {
+        loop {
+            if let Some(fault) = self.broken.clone() {
+                *self = self.rest().await.ok_or(fault)?;
+            }
+            match self.response.chunk().await {
+                Ok(chunk) => {
+                    self.received += chunk.as_ref().map_or(0, |chunk| chunk.len() as u64);
+                    return Ok(chunk);
+                }
+                Err(error) => self.broken = Some(error.into()),
+            }
+        }
+    }
+
+    async fn rest(&mut self) -> Option<Self> {
+        let span = self.span.clone().filter(|_| self.received > 0)?;
+        let wanted = span.start + self.received..span.end;
+        let rest = self.fetcher.download(self.response.url(), Some((wanted.start, Some(wanted.end)))).await.ok()?;
+        let same = |name| self.response.headers().get(&name) == rest.response.headers().get(&name);
+        (rest.span == Some(wanted) && same(ETAG) && same(LAST_MODIFIED)).then_some(rest)
+    }
+}
+
 impl Fetcher {
-    pub async fn get(&self, url: &Url, range: Option<String>) -> Result<Body, Fault> {
+    /// `range` is the first byte and, unless the rest is wanted, the one after the last.
+    pub async fn get(&self, url: &Url, range: Option<(u64, Option<u64>)>) -> Result<Body, Fault> {
+        Ok(Body::new(Supply::Http(Box::new(self.download(url, range).await?))))
+    }
+
+    async fn download(&self, url: &Url, range: Option<(u64, Option<u64>)>) -> Result<Download, Fault> {
         let mut request = self.network.request(Method::GET, url)?;
         if let Some((_, name, password)) = self.login.as_ref().filter(|(origin, ..)| *origin == url.origin()) {
             request = request.basic_auth(name, Some(password.expose()));
         }
-        if let Some(range) = range {
-            request = request.header(RANGE, format!("bytes={range}"));
+        if let Some((from, to)) = range {
+            let last = to.map(|to| to.saturating_sub(1).to_string()).unwrap_or_default();
+            request = request.header(RANGE, format!("bytes={from}-{last}"));
         }
         let host = url.host_str().unwrap_or_default();
         let response = within(READ_DEADLINE, "no answer", async { Ok(request.send().await?) })
@@ -57,7 +100,9 @@ impl Fetcher {
         if !response.status().is_success() {
             return Err(format!("{host} answered HTTP {}", response.status()).into());
         }
-        Ok(Body::new(Supply::Http { response: Box::new(response), fetcher: self.clone() }))
+        let start = range.filter(|_| response.status() == StatusCode::PARTIAL_CONTENT).map_or(0, |(from, _)| from);
+        let span = response.content_length().map(|length| start..start.saturating_add(length));
+        Ok(Download { response, fetcher: self.clone(), span, received: 0, broken: None })
     }
 }
 
@@ -93,15 +138,20 @@ impl Body {
 
     /// Where an HTTP body came from, after redirects.
     pub fn web_origin(&self) -> Option<(Fetcher, Url)> {
-        if let Supply::Http { response, fetcher } = &self.supply {
-            Some((fetcher.clone(), response.url().clone()))
-        } else {
-            None
-        }
+        self.download().map(|download| (download.fetcher.clone(), download.response.url().clone()))
+    }
+
+    /// Where an HTTP body ends, if the server has said.
+    pub fn web_length(&self) -> Option<u64> {
+        Some(self.download()?.span.as_ref()?.end)
+    }
+
+    fn download(&self) -> Option<&Download> {
+        if let Supply::Http(download) = &self.supply { Some(download) } else { None }
     }
 
     pub fn is_partial(&self) -> bool {
-        matches!(&self.supply, Supply::Http { response, .. } if response.status() == StatusCode::PARTIAL_CONTENT)
+        self.download().is_some_and(|download| download.response.status() == StatusCode::PARTIAL_CONTENT)
     }
 
     /// Safe to cancel.
@@ -125,7 +175,7 @@ impl Body {
     pub async fn seek(&mut self, offset: u64) -> Result<(), Fault> {
         if !(self.position..self.position + NEAR_BYTES).contains(&offset) {
             let (fetcher, url) = self.web_origin().ok_or("this stream cannot seek")?;
-            *self = fetcher.get(&url, Some(format!("{offset}-"))).await?;
+            *self = fetcher.get(&url, Some((offset, None))).await?;
             self.position = if self.is_partial() { offset } else { 0 };
         }
         while self.position < offset && !self.peek(1).await?.is_empty() {
@@ -149,7 +199,7 @@ impl Body {
 
     async fn read(&mut self) -> Result<Option<Bytes>, Fault> {
         match &mut self.supply {
-            Supply::Http { response, .. } => Ok(response.chunk().await?),
+            Supply::Http(download) => download.read().await,
             Supply::Channel { chunks, .. } => chunks.recv().await.transpose(),
             Supply::File { file, .. } => {
                 let mut chunk = BytesMut::with_capacity(FILE_READ_BYTES);

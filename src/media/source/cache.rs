@@ -35,7 +35,8 @@ pub async fn open(address: &Address, context: &Context) -> Result<Body, Fault> {
     let (mut written, mut room) = (0, 0);
     while let Some(chunk) = within(READ_DEADLINE, "no data", body.next()).await? {
         written += chunk.len() as u64;
-        if written > settings.cache_bytes {
+        // Judged by the stated length too, so that the cache is not emptied for an item that cannot fit.
+        if written.max(body.web_length().unwrap_or(0)) > settings.cache_bytes {
             return Err(format!("it is larger than the whole cache of {} MiB", settings.cache_bytes >> 20).into());
         }
         if written > room {
@@ -48,6 +49,8 @@ pub async fn open(address: &Address, context: &Context) -> Result<Body, Fault> {
     }
     file.sync_all().await?;
     partial.persist(&path).map_err(|error| error.error)?;
+    let (dir, keep, own) = (settings.cache_dir.clone(), settings.cache_bytes, path.clone());
+    blocking(move || Ok(shrink(&dir, keep, &own)?)).await?;
     Body::of_file(path).await
 }
 
@@ -71,8 +74,11 @@ fn shrink(dir: &Path, most_bytes: u64, spared: &Path) -> std::io::Result<()> {
     let mut files: Vec<_> = std::fs::read_dir(dir)?.flatten().filter_map(described).collect();
     files.sort();
     let mut total: u64 = files.iter().map(|(_, size, _)| size).sum();
-    for (_, size, path) in files {
-        if total > most_bytes && path != spared && std::fs::remove_file(path).is_ok() {
+    for (written, size, path) in files {
+        // Temporary names start with a dot. One that has not grown for long was left by a crash.
+        let is_partial = path.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"."));
+        let is_downloading = is_partial && written.elapsed().unwrap_or_default() < 2 * READ_DEADLINE;
+        if total > most_bytes && path != spared && !is_downloading && std::fs::remove_file(path).is_ok() {
             total -= size;
         }
     }

@@ -1,7 +1,11 @@
-//! Playing files one after another, each opened while the one before it plays.
+//! Playing files one after another, each opened while those before it play.
 
+use std::collections::VecDeque;
+use std::convert::Infallible;
 use std::time::Duration;
 
+use futures_util::FutureExt;
+use futures_util::future::{MaybeDone, maybe_done};
 use tokio::sync::mpsc;
 use tokio_util::task::AbortOnDropHandle;
 
@@ -15,6 +19,9 @@ use crate::task::status::Position;
 use crate::task::{Address, Playlist, Plays};
 
 const OPEN_DEADLINE: Duration = Duration::from_secs(30);
+/// Two, so that an item that is slow to fail does not delay the opening of the next.
+const GOOD_ITEMS_AHEAD: usize = 2;
+const MOST_ITEMS_AHEAD: usize = 32;
 
 struct Item {
     reader: Reader,
@@ -22,7 +29,54 @@ struct Item {
     from_disk: bool,
 }
 
-type Opening = (Position, AbortOnDropHandle<Result<Item, Fault>>);
+type Opening = MaybeDone<AbortOnDropHandle<Result<Item, Fault>>>;
+
+/// The coming items, in order. Those that have failed keep their place, so that each is reported in its turn.
+struct Lookahead {
+    openings: VecDeque<(Position, Opening)>,
+    unopened: Option<Position>,
+}
+
+impl Lookahead {
+    fn from(position: Option<Position>) -> Self {
+        Self { openings: VecDeque::new(), unopened: position }
+    }
+
+    fn open_next(&mut self, list: &Playlist, context: &Context) -> Option<()> {
+        let position = self.unopened?;
+        let (address, local, context) = (list.items[position.index].clone(), list.local, context.clone());
+        let offset_ms = (position.offset_seconds * 1000.0) as i64;
+        let opening = spawn(async move { open(&address, local, offset_ms, &context).await });
+        self.openings.push_back((position, maybe_done(opening)));
+        self.unopened = after(list, position);
+        Some(())
+    }
+
+    fn take(&mut self, list: &Playlist, context: &Context) -> Option<(Position, Opening)> {
+        if self.openings.is_empty() {
+            self.open_next(list, context)?;
+        }
+        self.openings.pop_front()
+    }
+
+    /// Opens another item whenever one fails.
+    async fn keep_filled(&mut self, list: &Playlist, context: &Context) -> Infallible {
+        std::future::poll_fn(|waker| {
+            loop {
+                let mut good = 0;
+                for (_, opening) in &mut self.openings {
+                    let _ = opening.poll_unpin(waker);
+                    good += usize::from(!matches!(opening, MaybeDone::Done(Err(_) | Ok(Err(_)))));
+                }
+                let is_full = good >= GOOD_ITEMS_AHEAD || self.openings.len() >= MOST_ITEMS_AHEAD.min(list.items.len());
+                if is_full || self.open_next(list, context).is_none() {
+                    return std::task::Poll::Pending;
+                }
+            }
+        })
+        .await
+    }
+}
 
 pub async fn play(
     mut list: Playlist,
@@ -33,23 +87,27 @@ pub async fn play(
 ) -> Result<(), Fault> {
     let start = Position { pass: 0, index: list.start_index, offset_seconds: list.start_offset_seconds };
     let start = resume_at.filter(|position| position.index < list.items.len()).unwrap_or(start);
-    let mut upcoming = Some(open_ahead(&list, start, context));
+    let mut ahead = Lookahead::from(Some(start));
     let mut bad_in_a_row = 0;
-    while let Some((position, opening)) = upcoming {
-        let mut following = after(&list, position).map(|next| open_ahead(&list, next, context));
+    while let Some((position, mut opening)) = ahead.take(&list, context) {
         let frames_before = pump.frames_sent;
         let outcome = async {
-            let mut item = opening.await.map_err(Fault::new)??;
+            (&mut opening).await;
+            let mut item =
+                std::pin::Pin::new(&mut opening).take_output().ok_or("it was lost")?.map_err(Fault::new)??;
             let position = Position { offset_seconds: item.start_ms as f64 / 1000.0, ..position };
             pump.send(FeedEvent::Item { position, from_disk: item.from_disk }).await;
             pump.play(&mut item.reader, Pace::RealTime, READ_DEADLINE).await
         };
-        let outcome = outcome.await;
+        let outcome = tokio::select! {
+            outcome = outcome => outcome,
+            never = ahead.keep_filled(&list, context) => match never {},
+        };
         let played = pump.frames_sent > frames_before;
         bad_in_a_row = if played { 0 } else { bad_in_a_row + 1 };
         if let Some(fault) = outcome.err().or_else(|| (!played).then(|| "it has nothing to play".into())) {
             pump.send(FeedEvent::Skipped { index: position.index, fault: fault.clone() }).await;
-            if bad_in_a_row >= list.items.len() || (following.is_none() && pump.frames_sent == 0) {
+            if bad_in_a_row >= list.items.len() || (after(&list, position).is_none() && pump.frames_sent == 0) {
                 return Err(fault.of(format!("no item can be played; item {}", position.index)));
             }
         }
@@ -61,9 +119,8 @@ pub async fn play(
                 Some(index) => after(&list, Position { index, ..position }),
                 None => Some(Position { pass: position.pass, index: list.start_index, offset_seconds: 0.0 }),
             };
-            following = next.map(|next| open_ahead(&list, next, context));
+            ahead = Lookahead::from(next);
         }
-        upcoming = following;
     }
     Ok(())
 }
@@ -73,11 +130,6 @@ fn after(list: &Playlist, position: Position) -> Option<Position> {
     let pass = position.pass.saturating_add(u32::from(index == 0));
     let finished = matches!(list.plays, Plays::Times(times) if pass >= times);
     (!finished).then_some(Position { pass, index, offset_seconds: 0.0 })
-}
-
-fn open_ahead(list: &Playlist, position: Position, context: &Context) -> Opening {
-    let (address, local, context) = (list.items[position.index].clone(), list.local, context.clone());
-    (position, spawn(async move { open(&address, local, (position.offset_seconds * 1000.0) as i64, &context).await }))
 }
 
 async fn open(address: &Address, local: bool, offset_ms: i64, context: &Context) -> Result<Item, Fault> {

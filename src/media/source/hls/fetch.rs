@@ -126,7 +126,7 @@ impl Follower {
     async fn get(&self, url: &Url, range: Option<&ByteRange>) -> Result<Bytes, Fault> {
         let bounds = range
             .map(|range| (range.offset.unwrap_or(0), range.offset.unwrap_or(0).saturating_add(range.length.max(1))));
-        let body = self.fetcher.get(url, bounds.map(|(from, to)| format!("{from}-{}", to - 1))).await?;
+        let body = self.fetcher.get(url, bounds.map(|(from, to)| (from, Some(to)))).await?;
         let bounds = bounds.filter(|_| !body.is_partial());
         let bytes = body.collect(MOST_SEGMENT_BYTES).await?;
         let within = |offset: u64| bytes.len().min(offset as usize);

@@ -1,0 +1,121 @@
+//! What passes through, what is converted, and what is refused.
+
+use relaymeter::media::flv::{AUDIO, VIDEO};
+use serde_json::json;
+
+use crate::clips::{H265, assert_in_sync, pictures, run, shape, stream};
+use crate::peers::Web;
+use crate::rig::{Rig, live, looped, playlist, with};
+
+#[test]
+fn other_audio_becomes_aac_free_of_charge_and_the_video_is_untouched() {
+    let rig = Rig::start();
+    let cases = [
+        ("alaw.flv", "-c:a pcm_alaw -ar 8000 -ac 1"),
+        ("mulaw.flv", "-c:a pcm_mulaw -ar 8000 -ac 1"),
+        ("mp3.flv", "-c:a libmp3lame -ar 44100"),
+        ("mp3.ts", "-c:a libmp3lame"),
+        ("mp2.ts", "-c:a mp2"),
+        ("ac3.ts", "-c:a ac3 -ac 6"),
+        ("ac3.mp4", "-c:a ac3"),
+        ("opus.mkv", "-c:a libopus"),
+    ];
+    let runs =
+        cases.map(|(name, options)| (name, rig.clip(name, 4.0, options), rig.relay(playlist(json!([name])), name)));
+    for (name, clip, task) in runs {
+        println!("{name}");
+        let publish = rig.sink.whole(name);
+        publish.assert_steady(100);
+        let got = rig.save(&publish);
+        assert_eq!(pictures(&got), pictures(&clip));
+        assert_eq!(stream(&got, "audio")["codec_name"], "aac");
+        assert_in_sync(&got);
+        assert_eq!(rig.usage(&task, "audio_transcode_time") + rig.usage(&task, "transcode_time"), 0.0);
+    }
+}
+
+#[test]
+fn silence_is_added_unless_it_is_turned_off() {
+    let rig = Rig::start();
+    rig.clip("a.mp4", 3.0, "-an");
+    let task = rig.relay(playlist(json!(["a.mp4"])), "filled");
+    rig.create(
+        json!({"source": playlist(json!(["a.mp4"])), "targets": [rig.sink.target("bare")], "silent_audio": false}),
+    );
+    let filled = rig.sink.whole("filled");
+    filled.assert_steady(50);
+    let decoded = run(&format!("-xerror -i {} -vn -f s16le -", rig.save(&filled).display())).stdout;
+    assert!(decoded.len() > 48_000 * 4 * 28 / 10 && decoded.iter().all(|byte| *byte == 0), "{}", decoded.len());
+    assert!(rig.sink.whole("bare").tags.iter().all(|tag| tag.kind != AUDIO));
+    assert_eq!(rig.usage(&task, "audio_transcode_time"), 0.0);
+}
+
+#[test]
+fn audio_alone_is_relayed() {
+    let rig = Rig::start();
+    let cases = [("a.flv", ""), ("b.aac", ""), ("c.mp3", "-c:a libmp3lame"), ("d.m4a", "")];
+    for (name, options) in cases {
+        rig.clip(name, 3.0, &format!("-vn {options}"));
+        rig.relay(playlist(json!([name])), name);
+    }
+    for (name, _) in cases {
+        let publish = rig.sink.whole(name);
+        publish.assert_steady(50);
+        assert!((135..150).contains(&publish.audio().len()), "{name}: {} blocks", publish.audio().len());
+        assert_eq!(stream(&rig.save(&publish), "audio")["codec_name"], "aac");
+    }
+}
+
+#[test]
+fn a_track_may_start_late() {
+    let rig = Rig::start();
+    let tags = rig.tags(8.0, "");
+    let _origins = [(AUDIO, "audio"), (VIDEO, "video")].map(|(late, key)| {
+        let is_early = |tag: &&relaymeter::media::flv::Tag| tag.kind != late && tag.kind != 18 && tag.time_ms < 3990;
+        let header = tags.iter().find(|tag| tag.kind == late).cloned();
+        let header = header.map(|tag| relaymeter::media::flv::Tag { time_ms: 3990, ..tag });
+        let rest = tags.iter().filter(|tag| tag.time_ms >= 3990).cloned();
+        let web = Web::of_tags(tags.iter().filter(is_early).cloned().chain(header).chain(rest).collect());
+        rig.relay(live(web.url("")), key);
+        web
+    });
+    let publish = rig.sink.pictures("audio", 200);
+    publish.assert_steady(100);
+    let last = crate::clips::frames(&tags, AUDIO).pop().unwrap();
+    rig.sink.until("the real sound", "audio", |publish| publish.audio().pop().is_some_and(|tag| tag.body == last.body));
+    rig.sink.pictures("video", 100).assert_steady(100);
+}
+
+#[test]
+fn h265_is_announced_as_the_target_asks() {
+    let rig = Rig::start();
+    let clip = rig.clip("a.mp4", 2.0, H265);
+    let old = with(rig.sink.target("old"), json!({"h265": "codec_id_12"}));
+    let task = rig.relay_to(playlist(json!(["a.mp4"])), json!([rig.sink.target("new"), old]));
+    rig.await_warning(&task, "H.265");
+    for (key, prefix) in [("new", &b"\x91hvc1"[..]), ("old", &[0x1c, 1])] {
+        let publish = rig.sink.whole(key);
+        assert!(publish.video()[0].body.starts_with(prefix));
+        assert_eq!(pictures(&rig.save(&publish)), pictures(&clip));
+    }
+}
+
+#[test]
+fn other_video_is_named_at_once_unless_it_is_transcoded() {
+    let rig = Rig::start();
+    let cases =
+        [("vp9", "a.mkv", "-c:v libvpx-vp9 -deadline realtime -cpu-used 8"), ("mpeg2", "b.ts", "-c:v mpeg2video")];
+    for (codec, name, options) in cases {
+        rig.clip(name, 4.0, options);
+        let refused = rig.relay(looped(name), &format!("{codec}-refused"));
+        let reason = rig.reach(&refused, "failed")["reason"].to_string();
+        assert!(reason.contains(&format!("unsupported codec {codec}")), "{reason}");
+        rig.relay_to(playlist(json!([name])), json!([with(rig.sink.target(codec), json!({"transcode": {}}))]));
+    }
+    for (codec, ..) in cases {
+        let got = rig.save(&rig.sink.whole(codec));
+        assert_eq!(shape(&got), "h264 320x180");
+        assert!((99..=101).contains(&pictures(&got).len()), "{codec}: {} pictures", pictures(&got).len());
+        assert_in_sync(&got);
+    }
+}

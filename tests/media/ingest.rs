@@ -1,0 +1,63 @@
+//! Encoders that publish to the service.
+
+use rustix::process::Signal;
+use serde_json::json;
+
+use crate::clips::H265;
+use crate::rig::{Rig, broadcast, looped};
+use crate::support::free_port;
+
+const KEY: &str = "the-ingest-key-of-the-test";
+
+fn start() -> (Rig, String, String) {
+    let address = format!("127.0.0.1:{}", free_port());
+    let rig = Rig::start_with(&["--ingest-listen", &address]);
+    let task = rig.relay(json!({"kind": "ingest", "key": KEY}), "out");
+    (rig, task, format!("rtmp://{address}/live"))
+}
+
+#[test]
+fn one_publisher_with_the_key_is_relayed_until_a_successor_replaces_it() {
+    let (rig, task, app) = start();
+    let clip = rig.clip("a.flv", 40.0, "");
+    let publish = |key: &str| broadcast(&clip, &format!("-f flv {app}/{key}"));
+    assert!(!publish("some-other-key-altogether").wait().success());
+    assert_eq!(rig.get(&task)["state"], "scheduled");
+    let first = publish(KEY);
+    rig.reach(&task, "running");
+    assert!(!publish(KEY).wait().success());
+    rig.assert_relays(&clip, "out");
+
+    first.signal(Signal::STOP);
+    rig.sink.until("silence", "out", |publish| publish.arrivals.last().unwrap().elapsed().as_millis() > 2200);
+    let _second = publish(KEY);
+    rig.sink.more_pictures("out", 25).assert_steady(400);
+    assert_eq!(rig.sink.count(), 1);
+}
+
+#[test]
+fn time_may_pass_24_bits_with_frames_larger_than_a_chunk() {
+    let (rig, _, app) = start();
+    let clip = rig.clip("a.flv", 10.0, "-qp 10");
+    let _encoder = broadcast(&clip, &format!("-output_ts_offset 16775 -f flv {app}/{KEY}"));
+    assert!(rig.assert_relays(&clip, "out").video().iter().any(|tag| tag.body.len() > 4096));
+}
+
+#[test]
+fn h265_is_taken_with_either_signal() {
+    let (rig, task, app) = start();
+    let clip = rig.clip("a.mp4", 4.0, H265);
+    for signal in ["enhanced", "codec_id_12"] {
+        let before = rig.sink.publishes("out").pop().map_or(0, |publish| publish.video().len());
+        let encoder = rig.relay_to(looped("a.mp4"), json!([{"url": app, "key": KEY, "h265": signal}]));
+        if before == 0 {
+            rig.assert_relays(&clip, "out");
+        } else {
+            rig.sink.pictures("out", before.min(50) + 50);
+            rig.reach(&encoder, "running");
+            rig.sink.more_pictures("out", 25);
+        }
+        assert_eq!(rig.get(&task)["health"]["video_codec"], "h265");
+        rig.act(&encoder, "stop");
+    }
+}

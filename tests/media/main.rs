@@ -1,0 +1,22 @@
+//! The built service between real peers on loopback. `peers`, `clips` and `rig` are the tools; the rest are topics.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod clips;
+mod peers;
+mod rig;
+
+mod backup;
+mod codecs;
+mod faults;
+mod health;
+mod hls;
+mod ingest;
+mod playlists;
+mod recording;
+mod rtmp;
+mod rtsp;
+mod timing;
+mod transcoding;
+mod transport_stream;

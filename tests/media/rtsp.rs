@@ -1,0 +1,108 @@
+//! RTSP, in and out, against MediaMTX.
+
+use rustix::process::Signal;
+use serde_json::json;
+
+use crate::clips::{H265, stream};
+use crate::peers::{MediaMtx, Server};
+use crate::rig::{Rig, assert_captured, broadcast, capture, live, looped, with};
+use crate::support::free_port;
+
+#[test]
+fn a_source_is_read_over_tcp_and_udp() {
+    let rig = Rig::start();
+    let Some(server) = MediaMtx::start(rig.dir.path()) else { return };
+    let (h264, h265) = (rig.clip("a.mp4", 30.0, ""), rig.clip("b.mp4", 16.0, H265));
+    let _origins = [("live/a", &h264), ("live/b", &h265)].map(|(path, clip)| {
+        let origin = broadcast(clip, &format!("-f rtsp -rtsp_transport tcp {}/{path}", server.rtsp));
+        server.await_publisher(path);
+        origin
+    });
+    rig.relay(live(format!("{}/live/a", server.rtsp)), "tcp");
+    rig.relay(live(format!("{}/live/b", server.rtsp)), "h265");
+    rig.relay(with(live(format!("{}/live/a", server.rtsp)), json!({"transport": "udp"})), "udp");
+    rig.assert_relays(&h264, "tcp");
+    rig.assert_relays(&h264, "udp");
+    rig.assert_relays(&h265, "h265");
+    assert!(server.log().contains("with TCP") && server.log().contains("with UDP"));
+}
+
+#[test]
+fn a_cameras_g711_or_opus_becomes_aac() {
+    let rig = Rig::start();
+    let Some(server) = MediaMtx::start(rig.dir.path()) else { return };
+    let cameras = [("alaw", "-c:a pcm_alaw -ar 8000 -ac 1"), ("opus", "-c:a libopus")].map(|(name, options)| {
+        let clip = rig.clip(&format!("{name}.mkv"), 20.0, &format!("-bf 0 {options}"));
+        let origin = broadcast(&clip, &format!("-f rtsp -rtsp_transport tcp {}/live/{name}", server.rtsp));
+        server.await_publisher(&format!("live/{name}"));
+        (name, clip, rig.relay(live(format!("{}/live/{name}", server.rtsp)), name), origin)
+    });
+    for (name, clip, task, _) in &cameras {
+        assert_eq!(stream(&rig.save(&rig.assert_relays(clip, name)), "audio")["codec_name"], "aac");
+        assert_eq!(rig.get(task)["health"]["audio_codec"], *name);
+    }
+}
+
+#[test]
+fn a_target_gets_h264_and_h265_and_is_missed_when_it_goes() {
+    let rig = Rig::start();
+    let Some(mut server) = MediaMtx::start(rig.dir.path()) else { return };
+    let runs = [("h264", ""), ("h265", H265)].map(|(name, options)| {
+        let (clip, got) = (rig.clip(&format!("{name}.mp4"), 4.0, options), rig.path(&format!("{name}.mkv")));
+        let target = json!({"url": format!("{}/live", server.rtsp), "key": name});
+        let task = rig.relay_to(looped(&format!("{name}.mp4")), json!([target]));
+        server.await_publisher(&format!("live/{name}"));
+        (capture(&format!("-i {}?streamid=read:live/{name}", server.srt), &got), got, clip, task)
+    });
+    let tasks = runs.map(|(player, got, clip, task)| {
+        assert_captured(player, &got, &clip);
+        rig.until("a count", &task, |task| task["targets"][0]["bytes_sent"].as_u64() > Some(50_000));
+        assert_eq!(rig.get(&task)["state"], "running");
+        task
+    });
+    server.process.kill();
+    tasks.iter().for_each(|task| _ = rig.reach(task, "retrying"));
+}
+
+#[test]
+fn a_frozen_target_is_noticed() {
+    let rig = Rig::start();
+    let Some(server) = MediaMtx::start(rig.dir.path()) else { return };
+    let origin = rig.live(crate::faults::HEAVY);
+    let task = rig.relay_to(origin.source(), json!([{"url": format!("{}/live/a", server.rtsp)}]));
+    rig.reach(&task, "running");
+    server.process.signal(Signal::STOP);
+    rig.reach(&task, "retrying");
+}
+
+#[test]
+fn logins_are_sent_and_refusals_are_named() {
+    let rig = Rig::start();
+    let Some(server) = MediaMtx::start(rig.dir.path()) else { return };
+    let (clip, url) = (rig.clip("a.mp4", 4.0, ""), format!("{}/locked", server.rtsp));
+    let as_ann = |password: &str| {
+        let password = percent_encoding::utf8_percent_encode(password, percent_encoding::NON_ALPHANUMERIC);
+        url.replace("://", &format!("://ann:{password}@"))
+    };
+    let reason = rig.failure(looped("a.mp4"), json!({"url": as_ann("wrong-password")}));
+    assert!(reason.contains("401") || reason.contains("authoriz"), "{reason}");
+    rig.relay_to(looped("a.mp4"), json!([{"url": as_ann(MediaMtx::PASSWORD)}]));
+    server.await_publisher("locked");
+    rig.relay(with(live(&url), json!({"username": "ann", "password": MediaMtx::PASSWORD})), "out");
+    let reason = rig.failure(live(as_ann("wrong-password")), rig.sink.target("never"));
+    assert!(reason.contains("401") || reason.contains("authoriz"), "{reason}");
+    rig.assert_relays(&clip, "out");
+}
+
+#[test]
+fn a_server_that_is_absent_or_mute_never_counts_as_reached() {
+    let (rig, mute) = (Rig::start(), Server::mute());
+    rig.clip("a.mp4", 2.0, "");
+    for port in [free_port(), mute.port] {
+        let url = format!("rtsp://127.0.0.1:{port}/live");
+        let source = with(live(&url), json!({"timeout_seconds": 1}));
+        assert!(rig.failure(source, rig.sink.target("never")).starts_with("source"));
+        assert!(rig.failure(looped("a.mp4"), json!({"url": url})).contains("RTSP"));
+    }
+    assert!(rig.items("/v1/tasks").iter().all(|task| task["targets"][0]["bytes_sent"] == 0));
+}
