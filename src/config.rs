@@ -87,10 +87,9 @@ impl Config {
             let bytes = std::fs::read(file).with_context(|| format!("cannot read {}", file.display()))?;
             let text =
                 crate::sheet::decode(&bytes).map_err(|problem| anyhow::anyhow!("{}: {problem}", file.display()))?;
-            // Checked alone first, for the line number. The line itself is not shown, since it may hold a secret.
+            // Checked alone first, for the line number.
             toml::from_str::<Self>(&text).map_err(|error| {
-                let line = error.span().map_or(1, |span| text[..span.start].matches('\n').count() + 1);
-                anyhow::anyhow!("{}, line {line}: {}", file.display(), error.message().trim())
+                anyhow::anyhow!("{}, {}", file.display(), crate::sheet::place_toml_error(&text, &error))
             })?;
             layers = layers.merge(Toml::string(&text));
         }

@@ -5,6 +5,7 @@ pub mod billing;
 pub mod cli;
 pub mod config;
 mod console;
+mod disk;
 pub mod error;
 pub mod input;
 pub mod media;

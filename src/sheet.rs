@@ -28,6 +28,12 @@ pub fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, String> {
     }
 }
 
+/// Gives the line's number but not the line, which may hold a secret.
+pub fn place_toml_error(text: &str, error: &toml::de::Error) -> String {
+    let line = error.span().map_or(1, |span| text[..span.start].matches('\n').count() + 1);
+    format!("line {line}: {}", error.message().trim())
+}
+
 pub struct Sheet {
     /// In lower case, with `_` for spaces. A column with no name has an empty one and no values.
     pub columns: Vec<String>,

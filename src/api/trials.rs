@@ -12,10 +12,11 @@ use super::auth::{Operator, Viewer};
 use super::extract::{Body, take};
 use super::tasks::TaskRequest;
 use super::{Problem, Reply, Routes, Shared};
-use crate::billing::estimate::{Estimate, expected_usage};
+use crate::billing::estimate::{Estimate, add_expected_usage};
 use crate::error::Error;
 use crate::input::{Invalid, require};
 use crate::media::Probe;
+use crate::metering::Usage;
 use crate::node::tasks::{check_reach, unknown_account};
 use crate::secret::Scrubber;
 use crate::task::{Source, TaskSpec};
@@ -85,14 +86,16 @@ async fn estimate_task(
     let plan = app.catalog(&caller).await?.get(request.plan.as_ref().unwrap_or(&term.plan))?.clone();
     let estimate = tokio::task::spawn_blocking(move || {
         let config = &app.node.config;
-        let usage = expected_usage(
-            &spec,
+        let mut usage = Usage::default();
+        let added = add_expected_usage(
+            &mut usage,
+            ("estimate", &spec),
             span,
             request.bitrate_kbps,
             spec.region.as_ref().unwrap_or(&config.region),
             |target| config.party_of(target),
         );
-        usage.map(|usage| Estimate::new(&plan, term.timezone, &usage))
+        added.map(|()| Estimate::new(&plan, term.timezone, &usage))
     });
     Ok(Json(estimate.await.map_err(Error::from)??))
 }

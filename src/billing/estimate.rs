@@ -34,18 +34,18 @@ impl Estimate {
 }
 
 /// `party` says whether a target is `first` or `third` party.
-pub fn expected_usage(
-    spec: &TaskSpec,
+pub fn add_expected_usage(
+    usage: &mut Usage,
+    (task, spec): (&str, &TaskSpec),
     span: Span,
     bitrate_kbps: u32,
     region: &str,
     party: impl Fn(&Target) -> &'static str,
-) -> Checked<Usage> {
+) -> Checked {
     in_range("bitrate_kbps", bitrate_kbps, 1..=1_000_000)?;
     require((1..=366 * DAY_MS).contains(&span.length_ms()), "end_at", "an estimate covers from a moment to 366 days")?;
-    let mut usage = Usage::default();
     let mut add = |series: Series, quantity: Option<i64>| {
-        let (id, account, task) = (String::new(), String::new(), "estimate".to_owned());
+        let (id, account, task) = (String::new(), String::new(), task.to_owned());
         let Series { meter, dimensions } = series;
         let quantity = quantity.map(Decimal::from);
         usage.add(&UsageRecord {
@@ -80,7 +80,7 @@ pub fn expected_usage(
         let series = Series::of(Meter::RelayBytes, [("region", region), ("party", party(target))]);
         add(series, Some(i64::from(kbps) * span.length_ms() / 8));
     }
-    Ok(usage)
+    Ok(())
 }
 
 fn rendition_kbps(rendition: &Transcode) -> u32 {

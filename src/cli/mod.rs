@@ -1,27 +1,53 @@
 //! The command line, one file for each subcommand.
 
+mod account;
+mod apply;
 mod backup;
+mod bill;
+mod client;
+mod doctor;
+mod estimate;
+mod export;
+mod failure;
 mod move_store;
+mod progress;
 mod rate;
 mod serve;
 mod settings;
 mod table;
+mod task;
+mod task_file;
+mod token;
+mod values;
 mod verify;
 
+use std::io::Write;
 use std::process::ExitCode;
 use std::time::Duration;
 
-use clap::Parser;
+use clap::{CommandFactory, Parser};
 
 /// A live relay service with metering and billing built in.
 #[derive(Parser)]
 #[command(name = "relaymeter", version)]
 enum Command {
     Serve(serve::Serve),
+    Task(task::Task),
+    Apply(apply::Apply),
+    Bill(bill::Bill),
+    Export(export::Export),
+    Account(account::Account),
+    Token(token::Token),
+    Estimate(Box<estimate::Estimate>),
     Rate(rate::Rate),
+    Doctor(doctor::Doctor),
     Verify(verify::Verify),
     Backup(backup::Backup),
     MoveStore(move_store::MoveStore),
+    /// Print completions for a shell
+    Completions {
+        shell: clap_complete::Shell,
+    },
 }
 
 pub fn run() -> ExitCode {
@@ -42,8 +68,8 @@ pub fn run() -> ExitCode {
             ExitCode::SUCCESS
         }
         Err(error) => {
-            eprintln!("error: {error:#}");
-            ExitCode::FAILURE
+            eprintln!("error: {}", format!("{error:#}").lines().map(table::visible).collect::<Vec<_>>().join("\n"));
+            ExitCode::from(failure::Exit::of(&error) as u8)
         }
     }
 }
@@ -51,9 +77,30 @@ pub fn run() -> ExitCode {
 async fn dispatch(command: Command) -> anyhow::Result<()> {
     match command {
         Command::Serve(command) => command.run().await,
+        Command::Task(command) => command.run().await,
+        Command::Apply(command) => command.run().await,
+        Command::Bill(command) => command.run().await,
+        Command::Export(command) => command.run().await,
+        Command::Account(command) => command.run().await,
+        Command::Token(command) => command.run().await,
+        Command::Estimate(command) => command.run().await,
+        Command::Doctor(command) => command.run().await,
         Command::Rate(command) => command.run(),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Command::command(), "relaymeter", &mut script);
+            Ok(std::io::stdout().write_all(&script)?)
+        }
         Command::Verify(command) => command.run().await,
         Command::Backup(command) => command.run().await,
         Command::MoveStore(command) => command.run().await,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn no_options_clash() {
+        <super::Command as clap::CommandFactory>::command().debug_assert();
     }
 }

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use anyhow::Context;
 use chrono_tz::Tz;
 
+use super::failure::Exit;
 use super::table::print_bill;
 use crate::billing::calendar::read_zone;
 use crate::billing::export::{ExportFormat, export};
@@ -101,5 +102,5 @@ pub fn read_input(path: &Path) -> anyhow::Result<Vec<u8>> {
     } else {
         std::fs::read(path)
     };
-    read.with_context(|| format!("cannot read {}", path.display()))
+    read.map_err(|error| Exit::BadInput.because(format!("cannot read {}: {error}", path.display())))
 }

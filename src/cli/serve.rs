@@ -16,7 +16,7 @@ use tokio_util::sync::CancellationToken;
 use tracing_subscriber::EnvFilter;
 
 use super::settings::{
-    ADDRESS_FILE, ADMIN_TOKEN_FILE, SECRET_KEY_FILE, Settings, create_private_dir, read_line, write_private,
+    ADDRESS_FILE, ADMIN_TOKEN_FILE, SECRET_KEY_FILE, Settings, create_private_dir, local_url, read_line, write_private,
 };
 use crate::config::{Config, LogFormat};
 use crate::media::{self, Engine, Ingest};
@@ -124,13 +124,6 @@ async fn assemble(config: Config, store: Store) -> anyhow::Result<(Arc<Node>, En
 
 async fn bind(address: SocketAddr) -> anyhow::Result<TcpListener> {
     TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}"))
-}
-
-fn local_url(mut address: SocketAddr) -> String {
-    if address.ip().is_unspecified() {
-        address.set_ip(std::net::Ipv4Addr::LOCALHOST.into());
-    }
-    format!("http://{address}")
 }
 
 fn start_logging(config: &Config) -> anyhow::Result<()> {

@@ -2,24 +2,68 @@
 
 use std::io::Write;
 
-use crate::billing::Bill;
+use serde_json::Value;
 
-/// Prints rows in aligned columns. Control characters in users' text are made visible, so they cannot drive a terminal.
+use super::client::{items, text};
+use crate::billing::Bill;
+use crate::time::Timestamp;
+
+/// Makes control characters in users' text visible, so that they cannot drive a terminal.
+pub fn visible(text: &str) -> String {
+    text.replace(char::is_control, "\u{fffd}")
+}
+
+/// In UTC, to the second.
+pub fn time(value: &Value) -> String {
+    let time = value.as_str().and_then(|text| text.parse::<Timestamp>().ok());
+    time.map_or_else(|| text(value), |time| time.utc().format("%Y-%m-%d %H:%M:%S").to_string())
+}
+
 pub fn print_table<const N: usize>(
     header: [&str; N],
     rows: impl IntoIterator<Item = [String; N]>,
 ) -> std::io::Result<()> {
-    let visible = |cell: String| cell.replace(char::is_control, "\u{fffd}");
-    let rows: Vec<_> =
-        [header.map(str::to_uppercase)].into_iter().chain(rows.into_iter().map(|row| row.map(visible))).collect();
-    let widths: [usize; N] =
-        std::array::from_fn(|at| rows.iter().map(|row| row[at].chars().count()).max().unwrap_or(0));
+    print_aligned([header.map(str::to_uppercase)].into_iter().chain(rows).map(Vec::from).collect())
+}
+
+/// Some fields of each object. No objects give no table.
+pub fn print_columns(fields: &[&str], objects: &[Value]) -> std::io::Result<()> {
+    if objects.is_empty() {
+        return Ok(());
+    }
+    let cell = |object: &Value, field: &str| {
+        let is_time = field.ends_with("_at") || ["start", "end"].contains(&field);
+        if is_time { time(&object[field]) } else { text(&object[field]) }
+    };
+    let header = fields.iter().map(|field| field.to_uppercase().replace('_', " ")).collect();
+    let rows = objects.iter().map(|object| fields.iter().map(|field| cell(object, field)).collect());
+    print_aligned([header].into_iter().chain(rows).collect())
+}
+
+/// One name and value a line. Empty values are left out.
+pub fn print_fields<'a>(fields: impl IntoIterator<Item = (&'a str, String)>) -> std::io::Result<()> {
+    let given = fields.into_iter().filter(|(_, value)| !value.is_empty());
+    print_aligned(given.map(|(name, value)| vec![name.replace('_', " "), value]).collect())
+}
+
+fn print_aligned(rows: Vec<Vec<String>>) -> std::io::Result<()> {
+    let width = |at: usize| rows.iter().map(|row| row[at].chars().count()).max().unwrap_or(0);
+    let widths: Vec<usize> = (0..rows.first().map_or(0, Vec::len)).map(width).collect();
     let mut out = std::io::stdout().lock();
-    for row in rows {
-        let line: String = row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}  ")).collect();
+    for row in &rows {
+        let line: String = row.iter().zip(&widths).map(|(cell, width)| format!("{:width$}  ", visible(cell))).collect();
         writeln!(out, "{}", line.trim_end())?;
     }
     Ok(())
+}
+
+/// A statement or an estimate, by charge.
+pub fn print_summary(title: &str, summary: &Value) -> std::io::Result<()> {
+    writeln!(std::io::stdout(), "{title}  total {} {}", text(&summary["total"]), text(&summary["currency"]))?;
+    if summary["complete"] == false {
+        eprintln!("warning: the plan has no price for some of the usage");
+    }
+    print_columns(&["charge", "kind", "quantity", "unit", "amount"], items(&summary["charges"]))
 }
 
 pub fn print_bill(bill: &Bill) -> std::io::Result<()> {

@@ -72,6 +72,12 @@ pub struct Frame {
 }
 
 impl Format {
+    /// How long each frame lasts, if this is AAC.
+    pub fn aac_block_ms(&self) -> Option<f64> {
+        let rate = self.number("rate").filter(|rate| self.codec == Codec::Aac && *rate > 0)?;
+        Some(1_024_000.0 / f64::from(rate))
+    }
+
     pub fn new(caps: gst::Caps) -> Arc<Self> {
         let structure = caps.structure(0);
         let name = structure.map_or("", |structure| structure.name().as_str());

@@ -23,7 +23,6 @@ pub mod webhooks;
 
 use std::sync::Arc;
 
-use anyhow::ensure;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 
@@ -74,11 +73,7 @@ impl Node {
         let (vault, plans) = (Vault::new(&secret_key), Plans::load(&config.plans_dir())?);
         let bucket = config.files_bucket.as_deref().map(bucket::Bucket::open).transpose()?;
         let mut db = store.write().await?;
-        let key_check = vault.fingerprint("key check", &Secret::default());
-        ensure!(
-            db.setting_or("key_check", &key_check).await? == key_check,
-            "this store was written with another secret key; set RELAYMETER_SECRET_KEY to that one, the same on every node"
-        );
+        vault.check_key(&db.setting_or("key_check", &vault.key_check()).await?)?;
         let catalog = plans.catalog(&mut db).await?;
         db.insert_account(&accounts::default_account(&catalog, clock.now())?).await?;
         for account in db.accounts().await? {

@@ -47,6 +47,19 @@ impl Vault {
         Ok(serde_json::from_slice(clear).ok().with_context(unreadable)?)
     }
 
+    /// A store keeps this, to tell its own key from any other.
+    pub fn key_check(&self) -> String {
+        self.fingerprint("key check", &Secret::default())
+    }
+
+    pub fn check_key(&self, stored_check: &str) -> anyhow::Result<()> {
+        anyhow::ensure!(
+            stored_check == self.key_check(),
+            "this store was written with another secret key; set RELAYMETER_SECRET_KEY to that one, the same on every node"
+        );
+        Ok(())
+    }
+
     pub fn fingerprint(&self, purpose: &str, secret: &Secret) -> String {
         hex::encode(
             &hmac::sign(&self.fingerprints, format!("{purpose}\n{}", secret.expose()).as_bytes()).as_ref()[..16],

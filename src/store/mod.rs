@@ -176,7 +176,20 @@ impl Db {
     pub async fn setting_or(&mut self, name: &str, proposed: &str) -> Result<String> {
         self.run(sql!("INSERT INTO settings (name, value) VALUES ($1, $2) ON CONFLICT DO NOTHING", name, proposed))
             .await?;
-        Ok(self.value(sql!("SELECT value FROM settings WHERE name = $1", name)).await?.unwrap_or_default())
+        Ok(self.setting(name).await?.unwrap_or_default())
+    }
+
+    /// Also `None` in a database that no service has started on.
+    pub async fn setting(&mut self, name: &str) -> Result<Option<String>> {
+        if self.is_postgres()
+            && self
+                .value::<String>(sql!("SELECT relname::text FROM pg_class WHERE oid = to_regclass('settings')"))
+                .await?
+                .is_none()
+        {
+            return Ok(None);
+        }
+        self.value(sql!("SELECT value FROM settings WHERE name = $1", name)).await
     }
 
     /// Takes `count` numbers and returns the first. Other writers wait here until this transaction ends.

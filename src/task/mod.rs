@@ -12,7 +12,7 @@ mod target;
 mod transcode;
 
 pub use address::{Address, Scheme, UrlParts};
-pub use patch::{merge_patch, patched};
+pub use patch::{merge_patch, patched, replacement, shows};
 pub use retry::{Attempts, Retry};
 pub use schedule::Schedule;
 pub use source::{ImageSource, IngestSource, LiveSource, Playlist, PlaylistEdits, Plays, RtspTransport, Source};

@@ -3,7 +3,7 @@
 use serde_json::{Map, Value};
 
 use super::TaskSpec;
-use crate::input::{Checked, require};
+use crate::input::{Checked, from_json, require};
 use crate::secret::reveal;
 
 /// Fields that replies add. They are ignored in a patch, so that a reply can be sent back.
@@ -59,6 +59,43 @@ pub fn patched(spec: &TaskSpec, mut patch: Value) -> Checked<TaskSpec> {
         result["targets"] = Value::Array(targets);
     }
     TaskSpec::read(result)
+}
+
+/// A patch that turns the task in a reply into `spec`. With no `retry` in `spec`, the task keeps its own.
+pub fn replacement(reply: &Value, spec: &TaskSpec) -> Value {
+    fn with_removals(old: &Value, mut new: Value) -> Value {
+        if let (Value::Object(old), Value::Object(fields)) = (old, &mut new) {
+            for (name, old) in old {
+                let field = fields.entry(name).or_insert(Value::Null);
+                *field = with_removals(old, field.take());
+            }
+        }
+        new
+    }
+    let old = spec_in(reply);
+    let mut patch = with_removals(
+        &old,
+        reveal(&TaskSpec { retry: spec.retry.or(from_json(old["retry"].clone()).ok()), ..spec.clone() }),
+    );
+    for target in patch["targets"].as_array_mut().into_iter().flatten() {
+        let earlier = old["targets"].as_array().into_iter().flatten().find(|earlier| earlier["name"] == target["name"]);
+        *target = with_removals(earlier.unwrap_or(&Value::Null), target.take());
+    }
+    patch
+}
+
+/// Whether a reply shows `spec`, as far as its masks let anyone tell.
+pub fn shows(reply: &Value, spec: &TaskSpec) -> bool {
+    let retry = spec.retry.or(from_json(reply["retry"].clone()).ok());
+    serde_json::to_value(TaskSpec { retry, ..spec.clone() }).is_ok_and(|masked| masked == spec_in(reply))
+}
+
+fn spec_in(reply: &Value) -> Value {
+    let mut spec = reply.clone();
+    remove_fields(&mut spec, &[&REPLY_FIELDS[..], &["id", "account"]].concat());
+    let targets = spec.get_mut("targets").and_then(Value::as_array_mut).into_iter().flatten();
+    targets.for_each(|target| remove_fields(target, &TARGET_REPLY_FIELDS));
+    spec
 }
 
 fn patched_target(clear: &Value, masked: &Value, mut patch: Value) -> Value {

@@ -45,8 +45,9 @@ fn retries_are_billed_and_the_time_after_them_is_not() {
         |value: &Value| chrono::DateTime::parse_from_rfc3339(value.as_str().unwrap()).unwrap().timestamp_millis();
     let length_ms = |item: &Value| time(&item["end"]) - time(&item["start"]);
     let timeline = rig.items(&format!("{task}/timeline"));
-    let failure = timeline.iter().position(|item| item["state"] == "failed").unwrap();
-    let [running, retrying] = &timeline[failure - 2..failure] else { unreachable!() };
+    // The last attempts outlast the three seconds, and are free.
+    let unbilled = timeline.iter().position(|item| item["state"] != "scheduled" && item["billable"] == false).unwrap();
+    let [running, retrying] = &timeline[unbilled - 2..unbilled] else { unreachable!() };
     assert_eq!((&running["state"], &retrying["state"]), (&json!("running"), &json!("retrying")));
     assert!((2900..=3000).contains(&length_ms(retrying)), "{timeline:?}");
     let billed_ms: i64 = timeline.iter().filter(|item| item["billable"] == true).map(length_ms).sum();
@@ -58,7 +59,7 @@ fn retries_are_billed_and_the_time_after_them_is_not() {
 fn frozen_and_slow_targets_disturb_no_other() {
     let rig = Rig::start();
     let (origin, slow, (nginx, app)) = (rig.live(HEAVY), Sink::start(), nginx_rtmp(rig.dir.path()));
-    let targets = json!([rig.sink.target("good"), slow.target("slow"), {"url": app, "key": "frozen"}]);
+    let targets = json!([rig.sink.target("good"), slow.target("laggard"), {"url": app, "key": "frozen"}]);
     let task = rig.relay_to(origin.source(), targets);
     rig.until("all to be live", &task, |task| (0..3).all(|at| task["targets"][at]["state"] == "live"));
     let before_kib = status(&rig, "VmRSS:");
@@ -68,6 +69,7 @@ fn frozen_and_slow_targets_disturb_no_other() {
     let frozen = rig.until("the freeze to be named", &task, |task| error(task, 2).contains("stopped reading"));
     assert_eq!(frozen["state"], "running");
     let now = rig.until("the slowness to be named", &task, |task| error(task, 1).contains("too slowly"));
+    assert_eq!(now["degraded"], true);
     assert!(now["health"]["dropped_frames"].as_u64() > Some(0) && now["targets"][0]["dropped_frames"] == 0);
     assert!(status(&rig, "VmRSS:") < before_kib + (48 << 10));
     let good = rig.sink.more_pictures("good", 1);

@@ -31,12 +31,14 @@ fn a_source_is_read_over_tcp_and_udp() {
 fn a_cameras_g711_or_opus_becomes_aac() {
     let rig = Rig::start();
     let Some(server) = MediaMtx::start(rig.dir.path()) else { return };
-    let cameras = [("alaw", "-c:a pcm_alaw -ar 8000 -ac 1"), ("opus", "-c:a libopus")].map(|(name, options)| {
-        let clip = rig.clip(&format!("{name}.mkv"), 20.0, &format!("-bf 0 {options}"));
-        let origin = broadcast(&clip, &format!("-f rtsp -rtsp_transport tcp {}/live/{name}", server.rtsp));
-        server.await_publisher(&format!("live/{name}"));
-        (name, clip, rig.relay(live(format!("{}/live/{name}", server.rtsp)), name), origin)
-    });
+    let cameras = [("alaw", "-c:a pcm_alaw -ac 1 -af aresample=8000,asetnsamples=160"), ("opus", "-c:a libopus")].map(
+        |(name, options)| {
+            let clip = rig.clip(&format!("{name}.mkv"), 20.0, &format!("-bf 0 {options}"));
+            let origin = broadcast(&clip, &format!("-f rtsp -rtsp_transport tcp {}/live/{name}", server.rtsp));
+            server.await_publisher(&format!("live/{name}"));
+            (name, clip, rig.relay(live(format!("{}/live/{name}", server.rtsp)), name), origin)
+        },
+    );
     for (name, clip, task, _) in &cameras {
         assert_eq!(stream(&rig.save(&rig.assert_relays(clip, name)), "audio")["codec_name"], "aac");
         assert_eq!(rig.get(task)["health"]["audio_codec"], *name);

@@ -131,7 +131,7 @@ fn a_watermark_that_is_slow_to_load_is_on_the_first_picture() {
     });
     let marks = json!({"watermarks": [{"image": web.url("red.png"), "width_percent": 10}]});
     rig.relay_to(playlist(json!(["a.mp4"])), json!([rendition(&rig, "out", marks)]));
-    assert_eq!(crate::clips::colours(&rig.save(&rig.sink.whole("out")), (9, 9)), "R".repeat(75));
+    assert_eq!(colour_changes(&rig.save(&rig.sink.whole("out")), (9, 9)), "R");
 }
 
 #[test]

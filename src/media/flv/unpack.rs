@@ -7,7 +7,7 @@ use bytes::{Buf, Bytes};
 
 use super::{AUDIO, ENHANCED, SCRIPT, SOUND_AAC, Tag, VIDEO, VIDEO_H264, VIDEO_H265};
 use crate::media::Fault;
-use crate::media::frame::{Format, Frame, PerTrack, Track};
+use crate::media::frame::{Codec, Format, Frame, PerTrack, Track};
 use crate::media::gstreamer::{Chain, bytes_of, parser_for};
 use crate::media::rtmp::amf::Amf;
 use crate::media::source::Raw;
@@ -25,6 +25,8 @@ struct Lane {
     declared: (Coding, Bytes),
     format: Arc<Format>,
     parser: Option<Chain>,
+    /// Some servers mark no H.265 keyframe, and then the parser's word counts.
+    marks_keyframes: bool,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -73,7 +75,10 @@ impl Unpacker {
                     self.ready.push_back(Raw::Frame(frame));
                     return Ok(());
                 };
+                lane.marks_keyframes |= keyframe;
                 for piece in parser.push_frame(&frame).map_err(|fault| fault.of("the stream is damaged"))? {
+                    let is_intra = !piece.buffer.flags().contains(gst::BufferFlags::DELTA_UNIT);
+                    let keyframe = keyframe || (is_intra && !lane.marks_keyframes && piece.format.codec == Codec::H265);
                     let (data, format) = (bytes_of(piece.buffer), piece.format);
                     self.ready.push_back(Raw::Frame(Frame { dts_ms: frame.dts_ms, cts_ms, keyframe, data, format }));
                 }
@@ -91,7 +96,8 @@ impl Unpacker {
         let structure = caps_of(coding, &declared.1)?;
         let parser =
             Some(parser_for(&structure)?).filter(|elements| !elements.is_empty()).map(Chain::new).transpose()?;
-        self.tracks[track] = Some(Lane { declared, format: Format::new(structure.into()), parser });
+        self.tracks[track] =
+            Some(Lane { declared, format: Format::new(structure.into()), parser, marks_keyframes: false });
         self.ready.push_back(Raw::Announce(track));
         Ok(())
     }

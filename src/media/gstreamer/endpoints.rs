@@ -38,6 +38,12 @@ pub async fn srt_element(
     Ok(element)
 }
 
+/// The elements do not say why a connection was refused.
+pub fn srt_fault(fault: Fault, has_carried_media: bool) -> Fault {
+    let unsaid = "SRT did not connect; check the address, the passphrase and the stream id";
+    fault.of(if has_carried_media { "SRT" } else { unsaid })
+}
+
 pub async fn rtsp_element(
     name: &'static str,
     (url, path): (&UrlParts<'_>, &str),

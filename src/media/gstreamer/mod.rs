@@ -10,7 +10,7 @@ use bytes::Bytes;
 use gst::prelude::*;
 
 pub use chain::{Chain, Piece};
-pub use endpoints::{rtsp_element, srt_element};
+pub use endpoints::{rtsp_element, srt_element, srt_fault};
 pub use pipe::Pipe;
 pub use requirements::{MissingElement, missing_elements, start};
 
@@ -48,7 +48,8 @@ pub fn caps_filter(caps: gst::Caps) -> Result<gst::Element, Fault> {
 pub fn best_element(kind: gst::ElementFactoryType, caps: &gst::Caps) -> Option<gst::Element> {
     let factories = gst::ElementFactory::factories_with_type(kind, gst::Rank::MARGINAL);
     let mut suitable: Vec<_> = factories.into_iter().filter(|factory| factory.can_sink_any_caps(caps)).collect();
-    suitable.sort_by_key(|factory| std::cmp::Reverse(factory.rank()));
+    // Some rank high but take only a special case, such as VP9 with an alpha channel.
+    suitable.sort_by_key(|factory| std::cmp::Reverse((factory.can_sink_all_caps(caps), factory.rank())));
     suitable.iter().find_map(|factory| factory.create().build().ok())
 }
 
@@ -74,7 +75,11 @@ pub fn decoder_for(format: &Format) -> Result<Vec<gst::Element>, Fault> {
     }
     let unparsed = format.codec == Codec::Other;
     let parser = best_element(gst::ElementFactoryType::PARSER, &format.caps).filter(|_| unparsed);
-    let decoder = best_element(gst::ElementFactoryType::DECODER, &format.caps);
+    // The layer of MPEG-1 audio shows only once it is parsed, and this decoder takes all three.
+    let any_layer =
+        (format.number("mpegversion") == Some(1) && format.track == Track::Audio).then_some("mpg123audiodec");
+    let decoder = any_layer.and_then(|name| element(name).ok());
+    let decoder = decoder.or_else(|| best_element(gst::ElementFactoryType::DECODER, &format.caps));
     let decoder =
         decoder.ok_or_else(|| Fault::fatal(format!("unsupported codec {}: no decoder is installed", format.name())))?;
     Ok(parser.into_iter().chain([decoder]).collect())
@@ -106,6 +111,8 @@ fn describe(error: &gst::message::Error) -> String {
     // Debug text starts with a line that only says where in GStreamer's source it came from.
     let detail = error.debug().and_then(|debug| Some(debug.split_once('\n')?.1.trim().to_owned()));
     match detail.filter(|detail| !detail.is_empty()) {
+        // What the RTSP elements say once they have run out of logins to try.
+        Some(detail) if detail.contains("No supported authentication") => "401: the login was refused".to_owned(),
         Some(detail) => format!("{} ({detail})", error.error().message().trim_end_matches('.')),
         None => error.error().message().to_owned(),
     }

@@ -11,6 +11,7 @@ use tokio::sync::mpsc;
 use super::{Link, STALL_DEADLINE, check_codec};
 use crate::media::frame::{Codec, Formats, Frame, PerTrack, Track};
 use crate::media::gstreamer::{Pipe, app_sink, buffer_of, bytes_of, element, element_with};
+use crate::media::timing::started_at;
 use crate::media::{Fault, blocking, within};
 
 /// A muxer waits for its slowest track, so each input must be able to hold a few seconds.
@@ -83,6 +84,8 @@ pub struct Muxer {
     inputs: PerTrack<Option<(AppSrc, Codec)>>,
     origin_ms: i64,
     decode_lead_ms: i64,
+    /// For a format that starts every track at zero, as fragmented MP4 does.
+    pub aligns_starts: bool,
 }
 
 impl Muxer {
@@ -105,11 +108,18 @@ impl Muxer {
             };
             pipe.add_line(&[source.clone().upcast(), parser.clone()])?;
             parser.link(&line[0])?;
+            // Left to itself, an RTSP sink sends AAC as LATM, which few servers read.
+            let input = parser.static_pad("src").and_then(|pad| pad.peer());
+            if let Some(input) = input.filter(|input| input.has_property("payloader")) {
+                let name = if format.codec == Codec::Aac { "mp4g".to_owned() } else { format.name() };
+                let name = format!("rtp{name}pay");
+                input.set_property("payloader", blocking(move || element(&name)).await?);
+            }
             inputs[format.track] = Some((source, format.codec));
         }
         pipe.set_state(gst::State::Playing).await?;
         let decode_lead_ms = frames.decode_lead_ms();
-        Ok(Self { pipe, inputs, origin_ms: origin_ms - decode_lead_ms, decode_lead_ms })
+        Ok(Self { pipe, inputs, origin_ms: origin_ms - decode_lead_ms, decode_lead_ms, aligns_starts: false })
     }
 
     /// Whether this muxer has an input for the frame's track and codec.
@@ -144,10 +154,18 @@ impl Muxer {
         mut ends_before: impl FnMut(&Frame) -> bool,
     ) -> Result<(), Fault> {
         let push_all = async {
+            let mut unaligned = PerTrack { video: self.aligns_starts, audio: self.aligns_starts };
             while frames.peek().await.is_some_and(|next| self.takes(next) && !ends_before(next))
                 && let Some(frame) = frames.advance()
             {
-                self.push(frame).await?;
+                if !std::mem::take(&mut unaligned[frame.track()]) {
+                    self.push(frame).await?;
+                    continue;
+                }
+                let lead_ms = if frame.track() == Track::Video { self.decode_lead_ms } else { 0 };
+                for frame in started_at(self.origin_ms + lead_ms, frame) {
+                    self.push(frame).await?;
+                }
             }
             Ok::<_, Fault>(())
         };

@@ -61,7 +61,8 @@ async fn write_mp4(
     let mp4 =
         blocking(|| element_with("mp4mux", &[("fragment-duration", &FRAGMENT_MS), ("streamable", &true)])).await?;
     let (sink, mut chunks) = byte_sink();
-    let muxer = Muxer::start(vec![mp4, sink], frames, origin_ms, false).await?;
+    let mut muxer = Muxer::start(vec![mp4, sink], frames, origin_ms, false).await?;
+    muxer.aligns_starts = true;
     let save = async {
         let mut batch = Vec::new();
         while chunks.recv_many(&mut batch, 64).await > 0 {

@@ -2,18 +2,20 @@
 
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
 
 use gst::prelude::*;
 use tokio::net::UdpSocket;
 
 use super::Link;
 use super::mux::{Frames, Muxer, byte_sink, ts_muxer};
-use crate::media::gstreamer::{element, srt_element};
+use crate::media::gstreamer::{element, srt_element, srt_fault};
 use crate::media::{Fault, blocking};
 use crate::net::Network;
 use crate::task::{Scheme, Target, UrlParts};
 
 const RTP_HEADER_BYTES: usize = 12;
+const SRT_LINGER: Duration = Duration::from_millis(500);
 
 pub async fn to_srt(target: &Target, url: &UrlParts<'_>, link: &Link, network: &Network) -> Result<(), Fault> {
     let mut frames = Frames::new(link);
@@ -35,8 +37,15 @@ pub async fn to_srt(target: &Target, url: &UrlParts<'_>, link: &Link, network: &
                 gst::PadProbeReturn::Ok
             },
         );
-        let muxer = Muxer::start(vec![ts_muxer().await?, sink], &frames, origin_ms, true).await;
-        async { muxer?.feed(&mut frames, |_| false).await }.await.map_err(|fault| fault.of("SRT"))?;
+        let latency = Duration::from_millis(sink.property::<i32>("latency").unsigned_abs().into());
+        let send = async {
+            let muxer = Muxer::start(vec![ts_muxer().await?, sink], &frames, origin_ms, true).await?;
+            muxer.feed(&mut frames, |_| false).await?;
+            // A receiver drops what it has not yet played out when the connection closes.
+            tokio::time::sleep(latency + SRT_LINGER).await;
+            Ok(())
+        };
+        send.await.map_err(|fault| srt_fault(fault, link.progress.last_delivery().is_some()))?;
     }
     Ok(())
 }

@@ -115,6 +115,7 @@ impl Outputs {
             let output = &mut self.list[at];
             if output.retry_at.take_if(|due| *due <= Instant::now()).is_some() {
                 output.reset(&mut self.unreported, streams);
+                output.status.state = OutputState::Retrying;
             }
             if output.fault.is_some() || !output.is_enabled() {
                 continue;
@@ -136,7 +137,7 @@ impl Outputs {
                     let queue = self.connect(at, stream, fanout);
                     fanout.attach(queue);
                 }
-                (Ok(None), None) => output.status.state = OutputState::Connecting,
+                (Ok(None), None) => output.begin_connecting(),
                 (Ok(None), Some(_)) => {}
             }
         }
@@ -154,7 +155,7 @@ impl Outputs {
             progress: progress.clone(),
             _stop: stop.clone().drop_guard(),
         });
-        output.status.state = OutputState::Connecting;
+        output.begin_connecting();
 
         let link = Link {
             queue: queue.clone(),
@@ -257,6 +258,13 @@ impl Output {
             closing: None,
             fault: None,
             retry_at: None,
+        }
+    }
+
+    /// One that has failed counts as down until it is live again.
+    fn begin_connecting(&mut self) {
+        if self.status.state != OutputState::Retrying {
+            self.status.state = OutputState::Connecting;
         }
     }
 

@@ -1,5 +1,6 @@
 //! Bytes from an HTTP response, a file, or another task.
 
+use std::os::fd::AsRawFd;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -37,7 +38,7 @@ pub struct Body {
 
 enum Supply {
     Http(Box<Download>),
-    File { file: tokio::fs::File, path: PathBuf },
+    File(tokio::fs::File),
     Channel { chunks: mpsc::Receiver<Result<Bytes, Fault>>, _producer: Box<dyn Send + Sync> },
 }
 
@@ -124,7 +125,7 @@ impl Body {
     }
 
     pub async fn of_file(path: PathBuf) -> Result<Self, Fault> {
-        Ok(Self::new(Supply::File { file: tokio::fs::File::open(&path).await?, path }))
+        Ok(Self::new(Supply::File(tokio::fs::File::open(path).await?)))
     }
 
     /// `producer` is kept alive for as long as the body is.
@@ -132,8 +133,10 @@ impl Body {
         Self::new(Supply::Channel { chunks, _producer: Box::new(producer) })
     }
 
-    pub fn path(&self) -> Option<&Path> {
-        if let Supply::File { path, .. } = &self.supply { Some(path) } else { None }
+    pub fn path(&self) -> Option<PathBuf> {
+        // Names the open file itself, which the cache may have removed by now.
+        let Supply::File(file) = &self.supply else { return None };
+        Some(format!("/proc/self/fd/{}", file.as_raw_fd()).into())
     }
 
     /// Where an HTTP body came from, after redirects.
@@ -201,7 +204,7 @@ impl Body {
         match &mut self.supply {
             Supply::Http(download) => download.read().await,
             Supply::Channel { chunks, .. } => chunks.recv().await.transpose(),
-            Supply::File { file, .. } => {
+            Supply::File(file) => {
                 let mut chunk = BytesMut::with_capacity(FILE_READ_BYTES);
                 Ok((file.read_buf(&mut chunk).await? > 0).then(|| chunk.freeze()))
             }

@@ -210,7 +210,7 @@ impl Tracks {
     fn sink(&self, track: Track) -> gst_app::AppSink {
         let (sender, container) = (self.sender.clone(), self.container);
         let lacks_dts = track == Track::Video && matches!(container, Container::Matroska | Container::Rtp);
-        let (mut order, mut known, mut expected_ms) = (DecodeOrder::default(), None::<Arc<Format>>, 0);
+        let (mut order, mut known, mut expected_ms) = (DecodeOrder::default(), None::<Arc<Format>>, 0.0_f64);
         app_sink(move |sink| {
             let sample = sink.pull_sample().map_err(|_| gst::FlowError::Eos)?;
             let (buffer, caps) = sample.buffer_owned().zip(sample.caps_owned()).ok_or(gst::FlowError::Error)?;
@@ -220,21 +220,28 @@ impl Tracks {
                 Container::MpegTs => Some(signed_ms(time?.into_positive())),
                 _ => segment?.to_stream_time_full(time?).map(signed_ms),
             };
-            let pts_ms = ms(buffer.pts().or(buffer.dts())).unwrap_or(expected_ms);
+            let stamped_ms = ms(buffer.pts().or(buffer.dts()));
+            let pts_ms = stamped_ms.unwrap_or(expected_ms.round() as i64);
             let dts_ms = match track {
                 Track::Video if lacks_dts => order.dts_for(pts_ms),
                 Track::Video => ms(buffer.dts()).unwrap_or(pts_ms),
                 Track::Audio => pts_ms,
             };
-            expected_ms = dts_ms + buffer.duration().map_or(0, |duration| duration.mseconds() as i64);
             let format = known
                 .insert(known.clone().filter(|format| format.caps == caps).unwrap_or_else(|| Format::new(caps)))
                 .clone();
+            // An RTP packet may hold many blocks of sound, and stamps only the first.
+            expected_ms = stamped_ms.map_or(expected_ms, |_| dts_ms as f64) + duration_ms(&buffer, &format);
             let keyframe = track == Track::Video && !buffer.flags().contains(gst::BufferFlags::DELTA_UNIT);
             let frame = Frame { dts_ms, cts_ms: (pts_ms - dts_ms) as i32, keyframe, data: bytes_of(buffer), format };
             sender.blocking_send(Raw::Frame(frame)).map(|()| gst::FlowSuccess::Ok).map_err(|_| gst::FlowError::Flushing)
         })
     }
+}
+
+fn duration_ms(buffer: &gst::Buffer, format: &Format) -> f64 {
+    let stated = buffer.duration().map(|duration| duration.seconds_f64() * 1000.0);
+    stated.filter(|ms| *ms > 0.0).or_else(|| format.aac_block_ms()).unwrap_or(0.0)
 }
 
 fn depayloader_for(caps: &gst::Caps, fields: &gst::StructureRef) -> Result<Vec<gst::Element>, Fault> {

@@ -13,7 +13,7 @@ use super::hls::Hls;
 use super::image::StillClip;
 use crate::media::flv::{FileReader, Tag, Unpacker};
 use crate::media::frame::{Frame, Track};
-use crate::media::gstreamer::{Pipe, bytes_of, srt_element};
+use crate::media::gstreamer::{Pipe, bytes_of, srt_element, srt_fault};
 use crate::media::rtmp::client::{Client, Endpoint};
 use crate::media::{Context, Fault};
 use crate::task::{LiveSource, Scheme, Source};
@@ -73,7 +73,12 @@ impl Reader {
             Scheme::Srt => {
                 let element =
                     srt_element("srtsrc", &url, [&live.stream_id, &live.passphrase], &context.network()).await?;
-                body_of(element).await.map_err(|fault| fault.of("SRT"))?
+                let connect = async {
+                    let mut body = body_of(element).await?;
+                    body.peek(1).await?;
+                    Ok(body)
+                };
+                connect.await.map_err(|fault| srt_fault(fault, false))?
             }
             _ => Body::open(&live.url, live.login(), context).await?,
         };

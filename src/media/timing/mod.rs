@@ -9,5 +9,5 @@ mod timeline;
 pub use decode_order::DecodeOrder;
 pub use pacer::{Pace, Pacer};
 pub use preroll::Preroll;
-pub use silence::{SilenceFiller, house_audio_format};
+pub use silence::{SilenceFiller, house_audio_format, started_at};
 pub use timeline::{Firsts, Timeline, firsts};

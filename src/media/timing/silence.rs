@@ -30,6 +30,24 @@ pub fn house_audio_format() -> Arc<Format> {
     FORMAT.clone()
 }
 
+/// Makes a track whose first frame this is start at `start_ms`, which is no later, without moving what it plays.
+pub fn started_at(start_ms: i64, first: Frame) -> Vec<Frame> {
+    let lead_ms = (first.dts_ms - start_ms).max(0);
+    let is_lc_stereo =
+        matches!(first.format.config[..], [first, second, ..] if first >> 3 == 2 && second >> 3 & 15 == 2);
+    let block_ms = first.format.aac_block_ms().filter(|_| is_lc_stereo);
+    let blocks = block_ms.map_or(0, |block_ms| (lead_ms as f64 / block_ms).round() as i64);
+    if blocks == 0 {
+        let cts_ms = if first.track() == Track::Video { first.cts_ms + lead_ms as i32 } else { 0 };
+        return vec![Frame { dts_ms: first.dts_ms - lead_ms, cts_ms, ..first }];
+    }
+    let silence = Frame { data: Bytes::from_static(&SILENT_BLOCK), ..first.clone() };
+    (0..blocks)
+        .map(|block| Frame { dts_ms: start_ms + lead_ms * block / blocks, ..silence.clone() })
+        .chain([first])
+        .collect()
+}
+
 #[derive(Default)]
 pub struct SilenceFiller {
     /// The time of the newest audio, real or silent, or else of the run's start.

@@ -110,6 +110,9 @@ impl Worker {
             let coded = encode_shaped(shaper.finish(), &mut overlay, &mut encoder)?;
             self.send_video(coded.into_iter().chain(encoder.finish()));
         }
+        if let Some((format, Some((_, converter)))) = self.sound.take() {
+            self.hold_converted(converter.finish(), &format);
+        }
         self.release_sound(i64::MAX);
         Ok(())
     }
@@ -153,11 +156,15 @@ impl Worker {
                 ));
             }
             let pieces = converter.as_mut().map(|(_, chain)| chain.push_frame(&frame)).transpose()?.unwrap_or_default();
-            self.held_sound
-                .extend(pieces.into_iter().map(|piece| Frame { format: first.clone(), ..piece.into_frame() }));
+            let format = first.clone();
+            self.hold_converted(pieces, &format);
         }
         self.release_sound(if audio_only { i64::MAX } else { newest_ms - MOST_HELD_SOUND_MS });
         Ok(())
+    }
+
+    fn hold_converted(&mut self, pieces: Vec<Piece>, format: &Arc<Format>) {
+        self.held_sound.extend(pieces.into_iter().map(|piece| Frame { format: format.clone(), ..piece.into_frame() }));
     }
 
     fn release_sound(&mut self, up_to_ms: i64) {

@@ -1,8 +1,5 @@
 //! Closing days, exactly once whichever node does it, and writing them to the export folder.
 
-use std::io::Write;
-use std::path::Path;
-
 use serde_json::json;
 
 use super::Books;
@@ -94,7 +91,10 @@ impl Node {
             let (dir, provider) = (self.config.export_dir().join(&account), self.config.provider_name.clone());
             let write_all = move || {
                 ExportFormat::ALL.iter().try_for_each(|format| {
-                    write_whole(&dir, &format!("{day}.{}", format.extension()), &export(&bills, *format, &provider))
+                    crate::disk::write_whole(
+                        &dir.join(format!("{day}.{}", format.extension())),
+                        &export(&bills, *format, &provider),
+                    )
                 })
             };
             tokio::task::spawn_blocking(write_all).await??;
@@ -104,15 +104,4 @@ impl Node {
         }
         Ok(())
     }
-}
-
-/// A reader sees the whole file or none of it.
-fn write_whole(dir: &Path, name: &str, bytes: &[u8]) -> std::io::Result<()> {
-    std::fs::create_dir_all(dir)?;
-    let partial = dir.join(format!(".{name}.{}", crate::random::id("partial")));
-    let mut file = std::fs::File::create(&partial)?;
-    let written =
-        file.write_all(bytes).and_then(|()| file.sync_all()).and_then(|()| std::fs::rename(&partial, dir.join(name)));
-    written.inspect_err(|_| _ = std::fs::remove_file(&partial))?;
-    std::fs::File::open(dir)?.sync_all()
 }

@@ -1,0 +1,147 @@
+//! `relaymeter doctor`
+
+use std::io::Write;
+use std::net::SocketAddr;
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::{Context, ensure};
+use serde_json::{Value, json};
+
+use super::settings::{ADDRESS_FILE, SECRET_KEY_FILE, Settings, local_url, read_line};
+use super::table::print_columns;
+use crate::config::Config;
+use crate::net::{Networks, Reach};
+use crate::node::plans::Plans;
+use crate::node::vault::Vault;
+use crate::secret::Secret;
+use crate::store::{Store, Use};
+
+const LOW_SPACE_MIB: u64 = 1024;
+
+/// Check the settings, plugins, folders, plans, store and ports, changing nothing
+#[derive(clap::Args)]
+pub struct Doctor {
+    /// Print JSON instead of a table
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    settings: Settings,
+}
+
+enum Finding {
+    Good(String),
+    Warning(String),
+}
+
+#[derive(Default)]
+struct Report(Vec<Value>);
+
+impl Report {
+    fn add(&mut self, check: &str, finding: anyhow::Result<Finding>) {
+        let (result, detail) = match finding {
+            Ok(Finding::Good(detail)) => ("ok", detail),
+            Ok(Finding::Warning(detail)) => ("warning", detail),
+            Err(error) => ("problem", format!("{error:#}")),
+        };
+        self.0.push(json!({"check": check, "result": result, "detail": detail}));
+    }
+}
+
+impl Doctor {
+    pub async fn run(self) -> anyhow::Result<()> {
+        let mut report = Report::default();
+        match self.settings.load() {
+            Ok(config) => examine(&config, &mut report).await,
+            Err(error) => report.add("settings", Err(error)),
+        }
+        if self.json {
+            writeln!(std::io::stdout(), "{:#}", json!({"items": report.0}))?;
+        } else {
+            print_columns(&["check", "result", "detail"], &report.0)?;
+        }
+        let problems = report.0.iter().filter(|row| row["result"] == "problem").count();
+        ensure!(problems == 0, "{problems} of the checks found a problem");
+        Ok(())
+    }
+}
+
+async fn examine(config: &Config, report: &mut Report) {
+    let networks = Networks::new(config.ca_file.as_deref());
+    let running_at = running_service(config, networks.as_ref().ok()).await;
+    report.add(
+        "settings",
+        networks.map(|_| Finding::Good(format!("node {} in region {}", config.node_id(), config.region))),
+    );
+    match crate::media::missing_elements() {
+        Ok(missing) if missing.is_empty() => {
+            report.add("plugins", Ok(Finding::Good("every GStreamer element is there".to_owned())))
+        }
+        Ok(missing) => missing.iter().for_each(|element| {
+            let finding = element.only_for.map(|_| Finding::Warning(element.to_string()));
+            report.add("plugins", finding.with_context(|| element.to_string()));
+        }),
+        Err(error) => report.add("plugins", Err(error)),
+    }
+    for (name, dir) in
+        [("data", config.data_dir.clone()), ("files", config.files_dir()), ("exports", config.export_dir())]
+    {
+        report.add(&format!("{name} folder"), writable(&dir));
+    }
+    report.add("media folder", readable(&config.media_dir()));
+    let catalog = Plans::load(&config.plans_dir()).and_then(|plans| Ok(plans.with(&[])?));
+    report.add("plans", catalog.map(|catalog| Finding::Good(format!("{} plans are valid", catalog.plans().count()))));
+    report.add("store", store(config).await);
+    match running_at {
+        Some(url) => report.add("API port", Ok(Finding::Good(format!("the service is ready at {url}")))),
+        None => {
+            report.add("API port", free_port(config.listen));
+            config.ingest_listen.into_iter().for_each(|address| report.add("ingest port", free_port(address)));
+        }
+    }
+}
+
+async fn running_service(config: &Config, networks: Option<&Networks>) -> Option<String> {
+    let url = read_line(&config.data_dir.join(ADDRESS_FILE)).unwrap_or_else(|| local_url(config.listen));
+    let request =
+        networks?.within(Reach::Anywhere).request(reqwest::Method::GET, &format!("{url}/readyz").parse().ok()?).ok()?;
+    request.timeout(Duration::from_secs(3)).send().await.ok()?.status().is_success().then_some(url)
+}
+
+fn free_port(address: SocketAddr) -> anyhow::Result<Finding> {
+    std::net::TcpListener::bind(address).with_context(|| format!("cannot listen on {address}"))?;
+    Ok(Finding::Good(format!("{address} is free")))
+}
+
+/// A folder that does not exist yet is judged by the one that it would be made in.
+fn writable(dir: &Path) -> anyhow::Result<Finding> {
+    let nearest = dir.ancestors().find(|dir| dir.exists()).unwrap_or(Path::new("."));
+    tempfile::tempfile_in(nearest).with_context(|| format!("cannot write in {}", nearest.display()))?;
+    let space = rustix::fs::statvfs(nearest)?;
+    let free_mib = (space.f_bavail * space.f_frsize) >> 20;
+    let detail = format!("{}, with {free_mib} MiB free", dir.display());
+    Ok(if free_mib < LOW_SPACE_MIB { Finding::Warning(detail) } else { Finding::Good(detail) })
+}
+
+fn readable(dir: &Path) -> anyhow::Result<Finding> {
+    if !dir.exists() {
+        return Ok(Finding::Good(format!("{} is made at the first start", dir.display())));
+    }
+    std::fs::read_dir(dir).with_context(|| format!("cannot read {}", dir.display()))?;
+    Ok(Finding::Good(dir.display().to_string()))
+}
+
+async fn store(config: &Config) -> anyhow::Result<Finding> {
+    let url = config.database_url();
+    let is_unmade =
+        url.expose().strip_prefix("sqlite:").is_some_and(|path| !Path::new(path.trim_start_matches("//")).exists());
+    let key_check = if is_unmade {
+        None
+    } else {
+        Store::open(url.expose(), Use::Inspect).await?.read().await?.setting("key_check").await?
+    };
+    let Some(key_check) = key_check else { return Ok(Finding::Good("it is made at the first start".to_owned())) };
+    let key = config.secret_key.clone().or_else(|| read_line(&config.data_dir.join(SECRET_KEY_FILE)).map(Secret::new));
+    Vault::new(&key.context("its secret key is missing; set RELAYMETER_SECRET_KEY")?).check_key(&key_check)?;
+    Ok(Finding::Good("it answers, and the secret key is its own".to_owned()))
+}

@@ -1,0 +1,110 @@
+//! `relaymeter estimate`
+
+use std::io::Write;
+use std::sync::Arc;
+
+use rust_decimal::Decimal;
+use serde_json::{Value, json};
+
+use super::client::{Remote, text};
+use super::failure::Exit;
+use super::rate::find_plan;
+use super::table::{print_columns, print_summary};
+use super::task::TaskOptions;
+use super::task_file::Request;
+use super::values::Day;
+use crate::billing::estimate::{Estimate as Priced, add_expected_usage};
+use crate::billing::plan::Plan;
+use crate::metering::Usage;
+use crate::node::plans::Plans;
+use crate::time::Timestamp;
+
+/// Price tasks before they run, or compare plans on an account's real usage
+#[derive(clap::Args)]
+pub struct Estimate {
+    /// What the source is expected to send, in kbit/s
+    #[arg(long, value_name = "KBPS", required_unless_present = "usage")]
+    bitrate: Option<u32>,
+    /// How many third-party targets, for a task that names none
+    #[arg(long, value_name = "N", default_value = "1", value_parser = clap::value_parser!(u8).range(0..=50))]
+    targets: u8,
+    /// A plan's name or file; repeat to compare [default: standard]
+    #[arg(long, value_name = "NAME|FILE")]
+    plan: Vec<String>,
+    /// Compare every plan
+    #[arg(long, conflicts_with = "plan")]
+    compare: bool,
+    /// Price what --account really used from this day on, under every plan of the service
+    #[arg(long, value_name = "DAY", conflicts_with_all = ["bitrate", "plan"])]
+    usage: Option<Day>,
+    /// The last day of that usage [default: the first]
+    #[arg(long, value_name = "DAY", requires = "usage")]
+    to: Option<Day>,
+    #[command(flatten)]
+    task: TaskOptions,
+    #[command(flatten)]
+    remote: Remote,
+}
+
+impl Estimate {
+    pub async fn run(self) -> anyhow::Result<()> {
+        let mut estimates = match self.usage {
+            Some(first) => self.of_real_usage(first).await?,
+            None => self.of_tasks()?,
+        };
+        estimates.sort_by_key(|estimate| {
+            (
+                estimate["complete"] != true,
+                text(&estimate["currency"]),
+                text(&estimate["total"]).parse::<Decimal>().ok(),
+            )
+        });
+        match &estimates[..] {
+            _ if self.remote.json => writeln!(std::io::stdout(), "{:#}", json!({"items": estimates})),
+            [one] => print_summary(&text(&one["plan"]), one),
+            many => print_columns(&["plan", "total", "currency", "complete"], many),
+        }?;
+        Ok(())
+    }
+
+    async fn of_real_usage(&self, first: Day) -> anyhow::Result<Vec<Value>> {
+        let client = self.remote.connect()?;
+        let account = client.account(self.task.account.as_deref()).await?;
+        let range = [("from", first), ("to", self.to.unwrap_or(first))]
+            .map(|(name, day)| (name, Some(day.of(&account).to_string())));
+        client.list(&["accounts", &text(&account["id"]), "comparison"], &range).await
+    }
+
+    fn of_tasks(&self) -> anyhow::Result<Vec<Value>> {
+        let (now, config) = (Timestamp::from(chrono::Utc::now()), self.remote.settings.load()?);
+        let mut usage = Usage::default();
+        for (number, mut task) in self.task.tasks()?.into_iter().enumerate() {
+            // Neither address changes the price.
+            if task["source"].is_null() {
+                task["source"] = json!({"kind": "live", "url": "rtmp://source.invalid/live/in"});
+            }
+            if task["targets"].is_null() && (self.task.file.is_none() || task["recording"].is_null()) {
+                task["targets"] =
+                    (0..self.targets).map(|key| json!({"url": format!("rtmp://target.invalid/live/{key}")})).collect();
+            }
+            let spec = Request::read(task)?.spec;
+            let span = spec.expected_span(now, None).map_err(|_| Exit::BadInput.because("give --duration or --end"))?;
+            let (bitrate, region) = (self.bitrate.unwrap_or_default(), spec.region.as_ref().unwrap_or(&config.region));
+            let party = |target: &_| config.party_of(target);
+            add_expected_usage(&mut usage, (&number.to_string(), &spec), span, bitrate, region, party)?;
+        }
+        let catalog = Plans::load(&config.plans_dir())?.with(&[])?;
+        let plans: Vec<Arc<Plan>> = match &self.plan[..] {
+            _ if self.compare => catalog.plans().filter(|plan| !plan.base_only).cloned().collect(),
+            [] => vec![catalog.get("standard")?.clone()],
+            names => names
+                .iter()
+                .map(|name| catalog.find(name).cloned().map_or_else(|| find_plan(name), Ok))
+                .collect::<Result<_, _>>()?,
+        };
+        Ok(plans
+            .iter()
+            .map(|plan| json!(Priced::new(plan, self.task.timezone.unwrap_or(plan.timezone), &usage)))
+            .collect())
+    }
+}

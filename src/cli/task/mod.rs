@@ -1,0 +1,171 @@
+//! `relaymeter task`
+
+mod options;
+mod view;
+mod watch;
+
+use reqwest::Method;
+use serde_json::{Value, json};
+
+pub use options::TaskOptions;
+
+use super::client::{Client, Remote, items, text};
+use super::failure::Exit;
+use super::progress::Progress;
+use super::table::print_columns;
+use super::task_file::Request;
+use crate::task::lifecycle::State;
+use watch::Watch;
+
+/// Create, list, watch and command tasks
+#[derive(clap::Args)]
+pub struct Task {
+    #[command(subcommand)]
+    action: Action,
+    #[command(flatten)]
+    remote: Remote,
+}
+
+#[derive(clap::Subcommand)]
+enum Action {
+    /// Create a task
+    Create {
+        /// Return once it is running
+        #[arg(long)]
+        wait: bool,
+        #[command(flatten)]
+        options: Box<TaskOptions>,
+    },
+    /// List tasks, newest first
+    List(Filter),
+    /// Show a task with its targets and timeline
+    Show {
+        id: String,
+    },
+    /// Close every connection and stop billing
+    Pause(Selection),
+    /// Go on with a paused or failed task
+    Resume(Selection),
+    /// Connect afresh, and start a playlist over
+    Restart(Selection),
+    /// End a task for good
+    Stop(Selection),
+    /// Stop and hide a task; its usage and files stay
+    Delete(Selection),
+    Watch(Watch),
+}
+
+#[derive(clap::Args)]
+struct Filter {
+    /// Only tasks in this state
+    #[arg(long)]
+    state: Option<State>,
+    /// Only tasks with an output down
+    #[arg(long)]
+    degraded: bool,
+    /// Only this account's
+    #[arg(long)]
+    account: Option<String>,
+    /// Only tasks with this label
+    #[arg(long, value_name = "NAME[=VALUE]")]
+    label: Option<String>,
+    /// Only tasks with this text in their id, name or labels
+    #[arg(long, value_name = "TEXT")]
+    search: Option<String>,
+}
+
+#[derive(clap::Args)]
+struct Selection {
+    /// Tasks by id, instead of by filter
+    #[arg(conflicts_with = "Filter")]
+    ids: Vec<String>,
+    #[command(flatten)]
+    filter: Filter,
+}
+
+impl Task {
+    pub async fn run(self) -> anyhow::Result<()> {
+        let client = self.remote.connect()?;
+        match self.action {
+            Action::Create { wait, options } => create(&client, &options, wait).await,
+            Action::List(filter) => client
+                .show(&json!({"items": filter.tasks(&client).await?}), |list| view::print_list(items(&list["items"]))),
+            Action::Show { id } => {
+                let mut task = client.get(&["tasks", &id]).await?;
+                task["timeline"] = client.list(&["tasks", &id, "timeline"], &[]).await?.into();
+                client.show(&task, view::print_task)
+            }
+            Action::Pause(selection) => selection.command(&client, Some("pause")).await,
+            Action::Resume(selection) => selection.command(&client, Some("resume")).await,
+            Action::Restart(selection) => selection.command(&client, Some("restart")).await,
+            Action::Stop(selection) => selection.command(&client, Some("stop")).await,
+            Action::Delete(selection) => selection.command(&client, None).await,
+            Action::Watch(watch) => watch.run(&client).await,
+        }
+    }
+}
+
+async fn create(client: &Client, options: &TaskOptions, wait: bool) -> anyhow::Result<()> {
+    let Ok([fields]) = <[Value; 1]>::try_from(options.tasks()?) else {
+        return Err(Exit::BadInput.because("the file has several tasks; use `relaymeter apply` for it"));
+    };
+    let mut task = client.send(Method::POST, &["tasks"], Request::read(fields)?.body()).await?;
+    if wait {
+        let id = text(&task["id"]);
+        watch::await_running(client, &id).await?;
+        task = client.get(&["tasks", &id]).await?;
+    }
+    client.show(&task, |task| view::print_list(std::slice::from_ref(task)))
+}
+
+impl Filter {
+    fn options(&self) -> [(&str, Option<String>); 5] {
+        [
+            ("state", self.state.map(|state| state.to_string())),
+            ("degraded", self.degraded.then(|| "true".to_owned())),
+            ("account", self.account.clone()),
+            ("label", self.label.clone()),
+            ("q", self.search.clone()),
+        ]
+    }
+
+    async fn tasks(&self, client: &Client) -> anyhow::Result<Vec<Value>> {
+        client.list(&["tasks"], &[&self.options()[..], &[("limit", Some("500".to_owned()))]].concat()).await
+    }
+}
+
+impl Selection {
+    /// No action means deleting.
+    async fn command(mut self, client: &Client, action: Option<&str>) -> anyhow::Result<()> {
+        if self.ids.is_empty() {
+            // An empty value, as from an unset variable, must not select every task.
+            let given: Vec<_> = self.filter.options().into_iter().filter_map(|(_, value)| value).collect();
+            if given.is_empty() || given.iter().any(|value| value.trim().is_empty()) {
+                return Err(Exit::BadInput.because("name a task, or give a filter such as --label"));
+            }
+            let matches = self.filter.tasks(client).await?;
+            let wanted = matches.iter().filter(|task| action.is_none() || task["state"] != "ended");
+            self.ids = wanted.map(|task| text(&task["id"])).collect();
+        }
+        let (mut done, mut refusals, mut progress) = (Vec::new(), Vec::new(), Progress::new("Task", self.ids.len()));
+        for id in &self.ids {
+            let reply = match action {
+                Some(action) => client.send(Method::POST, &["tasks", id, action], Value::Null).await,
+                None => client.send(Method::DELETE, &["tasks", id], Value::Null).await,
+            };
+            match reply {
+                Ok(Value::Null) => done.push(json!({"id": id, "state": "deleted"})),
+                Ok(task) => done.push(task),
+                Err(error) => refusals.push((Exit::of(&error), format!("{id}: {error}"))),
+            }
+            progress.step();
+        }
+        drop(progress);
+        client.show(&json!({"items": done}), |all| print_columns(&["id", "state", "reason"], items(&all["items"])))?;
+        if self.ids.is_empty() {
+            eprintln!("No task matches.");
+        }
+        let (exits, messages): (Vec<_>, Vec<_>) = refusals.into_iter().unzip();
+        exits.first().map_or(Ok(()), |exit| Err(exit.because(messages.join("\n"))))
+    }
+}

@@ -1,0 +1,150 @@
+//! A task described by options, on top of a file.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use chrono_tz::Tz;
+use serde_json::{Value, json};
+
+use crate::billing::calendar::read_zone;
+use crate::cli::client::without_nulls;
+use crate::cli::task_file::{self, Entry};
+use crate::cli::values::{count_or_word, read_length};
+use crate::input::{Checked, Invalid, check_id, require};
+use crate::metering::import::DateReader;
+use crate::task::merge_patch;
+use crate::time::Timestamp;
+
+#[derive(clap::Args)]
+pub struct TaskOptions {
+    /// The task's fields as TOML or JSON, which options override; - reads standard input
+    #[arg(long)]
+    pub file: Option<PathBuf>,
+    /// [default: a random one]
+    #[arg(long)]
+    id: Option<String>,
+    /// A name for people
+    #[arg(long)]
+    name: Option<String>,
+    /// Who is billed [default: the token's account, or default]
+    #[arg(long)]
+    pub account: Option<String>,
+    /// A live stream to pull
+    #[arg(long, value_name = "URL", group = "kind")]
+    source: Option<String>,
+    /// Files to play, by URL or by path under the media folder
+    #[arg(long, value_name = "ITEM", num_args = 1.., group = "kind")]
+    playlist: Vec<String>,
+    /// A still picture to send
+    #[arg(long, value_name = "URL|PATH", group = "kind")]
+    image: Option<String>,
+    /// Take a stream that an encoder publishes with this key
+    #[arg(long, value_name = "KEY", group = "kind")]
+    ingest_key: Option<String>,
+    /// A live stream to show while the source is down
+    #[arg(long, value_name = "URL")]
+    backup: Option<String>,
+    /// Passes through the playlist
+    #[arg(long, value_name = "N|forever")]
+    plays: Option<String>,
+    /// Download each playlist item once
+    #[arg(long)]
+    local: bool,
+    /// Where to push, with the key at the end of the URL; repeat for more
+    #[arg(long, value_name = "[NAME=]URL")]
+    target: Vec<String>,
+    /// Record, as mp4 unless hls or flv is named
+    #[arg(long, value_name = "FORMAT", num_args = 0.., value_delimiter = ',', default_missing_value = "mp4")]
+    record: Vec<String>,
+    /// Take a picture this often
+    #[arg(long, value_name = "SECONDS")]
+    snapshots: Option<u32>,
+    /// [default: now]
+    #[arg(long, value_name = "TIME")]
+    start: Option<String>,
+    /// [default: when stopped]
+    #[arg(long, value_name = "TIME")]
+    end: Option<String>,
+    /// Instead of --end, such as 90m
+    #[arg(long, value_name = "LENGTH", value_parser = read_length, conflicts_with = "end")]
+    duration: Option<Duration>,
+    /// The zone of times that have no offset [default: such times are refused]
+    #[arg(long, value_name = "ZONE", value_parser = read_zone)]
+    pub timezone: Option<Tz>,
+    /// Retries after a failure [default: the plan's, or 3]
+    #[arg(long, value_name = "N|until_end")]
+    attempts: Option<String>,
+    /// [default: the plan's, or 60]
+    #[arg(long, value_name = "SECONDS")]
+    retry_interval: Option<u32>,
+    /// Run only on nodes of this region
+    #[arg(long)]
+    region: Option<String>,
+    /// Repeat for more
+    #[arg(long, value_name = "NAME=VALUE")]
+    label: Vec<String>,
+}
+
+impl TaskOptions {
+    /// Each task of the file, or else one empty task, with the options laid over it.
+    pub fn tasks(&self) -> anyhow::Result<Vec<Value>> {
+        let Some(path) = &self.file else { return Ok(vec![self.lay_over(json!({}))?]) };
+        let complete = |Entry { place, fields }| {
+            let task = fields.and_then(|fields| self.lay_over(fields));
+            task.map_err(|invalid| task_file::refusal(path, &[format!("{place}, {invalid}")]))
+        };
+        task_file::read(path, self.timezone)?.into_iter().map(complete).collect()
+    }
+
+    fn lay_over(&self, mut task: Value) -> Checked<Value> {
+        require(task.is_object(), "", "a task must be an object")?;
+        if let Some(source) = self.source() {
+            task["source"] = source;
+        }
+        let dates = DateReader::for_file([].into_iter(), self.timezone);
+        let time = |field, text: &Option<String>| {
+            text.as_deref()
+                .map(|text| dates.read(text.trim()))
+                .transpose()
+                .map_err(|problem| Invalid::new(field, problem))
+        };
+        let start = time("--start", &self.start)?;
+        let counted_from = start.or(task["start_at"].as_str().and_then(|text| text.parse().ok()));
+        let counted_from = counted_from.unwrap_or_else(|| Timestamp::from(chrono::Utc::now()));
+        let end = time("--end", &self.end)?.or(self.duration.map(|length| counted_from + length.as_millis() as i64));
+        let labels =
+            self.label.iter().map(|label| label.split_once('=').ok_or(Invalid::new("--label", "must be NAME=VALUE")));
+        let part = |fields: Value| Some(without_nulls(fields)).filter(|fields| *fields != json!({}));
+        let changes = json!({
+            "id": self.id, "name": self.name, "account": self.account, "region": self.region, "start_at": start, "end_at": end,
+            "source": part(json!({
+                "backup": self.backup.as_ref().map(|url| json!({"kind": "live", "url": url})),
+                "plays": self.plays.as_deref().map(count_or_word),
+                "local": self.local.then_some(true),
+            })),
+            "targets": (!self.target.is_empty()).then(|| self.target.iter().map(|text| target(text)).collect::<Value>()),
+            "recording": (!self.record.is_empty()).then(|| json!({"formats": self.record})),
+            "snapshots": part(json!({"interval_seconds": self.snapshots})),
+            "retry": part(json!({"attempts": self.attempts.as_deref().map(count_or_word), "interval_seconds": self.retry_interval})),
+            "labels": labels.collect::<Checked<Value>>()?,
+        });
+        merge_patch(&mut task, &without_nulls(changes));
+        Ok(task)
+    }
+
+    fn source(&self) -> Option<Value> {
+        let live = self.source.as_ref().map(|url| json!({"kind": "live", "url": url}));
+        let image = self.image.as_ref().map(|url| json!({"kind": "image", "url": url}));
+        let ingest = self.ingest_key.as_ref().map(|key| json!({"kind": "ingest", "key": key}));
+        live.or(image)
+            .or(ingest)
+            .or((!self.playlist.is_empty()).then(|| json!({"kind": "playlist", "items": self.playlist})))
+    }
+}
+
+fn target(text: &str) -> Value {
+    match text.split_once('=').filter(|(name, _)| check_id("", name).is_ok()) {
+        Some((name, url)) => json!({"name": name, "url": url}),
+        None => json!({"url": text}),
+    }
+}

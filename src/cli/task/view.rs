@@ -1,0 +1,90 @@
+//! Tasks as people read them.
+
+use std::io::{Result, Write};
+
+use serde_json::Value;
+
+use crate::cli::client::{items, text};
+use crate::cli::table::{print_columns, print_fields, print_table, time};
+
+/// The timeline of a task that has retried for days would bury the rest.
+const SHOWN_ENTRIES: usize = 20;
+
+pub fn print_list(tasks: &[Value]) -> Result<()> {
+    if tasks.is_empty() {
+        eprintln!("No tasks.");
+        return Ok(());
+    }
+    let row = |task: &Value| {
+        let targets = items(&task["targets"]);
+        let live = targets.iter().filter(|target| target["state"] == "live").count();
+        let [id, name, account] = ["id", "name", "account"].map(|field| text(&task[field]));
+        let (start, end) = (time(&task["start_at"]), time(&task["end_at"]));
+        [id, name, account, state(task), format!("{live}/{}", targets.len()), start, end, billed(task)]
+    };
+    print_table(["id", "name", "account", "state", "live", "start", "end", "billed"], tasks.iter().map(row))
+}
+
+pub fn print_task(task: &Value) -> Result<()> {
+    let labels =
+        task["labels"].as_object().into_iter().flatten().map(|(name, value)| format!("{name}={}", text(value)));
+    let joined = |list: &Value, separator| items(list).iter().map(text).collect::<Vec<_>>().join(separator);
+    print_fields([
+        ("id", text(&task["id"])),
+        ("name", text(&task["name"])),
+        ("account", text(&task["account"])),
+        ("state", state(task)),
+        ("reason", text(&task["reason"])),
+        ("source", source(task)),
+        ("stream", stream(&task["health"])),
+        ("warnings", joined(&task["warnings"], "; ")),
+        ("start", time(&task["start_at"])),
+        ("end", time(&task["end_at"])),
+        ("retry", format!("{} × {} s", text(&task["retry"]["attempts"]), task["retry"]["interval_seconds"])),
+        ("recording", joined(&task["recording"]["formats"], ", ")),
+        ("labels", labels.collect::<Vec<_>>().join(", ")),
+        ("node", text(&task["node"])),
+        ("billed", billed(task)),
+    ])?;
+    writeln!(std::io::stdout())?;
+    print_columns(&["name", "url", "state", "party", "bytes_sent", "last_error"], items(&task["targets"]))?;
+    writeln!(std::io::stdout())?;
+    let timeline = items(&task["timeline"]);
+    let earlier = timeline.len().saturating_sub(SHOWN_ENTRIES);
+    print_columns(&["state", "start", "end", "billable", "reason"], &timeline[earlier..])?;
+    if earlier > 0 {
+        eprintln!("--json also shows the {earlier} entries before these.");
+    }
+    Ok(())
+}
+
+fn state(task: &Value) -> String {
+    text(&task["state"]) + if task["degraded"] == true { " (degraded)" } else { "" }
+}
+
+fn billed(task: &Value) -> String {
+    let seconds = task["billable_seconds"].as_f64().unwrap_or_default() as u64;
+    format!("{}:{:02}:{:02}", seconds / 3600, seconds / 60 % 60, seconds % 60)
+}
+
+fn source(task: &Value) -> String {
+    let source = &task["source"];
+    let what = match source["kind"].as_str() {
+        Some("playlist") => format!("a playlist of {}", items(&source["items"]).len()),
+        Some("ingest") => "ingest".to_owned(),
+        _ => text(&source["url"]),
+    };
+    what + if task["on_air"] == "backup" { " (the backup is on air)" } else { "" }
+}
+
+fn stream(health: &Value) -> String {
+    let part = |field: &str, described: String| (!health[field].is_null()).then_some(described);
+    let parts = [
+        part("video_codec", text(&health["video_codec"])),
+        part("width", format!("{}×{}", health["width"], health["height"])),
+        part("frame_rate", format!("{} fps", health["frame_rate"])),
+        part("audio_codec", text(&health["audio_codec"])),
+        part("bitrate_in_kbps", format!("{} kbit/s", health["bitrate_in_kbps"])),
+    ];
+    parts.into_iter().flatten().collect::<Vec<_>>().join(", ")
+}

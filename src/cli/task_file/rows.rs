@@ -1,0 +1,147 @@
+//! A spreadsheet with one task a row.
+
+use chrono_tz::Tz;
+use serde_json::{Value, json};
+
+use super::Entry;
+use crate::cli::values::{count_or_word, read_length, read_yes_no};
+use crate::input::{Checked, Invalid, require};
+use crate::metering::import::DateReader;
+use crate::sheet::Sheet;
+use crate::task::merge_patch;
+
+const SOURCES: [&str; 4] = ["source", "playlist", "image", "ingest_key"];
+const OTHERS: [&str; 17] = [
+    "id",
+    "name",
+    "account",
+    "region",
+    "backup",
+    "plays",
+    "local",
+    "target",
+    "key",
+    "start",
+    "end",
+    "duration",
+    "record",
+    "snapshots",
+    "attempts",
+    "retry_interval",
+    "notes",
+];
+const PREFIXES: [&str; 3] = ["target.", "key.", "label."];
+
+pub fn read(text: &str, zone: Option<Tz>) -> Result<Vec<Entry>, String> {
+    let sheet = Sheet::read(text, &["id"])?;
+    let known = |name: &&String| {
+        name.is_empty()
+            || SOURCES.iter().chain(&OTHERS).any(|known| known == name)
+            || PREFIXES.iter().any(|prefix| name.starts_with(prefix))
+    };
+    if let Some(unknown) = sheet.columns.iter().find(|name| !known(name)) {
+        let names = [&SOURCES[..], &OTHERS].concat().join(", ");
+        return Err(format!("the column {unknown:?} is not known; use {names}, target.NAME, key.NAME or label.NAME"));
+    }
+    let rows: Vec<_> = sheet.rows.iter().map(|row| (row.number, Cells::of(&sheet.columns, &row.cells))).collect();
+    let times = rows.iter().flat_map(|(_, cells)| [cells.get("start"), cells.get("end")]).flatten();
+    let dates = DateReader::for_file(times, zone);
+    Ok(rows
+        .iter()
+        .map(|(number, cells)| Entry { place: format!("row {number}"), fields: cells.task(&dates) })
+        .collect())
+}
+
+/// The cells of a row that are not empty, each with its column.
+struct Cells<'a>(Vec<(&'a str, &'a str)>);
+
+impl<'a> Cells<'a> {
+    fn of(columns: &'a [String], cells: &'a [String]) -> Self {
+        let pairs = columns.iter().zip(cells).filter(|(_, cell)| !cell.is_empty());
+        Self(pairs.map(|(column, cell)| (column.as_str(), cell.as_str())).collect())
+    }
+
+    fn get(&self, name: &str) -> Option<&'a str> {
+        self.0.iter().find(|(column, _)| *column == name).map(|(_, cell)| *cell)
+    }
+
+    fn parsed<T>(&self, name: &str, read: impl Fn(&str) -> Result<T, String>) -> Checked<Option<T>> {
+        self.get(name).map(read).transpose().map_err(|problem| Invalid::new(name, problem))
+    }
+
+    fn task(&self, dates: &DateReader) -> Checked<Value> {
+        let (start, end) =
+            (self.parsed("start", |text| dates.read(text))?, self.parsed("end", |text| dates.read(text))?);
+        let length = self.parsed("duration", read_length)?;
+        require(length.is_none() || (start.is_some() && end.is_none()), "duration", "needs a start, and no end")?;
+        let end = end.or(start.zip(length).map(|(start, length)| start + length.as_millis() as i64));
+        let labels = self.0.iter().filter_map(|(column, cell)| Some((column.strip_prefix("label.")?, *cell)));
+        let number = |name| self.get(name).map(count_or_word);
+        let retries = self.get("attempts").or(self.get("retry_interval"));
+        let mut task = json!({});
+        // As a patch, which drops the nulls.
+        merge_patch(
+            &mut task,
+            &json!({
+                "id": self.get("id"), "name": self.get("name"), "account": self.get("account"), "region": self.get("region"),
+                "source": self.source()?, "targets": self.targets()?, "start_at": start, "end_at": end,
+                "retry": retries.map(|_| json!({"attempts": number("attempts"), "interval_seconds": number("retry_interval")})),
+                "recording": self.get("record").and_then(recording),
+                "snapshots": number("snapshots").map(|seconds| json!({"interval_seconds": seconds})),
+                "labels": labels.collect::<Value>(),
+            }),
+        );
+        Ok(task)
+    }
+
+    fn source(&self) -> Checked<Value> {
+        let given: Vec<_> = self.0.iter().filter(|(column, _)| SOURCES.contains(column)).collect();
+        let mut source = match given[..] {
+            [("source", url)] => json!({"kind": "live", "url": url}),
+            [("image", url)] => json!({"kind": "image", "url": url}),
+            [("ingest_key", key)] => json!({"kind": "ingest", "key": key}),
+            [(_, items)] => json!({"kind": "playlist", "items": split(items, &['|', '\n'])}),
+            _ => return Err(Invalid::new("source", format!("fill exactly one of {}", SOURCES.join(", ")))),
+        };
+        source["backup"] = json!(self.get("backup").map(|url| json!({"kind": "live", "url": url})));
+        source["plays"] = json!(self.get("plays").map(count_or_word));
+        // A "no" that was filled down a whole column must not trouble the rows that are no playlists.
+        source["local"] = json!(self.parsed("local", read_yes_no)?.filter(|local| *local));
+        Ok(source)
+    }
+
+    fn targets(&self) -> Checked<Vec<Value>> {
+        let suffix_of =
+            |column: &'a str, word| column.strip_prefix(word).filter(|rest| rest.is_empty() || rest.starts_with('.'));
+        let mut targets = Vec::new();
+        for (column, cell) in &self.0 {
+            if let Some(suffix) = suffix_of(column, "key") {
+                require(
+                    self.get(&format!("target{suffix}")).is_some(),
+                    column,
+                    format!("has no target{suffix} beside it"),
+                )?;
+                let is_rounded = cell.contains("E+") && cell.replace(',', ".").parse::<f64>().is_ok();
+                require(
+                    !is_rounded,
+                    column,
+                    "was rounded by the spreadsheet; format the column as text and enter it again",
+                )?;
+            } else if let Some(suffix) = suffix_of(column, "target") {
+                targets.push(json!({"name": suffix.trim_start_matches('.'), "url": cell, "key": self.get(&format!("key{suffix}"))}));
+            }
+        }
+        Ok(targets)
+    }
+}
+
+fn recording(cell: &str) -> Option<Value> {
+    match read_yes_no(cell) {
+        Ok(wanted) => wanted.then(|| json!({})),
+        Err(_) => Some(json!({"formats": split(&cell.to_lowercase(), &['|', ',', ';', ' ', '\n'])})),
+    }
+}
+
+fn split<'a>(list: &'a str, separators: &[char]) -> Vec<&'a str> {
+    list.split(separators).map(str::trim).filter(|item| !item.is_empty()).collect()
+}

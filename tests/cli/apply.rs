@@ -1,0 +1,89 @@
+//! Files of tasks.
+
+use serde_json::{Value, json};
+
+use crate::support::Service;
+use crate::{fails, json_of, ok};
+
+const SHEET: &str = "Season plan;;;;;;\r\n\r\nID;Name;Source;Target.Twitch;Key.Twitch;Start;Duration;Label.Team\r\n\
+    one;Größe;rtmp://in.example/live/a;rtmp://out.example/app;key-1;14.03.2099 15:00;1,5h;red\r\n\
+    two;=1+1;rtmp://in.example/live/a;rtmp://out.example/app;key-1;21.03.2099 15:00;2h;\r\n";
+
+fn actions(service: &Service, options: &str) -> Vec<Value> {
+    let reply = json_of(service, &format!("apply {options}"));
+    reply["items"].as_array().unwrap().iter().map(|item| item["action"].clone()).collect()
+}
+
+#[test]
+fn a_sheet_creates_and_then_updates_only_what_changed() {
+    let service = Service::start();
+    let save = |text: &str| {
+        let utf16: Vec<u8> = format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_le_bytes).collect();
+        std::fs::write(service.path("tasks.csv"), utf16).unwrap();
+    };
+    let (apply, dry_run) = ("tasks.csv --timezone Europe/Berlin", "tasks.csv --timezone Europe/Berlin --dry-run");
+    save(SHEET);
+    assert_eq!(actions(&service, dry_run), ["create", "create"]);
+    assert!(service.items("/v1/tasks").is_empty());
+    assert_eq!(actions(&service, apply), ["create", "create"]);
+    let one = service.get("/v1/tasks/one");
+    assert_eq!([&one["name"], &one["end_at"], &one["labels"]["team"]], ["Größe", "2099-03-14T15:30:00Z", "red"]);
+    assert_eq!([actions(&service, dry_run), actions(&service, apply)], [["keep", "keep"]; 2]);
+
+    save(&SHEET.replace(";red", ";").replace("key-1;21", "key-2;21"));
+    assert_eq!(actions(&service, dry_run), ["update", "keep"]);
+    assert_eq!(actions(&service, apply), ["update", "update"]);
+    assert_eq!(service.get("/v1/tasks/one")["labels"], json!({}));
+}
+
+#[test]
+fn an_entry_is_the_whole_task() {
+    let service = Service::start();
+    let target = json!({"name": "a", "url": "rtmp://out.example/app", "key": "k"});
+    let plain = json!({"id": "t", "start_at": "2099-01-01T00:00:00Z", "source": {"kind": "live", "url": "rtmp://in.example/a/b"}, "targets": [target]});
+    let mut rich = plain.clone();
+    rich["source"]["backup"] = json!({"kind": "image", "url": "slate.png"});
+    rich["targets"][0]["transcode"] = json!({"height": 360});
+    (rich["recording"], rich["retry"]) = (json!({}), json!({"attempts": 7}));
+    let task = service.create(rich);
+    std::fs::write(service.path("tasks.json"), json!([plain]).to_string()).unwrap();
+    assert_eq!([actions(&service, "tasks.json"), actions(&service, "tasks.json --dry-run")], [["update"], ["keep"]]);
+    let now = service.get(&task);
+    assert!(
+        [&now["source"]["backup"], &now["targets"][0]["transcode"], &now["recording"]]
+            .iter()
+            .all(|field| field.is_null()),
+        "{now}"
+    );
+    assert_eq!(now["retry"]["attempts"], 7);
+}
+
+#[test]
+fn every_problem_is_listed_with_its_row_and_nothing_changes() {
+    let service = Service::start();
+    let rows = [
+        "id,source,target,start,account",
+        "good,rtmp://in.example/a/b,rtmp://out.example/app/secret-1,2099-01-01T00:00Z,",
+        "good,rtmp://in.example/a/b,rtmp://out.example/app/secret-2,2099-01-01T00:00Z,",
+        "rival,rtmp://in.example/a/b,rtmp://out.example/app/secret-1,2099-01-01T00:00Z,",
+        "scheme,gopher://in.example/a,rtmp://out.example/app/secret-3,2099-01-01T00:00Z,",
+        "date,rtmp://in.example/a/b,rtmp://out.example/app/secret-4,01/02/2099,",
+        "owner,rtmp://in.example/a/b,rtmp://out.example/app/secret-5,2099-01-01T00:00Z,nobody",
+    ];
+    std::fs::write(service.path("tasks.csv"), rows.join("\n")).unwrap();
+    let errors = fails(&service, "apply tasks.csv", 2, "was not used");
+    for place in ["row 3, id", "row 4, targets", "row 5, source.url", "row 6, start", "row 7, account"] {
+        assert!(errors.contains(place) && !errors.contains("secret-"), "{errors}");
+    }
+    assert!(service.items("/v1/tasks").is_empty());
+    std::fs::write(service.path("tasks.csv"), "id,sorce\na,b").unwrap();
+    fails(&service, "apply tasks.csv", 2, "\"sorce\" is not known");
+
+    ok(
+        &service,
+        "task create --id holder --source rtmp://in.example/a/b --target rtmp://out.example/app/secret-1 --start 2099-01-01T00:00Z",
+    );
+    std::fs::write(service.path("tasks.csv"), [rows[0], rows[3], rows[2]].join("\n")).unwrap();
+    fails(&service, "apply tasks.csv", 4, "1 of the tasks");
+    assert_eq!(service.items("/v1/tasks").len(), 2);
+}
