@@ -9,4 +9,7 @@ RUNTIME_PACKAGES=(
     gstreamer1.0-rtsp
 )
 DEMO_PACKAGES=(ffmpeg curl jq)
-TEST_PACKAGES=(ffmpeg sqlite3 srt-tools nginx-light libnginx-mod-rtmp postgresql curl jq)
+TEST_PACKAGES=(
+    ffmpeg sqlite3 srt-tools nginx-light libnginx-mod-rtmp postgresql curl jq
+    libnss-wrapper python3-gi gir1.2-gst-rtsp-server-1.0
+)

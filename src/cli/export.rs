@@ -9,7 +9,7 @@ use chrono::NaiveDate;
 use reqwest::Method;
 use serde_json::{Value, json};
 
-use super::client::{Remote, items};
+use super::client::{Remote, items, without_nulls};
 use super::failure::Exit;
 use super::progress::Progress;
 use super::values::Day;
@@ -58,8 +58,9 @@ impl Export {
 
         let (mut parts, mut progress) = (Vec::new(), Progress::new("Month", range.len().div_ceil(DAYS_A_REQUEST)));
         for part in range.chunks(DAYS_A_REQUEST) {
-            let options =
-                json!({"to": part.last(), "format": format, "account": self.account, "final": self.only_final});
+            let options = without_nulls(
+                json!({"to": part.last(), "format": format, "account": self.account, "final": self.only_final}),
+            );
             parts.push(
                 client.bytes(client.request(Method::GET, &["exports", &part[0].to_string()])?.query(&options)).await?,
             );

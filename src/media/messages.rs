@@ -57,7 +57,7 @@ pub enum Event {
         attempt: u64,
     },
     Warm,
-    Report(Report),
+    Report(Box<Report>),
     /// Something that an operator may want to hear of.
     Notice {
         kind: &'static str,

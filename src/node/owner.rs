@@ -235,7 +235,7 @@ impl Owner {
                 })
                 .await;
             }
-            Some(Event::Report(report)) => self.take_report(report, true),
+            Some(Event::Report(report)) => self.take_report(*report, true),
             Some(Event::Notice { kind, mut details }) => {
                 if let Some(Value::String(reason)) = details.get_mut("reason") {
                     *reason = self.scrubber.scrub(reason);
@@ -304,7 +304,7 @@ impl Owner {
         // Reports that crossed the order still hold counts.
         while let Ok(event) = relay.events.try_recv() {
             if let Event::Report(report) = event {
-                self.take_report(report, false);
+                self.take_report(*report, false);
             }
         }
         let status = || Report { status: self.task.status.clone(), ..Report::default() };

@@ -34,8 +34,14 @@ pub struct Placement {
     deferred: HashMap<String, Timestamp>,
     /// Claims whose commit may or may not have gone through.
     uncertain: Vec<String>,
-    /// Sources connected ahead of a handover, with the version of the task that they are for.
-    warm: Arc<Mutex<HashMap<String, (Relay, i64, Timestamp)>>>,
+    warm: Arc<Mutex<HashMap<String, Warm>>>,
+}
+
+/// A source connected ahead of a handover.
+struct Warm {
+    relay: Relay,
+    task_version: i64,
+    since: Timestamp,
 }
 
 impl Node {
@@ -43,7 +49,7 @@ impl Node {
     pub async fn place(self: &Arc<Self>) -> Result<()> {
         let (run, now) = (self.run(), self.clock.now());
         let mut placement = run.placement.lock().await;
-        placement.warm.lock().retain(|_, (_, _, since)| now - *since < WARM_KEPT_MS);
+        placement.warm.lock().retain(|_, warm| now - warm.since < WARM_KEPT_MS);
         let mut db = self.store.read().await?;
         let mut peers = if self.store.is_shared() || run.is_draining() { db.boots().await? } else { Vec::new() };
         peers.retain(|peer| peer.id != run.boot && !peer.draining && now - peer.heartbeat_at < LEASE_MS);
@@ -128,8 +134,8 @@ impl Node {
                 task = db.task(&task.id).await?.unwrap_or(task);
             }
             let assignment = self.assignment(&mut db, &task).await?;
-            let warm = placement.warm.lock().remove(&task.id).filter(|(_, version, _)| *version == task.version);
-            self.seat(run, task, assignment, waiting, warm.map(|(relay, ..)| relay));
+            let warm = placement.warm.lock().remove(&task.id).filter(|warm| warm.task_version == task.version);
+            self.seat(run, task, assignment, waiting, warm.map(|warm| warm.relay));
         }
         for (id, waiting) in requests {
             let Some(task) = db.task(&id).await? else { continue };
@@ -192,7 +198,8 @@ impl Node {
                     while !matches!(relay.events.recv().await, Some(Event::Warm | Event::Failed { .. }) | None) {}
                 };
                 let _ = tokio::time::timeout(WARM_UP_DEADLINE, warmed).await;
-                warm.lock().insert(task.id.clone(), (relay, task.version, node.clock.now()));
+                warm.lock()
+                    .insert(task.id.clone(), Warm { relay, task_version: task.version, since: node.clock.now() });
                 // Without the request, the draining node gives the task up after its own deadline.
                 let _ = node.send_request(&task.id, &Request::HandOver).await;
             });

@@ -2,9 +2,9 @@
 
 use serde_json::{Map, Value};
 
-use super::TaskSpec;
+use super::{Address, TaskSpec};
 use crate::input::{Checked, from_json, require};
-use crate::secret::reveal;
+use crate::secret::{MASK, reveal};
 
 /// Fields that replies add. They are ignored in a patch, so that a reply can be sent back.
 const REPLY_FIELDS: [&str; 13] = [
@@ -103,9 +103,25 @@ fn patched_target(clear: &Value, masked: &Value, mut patch: Value) -> Value {
     let old_targets = clear["targets"].as_array().map_or(&[][..], Vec::as_slice);
     let Some(at) = old_targets.iter().position(|old| old["name"] == patch["name"]) else { return patch };
     let mut target = old_targets[at].clone();
+    if brings_own_key(&target, &patch) {
+        patch["key"] = Value::Null;
+    }
     unmask(&mut patch, &masked["targets"][at], &target);
     merge_patch(&mut target, &patch);
     target
+}
+
+/// Whether a patch's RTMP URL is a whole one. The old key must not stay beside it, which would also unmask the new.
+fn brings_own_key(target: &Value, patch: &Value) -> bool {
+    let path = |url: &Value| {
+        let address = Address::new(url.as_str()?);
+        Some(address.parts().ok().filter(|url| url.scheme.is_rtmp())?.path().trim_end_matches('/').to_owned())
+    };
+    let Some((old, new)) = path(&target["url"]).zip(path(&patch["url"])) else { return false };
+    match patch.get("key") {
+        None => new.matches('/').count() > old.matches('/').count(),
+        Some(key) => key == MASK && new.starts_with(&format!("{old}/")),
+    }
 }
 
 fn remove_fields(value: &mut Value, names: &[&str]) {
@@ -176,6 +192,21 @@ mod tests {
         );
         assert_eq!(result["targets"][1]["url"], "rtmp://a.example/live?auth=aaaa");
         assert_eq!(result["targets"][1]["key"], "new");
+    }
+
+    #[test]
+    fn a_whole_url_replaces_the_key_and_a_new_server_keeps_it() {
+        for (change, url, key) in [
+            (json!({"url": "rtmp://c.example/app/new"}), "rtmp://c.example/app", "new"),
+            (json!({"url": "rtmp://b.example/live/new", "key": "****"}), "rtmp://b.example/live", "new"),
+            (json!({"url": "rtmp://c.example/app"}), "rtmp://c.example/app", "key-b"),
+            (json!({"url": "rtmp://c.example/app/part", "key": "****"}), "rtmp://c.example/app/part", "key-b"),
+        ] {
+            let mut target = json!({"name": "b"});
+            merge_patch(&mut target, &change);
+            let result = reveal(&patched(&spec(), json!({"targets": [target]})).unwrap());
+            assert_eq!([&result["targets"][0]["url"], &result["targets"][0]["key"]], [url, key], "{change}");
+        }
     }
 
     #[test]

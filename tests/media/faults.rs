@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use crate::clips::{assert_run_of, pictures};
 use crate::peers::{Mood, Reading, Server, Sink, Web};
 use crate::rig::{Rig, broadcast, live, looped, playlist, with};
-use crate::support::{free_port, nginx_rtmp, wait_for};
+use crate::support::{Service, free_port, nginx_rtmp, wait_for};
 
 /// 8 Mbit/s, which fills a socket's buffers quickly.
 pub const HEAVY: &str = "-b:v 8M -minrate 8M -maxrate 8M -bufsize 1M -vf noise=alls=100:allf=t";
@@ -76,6 +76,22 @@ fn frozen_and_slow_targets_disturb_no_other() {
     good.assert_steady(50);
     assert!(good.longest_wait() < Duration::from_secs(1), "{:?}", good.longest_wait());
     assert_eq!(rig.sink.count(), 1);
+}
+
+#[test]
+fn a_name_is_looked_up_again_on_every_attempt() {
+    let (hosts, sink, origin) = (tempfile::NamedTempFile::new().unwrap(), Sink::start(), Rig::start());
+    std::fs::write(&hosts, "127.0.0.2 moving.test\n").unwrap();
+    let own_names = [("LD_PRELOAD", "libnss_wrapper.so"), ("NSS_WRAPPER_HOSTS", hosts.path().to_str().unwrap())];
+    let (service, origin) = (Service::start_in(&own_names, &[]), origin.live(""));
+    let target = json!({"url": format!("rtmp://moving.test:{}/live/out", sink.port())});
+    let retry = json!({"attempts": 1000, "interval_seconds": 1});
+    let task = service.create(json!({"source": origin.source(), "targets": [target], "retry": retry}));
+    assert!(service.reach(&task, "retrying")["reason"].to_string().contains("refused"));
+    // The wrapper reads the file again when its time, in whole seconds, has changed.
+    std::fs::write(&hosts, "127.0.0.1 moving.test\n").unwrap();
+    hosts.as_file().set_modified(std::time::UNIX_EPOCH).unwrap();
+    sink.pictures("out", 1);
 }
 
 #[test]

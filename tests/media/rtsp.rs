@@ -1,20 +1,41 @@
-//! RTSP, in and out, against MediaMTX.
+//! RTSP, in and out, against MediaMTX and GStreamer's server.
 
 use rustix::process::Signal;
 use serde_json::json;
 
-use crate::clips::{H265, stream};
+use crate::clips::{H265, assert_run_of, pictures, stream};
 use crate::peers::{MediaMtx, Server};
 use crate::rig::{Rig, assert_captured, broadcast, capture, live, looped, with};
-use crate::support::free_port;
+use crate::support::{Process, free_port, is_listening, wait_for};
+
+/// MediaMTX relates the tracks by when their packets arrive, so each must be sent when it is due.
+const AS_A_CAMERA: &str = "-f rtsp -rtsp_transport tcp -muxdelay 0";
+
+#[test]
+fn gstreamers_server_gives_and_takes_the_stream() {
+    let (rig, port) = (Rig::start(), free_port());
+    let (clip, saved) = (rig.clip("a.mp4", 16.0, ""), rig.path("saved.mkv"));
+    let mut python = std::process::Command::new("/usr/bin/python3");
+    python.args(["-c", include_str!("peers/rtsp_server.py"), &port.to_string()]).args([&clip, &saved]);
+    let _server = Process::spawn(&mut python);
+    wait_for("the server to listen", || is_listening(port).then_some(()));
+    let targets = json!([rig.sink.target("out"), {"url": format!("rtsp://127.0.0.1:{port}/record")}]);
+    rig.relay_to(live(format!("rtsp://127.0.0.1:{port}/play")), targets);
+    rig.assert_relays(&clip, "out");
+    wait_for("four seconds in the file", || {
+        (std::fs::metadata(&saved).ok()?.len() > clip.metadata().ok()?.len() / 3).then_some(())
+    });
+    std::fs::copy(&saved, rig.path("got.mkv")).unwrap();
+    assert_run_of(&pictures(&clip), &pictures(&rig.path("got.mkv")), 100);
+}
 
 #[test]
 fn a_source_is_read_over_tcp_and_udp() {
     let rig = Rig::start();
     let Some(server) = MediaMtx::start(rig.dir.path()) else { return };
-    let (h264, h265) = (rig.clip("a.mp4", 30.0, ""), rig.clip("b.mp4", 16.0, H265));
+    let (h264, h265) = (rig.clip("a.mp4", 30.0, "-bf 0"), rig.clip("b.mp4", 16.0, &format!("{H265}:bframes=0")));
     let _origins = [("live/a", &h264), ("live/b", &h265)].map(|(path, clip)| {
-        let origin = broadcast(clip, &format!("-f rtsp -rtsp_transport tcp {}/{path}", server.rtsp));
+        let origin = broadcast(clip, &format!("{AS_A_CAMERA} {}/{path}", server.rtsp));
         server.await_publisher(path);
         origin
     });
@@ -28,13 +49,26 @@ fn a_source_is_read_over_tcp_and_udp() {
 }
 
 #[test]
+fn b_frames_keep_their_order_though_rtp_has_no_decoding_times() {
+    let rig = Rig::start();
+    let Some(server) = MediaMtx::start(rig.dir.path()) else { return };
+    let clip = rig.clip("a.mp4", 16.0, "");
+    let _origin = broadcast(&clip, &format!("-f rtsp -rtsp_transport tcp {}/live/a", server.rtsp));
+    server.await_publisher("live/a");
+    rig.relay(live(format!("{}/live/a", server.rtsp)), "out");
+    let publish = rig.sink.pictures("out", 100);
+    publish.assert_steady(200);
+    assert_run_of(&pictures(&clip), &pictures(&rig.save(&publish)), 95);
+}
+
+#[test]
 fn a_cameras_g711_or_opus_becomes_aac() {
     let rig = Rig::start();
     let Some(server) = MediaMtx::start(rig.dir.path()) else { return };
     let cameras = [("alaw", "-c:a pcm_alaw -ac 1 -af aresample=8000,asetnsamples=160"), ("opus", "-c:a libopus")].map(
         |(name, options)| {
             let clip = rig.clip(&format!("{name}.mkv"), 20.0, &format!("-bf 0 {options}"));
-            let origin = broadcast(&clip, &format!("-f rtsp -rtsp_transport tcp {}/live/{name}", server.rtsp));
+            let origin = broadcast(&clip, &format!("{AS_A_CAMERA} {}/live/{name}", server.rtsp));
             server.await_publisher(&format!("live/{name}"));
             (name, clip, rig.relay(live(format!("{}/live/{name}", server.rtsp)), name), origin)
         },
@@ -81,7 +115,7 @@ fn a_frozen_target_is_noticed() {
 fn logins_are_sent_and_refusals_are_named() {
     let rig = Rig::start();
     let Some(server) = MediaMtx::start(rig.dir.path()) else { return };
-    let (clip, url) = (rig.clip("a.mp4", 4.0, ""), format!("{}/locked", server.rtsp));
+    let (clip, url) = (rig.clip("a.mp4", 4.0, "-bf 0"), format!("{}/locked", server.rtsp));
     let as_ann = |password: &str| {
         let password = percent_encoding::utf8_percent_encode(password, percent_encoding::NON_ALPHANUMERIC);
         url.replace("://", &format!("://ann:{password}@"))

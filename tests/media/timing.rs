@@ -39,7 +39,8 @@ fn check(rig: &Rig, key: &str, meant: &[Tag], sent: Vec<Tag>, tolerance_ms: i64)
 fn jumps_and_wraps_leave_no_gap_and_keep_sync() {
     let rig = Rig::start();
     let tags = rig.tags(6.0, "");
-    let cases: [(_, fn(u32) -> u32); 4] = [
+    type Bend = fn(u32) -> u32;
+    let cases: [(_, Bend); 4] = [
         ("forward", |ms| if ms < 3000 { ms } else { ms + 3_600_000 }),
         ("back", |ms| if ms < 3000 { ms + 500_000 } else { ms }),
         ("24-bits", |ms| (ms + (1 << 24) - 3000) % (1 << 24)),

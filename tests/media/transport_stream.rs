@@ -22,7 +22,13 @@ fn listener(port: u16) -> String {
 /// srt-live-transmit, saving what a caller sends.
 fn srt_receiver(port: u16, file: &std::path::Path) -> Process {
     let mut command = Command::new("srt-live-transmit");
-    command.args(["-q", "-loglevel:fatal", &format!("{}&adapter=127.0.0.1", listener(port)), "file://con"]);
+    command.args([
+        "-q",
+        "-loglevel:fatal",
+        "-autoreconnect:no",
+        &format!("{}&adapter=127.0.0.1", listener(port)),
+        "file://con",
+    ]);
     let receiver = Process::spawn(command.stdout(std::fs::File::create(file).unwrap()));
     let bound = format!("0100007F:{port:04X}");
     wait_for("SRT to listen", || std::fs::read_to_string("/proc/net/udp").unwrap().contains(&bound).then_some(()));
@@ -68,7 +74,7 @@ fn an_srt_target_gets_the_frames_and_its_bytes_are_counted() {
 fn srt_failures_are_named_and_never_count_as_delivery() {
     let (rig, port) = (Rig::start(), free_port());
     rig.clip("a.mp4", 2.0, "");
-    let receiver = srt_receiver(port, &rig.path("got.ts"));
+    let _refusing = srt_receiver(port, &rig.path("got.ts"));
     let url = format!("srt://127.0.0.1:{port}?passphrase=not-the-right-one");
     for reason in [rig.failure(looped("a.mp4"), json!({"url": url})), rig.failure(live(&url), rig.sink.target("no"))] {
         assert!(reason.contains("passphrase"), "{reason}");
@@ -76,7 +82,10 @@ fn srt_failures_are_named_and_never_count_as_delivery() {
     assert!(rig.failure(looped("a.mp4"), json!({"url": format!("srt://127.0.0.1:{}", free_port())})).contains("SRT"));
     assert!(rig.items("/v1/tasks").iter().all(|task| task["targets"][0]["bytes_sent"] == 0));
 
-    let task = rig.relay_to(looped("a.mp4"), json!([{"url": url, "passphrase": PASSPHRASE}]));
+    let port = free_port();
+    let receiver = srt_receiver(port, &rig.path("got.ts"));
+    let target = json!({"url": format!("srt://127.0.0.1:{port}"), "passphrase": PASSPHRASE});
+    let task = rig.relay_to(looped("a.mp4"), json!([target]));
     rig.reach(&task, "running");
     receiver.signal(Signal::STOP);
     rig.reach(&task, "retrying");

@@ -36,7 +36,7 @@ impl FakeMedia {
     }
 
     pub fn report(&self, task: &str, report: Report) {
-        self.0.lock().relays[task].events.send(Event::Report(report)).unwrap();
+        self.0.lock().relays[task].events.send(Event::Report(Box::new(report))).unwrap();
     }
 
     /// `None` with no connection, or else whether it is on air.

@@ -1,6 +1,7 @@
 //! MPEG-TS over SRT, RTP or plain UDP.
 
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
@@ -21,7 +22,8 @@ pub async fn to_srt(target: &Target, url: &UrlParts<'_>, link: &Link, network: &
     let mut frames = Frames::new(link);
     while let Some(origin_ms) = frames.start_afresh().await {
         let sink = srt_element("srtsink", url, [&target.key, &target.passphrase], network).await?;
-        let (progress, in_flight) = (link.progress.clone(), AtomicUsize::new(0));
+        let (progress, in_flight) = (link.progress.clone(), Arc::new(AtomicUsize::new(0)));
+        let last_buffer = in_flight.clone();
         // The sink holds each buffer until it is connected and has sent it, so the next one proves the last.
         sink.static_pad("sink").ok_or("no sink pad")?.add_probe(
             gst::PadProbeType::BUFFER | gst::PadProbeType::BUFFER_LIST,
@@ -41,6 +43,7 @@ pub async fn to_srt(target: &Target, url: &UrlParts<'_>, link: &Link, network: &
         let send = async {
             let muxer = Muxer::start(vec![ts_muxer().await?, sink], &frames, origin_ms, true).await?;
             muxer.feed(&mut frames, |_| false).await?;
+            link.progress.add_bytes(last_buffer.load(Ordering::Relaxed));
             // A receiver drops what it has not yet played out when the connection closes.
             tokio::time::sleep(latency + SRT_LINGER).await;
             Ok(())

@@ -234,7 +234,7 @@ impl Relay {
         if Instant::now() >= self.report_at {
             self.report_at = Instant::now() + REPORT_INTERVAL - TICK / 2;
             let report = self.report();
-            self.tell(Event::Report(report));
+            self.tell(Event::Report(Box::new(report)));
         }
     }
 

@@ -22,8 +22,10 @@ pub async fn open(address: &Address, context: &Context) -> Result<Body, Fault> {
     let path = settings.cache_dir.join(hex::encode(digest::digest(&digest::SHA256, identity.as_bytes())));
     let _one_download = download_lock(&path).lock_owned().await;
     let touched = path.clone();
-    if blocking(move || Ok(std::fs::File::open(touched)?.set_modified(SystemTime::now())?)).await.is_ok() {
-        return Body::of_file(path).await;
+    if blocking(move || Ok(std::fs::File::open(touched)?.set_modified(SystemTime::now())?)).await.is_ok()
+        && let Ok(copy) = Body::of_file(path.clone()).await
+    {
+        return Ok(copy);
     }
     let mut body = Body::open(address, None, context).await?;
     if within(READ_DEADLINE, "no data", body.peek(7)).await?.starts_with(b"#EXTM3U") {
@@ -48,10 +50,12 @@ pub async fn open(address: &Address, context: &Context) -> Result<Body, Fault> {
         file.write_all(&chunk).await?;
     }
     file.sync_all().await?;
+    // Opened first, since another download may make room by removing it.
+    let copy = Body::of_file(partial.to_path_buf()).await?;
     partial.persist(&path).map_err(|error| error.error)?;
     let (dir, keep, own) = (settings.cache_dir.clone(), settings.cache_bytes, path.clone());
     blocking(move || Ok(shrink(&dir, keep, &own)?)).await?;
-    Body::of_file(path).await
+    Ok(copy)
 }
 
 fn download_lock(path: &Path) -> Arc<tokio::sync::Mutex<()>> {

@@ -115,6 +115,10 @@ impl Demux {
     pub async fn of_rtsp(live: &LiveSource, url: &UrlParts<'_>, network: &Network) -> Result<Self, Fault> {
         let protocol = live.transport.unwrap_or(RtspTransport::Tcp).name();
         let source = rtsp_element(Container::Rtp.element(), (url, url.rest), live.login(), protocol, network).await?;
+        if protocol == "tcp" {
+            // Otherwise times are bent toward when packets arrive, which on TCP is in bursts.
+            source.set_property_from_str("buffer-mode", "none");
+        }
         let pipe = Pipe::new()?;
         pipe.pipeline.add(&source)?;
         let demux = Self::with_tracks(pipe, &source, Container::Rtp, None)?;
@@ -251,6 +255,9 @@ fn depayloader_for(caps: &gst::Caps, fields: &gst::StructureRef) -> Result<Vec<g
     let parser = match encoding {
         "H264" => parser_for(&gst::Structure::new_empty("video/x-h264"))?,
         "H265" => parser_for(&gst::Structure::new_empty("video/x-h265"))?,
+        "MPEG4-GENERIC" | "MP4A-LATM" if fields.get("media") == Ok("audio") => {
+            parser_for(&gst::Structure::builder("audio/mpeg").field("mpegversion", 4).build())?
+        }
         _ => Vec::new(),
     };
     Ok([vec![depayloader], parser].concat())

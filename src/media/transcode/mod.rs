@@ -43,11 +43,13 @@ enum Work {
     Fail(Fault),
 }
 
+/// Each encoder, with whether it wants pictures.
+type Subscribers = Mutex<Vec<(SyncSender<Work>, bool)>>;
+
 /// Dropping it ends its thread and those of its encoders, once they have worked off what they hold.
 pub struct Decoder {
     pub queue: Arc<Queue>,
-    /// Each with whether it wants pictures.
-    encoders: Arc<Mutex<Vec<(SyncSender<Work>, bool)>>>,
+    encoders: Arc<Subscribers>,
 }
 
 impl Decoder {
@@ -110,12 +112,12 @@ fn decode(decoding: &mut Option<(Arc<Format>, Chain)>, frame: &Frame) -> Result<
     Ok(pictures)
 }
 
-fn hand_out_pictures(encoders: &Mutex<Vec<(SyncSender<Work>, bool)>>, pictures: Vec<Piece>) {
+fn hand_out_pictures(encoders: &Subscribers, pictures: Vec<Piece>) {
     pictures.into_iter().for_each(|picture| hand_out(encoders, true, || Work::Picture(picture.clone())));
 }
 
 /// Sends without the lock, because a send may wait and the relay must never.
-fn hand_out(encoders: &Mutex<Vec<(SyncSender<Work>, bool)>>, is_video: bool, work: impl Fn() -> Work) {
+fn hand_out(encoders: &Subscribers, is_video: bool, work: impl Fn() -> Work) {
     let listed = encoders.lock().clone();
     let takers = listed.iter().enumerate().filter(|(_, (_, wants_pictures))| *wants_pictures || !is_video);
     let gone: Vec<usize> = takers.filter(|(_, (encoder, _))| encoder.send(work()).is_err()).map(|(at, _)| at).collect();

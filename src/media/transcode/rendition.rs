@@ -70,6 +70,9 @@ impl Encoder {
     }
 }
 
+/// A chain, and the format that it takes.
+type Converter = (Arc<Format>, Chain);
+
 struct Worker {
     settings: Transcode,
     elements: Encoders,
@@ -77,7 +80,7 @@ struct Worker {
     marks: Option<Vec<Mark>>,
     video: Option<Video>,
     /// The format that came first, and a converter for any other.
-    sound: Option<(Arc<Format>, Option<(Arc<Format>, Chain)>)>,
+    sound: Option<(Arc<Format>, Option<Converter>)>,
     held_sound: VecDeque<Frame>,
     emit: Emit,
 }

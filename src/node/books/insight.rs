@@ -164,7 +164,8 @@ impl Books {
             .filter(|line| line.amount.is_some())
             .collect();
         let mut weights: Vec<BTreeMap<Option<String>, Decimal>> = vec![BTreeMap::new(); lines.len()];
-        let mut groups: HashMap<(Meter, Span), HashMap<Option<&str>, Vec<usize>>> = HashMap::new();
+        type LinesByTask<'a> = HashMap<Option<&'a str>, Vec<usize>>;
+        let mut groups: HashMap<(Meter, Span), LinesByTask> = HashMap::new();
         for (at, line) in lines.iter().enumerate() {
             self.tariff(&line.plan_version).await?;
             if let Some(basis) = &line.basis {
