@@ -67,9 +67,12 @@ fn links_lead_to_files_and_headings_that_exist() {
         {
             let (file, heading) = link.split_once('#').unwrap_or((link, ""));
             let target = if file.is_empty() { page.clone() } else { page.with_file_name(file) };
-            let is_heading = |line: &str| {
-                line.starts_with('#')
-                    && line.trim_start_matches(['#', ' ']).to_lowercase().replace(',', "").replace(' ', "-") == heading
+            // In a link to a test, the heading is the test's name.
+            let is_heading = |line: &str| match line.strip_prefix('#') {
+                Some(title) => {
+                    title.trim_start_matches(['#', ' ']).to_lowercase().replace(',', "").replace(' ', "-") == heading
+                }
+                None => line.contains(&format!("fn {heading}(")),
             };
             let found = target.exists()
                 && (heading.is_empty() || std::fs::read_to_string(&target).unwrap().lines().any(is_heading));

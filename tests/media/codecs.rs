@@ -5,7 +5,8 @@ use serde_json::json;
 
 use crate::clips::{H265, assert_in_sync, pictures, run, shape, stream};
 use crate::peers::Web;
-use crate::rig::{Rig, live, looped, playlist, with};
+use crate::rig::{Rig, broadcast, live, looped, playlist, with};
+use crate::support::nginx_rtmp;
 
 #[test]
 fn other_audio_becomes_aac_free_of_charge_and_the_video_is_untouched() {
@@ -31,6 +32,36 @@ fn other_audio_becomes_aac_free_of_charge_and_the_video_is_untouched() {
         assert_eq!(stream(&got, "audio")["codec_name"], "aac");
         assert_in_sync(&got);
         assert_eq!(rig.usage(&task, "audio_transcode_time") + rig.usage(&task, "transcode_time"), 0.0);
+    }
+}
+
+#[test]
+fn live_sources_convert_their_audio_too() {
+    let rig = Rig::start();
+    let (web, (_nginx, app)) = (Web::of_files(&rig.media), nginx_rtmp(rig.dir.path()));
+    let cases = [
+        ("alaw.flv", "-c:a pcm_alaw -ar 8000 -ac 1"),
+        ("mp3.flv", "-c:a libmp3lame -ar 44100"),
+        ("mp3.ts", "-c:a libmp3lame"),
+        ("ac3.ts", "-c:a ac3"),
+    ];
+    let clips = cases.map(|(name, options)| (name, rig.clip(name, 16.0, options)));
+    let (mut keys, mut origins) = (Vec::new(), Vec::new());
+    for (name, clip) in &clips {
+        let mut urls = vec![web.url(name)];
+        if let Some(stem) = name.strip_suffix(".flv") {
+            origins.push(broadcast(clip, &format!("-f flv {app}/{stem}")));
+            urls.push(format!("{app}/{stem}"));
+        }
+        for url in urls {
+            let key = format!("{}-{name}", &url[..4]);
+            rig.relay(live(url), &key);
+            keys.push((key, clip));
+        }
+    }
+    for (key, clip) in keys {
+        println!("{key}");
+        assert_eq!(stream(&rig.save(&rig.assert_relays(clip, &key)), "audio")["codec_name"], "aac");
     }
 }
 
@@ -98,6 +129,17 @@ fn h265_is_announced_as_the_target_asks() {
         assert!(publish.video()[0].body.starts_with(prefix));
         assert_eq!(pictures(&rig.save(&publish)), pictures(&clip));
     }
+}
+
+#[test]
+fn h265_comes_live_over_http() {
+    let rig = Rig::start();
+    let (clip, files) = (rig.clip("a.ts", 6.0, H265), Web::of_files(&rig.media));
+    rig.relay(live(files.url("a.ts")), "ts");
+    // Not every ffmpeg writes H.265 in FLV, so the first relay's output is the second's source.
+    let tags = Web::of_tags(rig.assert_relays(&clip, "ts").tags);
+    rig.relay(live(tags.url("a.flv")), "flv");
+    rig.assert_relays(&clip, "flv");
 }
 
 #[test]

@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 
 use bytes::Buf;
 use relaymeter::media::flv::{Tag, VIDEO};
+use relaymeter::time::Timestamp;
 use serde_json::{Value, json};
 
 use crate::clips::{self, assert_in_sync, assert_run_of, pictures};
@@ -129,6 +130,13 @@ impl Rig {
             format!("from={}&to={today}&step=day&meter={meter}&task={}", today.pred_opt().unwrap(), id_of(task));
         let points = self.items(&format!("/v1/accounts/default/usage?{query}"));
         points.iter().map(|point| point["quantity"].as_str().unwrap().parse::<f64>().unwrap()).sum()
+    }
+
+    /// How long a task was in a state that it has left.
+    pub fn seconds_in(&self, task: &str, state: &str) -> f64 {
+        let time = |value: &Value| value.as_str().unwrap().parse::<Timestamp>().unwrap();
+        let phases = self.items(&format!("{task}/timeline")).into_iter().filter(|phase| phase["state"] == state);
+        phases.map(|phase| time(&phase["end"]) - time(&phase["start"])).sum::<i64>() as f64 / 1000.0
     }
 
     #[track_caller]

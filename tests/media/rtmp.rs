@@ -83,6 +83,20 @@ fn keys_and_applications_are_sent_byte_for_byte() {
 }
 
 #[test]
+fn a_login_is_answered_as_ffmpeg_answers_it() {
+    let rig = Rig::start();
+    let clip = rig.clip("a.flv", 10.0, "");
+    rig.sink.require_login("right-password");
+    let as_ann = |password: &str, key: &str| format!("rtmp://ann:{password}@127.0.0.1:{}/live/{key}", rig.sink.port());
+    let _control = broadcast(&clip, &format!("-f flv {}", as_ann("right-password", "ffmpeg")));
+    rig.relay_to(looped("a.flv"), json!([{"url": as_ann("right-password", "ours")}]));
+    ["ffmpeg", "ours"].iter().for_each(|key| _ = rig.sink.pictures(key, 1));
+    let reason = rig.failure(looped("a.flv"), json!({"url": as_ann("wrong-password", "refused")}));
+    assert!(reason.contains("authfailed") && !reason.contains("wrong-password"), "{reason}");
+    assert!(rig.failure(looped("a.flv"), rig.sink.target("nameless")).contains("need auth"));
+}
+
+#[test]
 fn rtmps_and_https_verify_the_certificate() {
     let mut authority = rcgen::CertificateParams::default();
     authority.is_ca = rcgen::IsCa::Ca(rcgen::BasicConstraints::Unconstrained);

@@ -1,5 +1,7 @@
 //! RTSP, in and out, against MediaMTX and GStreamer's server.
 
+use std::path::Path;
+
 use rustix::process::Signal;
 use serde_json::json;
 
@@ -8,8 +10,23 @@ use crate::peers::{MediaMtx, Server};
 use crate::rig::{Rig, assert_captured, broadcast, capture, live, looped, with};
 use crate::support::{Process, free_port, is_listening, wait_for};
 
-/// MediaMTX relates the tracks by when their packets arrive, so each must be sent when it is due.
-const AS_A_CAMERA: &str = "-f rtsp -rtsp_transport tcp -muxdelay 0";
+/// Publishes each clip as `live/camera-NAME`, and gives the URLs once they play.
+fn cameras<const N: usize>(rig: &Rig, server: &MediaMtx, clips: [(&str, &Path); N]) -> [(String, Process); N] {
+    let cameras = clips.map(|(name, clip)| {
+        let url = format!("{}/live/camera-{name}", server.rtsp);
+        let origin = broadcast(clip, &format!("-f rtsp -rtsp_transport tcp -muxdelay 0 {url}"));
+        server.await_publisher(&format!("live/camera-{name}"));
+        (url, origin)
+    });
+    // The server passes a track on only after a sender report, and can relate the tracks only once both flow.
+    for (url, _) in &cameras {
+        wait_for("both tracks", || {
+            let health = rig.send("POST", "/v1/probe", json!({"source": live(url)})).json()["health"].take();
+            (health["video_codec"].is_string() && health["audio_codec"].is_string()).then_some(())
+        });
+    }
+    cameras
+}
 
 #[test]
 fn gstreamers_server_gives_and_takes_the_stream() {
@@ -33,15 +50,11 @@ fn gstreamers_server_gives_and_takes_the_stream() {
 fn a_source_is_read_over_tcp_and_udp() {
     let rig = Rig::start();
     let Some(server) = MediaMtx::start(rig.dir.path()) else { return };
-    let (h264, h265) = (rig.clip("a.mp4", 30.0, "-bf 0"), rig.clip("b.mp4", 16.0, &format!("{H265}:bframes=0")));
-    let _origins = [("live/a", &h264), ("live/b", &h265)].map(|(path, clip)| {
-        let origin = broadcast(clip, &format!("{AS_A_CAMERA} {}/{path}", server.rtsp));
-        server.await_publisher(path);
-        origin
-    });
-    rig.relay(live(format!("{}/live/a", server.rtsp)), "tcp");
-    rig.relay(live(format!("{}/live/b", server.rtsp)), "h265");
-    rig.relay(with(live(format!("{}/live/a", server.rtsp)), json!({"transport": "udp"})), "udp");
+    let (h264, h265) = (rig.clip("a.mp4", 40.0, "-bf 0"), rig.clip("b.mp4", 30.0, &format!("{H265}:bframes=0")));
+    let [(a, _first), (b, _second)] = cameras(&rig, &server, [("a", &h264), ("b", &h265)]);
+    rig.relay(live(&a), "tcp");
+    rig.relay(live(b), "h265");
+    rig.relay(with(live(a), json!({"transport": "udp"})), "udp");
     rig.assert_relays(&h264, "tcp");
     rig.assert_relays(&h264, "udp");
     rig.assert_relays(&h265, "h265");
@@ -49,33 +62,28 @@ fn a_source_is_read_over_tcp_and_udp() {
 }
 
 #[test]
-fn b_frames_keep_their_order_though_rtp_has_no_decoding_times() {
+fn b_frames_keep_their_order_and_sync_though_rtp_has_no_decoding_times() {
     let rig = Rig::start();
     let Some(server) = MediaMtx::start(rig.dir.path()) else { return };
-    let clip = rig.clip("a.mp4", 16.0, "");
-    let _origin = broadcast(&clip, &format!("-f rtsp -rtsp_transport tcp {}/live/a", server.rtsp));
-    server.await_publisher("live/a");
-    rig.relay(live(format!("{}/live/a", server.rtsp)), "out");
-    let publish = rig.sink.pictures("out", 100);
-    publish.assert_steady(200);
-    assert_run_of(&pictures(&clip), &pictures(&rig.save(&publish)), 95);
+    let clip = rig.clip("a.mp4", 30.0, "");
+    let [(url, _origin)] = cameras(&rig, &server, [("a", &clip)]);
+    // A reader that joins at another kind of picture has another first time.
+    let keys = ["one", "two", "three"].map(|key| (key, rig.relay(live(&url), key), rig.sink.pictures(key, 2)).0);
+    keys.iter().for_each(|key| _ = rig.assert_relays(&clip, key));
 }
 
 #[test]
 fn a_cameras_g711_or_opus_becomes_aac() {
     let rig = Rig::start();
     let Some(server) = MediaMtx::start(rig.dir.path()) else { return };
-    let cameras = [("alaw", "-c:a pcm_alaw -ac 1 -af aresample=8000,asetnsamples=160"), ("opus", "-c:a libopus")].map(
-        |(name, options)| {
-            let clip = rig.clip(&format!("{name}.mkv"), 20.0, &format!("-bf 0 {options}"));
-            let origin = broadcast(&clip, &format!("{AS_A_CAMERA} {}/live/{name}", server.rtsp));
-            server.await_publisher(&format!("live/{name}"));
-            (name, clip, rig.relay(live(format!("{}/live/{name}", server.rtsp)), name), origin)
-        },
-    );
-    for (name, clip, task, _) in &cameras {
+    let alaw = rig.clip("alaw.mkv", 40.0, "-bf 0 -c:a pcm_alaw -ac 1 -af aresample=8000,asetnsamples=160");
+    let opus = rig.clip("opus.mkv", 40.0, "-bf 0 -c:a libopus");
+    let clips = [("alaw", alaw.as_path()), ("opus", opus.as_path())];
+    let cameras = cameras(&rig, &server, clips);
+    let tasks: Vec<_> = clips.iter().zip(&cameras).map(|((name, _), (url, _))| rig.relay(live(url), name)).collect();
+    for ((name, clip), task) in clips.into_iter().zip(tasks) {
         assert_eq!(stream(&rig.save(&rig.assert_relays(clip, name)), "audio")["codec_name"], "aac");
-        assert_eq!(rig.get(task)["health"]["audio_codec"], *name);
+        assert_eq!(rig.get(&task)["health"]["audio_codec"], name);
     }
 }
 

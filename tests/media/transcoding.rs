@@ -163,7 +163,13 @@ fn an_audio_rendition_has_sound_alone() {
     assert!(publish.audio().len() >= 187, "{} blocks", publish.audio().len());
     assert!((40.0..58.0).contains(&kbps(&publish.audio())), "{} kbit/s", kbps(&publish.audio()));
     assert_eq!(stream(&rig.save(&publish), "audio")["codec_name"], "aac");
-    rig.await_usage(&task, "audio_transcode_time", 3.0);
+    // The encoder's first frame comes before the target's, and how soon depends on the machine.
+    rig.reach(&task, "ended");
+    let metered = rig.usage(&task, "audio_transcode_time");
+    assert!(
+        metered > 0.0 && (rig.seconds_in(&task, "running") - 0.1..=rig.usage(&task, "task_time")).contains(&metered),
+        "{metered} s"
+    );
     assert_eq!(rig.usage(&task, "transcode_time"), 0.0);
 }
 

@@ -6,6 +6,8 @@ mod endpoints;
 mod pipe;
 mod requirements;
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 use gst::prelude::*;
 
@@ -133,4 +135,11 @@ pub fn aac_encoder(bitrate_kbps: u32, like: &Format) -> Result<Vec<gst::Element>
     let raw = caps_filter(gst::Caps::builder("audio/x-raw").field("rate", rate).field("channels", channels).build())?;
     let encoder = element_with("avenc_aac", &[("bitrate", &(bitrate_kbps * 1000)), ("aac-coder", &"fast")])?;
     Ok(vec![element("audioconvert")?, element("audioresample")?, raw, encoder])
+}
+
+/// A block from [`aac_encoder`], which stamps each one a block later than the sound in it.
+pub fn aac_frame(piece: Piece, format: &Arc<Format>) -> Frame {
+    let frame = piece.into_frame();
+    let dts_ms = frame.dts_ms - format.aac_block_ms().unwrap_or(0.0).round() as i64;
+    Frame { dts_ms, format: format.clone(), ..frame }
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use crate::media::frame::{Format, Frame};
-use crate::media::gstreamer::{Chain, aac_encoder, decoder_for};
+use crate::media::gstreamer::{Chain, aac_encoder, aac_frame, decoder_for};
 use crate::media::timing::house_audio_format;
 use crate::media::{Fault, blocking};
 
@@ -35,6 +35,6 @@ impl AudioConverter {
             .chain
             .push_frame(frame)
             .map_err(|fault| fault.of(format!("cannot convert {} audio", self.input.name())))?;
-        Ok(pieces.into_iter().map(|piece| Frame { format: house_audio_format(), ..piece.into_frame() }).collect())
+        Ok(pieces.into_iter().map(|piece| aac_frame(piece, &house_audio_format())).collect())
     }
 }

@@ -10,12 +10,13 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::body::Body;
 use super::reader::Raw;
+use super::rtsp;
 use crate::media::frame::{Format, Frame, PerTrack, Track};
-use crate::media::gstreamer::{Pipe, app_sink, best_element, bytes_of, element, parser_for, rtsp_element, signed_ms};
+use crate::media::gstreamer::{Pipe, app_sink, bytes_of, element, parser_for, signed_ms};
 use crate::media::timing::DecodeOrder;
 use crate::media::{Fault, blocking};
 use crate::net::Network;
-use crate::task::{LiveSource, RtspTransport, UrlParts};
+use crate::task::{LiveSource, UrlParts};
 
 const QUEUED_FRAMES: usize = 16;
 pub const TS_PACKET_BYTES: usize = 188;
@@ -113,12 +114,7 @@ impl Demux {
     }
 
     pub async fn of_rtsp(live: &LiveSource, url: &UrlParts<'_>, network: &Network) -> Result<Self, Fault> {
-        let protocol = live.transport.unwrap_or(RtspTransport::Tcp).name();
-        let source = rtsp_element(Container::Rtp.element(), (url, url.rest), live.login(), protocol, network).await?;
-        if protocol == "tcp" {
-            // Otherwise times are bent toward when packets arrive, which on TCP is in bursts.
-            source.set_property_from_str("buffer-mode", "none");
-        }
+        let source = rtsp::source(live, url, network).await?;
         let pipe = Pipe::new()?;
         pipe.pipeline.add(&source)?;
         let demux = Self::with_tracks(pipe, &source, Container::Rtp, None)?;
@@ -201,7 +197,7 @@ impl Tracks {
         }
         linked[track] = Some(pad.downgrade());
         let mut elements =
-            if self.container == Container::Rtp { depayloader_for(caps, fields)? } else { parser_for(fields)? };
+            if self.container == Container::Rtp { rtsp::depayloader_for(caps, fields)? } else { parser_for(fields)? };
         elements.push(self.sink(track).upcast());
         pipeline.add_many(&elements)?;
         gst::Element::link_many(&elements)?;
@@ -246,21 +242,6 @@ impl Tracks {
 fn duration_ms(buffer: &gst::Buffer, format: &Format) -> f64 {
     let stated = buffer.duration().map(|duration| duration.seconds_f64() * 1000.0);
     stated.filter(|ms| *ms > 0.0).or_else(|| format.aac_block_ms()).unwrap_or(0.0)
-}
-
-fn depayloader_for(caps: &gst::Caps, fields: &gst::StructureRef) -> Result<Vec<gst::Element>, Fault> {
-    let encoding = fields.get::<&str>("encoding-name").unwrap_or_default();
-    let depayloader = best_element(gst::ElementFactoryType::DEPAYLOADER, caps).filter(|_| encoding != "MP2T");
-    let depayloader = depayloader.ok_or_else(|| Fault::fatal(format!("unsupported codec {encoding} over RTSP")))?;
-    let parser = match encoding {
-        "H264" => parser_for(&gst::Structure::new_empty("video/x-h264"))?,
-        "H265" => parser_for(&gst::Structure::new_empty("video/x-h265"))?,
-        "MPEG4-GENERIC" | "MP4A-LATM" if fields.get("media") == Ok("audio") => {
-            parser_for(&gst::Structure::builder("audio/mpeg").field("mpegversion", 4).build())?
-        }
-        _ => Vec::new(),
-    };
-    Ok([vec![depayloader], parser].concat())
 }
 
 /// A source whose streaming thread reads the body whenever the demuxer wants more.

@@ -9,6 +9,7 @@ pub(super) mod image;
 mod playlist;
 mod pump;
 mod reader;
+mod rtsp;
 
 use std::time::Duration;
 

@@ -10,7 +10,9 @@ use tokio_util::task::AbortOnDropHandle;
 use super::watermark::{Mark, Overlay};
 use super::{Decoder, Encoders, Work, spawn_worker};
 use crate::media::frame::{Format, Frame};
-use crate::media::gstreamer::{Chain, Piece, aac_encoder, caps_filter, decoder_for, element, element_with, parser_for};
+use crate::media::gstreamer::{
+    Chain, Piece, aac_encoder, aac_frame, caps_filter, decoder_for, element, element_with, parser_for,
+};
 use crate::media::timing::house_audio_format;
 use crate::media::{Context, Fault, spawn};
 use crate::task::{Fit, Preset, Transcode, TranscodeCodec};
@@ -167,7 +169,7 @@ impl Worker {
     }
 
     fn hold_converted(&mut self, pieces: Vec<Piece>, format: &Arc<Format>) {
-        self.held_sound.extend(pieces.into_iter().map(|piece| Frame { format: format.clone(), ..piece.into_frame() }));
+        self.held_sound.extend(pieces.into_iter().map(|piece| aac_frame(piece, format)));
     }
 
     fn release_sound(&mut self, up_to_ms: i64) {

@@ -4,6 +4,9 @@ use std::process::Command;
 use crate::support::{Process, free_port, is_listening, wait_for};
 
 /// RTSP, RTMP and SRT. Paths that start with `locked` need the user `ann` with [`MediaMtx::PASSWORD`].
+///
+/// Paths that start with `live/camera` relate their tracks by the publisher's RTCP reports. Others go by when packets
+/// arrive, which puts the tracks out of sync on a busy machine.
 pub struct MediaMtx {
     pub process: Process,
     pub rtsp: String,
@@ -35,7 +38,7 @@ impl MediaMtx {
             "hls: false\nwebrtc: false\napi: false\nmetrics: false\npprof: false\nplayback: false".to_owned(),
             format!("authInternalUsers:\n- {{user: any, permissions: {}}}", may("~^live")),
             format!("- {{user: ann, pass: '{}', permissions: {}}}", Self::PASSWORD, may("~^locked")),
-            "paths: {all_others: }".to_owned(),
+            "paths: {'~^live/camera': {useAbsoluteTimestamp: true}, all_others: }".to_owned(),
         ];
         let (file, log) = (dir.join("mediamtx.yml"), dir.join("mediamtx.log"));
         std::fs::write(&file, settings.join("\n")).unwrap();

@@ -22,8 +22,8 @@ server.get_mount_points().add_factory("/play", player)
 
 recorder = GstRtspServer.RTSPMediaFactory(transport_mode=GstRtspServer.RTSPTransportMode.RECORD, latency=200)
 recorder.set_launch(
-    "( decodebin name=depay0 caps=video/x-h264;audio/mpeg ! queue ! saved. "
-    "decodebin name=depay1 caps=video/x-h264;audio/mpeg ! queue ! saved. "
+    "( rtpmp4gdepay name=depay0 ! aacparse ! queue ! saved.audio_0 "
+    "rtph264depay name=depay1 ! h264parse ! queue ! saved.video_0 "
     f"matroskamux name=saved streamable=true ! filesink location={saved} buffer-mode=unbuffered async=false )"
 )
 server.get_mount_points().add_factory("/record", recorder)

@@ -5,7 +5,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::BytesMut;
+use md5::{Digest, Md5};
 use parking_lot::Mutex;
 use relaymeter::media::flv::{AUDIO, SCRIPT, Tag, VIDEO};
 use relaymeter::media::rtmp::amf::Amf;
@@ -42,6 +44,8 @@ pub struct Publish {
 struct State {
     publishes: Vec<Publish>,
     reading: Reading,
+    /// The password of the user `ann`, if publishers must log in.
+    password: Option<&'static str>,
 }
 
 pub struct Sink {
@@ -78,6 +82,10 @@ impl Sink {
 
     pub fn set(&self, reading: Reading) {
         self.state.lock().reading = reading;
+    }
+
+    pub fn require_login(&self, password: &'static str) {
+        self.state.lock().password = Some(password);
     }
 
     pub fn count(&self) -> usize {
@@ -194,7 +202,11 @@ impl Session<'_> {
         let (name, value) = match command[0].text() {
             "connect" => {
                 self.opening.app = command[2].field("app").text().to_owned();
-                ("_result", status("NetConnection.Connect.Success"))
+                let password = self.state.lock().password;
+                match password.and_then(|password| login_refusal(&self.opening.app, password)) {
+                    Some(why) => ("_error", Amf::object([("level", "error".into()), ("description", Amf::Text(why))])),
+                    None => ("_result", status("NetConnection.Connect.Success")),
+                }
             }
             "createStream" => ("_result", Amf::Number(1.0)),
             "publish" => {
@@ -214,6 +226,20 @@ impl Session<'_> {
             None => change(&mut self.opening),
         }
     }
+}
+
+/// The server's side of Adobe's challenge and response, which travel in the application's query.
+fn login_refusal(app: &str, password: &str) -> Option<String> {
+    let option = |name: &str| app.split(['?', '&']).find_map(|pair| pair.strip_prefix(name)?.strip_prefix('='));
+    let hash = |text: String| BASE64_STANDARD.encode(Md5::digest(text));
+    let expected = |challenge| hash(format!("{}nonce{challenge}", hash(format!("annpepper{password}"))));
+    let why = match (option("user"), option("challenge")) {
+        (None, _) => "[ code=403 need auth; authmod=adobe ] : ",
+        (_, None) => "[ authmod=adobe ] : ?reason=needauth&user=ann&salt=pepper&challenge=nonce&opaque=nonce",
+        (_, Some(challenge)) if option("response") == Some(&expected(challenge)) => return None,
+        _ => "[ authmod=adobe ] : ?reason=authfailed",
+    };
+    Some(format!("[ AccessManager.Reject ] : {why}"))
 }
 
 impl Drop for Session<'_> {
