@@ -84,7 +84,7 @@ CREATE TABLE tasks (
 CREATE INDEX tasks_by_account ON tasks (account, number);
 CREATE INDEX tasks_by_state ON tasks (state, number);
 CREATE INDEX tasks_by_boot ON tasks (boot) WHERE boot IS NOT NULL;
-CREATE INDEX tasks_by_wake ON tasks (wake_ms) WHERE wake_ms IS NOT NULL;
+CREATE INDEX tasks_by_wake ON tasks (wake_ms, number) WHERE wake_ms IS NOT NULL;
 CREATE INDEX tasks_by_end ON tasks (end_ms) WHERE state <> 'ended';
 CREATE INDEX tasks_by_ingest ON tasks (ingest_fingerprint) WHERE ingest_fingerprint IS NOT NULL;
 CREATE INDEX tasks_by_successor ON tasks (successor) WHERE successor IS NOT NULL;

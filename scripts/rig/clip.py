@@ -1,4 +1,4 @@
-"""The generated stream: H.264 and AAC, each picture stamped with its number and when it left the source."""
+"""The generated stream: H.264 and AAC."""
 
 import subprocess
 from collections.abc import Iterator
@@ -8,10 +8,8 @@ from .rtmp import AUDIO, MEDIA_STREAM, VIDEO, Message
 
 SECONDS = 8
 FRAMES_PER_SECOND = 30
-FLV_HEADER_BYTES, TAG_HEADER_BYTES, TAG_FOOTER_BYTES, VIDEO_HEADER_BYTES = 13, 11, 4, 5
+FLV_HEADER_BYTES, TAG_HEADER_BYTES, TAG_FOOTER_BYTES = 13, 11, 4
 SEQUENCE_HEADER, CODED_FRAME = 0, 1
-STAMP_UUID = b"relaymeter-stamp"
-STAMP_BYTES = 30
 
 
 class Clip(NamedTuple):
@@ -20,11 +18,6 @@ class Clip(NamedTuple):
 
     def bytes_per_second(self) -> float:
         return sum(len(frame.payload) for frame in self.frames) / SECONDS
-
-
-class Stamp(NamedTuple):
-    number: int
-    sent: float
 
 
 def generate(size: str, kbps: int) -> Clip:
@@ -51,19 +44,3 @@ def _media_tags(flv: bytes) -> Iterator[Message]:
 
 def is_keyframe(frame: Message) -> bool:
     return frame.kind == VIDEO and frame.payload[0] >> 4 == 1
-
-
-def add_stamp(picture: bytes, stamp: Stamp) -> bytes:
-    """Puts the stamp in an SEI unit of unregistered user data. Being text, it needs no escaping."""
-    data = STAMP_UUID + f"{stamp.number} {stamp.sent:.6f}".ljust(STAMP_BYTES).encode()
-    unit = bytes([6, 5, len(data)]) + data + b"\x80"
-    return picture[:VIDEO_HEADER_BYTES] + len(unit).to_bytes(4, "big") + unit + picture[VIDEO_HEADER_BYTES:]
-
-
-def read_stamp(picture: bytes) -> Stamp | None:
-    at = picture.find(STAMP_UUID)
-    if at < 0:
-        return None
-    at += len(STAMP_UUID)
-    number, sent = picture[at : at + STAMP_BYTES].split()
-    return Stamp(int(number), float(sent))

@@ -22,19 +22,7 @@ MOST_UNSENT_BYTES = 16 << 20
 class Target:
     """What has arrived under one stream key, over all its connections."""
 
-    connections: list["_Receiver"] = field(default_factory=list)
-    pictures: int = 0
-    first_picture: int = 0
-    last_picture: int = -1
-    media_bytes: int = 0
-
-    def count_picture(self, number: int) -> None:
-        if self.pictures == 0:
-            self.first_picture = number
-        self.pictures, self.last_picture = self.pictures + 1, number
-
-    def missed_pictures(self) -> int:
-        return self.last_picture - self.first_picture + 1 - self.pictures
+    connections: list["_Visitor"] = field(default_factory=list)
 
     def on_air(self) -> list[Span]:
         return merge(span for connection in self.connections for span in connection.spans)
@@ -54,13 +42,9 @@ class Endpoints:
         self.port = free_port()
         self.url = f"rtmp://{LOOPBACK}:{self.port}/live"
         self.targets: defaultdict[str, Target] = defaultdict(Target)
-        self.delays: list[float] | None = None
-        """While this is a list, it collects each picture's seconds from source to target."""
-        self.first_played: dict[str, float] = {}
-        self.connections: set[_Receiver] = set()
+        self.connections: set[_Visitor] = set()
         self.joining: list[asyncio.Transport] = []
         self._players: list[asyncio.Transport] = []
-        self._pictures_sent = 0
         self._loop = asyncio.new_event_loop()
         self._server = self._loop.run_until_complete(
             self._loop.create_server(lambda: _Visitor(self), LOOPBACK, self.port, backlog=1024)
@@ -70,19 +54,10 @@ class Endpoints:
         self._thread.start()
         stack.callback(self._close)
 
-    def task(self, name: str, targets: int = 1) -> Json:
-        """A task that relays from here to here. Its first target's key is its own id."""
-        keys = [name, *(f"{name}-{number}" for number in range(1, targets))]
-        return {
-            "id": name,
-            "source": {"kind": "live", "url": f"{self.url}/{name}"},
-            "targets": [{"url": self.url, "key": key} for key in keys],
-        }
-
-    def read(self, port: int, name: str) -> None:
-        """Plays live/NAME from another server on loopback, and counts it as the target NAME."""
-        connect = self._loop.create_connection(lambda: _Reader(self, port, name), LOOPBACK, port)
-        asyncio.run_coroutine_threadsafe(connect, self._loop).result(10)
+    def task(self, name: str) -> Json:
+        """A task that relays from here to here. Its target's key is its own id."""
+        source = {"kind": "live", "url": f"{self.url}/{name}"}
+        return {"id": name, "source": source, "targets": [{"url": self.url, "key": name}]}
 
     def wait_for_media(self, keys: list[str], seconds: float = 60) -> None:
         now = time.time()
@@ -103,14 +78,10 @@ class Endpoints:
                 player.write(headers)
             self._players += self.joining
             self.joining.clear()
-        self._pictures_sent += frame.kind == rtmp.VIDEO
         self._players = [player for player in self._players if not player.is_closing()]
         for player in self._players:
             if player.get_write_buffer_size() > MOST_UNSENT_BYTES:
                 player.abort()
-            elif frame.kind == rtmp.VIDEO:
-                picture = clip.add_stamp(frame.payload, clip.Stamp(self._pictures_sent, time.time()))
-                player.write(frame._replace(payload=picture).encode())
             else:
                 player.write(frame.encode())
 
@@ -128,12 +99,13 @@ class Endpoints:
         self._thread.join()
 
 
-class _Receiver(rtmp.Connection):
+class _Visitor(rtmp.Connection):
+    """The server's end of a connection from a player or a publisher."""
+
     def __init__(self, endpoints: Endpoints) -> None:
         super().__init__()
         self.endpoints = endpoints
         self.spans: list[Span] = []
-        self._target = Target()
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         super().connection_made(transport)
@@ -142,25 +114,12 @@ class _Receiver(rtmp.Connection):
     def connection_lost(self, error: Exception | None) -> None:
         self.endpoints.connections.discard(self)
 
-    def count_as(self, key: str) -> None:
-        self._target = self.endpoints.targets[key]
-        self._target.connections.append(self)
-
     def on_media(self, message: rtmp.Message) -> None:
         now = time.time()
         if self.spans and now - self.spans[-1].end < SILENCE_SECONDS:
             self.spans[-1] = Span(self.spans[-1].start, now)
         else:
             self.spans.append(Span(now, now))
-        self._target.media_bytes += len(message.payload)
-        if message.kind == rtmp.VIDEO and (stamp := clip.read_stamp(message.payload)):
-            self._target.count_picture(stamp.number)
-            if (delays := self.endpoints.delays) is not None:
-                delays.append(now - stamp.sent)
-
-
-class _Visitor(_Receiver):
-    """The server's end of a connection from a player or a publisher."""
 
     def on_greeting(self, challenge: bytes) -> None:
         self.greet()
@@ -173,38 +132,11 @@ class _Visitor(_Receiver):
         elif name == "createStream":
             self.command("_result", transaction, None, rtmp.MEDIA_STREAM)
         elif name == "publish":
-            self.count_as(str(arguments[1]))
+            self.endpoints.targets[str(arguments[1])].connections.append(self)
             self._report("NetStream.Publish.Start")
         elif name == "play":
-            self.endpoints.first_played.setdefault(str(arguments[1]), time.time())
             self._report("NetStream.Play.Start")
             self.endpoints.joining.append(self.transport)
 
     def _report(self, code: str) -> None:
         self.command("onStatus", 0, None, {"level": "status", "code": code}, stream=rtmp.MEDIA_STREAM)
-
-
-class _Reader(_Receiver):
-    """A player of another server's stream."""
-
-    CONNECT, CREATE_STREAM = 1, 2
-
-    def __init__(self, endpoints: Endpoints, port: int, name: str) -> None:
-        super().__init__(endpoints)
-        self._url, self._name = f"rtmp://{LOOPBACK}:{port}/live", name
-
-    def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        super().connection_made(transport)
-        self.count_as(self._name)
-        self.greet()
-
-    def on_greeting(self, challenge: bytes) -> None:
-        self.transport.write(challenge)
-        self.announce_chunk_size()
-        self.command("connect", self.CONNECT, {"app": "live", "tcUrl": self._url})
-
-    def on_command(self, name: rtmp.Amf, transaction: rtmp.Amf, arguments: list[rtmp.Amf]) -> None:
-        if (name, transaction) == ("_result", self.CONNECT):
-            self.command("createStream", self.CREATE_STREAM, None)
-        elif (name, transaction) == ("_result", self.CREATE_STREAM):
-            self.command("play", 0, None, self._name, stream=int(float(str(arguments[1]))))

@@ -89,7 +89,7 @@ def work_folder(name: str) -> Iterator[Path]:
     # SIGTERM must unwind like Ctrl-C, or the children would stay.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     folder = Path(tempfile.mkdtemp(prefix=f"relaymeter-{name}."))
-    # PostgreSQL and nginx do not run as root, and must reach their own folders inside.
+    # PostgreSQL does not run as root, and must reach its own folder inside.
     folder.chmod(0o711)
     try:
         yield folder
@@ -107,8 +107,8 @@ def install_packages() -> None:
     subprocess.run(["bash", "-c", script], cwd=ROOT, check=True)
 
 
-def build(*options: str) -> Path:
+def build() -> Path:
     """Builds the service and returns its path."""
-    command = ["cargo", "build", "--locked", "--bin=relaymeter", "--message-format=json-render-diagnostics", *options]
+    command = ["cargo", "build", "--locked", "--bin=relaymeter", "--message-format=json-render-diagnostics"]
     messages = subprocess.run(command, cwd=ROOT, check=True, stdout=subprocess.PIPE).stdout.splitlines()
     return next(Path(message["executable"]) for message in map(json.loads, messages) if message.get("executable"))

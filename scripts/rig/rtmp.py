@@ -1,4 +1,4 @@
-"""Just enough RTMP to serve a stream, take one and play one. It shares no code with the service that it judges."""
+"""Just enough RTMP to serve a stream and take one. It shares no code with the service that it judges."""
 
 import asyncio
 import os
@@ -72,7 +72,7 @@ class _Channel:
 
 
 class Connection(asyncio.Protocol):
-    """Either end of a connection. Subclasses answer commands and take media; message times are not read."""
+    """A connection. Subclasses answer commands and take media; message times are not read."""
 
     transport: asyncio.Transport
 

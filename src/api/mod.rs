@@ -12,6 +12,7 @@ mod openapi;
 mod plans;
 mod problem;
 mod schedules;
+mod server;
 mod service;
 mod targets;
 mod task_view;
@@ -39,6 +40,7 @@ use utoipa_axum::router::OpenApiRouter;
 use crate::media::Engine;
 use crate::node::Node;
 use problem::Problem;
+pub use server::{HEAD_DEADLINE, serve};
 
 const REQUEST_DEADLINE: Duration = Duration::from_secs(60);
 const MOST_PROBES: usize = 8;

@@ -7,17 +7,19 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
-use axum::serve::ListenerExt;
 use futures_util::FutureExt;
 use serde::Serialize;
 use tokio::net::TcpListener;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
-use tracing_subscriber::EnvFilter;
+use tracing::Level;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
 
 use super::settings::{
     ADDRESS_FILE, ADMIN_TOKEN_FILE, SECRET_KEY_FILE, Settings, create_private_dir, local_url, read_line, write_private,
 };
+use crate::api;
 use crate::config::{Config, LogFormat};
 use crate::media::{self, Engine, Ingest};
 use crate::net::Networks;
@@ -87,9 +89,8 @@ impl Serve {
         write_private(&node.config.data_dir.join(ADDRESS_FILE), &url)?;
         tracing::info!(node = node.config.node_id(), region = node.config.region, "the API and console are at {url}");
         let stopping = CancellationToken::new();
-        let router = crate::api::router(node.clone(), Some(engine.clone()), stopping.clone());
-        let server = axum::serve(listener.tap_io(|socket| _ = socket.set_nodelay(true)), router);
-        let server = tokio::spawn(server.with_graceful_shutdown(stopping.clone().cancelled_owned()).into_future());
+        let router = api::router(node.clone(), Some(engine.clone()), stopping.clone());
+        let server = tokio::spawn(api::serve(listener, router, api::HEAD_DEADLINE, stopping.clone()));
 
         tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
         tracing::info!("stopping");
@@ -128,14 +129,14 @@ async fn bind(address: SocketAddr) -> anyhow::Result<TcpListener> {
 
 fn start_logging(config: &Config) -> anyhow::Result<()> {
     // Libraries stay at warnings whatever the level, since their debug output holds URLs and statements.
-    let level: tracing::Level =
-        config.log_level.parse().ok().context("log_level must be error, warn, info, debug or trace")?;
-    let logger =
-        tracing_subscriber::fmt().with_env_filter(EnvFilter::new(format!("warn,sqlx=error,relaymeter={level}")));
-    let logger = logger.with_writer(std::io::stderr).with_target(false).log_internal_errors(false);
+    let level: Level = config.log_level.parse().ok().context("log_level must be error, warn, info, debug or trace")?;
+    let wanted = Targets::new().with_default(Level::WARN).with_targets([("sqlx", Level::ERROR), ("relaymeter", level)]);
+    let lines =
+        tracing_subscriber::fmt::layer().with_writer(std::io::stderr).with_target(false).log_internal_errors(false);
+    let logger = tracing_subscriber::registry().with(wanted);
     match config.log_format {
-        LogFormat::Text => logger.with_ansi(std::io::stderr().is_terminal()).init(),
-        LogFormat::Json => logger.json().flatten_event(true).init(),
+        LogFormat::Text => logger.with(lines.with_ansi(std::io::stderr().is_terminal())).init(),
+        LogFormat::Json => logger.with(lines.json().flatten_event(true)).init(),
     }
     Ok(())
 }

@@ -15,6 +15,7 @@ mod messages;
 mod output;
 mod relay;
 pub mod rtmp;
+mod seldom;
 mod source;
 mod timing;
 mod transcode;

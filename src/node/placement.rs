@@ -100,14 +100,14 @@ impl Node {
         deferred: &mut HashMap<String, Timestamp>,
     ) -> Vec<Candidate> {
         let (now, earlier, mut room) = (self.clock.now(), std::mem::take(deferred), run.room());
-        let mut own = Vec::new();
+        let (mut own, own_name) = (Vec::new(), self.config.node_id());
         for task in due {
             let peer_room = |peer: &Boot| peer.capacity.saturating_sub(peer.load);
             let eligible =
                 peers.iter_mut().filter(|peer| task.region.as_ref().is_none_or(|region| *region == peer.region));
             let emptier = eligible
                 .max_by_key(|peer| peer_room(peer))
-                .filter(|peer| (peer_room(peer), &peer.id) > (room, &run.boot));
+                .filter(|peer| (peer_room(peer), &peer.node) > (room, &own_name));
             let is_ours = task.successor.as_ref().map_or(emptier.is_none(), |successor| *successor == run.boot);
             let since = earlier.get(&task.id).copied().unwrap_or(now);
             if self.fits(&task, room) && (is_ours || now - since >= COURTESY_MS) {
@@ -139,8 +139,11 @@ impl Node {
         }
         for (id, waiting) in requests {
             let Some(task) = db.task(&id).await? else { continue };
-            let message = Message::Requests(self.assignment(&mut db, &task).await?, waiting);
-            let _ = run.owners.lock().get(&id).map(|seat| seat.mailbox.send(message));
+            let assignment = self.assignment(&mut db, &task).await?;
+            if let Some(seat) = run.owners.lock().get_mut(&id) {
+                seat.ingest_key = assignment.spec.source.ingest_key().cloned();
+                let _ = seat.mailbox.send(Message::Requests(assignment, waiting));
+            }
         }
         Ok(())
     }
@@ -155,7 +158,8 @@ impl Node {
     ) {
         let (mailbox, inbox) = mpsc::unbounded_channel();
         let (id, epoch, run) = (task.id.clone(), task.epoch, run.clone());
-        run.owners.lock().insert(id.clone(), Seat { epoch, mailbox, load: 0 });
+        let ingest_key = assignment.spec.source.ingest_key().cloned();
+        run.owners.lock().insert(id.clone(), Seat { epoch, mailbox, load: 0, ingest_key });
         let owner = Owner::new(self.clone(), run.clone(), task, assignment, warm);
         tokio::spawn(async move {
             // An owner that died would leave its meter running under a live heartbeat, so the whole boot must end.
@@ -213,6 +217,10 @@ impl Node {
 
     /// Whether some task has this key. One that is waiting for its publisher on another node is asked to move here.
     pub async fn admit_publisher(&self, key: &Secret) -> Result<bool> {
+        // Without the store, so that an encoder can come back during an outage of it.
+        if self.run().owners.lock().values().any(|seat| seat.ingest_key.as_ref() == Some(key)) {
+            return Ok(true);
+        }
         let tasks = self.store.read().await?.ingest_tasks(&self.ingest_fingerprint(key)).await?;
         for (id, _) in tasks.iter().filter(|(_, boot)| boot.as_ref().is_some_and(|boot| *boot != self.run().boot)) {
             self.send_request(id, &Request::HandOver).await?;

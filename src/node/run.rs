@@ -16,6 +16,7 @@ use super::owner::Message;
 use super::placement::Placement;
 use crate::config::Config;
 use crate::error::Result;
+use crate::secret::Secret;
 use crate::store::Store;
 use crate::store::boots::Boot;
 use crate::time::{Span, Timestamp};
@@ -44,6 +45,7 @@ pub struct Seat {
     pub mailbox: mpsc::UnboundedSender<Message>,
     /// The capacity that is set aside for the task.
     pub load: u32,
+    pub ingest_key: Option<Secret>,
 }
 
 impl Run {

@@ -1,5 +1,6 @@
 //! Running nodes, and tidying up after one that has died.
 
+use ring::digest::{SHA256, digest};
 use serde::Serialize;
 use utoipa::ToSchema;
 
@@ -112,7 +113,7 @@ impl Db {
                 events.push(self.enter_phase(&task.id, &phase).await?);
             }
             let group = if several && crashes >= CRASHES_TO_ISOLATE {
-                crate::random::bytes::<1>()[0] % ISOLATION_GROUPS
+                digest(&SHA256, format!("{crashes} {}", task.id).as_bytes()).as_ref()[0] % ISOLATION_GROUPS
             } else {
                 0
             };

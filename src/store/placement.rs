@@ -27,7 +27,7 @@ impl Db {
         let conditions = "wake_ms <= $1 AND ingest_fingerprint IS NULL AND COALESCE(region, $2) = $2 AND weight <= $3";
         self.all(
             sql!(
-                format!("{CANDIDATE} WHERE {conditions} ORDER BY wake_ms LIMIT $4"),
+                format!("{CANDIDATE} WHERE {conditions} ORDER BY wake_ms, number LIMIT $4"),
                 until,
                 region,
                 room,

@@ -5,13 +5,17 @@ use serde_json::json;
 
 use crate::clips::H265;
 use crate::rig::{Rig, broadcast, looped};
-use crate::support::free_port;
+use crate::support::{Postgres, free_port};
 
 const KEY: &str = "the-ingest-key-of-the-test";
 
 fn start() -> (Rig, String, String) {
+    start_with(&[])
+}
+
+fn start_with(flags: &[&str]) -> (Rig, String, String) {
     let address = format!("127.0.0.1:{}", free_port());
-    let rig = Rig::start_with(&["--ingest-listen", &address]);
+    let rig = Rig::start_with(&[&["--ingest-listen", &address], flags].concat());
     let task = rig.relay(json!({"kind": "ingest", "key": KEY}), "out");
     (rig, task, format!("rtmp://{address}/live"))
 }
@@ -32,6 +36,21 @@ fn one_publisher_with_the_key_is_relayed_until_a_successor_replaces_it() {
     rig.sink.until("silence", "out", |publish| publish.arrivals.last().unwrap().elapsed().as_millis() > 2200);
     let _second = publish(KEY);
     rig.sink.more_pictures("out", 25).assert_steady(400);
+    assert_eq!(rig.sink.count(), 1);
+}
+
+#[test]
+fn an_encoder_comes_back_while_the_store_is_down() {
+    let postgres = Postgres::start();
+    let (rig, task, app) = start_with(&["--database-url", &postgres.url]);
+    let clip = rig.clip("a.flv", 30.0, "");
+    let first = broadcast(&clip, &format!("-f flv {app}/{KEY}"));
+    rig.reach(&task, "running");
+    drop((postgres, first));
+    rig.sink
+        .until("silence", "out", |publish| publish.arrivals.last().is_some_and(|at| at.elapsed().as_millis() > 500));
+    let _second = broadcast(&clip, &format!("-f flv {app}/{KEY}"));
+    rig.sink.more_pictures("out", 25);
     assert_eq!(rig.sink.count(), 1);
 }
 

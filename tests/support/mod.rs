@@ -7,5 +7,5 @@ mod process;
 mod service;
 
 pub use postgres::Postgres;
-pub use process::{Process, ffmpeg, free_port, is_listening, nginx_rtmp, wait_for, wait_within};
+pub use process::{Process, ffmpeg, free_port, is_listening, nginx_rtmp, nginx_rtmp_with, wait_for, wait_within};
 pub use service::{BINARY, Reply, Service, TOKEN, decimal, send};

@@ -84,15 +84,23 @@ pub fn ffmpeg(arguments: &str) -> Command {
 
 /// An RTMP server, and the URL of its `live` application.
 pub fn nginx_rtmp(dir: &Path) -> (Process, String) {
+    let (server, port) = nginx_rtmp_with(dir, "");
+    (server, format!("rtmp://127.0.0.1:{port}/live"))
+}
+
+/// An RTMP server whose `live` application has more directives, and its port.
+pub fn nginx_rtmp_with(dir: &Path, directives: &str) -> (Process, u16) {
     let port = free_port();
     let file = dir.join(format!("nginx-{port}.conf"));
     let settings = [
         "load_module /usr/lib/nginx/modules/ngx_rtmp_module.so;".to_owned(),
-        format!("pid {}.pid; error_log stderr crit; master_process off; daemon off; events {{}}", file.display()),
-        format!("rtmp {{ server {{ listen 127.0.0.1:{port}; access_log off; application live {{ live on; }} }} }}"),
+        format!("pid {}.pid; error_log stderr crit; master_process off; daemon off;", file.display()),
+        format!("events {{ worker_connections {}; }}", 512 + 2 * directives.lines().count()),
+        format!("rtmp {{ server {{ listen 127.0.0.1:{port}; access_log off;"),
+        format!("application live {{ live on; {directives} }} }} }}"),
     ];
     std::fs::write(&file, settings.join("\n")).unwrap();
     let server = Process::spawn(Command::new("/usr/sbin/nginx").args(["-e", "stderr", "-c"]).arg(file));
     wait_for("nginx to listen", || is_listening(port).then_some(()));
-    (server, format!("rtmp://127.0.0.1:{port}/live"))
+    (server, port)
 }

@@ -8,7 +8,7 @@ use bytes::{Buf, Bytes};
 use super::{AUDIO, ENHANCED, SCRIPT, SOUND_AAC, Tag, VIDEO, VIDEO_H264, VIDEO_H265};
 use crate::media::Fault;
 use crate::media::frame::{Codec, Format, Frame, PerTrack, Track};
-use crate::media::gstreamer::{Chain, bytes_of, parser_for};
+use crate::media::gstreamer::{Chain, bytes_after, element, parser_and_stored_form};
 use crate::media::rtmp::amf::Amf;
 use crate::media::source::Raw;
 
@@ -79,7 +79,7 @@ impl Unpacker {
                 for piece in parser.push_frame(&frame).map_err(|fault| fault.of("the stream is damaged"))? {
                     let is_intra = !piece.buffer.flags().contains(gst::BufferFlags::DELTA_UNIT);
                     let keyframe = keyframe || (is_intra && !lane.marks_keyframes && piece.format.codec == Codec::H265);
-                    let (data, format) = (bytes_of(piece.buffer), piece.format);
+                    let (data, format) = (bytes_after(&frame.data, piece.buffer), piece.format);
                     self.ready.push_back(Raw::Frame(Frame { dts_ms: frame.dts_ms, cts_ms, keyframe, data, format }));
                 }
                 Ok(())
@@ -94,8 +94,9 @@ impl Unpacker {
             return Ok(());
         }
         let structure = caps_of(coding, &declared.1)?;
+        // Tags hold the stored form already, which a parser keeps unless it is asked for another.
         let parser =
-            Some(parser_for(&structure)?).filter(|elements| !elements.is_empty()).map(Chain::new).transpose()?;
+            parser_and_stored_form(&structure).map(|(name, _)| Chain::new(vec![element(name)?])).transpose()?;
         self.tracks[track] =
             Some(Lane { declared, format: Format::new(structure.into()), parser, marks_keyframes: false });
         self.ready.push_back(Raw::Announce(track));

@@ -55,19 +55,25 @@ pub fn best_element(kind: gst::ElementFactoryType, caps: &gst::Caps) -> Option<g
     suitable.iter().find_map(|factory| factory.create().build().ok())
 }
 
-/// A parser and a filter that give H.264, H.265 or AAC in the form that FLV and MP4 store. Empty for other codecs.
-pub fn parser_for(caps: &gst::StructureRef) -> Result<Vec<gst::Element>, Fault> {
+/// The parser of H.264, H.265 or AAC, and the form in which FLV and MP4 store that codec.
+pub fn parser_and_stored_form(caps: &gst::StructureRef) -> Option<(&'static str, gst::Caps)> {
     let video =
         |format: &str| gst::Caps::builder(caps.name()).field("stream-format", format).field("alignment", "au").build();
     let is_aac =
         caps.get::<i32>("mpegversion").is_ok_and(|version| version > 1) && caps.get("stream-format") != Ok("loas");
-    let (parser, wanted) = match caps.name().as_str() {
-        "video/x-h264" => ("h264parse", video("avc")),
-        "video/x-h265" => ("h265parse", video("hvc1")),
-        "audio/mpeg" if is_aac => ("aacparse", gst::Caps::builder("audio/mpeg").field("stream-format", "raw").build()),
-        _ => return Ok(Vec::new()),
-    };
-    Ok(vec![element(parser)?, caps_filter(wanted)?])
+    match caps.name().as_str() {
+        "video/x-h264" => Some(("h264parse", video("avc"))),
+        "video/x-h265" => Some(("h265parse", video("hvc1"))),
+        "audio/mpeg" if is_aac => {
+            Some(("aacparse", gst::Caps::builder("audio/mpeg").field("stream-format", "raw").build()))
+        }
+        _ => None,
+    }
+}
+
+/// A parser and a filter that give the stored form. Empty for other codecs.
+pub fn parser_for(caps: &gst::StructureRef) -> Result<Vec<gst::Element>, Fault> {
+    parser_and_stored_form(caps).map_or(Ok(Vec::new()), |(parser, form)| Ok(vec![element(parser)?, caps_filter(form)?]))
 }
 
 /// A decoder for these caps, behind a parser if there is one.
@@ -102,6 +108,13 @@ pub fn buffer_of(frame: &Frame, shift_ms: i64) -> gst::Buffer {
 
 pub fn bytes_of(buffer: gst::Buffer) -> Bytes {
     buffer.into_mapped_buffer_readable().map(Bytes::from_owner).unwrap_or_default()
+}
+
+/// The bytes of a buffer that a parser made of `input`. If it left them alone, the buffer is freed now, while it is
+/// still in the CPU's cache, rather than seconds later with the frame.
+pub fn bytes_after(input: &Bytes, buffer: gst::Buffer) -> Bytes {
+    let is_untouched = buffer.n_memory() == 1 && buffer.map_readable().is_ok_and(|map| std::ptr::eq(&*map, &**input));
+    if is_untouched { input.clone() } else { bytes_of(buffer) }
 }
 
 pub fn signed_ms(time: gst::Signed<gst::ClockTime>) -> i64 {

@@ -6,6 +6,7 @@ mod sources;
 mod streams;
 
 use std::sync::Arc;
+use std::task::Poll;
 use std::time::Duration;
 
 use serde_json::json;
@@ -15,6 +16,7 @@ use tokio::time::{Instant, MissedTickBehavior};
 use super::frame::Frame;
 use super::health::Monitor;
 use super::output::News;
+use super::seldom::Seldom;
 use super::source::Run;
 use super::timing::{SilenceFiller, Timeline, house_audio_format};
 use super::transcode::Encoded;
@@ -38,6 +40,13 @@ enum Internal {
     LinkEnded(u64, Result<(), Fault>),
     Encoded(u64, Encoded),
     Snapshot(Result<(), Fault>),
+}
+
+/// Whatever wakes the loop besides its sources.
+enum Call {
+    Order(Option<Order>),
+    Tick,
+    Internal(Internal),
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -97,16 +106,26 @@ pub async fn run(
     };
     let mut tick = tokio::time::interval(TICK);
     tick.set_missed_tick_behavior(MissedTickBehavior::Skip);
+    let seldom = Seldom::new().await;
     loop {
+        let call = seldom.next(|context| {
+            if let Poll::Ready(order) = orders.poll_recv(context) {
+                return Poll::Ready(Call::Order(order));
+            }
+            if tick.poll_tick(context).is_ready() {
+                return Poll::Ready(Call::Tick);
+            }
+            internals.poll_recv(context).map(|message| message.map_or(Call::Tick, Call::Internal))
+        });
         tokio::select! {
             biased;
-            order = orders.recv() => match order {
-                Some(Order::Stop(answer)) => return drop(answer.send(relay.report())),
-                Some(order) => relay.obey(order),
-                None => return,
+            call = call => match call {
+                Call::Order(Some(Order::Stop(answer))) => return drop(answer.send(relay.report())),
+                Call::Order(Some(order)) => relay.obey(order),
+                Call::Order(None) => return,
+                Call::Tick => relay.tend(),
+                Call::Internal(message) => relay.hear(message),
             },
-            _ = tick.tick() => relay.tend(),
-            Some(message) = internals.recv() => relay.hear(message),
             signal = relay.sources.next() => relay.follow(signal),
         }
     }

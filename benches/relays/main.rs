@@ -1,0 +1,89 @@
+//! Measures the service, and the tools that people use instead, under the same load. `scripts/bench` runs it.
+
+#[path = "../../tests/support/mod.rs"]
+mod support;
+
+mod clip;
+mod compare;
+mod contenders;
+mod endpoints;
+mod measure;
+mod scale;
+mod transcode;
+mod wire;
+
+use std::sync::Arc;
+
+use clap::{Parser, ValueEnum, value_parser};
+
+use clip::Clip;
+use endpoints::Load;
+
+/// Measure the release build on loopback, with 720p H.264 and AAC at about 3 Mbit/s.
+#[derive(Parser)]
+#[command(bin_name = "scripts/bench")]
+struct Options {
+    #[arg(default_value = "compare")]
+    benchmarks: Vec<Benchmark>,
+    /// How many run at once
+    #[arg(long, value_parser = value_parser!(u16).range(2..=5000))]
+    relays: Option<u16>,
+    /// How many tasks wait for a later day
+    #[arg(long)]
+    stored: Option<usize>,
+    /// How long one measurement lasts
+    #[arg(long, value_parser = value_parser!(u32).range(1..=86_400))]
+    seconds: Option<u32>,
+    /// Runs of each contender
+    #[arg(long, default_value_t = 5, value_parser = value_parser!(u32).range(1..=100))]
+    rounds: u32,
+    /// Send every stream's frames at the same instants, as copies of one origin are, instead of spread out
+    #[arg(long)]
+    lockstep: bool,
+    /// Cargo passes this.
+    #[arg(long, hide = true)]
+    bench: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
+enum Benchmark {
+    /// CPU, memory and delay beside ffmpeg, MediaMTX and nginx-rtmp: 50 relays, 20 s a run
+    Compare,
+    /// CPU for 720p to 360p beside ffmpeg with the same x264 settings: 2 relays, 20 s a run
+    Transcode,
+    /// 300 relays for 600 s: dropped pictures, memory, and cost against a tenth of the load
+    Hold,
+    /// 200 tasks scheduled for the same second
+    Burst,
+    /// Request times under 300 relays, with 100,000 stored tasks
+    Api,
+    /// CPU over 30 s with 10,000 scheduled tasks
+    Idle,
+    /// Each of these
+    All,
+}
+
+fn main() -> anyhow::Result<()> {
+    let options = Options::parse();
+    let load = Load { clip: Arc::new(Clip::generate()?), lockstep: options.lockstep };
+    let (cores, mbits) = (std::thread::available_parallelism()?, load.clip.bytes_per_second() * 8.0 / 1e6);
+    println!("{cores} cores; {mbits:.2} Mbit/s a stream");
+    let relays = |usual| options.relays.map_or(usual, usize::from);
+    let seconds = |usual| f64::from(options.seconds.unwrap_or(usual));
+    let is_wanted = |benchmark: &&Benchmark| {
+        **benchmark != Benchmark::All && [**benchmark, Benchmark::All].iter().any(|it| options.benchmarks.contains(it))
+    };
+    for benchmark in Benchmark::value_variants().iter().filter(is_wanted) {
+        println!("{benchmark:?}");
+        match benchmark {
+            Benchmark::Compare => compare::compare(&load, relays(50), options.rounds, seconds(20))?,
+            Benchmark::Transcode => transcode::compare(&load, relays(2), options.rounds, seconds(20))?,
+            Benchmark::Hold => scale::hold(&load, relays(300), seconds(600))?,
+            Benchmark::Burst => scale::burst(&load, relays(200)),
+            Benchmark::Api => scale::api(&load, relays(300), options.stored.unwrap_or(100_000))?,
+            Benchmark::Idle => scale::idle(&load, options.stored.unwrap_or(10_000), seconds(30)),
+            Benchmark::All => {}
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,72 @@
+//! What processes cost over a stretch of time, and whether they delivered everything meanwhile.
+
+use std::time::{Duration, Instant};
+
+use crate::clip::FRAME_RATE;
+use crate::endpoints::{Arrivals, Endpoints};
+use crate::support::wait_for;
+
+pub const SETTLE: Duration = Duration::from_secs(3);
+/// Media that may be in flight at either end of a measurement.
+const SLACK_SECONDS: f64 = 0.3;
+/// Linux reports times in hundredths of a second, whatever its own tick is.
+const TICKS_PER_SECOND: f64 = 100.0;
+
+pub struct Sample {
+    /// Of one core.
+    pub cpu_percent: f64,
+    pub memory_mib: f64,
+    pub delays_ms: Vec<f64>,
+    /// Targets that did not receive every picture, or the whole bitrate. A run counts only if there are none.
+    pub short_targets: usize,
+}
+
+/// Waits until every target that is expected has media, and start-up bursts are over.
+pub fn settle(endpoints: &Endpoints) {
+    let all_have_media = || endpoints.arrivals().iter().all(|target| target.pictures > 0).then_some(());
+    wait_for("media at every target", all_have_media);
+    std::thread::sleep(SETTLE);
+}
+
+/// `bytes_per_second` is the least that each target must receive.
+pub fn sample(endpoints: &Endpoints, processes: &[u32], seconds: f64, bytes_per_second: f64) -> Sample {
+    let (before, began, cpu_before) = (endpoints.arrivals(), Instant::now(), cpu_seconds(processes));
+    let delays_ms = endpoints.delays_during(|| std::thread::sleep(Duration::from_secs_f64(seconds)));
+    let (cpu, elapsed) = (cpu_seconds(processes) - cpu_before, began.elapsed().as_secs_f64());
+    let is_short = |(before, after): &(&Arrivals, Arrivals)| {
+        let falls_short = |count: u64, rate: f64| (count as f64) < (elapsed - SLACK_SECONDS) * rate;
+        after.missed_pictures > before.missed_pictures
+            || falls_short(after.pictures - before.pictures, FRAME_RATE.into())
+            || falls_short(after.media_bytes - before.media_bytes, bytes_per_second)
+    };
+    let short_targets = before.iter().zip(endpoints.arrivals()).filter(is_short).count();
+    Sample { cpu_percent: 100.0 * cpu / elapsed, memory_mib: memory_mib(processes), delays_ms, short_targets }
+}
+
+pub fn percentile(values: &[f64], percent: usize) -> f64 {
+    let mut sorted = values.to_vec();
+    sorted.sort_by(f64::total_cmp);
+    sorted.get(sorted.len() * percent / 100).copied().unwrap_or(f64::NAN)
+}
+
+/// A file of `/proc`, which is empty once its process has gone.
+fn about(process: u32, file: &str) -> String {
+    std::fs::read_to_string(format!("/proc/{process}/{file}")).unwrap_or_default()
+}
+
+fn cpu_seconds(processes: &[u32]) -> f64 {
+    let ticks = |process: &u32| -> f64 {
+        let stat = about(*process, "stat");
+        let user_and_system = stat.rsplit(')').next().unwrap_or_default().split_whitespace().skip(11).take(2);
+        user_and_system.filter_map(|ticks| ticks.parse::<f64>().ok()).sum()
+    };
+    processes.iter().map(ticks).sum::<f64>() / TICKS_PER_SECOND
+}
+
+/// Proportional set size, so that libraries shared by many ffmpeg processes count once.
+fn memory_mib(processes: &[u32]) -> f64 {
+    let kib = |process: &u32| {
+        about(*process, "smaps_rollup").split_once("\nPss:")?.1.split_whitespace().next()?.parse::<f64>().ok()
+    };
+    processes.iter().filter_map(kib).sum::<f64>() / 1024.0
+}

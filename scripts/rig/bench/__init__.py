@@ -1,1 +1,0 @@
-"""Measures the service, and the tools that people use instead, under the same load."""
