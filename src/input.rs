@@ -98,8 +98,10 @@ pub fn check_region(field: &str, region: &str) -> Checked {
 }
 
 /// Gives a fieldless enum one name per variant, used alike in JSON, OpenAPI, the store and messages.
+///
+/// A name is taken as a bare token, since utoipa does not see one that is passed as a `literal`.
 macro_rules! named_enum {
-    ($(#[$meta:meta])* pub enum $name:ident { $($(#[$note:meta])* $variant:ident = $text:literal,)+ }) => {
+    ($(#[$meta:meta])* pub enum $name:ident { $($(#[$note:meta])* $variant:ident = $text:tt,)+ }) => {
         #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
         #[derive(serde::Serialize, serde::Deserialize, utoipa::ToSchema)]
         $(#[$meta])*

@@ -12,7 +12,7 @@ use super::{List, Reply, Routes, Shared};
 use crate::billing::calendar::read_zone;
 use crate::error::Error;
 use crate::input::{Invalid, require};
-use crate::metering::import::{Defaults, read_usage};
+use crate::metering::import::{Defaults, lookalikes, read_usage};
 use crate::metering::{LABEL_PREFIX, Meter, UsageRecord};
 use crate::node::books::Imported;
 use crate::node::books::insight::{Step, UsagePoint, facet};
@@ -48,11 +48,12 @@ async fn import_usage(
     let timezone =
         query.timezone.map(|zone| read_zone(&zone).map_err(|problem| Invalid::new("timezone", problem))).transpose()?;
     let read = tokio::task::spawn_blocking(move || {
-        read_usage(&bytes, Defaults { account: query.account.as_deref(), timezone })
+        let records = read_usage(&bytes, Defaults { account: query.account.as_deref(), timezone })?;
+        require(records.len() <= MOST_RECORDS, "", format!("a batch holds at most {MOST_RECORDS} records; split it"))?;
+        Reply::Ok((lookalikes(&records), records))
     });
-    let records = read.await.map_err(Error::from)??;
-    require(records.len() <= MOST_RECORDS, "", format!("a batch holds at most {MOST_RECORDS} records; split it"))?;
-    Ok(Json(app.node.import_usage(&records).await?))
+    let (warnings, records) = read.await.map_err(Error::from)??;
+    Ok(Json(Imported { warnings, ..app.node.import_usage(&records).await? }))
 }
 
 #[derive(Deserialize, ToSchema)]

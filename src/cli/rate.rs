@@ -1,6 +1,6 @@
 //! `relaymeter rate`
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io::{Read, Write};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -16,7 +16,7 @@ use crate::billing::plan::Plan;
 use crate::billing::rating::rate_all;
 use crate::config::Config;
 use crate::metering::Usage;
-use crate::metering::import::{Defaults, read_usage};
+use crate::metering::import::{Defaults, lookalikes, read_usage};
 use crate::node::plans::{Plans, read_plan_file};
 use crate::store::accounts::DEFAULT_ACCOUNT;
 
@@ -54,12 +54,9 @@ impl Rate {
         let timezone = self.timezone.unwrap_or(plan.timezone);
         let bills: Vec<_> =
             by_account.iter().flat_map(|(account, usage)| rate_all(account, &plan, timezone, usage)).collect();
-        bills
-            .iter()
-            .flat_map(|bill| &bill.warnings)
-            .collect::<std::collections::BTreeSet<_>>()
-            .iter()
-            .for_each(|warning| eprintln!("warning: {warning}"));
+        let unpriced = bills.iter().flat_map(|bill| bill.warnings.clone());
+        let warnings: BTreeSet<String> = lookalikes(&records).into_iter().chain(unpriced).collect();
+        warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
 
         let mut out = std::io::stdout();
         match self.format {

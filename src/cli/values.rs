@@ -51,7 +51,9 @@ pub fn read_yes_no(text: &str) -> Result<bool, String> {
 
 /// A count, or a word such as `forever`, which the task's own check judges.
 pub fn count_or_word(text: &str) -> Value {
-    text.parse::<u64>().map_or_else(|_| text.to_lowercase().into(), Value::from)
+    // A column with a gap is often saved as decimals. Three zeros could be a thousand.
+    let whole = [".0", ".00", ",0", ",00"].into_iter().find_map(|zeros| text.strip_suffix(zeros)).unwrap_or(text);
+    whole.parse::<u64>().map_or_else(|_| text.to_lowercase().into(), Value::from)
 }
 
 /// A day that may depend on an account's zone.

@@ -34,6 +34,10 @@ fn a_sheet_creates_and_then_updates_only_what_changed() {
     assert_eq!(actions(&service, dry_run), ["update", "keep"]);
     assert_eq!(actions(&service, apply), ["update", "update"]);
     assert_eq!(service.get("/v1/tasks/one")["labels"], json!({}));
+
+    save("sep=;\nid;source;record;attempts;start\nthree;rtmp://in.example/live/a;yes;5,0;2099-01-01 10:00\n");
+    assert_eq!(actions(&service, apply), ["create"]);
+    assert_eq!(service.get("/v1/tasks/three")["retry"]["attempts"], 5);
 }
 
 #[test]

@@ -56,7 +56,7 @@ pub fn read(path: &Path, zone: Option<Tz>) -> anyhow::Result<Vec<Entry>> {
     let first = text.lines().map(str::trim).find(|line| !line.is_empty() && !line.starts_with('#')).unwrap_or_default();
     let is_table_header =
         first.strip_prefix('[').is_some_and(|rest| rest.trim_start_matches('[').starts_with(char::is_alphabetic));
-    let is_assignment = first.split_once('=').is_some_and(|(key, _)| check_id("", key.trim()).is_ok());
+    let is_assignment = first.split_once('=').is_some_and(|(key, _)| key != "sep" && check_id("", key.trim()).is_ok());
     let entries = if extension == "toml" || is_table_header || is_assignment {
         from_toml(&text).and_then(|document| entries_of(document, zone))
     } else if extension == "json" || first.starts_with(['{', '[']) {

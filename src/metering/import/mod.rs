@@ -1,6 +1,7 @@
 //! Usage files from other systems, as CSV or JSON. A file is taken whole or not at all.
 
 mod dates;
+mod lookalikes;
 mod numbers;
 #[cfg(test)]
 mod tests;
@@ -11,8 +12,10 @@ use std::fmt;
 
 use chrono_tz::Tz;
 use serde_json::Value;
+use unicode_normalization::{UnicodeNormalization, is_nfc};
 
 pub use dates::DateReader;
+pub use lookalikes::lookalikes;
 
 use super::{Dimensions, LABEL_PREFIX, UsageRecord};
 use crate::input::{Checked, Invalid};
@@ -131,6 +134,8 @@ fn read_record(
     fn take<T>(fields: &mut Dimensions, name: &str, read: impl Fn(&str) -> Result<T, String>) -> Checked<Option<T>> {
         fields.remove(name).map(|text| read(&text).map_err(|problem| Invalid::new(name, problem))).transpose()
     }
+    // An accent has two encodings, and a record sent in both must not count twice.
+    fields.values_mut().filter(|text| !is_nfc(text)).for_each(|text| *text = text.nfc().collect());
     let missing = |name: &str| Invalid::new(name, "is required");
     let record = UsageRecord {
         id: fields.remove("id").unwrap_or_default(),

@@ -29,6 +29,7 @@ fn files_saved_in_other_ways_give_the_same_records() {
         ("title and blanks", format!("January usage\n\n{}", PLAIN.replace('\n', ",\n,,,\n")).into_bytes()),
         ("header case", PLAIN.replace("id,account", " ID , Account").replace("third", "Third").into_bytes()),
         ("repeated", format!("{PLAIN}{PLAIN}").into_bytes()),
+        ("decomposed accents", PLAIN.replace('é', "e\u{301}").into_bytes()),
         ("local time", starting("2026-01-15 11:00")),
         ("month first", starting("1/15/2026 11:00:00 AM")),
         ("day first", starting("15/01/2026 18:00 +0800")),
@@ -60,4 +61,15 @@ fn what_is_wrong_or_ambiguous_is_refused_with_its_place() {
     }
     let zoneless = read_usage(PLAIN.replace('Z', "").as_bytes(), Defaults::default()).unwrap_err();
     assert!(zoneless.to_string().starts_with("row 2, column start: has no UTC offset"), "{zoneless}");
+}
+
+#[test]
+fn names_that_look_alike_are_warned_of() {
+    let warnings =
+        |old, new| lookalikes(&read_usage(PLAIN.replacen(old, new, 1).as_bytes(), Defaults::default()).unwrap());
+    assert_eq!(warnings("acme", "ACME"), [r#"the accounts "ACME" and "acme" look alike, but are billed apart"#]);
+    for task in ["Café", "café.", "ca fé", "ｃａｆé"] {
+        assert!(matches!(&warnings("café", task)[..], [warning] if warning.starts_with("the tasks")), "{task}");
+    }
+    assert!(warnings("café", "café-2").is_empty());
 }

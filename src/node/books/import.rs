@@ -22,6 +22,9 @@ pub struct Imported {
     pub added: usize,
     /// Records that had been sent before, and so changed nothing.
     pub repeated: usize,
+    /// Names that were probably meant to be one.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub warnings: Vec<String>,
 }
 
 impl Node {
