@@ -40,7 +40,6 @@ pub fn routes() -> Routes {
 struct AccountView {
     id: String,
     #[serde(flatten)]
-    #[schema(value_type = Object)]
     settings: AccountSettings,
     /// Today's.
     plan: String,

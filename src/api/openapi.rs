@@ -1,6 +1,8 @@
 //! The parts of the OpenAPI document that are the same for every route.
 
-use serde_json::{Value, json};
+use std::collections::BTreeSet;
+
+use serde_json::{Map, Value, json};
 use utoipa::PartialSchema;
 
 use super::problem::Problem;
@@ -20,6 +22,15 @@ pub fn complete(generated: &utoipa::openapi::OpenApi) -> Value {
     {
         document["components"]["schemas"][name] = json!(schema);
     }
+    let named = document["components"]["schemas"].clone();
+    merge_parts(&mut document, &named);
+    let task = json!({
+        "source": {"kind": "live", "url": "rtmp://origin.example/live/show"},
+        "targets": [{"url": "rtmp://target.example/live", "key": "STREAM-KEY"}],
+    });
+    for (name, example) in [("Target", &task["targets"][0]), ("TaskSpec", &task), ("TaskRequest", &task)] {
+        document["components"]["schemas"][name]["example"] = example.clone();
+    }
     for (path, item) in document["paths"].as_object_mut().into_iter().flatten() {
         for operation in item.as_object_mut().into_iter().flat_map(|methods| methods.values_mut()) {
             let in_query = operation["parameters"]
@@ -37,6 +48,28 @@ pub fn complete(generated: &utoipa::openapi::OpenApi) -> Value {
         }
     }
     document
+}
+
+/// Makes one object of each `allOf`. Its parts refuse unknown fields, and so would refuse each other's.
+fn merge_parts(schema: &mut Value, named: &Value) {
+    if let Some(Value::Array(parts)) = schema.as_object_mut().and_then(|fields| fields.shift_remove("allOf")) {
+        let (mut properties, mut required) = (Map::new(), BTreeSet::new());
+        for part in parts {
+            let name = part["$ref"].as_str().and_then(|reference| reference.rsplit('/').next());
+            let mut part = name.map_or(&part, |name| &named[name]).clone();
+            merge_parts(&mut part, named);
+            properties.extend(part["properties"].as_object().cloned().unwrap_or_default());
+            required
+                .extend(part["required"].as_array().into_iter().flatten().filter_map(Value::as_str).map(str::to_owned));
+        }
+        (schema["type"], schema["properties"], schema["required"]) =
+            (json!("object"), json!(properties), json!(required));
+    }
+    match schema {
+        Value::Object(fields) => fields.values_mut().for_each(|inner| merge_parts(inner, named)),
+        Value::Array(items) => items.iter_mut().for_each(|inner| merge_parts(inner, named)),
+        _ => {}
+    }
 }
 
 fn path_parameters(path: &str) -> impl Iterator<Item = Value> {

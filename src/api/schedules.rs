@@ -33,7 +33,6 @@ struct ScheduleView {
     id: String,
     account: String,
     #[serde(flatten)]
-    #[schema(value_type = Object)]
     schedule: Schedule,
     next_runs: Vec<Timestamp>,
 }

@@ -26,7 +26,7 @@ pub struct Task {
     id: String,
     account: String,
     #[serde(flatten)]
-    #[schema(value_type = Object)]
+    #[schema(value_type = TaskSpec)]
     spec: Value,
     targets: Vec<TargetView>,
     state: State,
@@ -52,7 +52,6 @@ pub struct Task {
 #[derive(Serialize, ToSchema)]
 pub struct TargetView {
     #[serde(flatten)]
-    #[schema(value_type = Object)]
     target: Target,
     /// `first` or `third`.
     party: &'static str,

@@ -14,6 +14,7 @@ use crate::time::{MINUTE_MS, Timestamp};
 #[serde(deny_unknown_fields)]
 pub struct Schedule {
     /// Minute, hour, day of month, month and day of week, such as `0 10 * * SUN`.
+    #[schema(example = "0 10 * * SUN")]
     pub cron: String,
     #[schema(value_type = String, example = "Europe/Berlin")]
     pub timezone: Tz,

@@ -149,3 +149,22 @@ async fn every_schema_that_the_document_refers_to_is_in_it() {
     assert!(references.len() > 100);
     assert_eq!(references.into_iter().find(|pointer| document.pointer(pointer).is_none()), None);
 }
+
+#[tokio::test]
+async fn the_document_describes_a_task_as_it_is_sent_and_returned() {
+    let site = Site::sqlite();
+    let sim = site.boot("2027-01-06 10:00").await;
+    let schemas = sim.get("/openapi.json").await["components"]["schemas"].take();
+    let reply = sim.post("/v1/tasks", schemas["TaskRequest"]["example"].clone()).await;
+    let live = &schemas["Source"]["oneOf"][0];
+    for (schema, value) in
+        [(&schemas["Task"], &reply), (&schemas["TargetView"], &reply["targets"][0]), (live, &reply["source"])]
+    {
+        assert_eq!(value.as_object().unwrap().keys().find(|name| schema["properties"].get(name).is_none()), None);
+        assert_eq!(
+            schema["required"].as_array().unwrap().iter().find(|name| value.get(name.as_str().unwrap()).is_none()),
+            None
+        );
+    }
+    assert!(schemas["State"]["enum"].as_array().unwrap().contains(&reply["state"]), "{}", schemas["State"]);
+}

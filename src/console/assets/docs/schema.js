@@ -24,7 +24,6 @@ export function typeOf(schema = {}) {
   if (schema.enum) return joined(schema.enum.map((/** @type {unknown} */ value) => h("code", {}, `${value}`)), ", ");
   const alternatives = alternativesOf(schema);
   if (alternatives) return joined(alternatives.map(typeOf), " or ");
-  if (schema.allOf) return joined(schema.allOf.map(typeOf), " with ");
   if (schema.items) return ["list of ", typeOf(schema.items)];
   return [schema.type ?? "any"].flat().join(" or ") + (schema.format ? ` (${schema.format})` : "");
 }
@@ -58,8 +57,7 @@ export class Schemas {
 
   /** @param {Json} schema @returns {Field[]} */
   fields(schema) {
-    const { allOf, properties = {}, required = [] } = this.resolve(schema);
-    if (allOf) return allOf.flatMap((/** @type {Json} */ part) => this.fields(part));
+    const { properties = {}, required = [] } = this.resolve(schema);
     return Object.entries(properties).map(([name, own]) => ({ name, schema: own, required: required.includes(name) }));
   }
 
@@ -76,13 +74,14 @@ export class Schemas {
   /** The least that a request has to hold, with placeholders for values. @param {Json} schema @returns {unknown} */
   skeleton(schema, name = "value") {
     const own = this.resolve(schema);
+    if (own.example) return own.example;
     const alternatives = alternativesOf(own);
     if (alternatives) return this.skeleton(alternatives[0], name);
     if (own.enum) return own.enum[0];
     if (own.items) return [this.skeleton(own.items, name)];
     if (["integer", "number"].includes(own.type)) return 1;
     if (own.type === "boolean") return true;
-    if (own.type !== "object" && !own.allOf) return name.toUpperCase();
+    if (own.type !== "object") return name.toUpperCase();
     const required = this.fields(own).filter((field) => field.required);
     return Object.fromEntries(required.map((field) => [field.name, this.skeleton(field.schema ?? {}, field.name)]));
   }
