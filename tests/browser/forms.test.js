@@ -34,6 +34,7 @@ test("the task form has presets, reads local times and shows refusals in place",
   const [created] = (await api("GET", "/v1/tasks")).items;
   assert.equal(Date.parse(created.start_at), Date.parse("2090-07-01T18:00Z"));
   assert.equal(created.targets[0].transcode.height, 720);
+  assert.equal(created.silent_audio, true);
   assert.equal(created.source.backup.url, `${server}/backup`);
 
   await follow("Edit");

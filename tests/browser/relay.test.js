@@ -58,6 +58,7 @@ test("a newcomer goes from sign-in to a live relay to a downloaded export", with
   assert.ok(await page.locator(".timeline .billed.good").count());
   assert.equal((await ui.download("Download")).content.toString("latin1", 4, 8), "ftyp");
   await press("Play");
+  await page.waitForFunction(() => document.querySelector("dialog video")?.videoWidth === 640);
   await page.keyboard.press("Escape");
   await press("Stop");
   await press("Stop task");

@@ -24,7 +24,7 @@ export function optionFields(task) {
   const attempts = input("retry.attempts", task.retry?.attempts, { pattern: "\\d+|until_end" });
   const interval = input("retry.interval_seconds", task.retry?.interval_seconds, { type: "number", min: 1 });
   const region = input("region", task.region);
-  const silence = checkbox("silent_audio", task.silent_audio);
+  const silence = checkbox("silent_audio", task.silent_audio ?? true);
   const labels = h("textarea", { name: "labels", rows: 2, placeholder: "project=news" },
     labelTexts(task.labels).join("\n"));
 
