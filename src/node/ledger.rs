@@ -1,6 +1,6 @@
 //! The one ordered writer of a boot. Owners add to it without waiting; it commits in batches, each with a heartbeat.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 
 use parking_lot::Mutex;
@@ -86,7 +86,7 @@ impl Ledger {
     pub async fn flush(&self, store: &Store, load: u32, lose_reply: bool) -> Result<Committed> {
         let mut writer = self.writer.lock().await;
         let Writer { batches, unconfirmed, known_counters } = &mut *writer;
-        let mut stale = Vec::new();
+        let mut stale = BTreeSet::new();
         loop {
             let mut db = store.write().await?;
             let is_retry = unconfirmed.is_some();

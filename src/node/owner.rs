@@ -259,12 +259,17 @@ impl Owner {
             for effect in &effects {
                 if let Effect::Enter(phase) = effect {
                     write.changes.push(Change::Enter(phase.clone()));
+                    owner.task.phase = phase.clone();
                     // Before an interval opens, as it takes its deadline from the task.
                     owner.note_deadline(phase.billable && phase == owner.lifecycle.phase(), write);
                     owner.meters.reconcile(phase, phase.since, &owner.assignment.spec.labels, write);
                 }
             }
             owner.note_deadline(true, write);
+            let reason = &owner.lifecycle.phase().reason;
+            if std::mem::replace(&mut owner.task.phase.reason, reason.clone()) != *reason {
+                write.changes.push(Change::Reason(reason.clone()));
+            }
         });
         for effect in effects {
             match effect {
@@ -363,7 +368,7 @@ impl Owner {
             fill(self, &mut write, now);
             let phase = self.lifecycle.phase();
             let degraded = phase.state.is_active() && self.task.status.is_degraded();
-            TaskWrite { reason: phase.reason.clone(), status: self.task.status.clone(), degraded, ..write }
+            TaskWrite { status: self.task.status.clone(), degraded, ..write }
         });
     }
 }

@@ -50,6 +50,8 @@ impl Node {
         let (run, now) = (self.run(), self.clock.now());
         let mut placement = run.placement.lock().await;
         placement.warm.lock().retain(|_, warm| now - warm.since < WARM_KEPT_MS);
+        // First, since someone is waiting for each.
+        self.deliver(&run, Vec::new(), &placement).await?;
         let mut db = self.store.read().await?;
         let mut peers = if self.store.is_shared() || run.is_draining() { db.boots().await? } else { Vec::new() };
         peers.retain(|peer| peer.id != run.boot && !peer.draining && now - peer.heartbeat_at < LEASE_MS);
@@ -61,10 +63,9 @@ impl Node {
         if run.room() > 0 {
             let due = db.due_tasks(now + LEAD_MS, &self.config.region, run.room()).await?;
             wanted.extend(self.own_share(due, &run, peers, &mut placement.deferred));
-            for key in self.ingest.keys() {
-                let due = db.due_ingest_tasks(&self.ingest_fingerprint(&key), now + LEAD_MS).await?;
-                wanted.extend(due.into_iter().filter(|task| self.fits(task, run.room())));
-            }
+            let published = self.ingest.keys().iter().map(|key| self.ingest_fingerprint(key)).collect();
+            let due = db.due_ingest_tasks(published, now + LEAD_MS).await?;
+            wanted.extend(due.into_iter().filter(|task| self.fits(task, run.room())));
             successions = db.tasks_seeking_successor().await?;
         }
         let mut claimed = Vec::new();
@@ -82,7 +83,9 @@ impl Node {
             }
             db.commit().await?;
         }
-        self.deliver(&run, claimed, &placement).await?;
+        if !claimed.is_empty() {
+            self.deliver(&run, claimed, &placement).await?;
+        }
         placement.uncertain.clear();
         self.succeed(&run, successions, &placement).await
     }

@@ -138,13 +138,16 @@ impl Node {
     /// Returns the request's number, or 0 if there is nothing to do.
     pub async fn command_task(&self, id: &str, command: Command) -> Result<i64> {
         let mut db = self.store.write().await?;
-        db.lock_admission().await?;
+        let takes_targets = matches!(command, Command::Resume | Command::Restart);
+        if takes_targets {
+            db.lock_admission().await?;
+        }
         let task = existing(&mut db, id).await?;
         if command == Command::Stop && task.phase.state == State::Ended {
             return Ok(0);
         }
         refuse_if_ended(&task)?;
-        if matches!(command, Command::Resume | Command::Restart) {
+        if takes_targets {
             self.check_rivals(&mut db, id, &task.account, &self.spec_of(&task)?).await?;
         }
         self.commit_request(db, id, &Request::Command(command)).await

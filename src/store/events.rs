@@ -5,7 +5,7 @@ use serde_json::Value;
 use utoipa::ToSchema;
 
 use super::Db;
-use super::sql::{Row, json, sql};
+use super::sql::{Row, Sql, cells, json, sql};
 use crate::error::Result;
 use crate::time::Timestamp;
 
@@ -67,9 +67,12 @@ impl Db {
             return Ok(());
         }
         let first = self.next_numbers("events", events.len() as i64).await?;
-        for (id, event) in (first..).zip(events) {
-            let insert = "INSERT INTO events (id, time_ms, kind, account, task, data) VALUES ($1, $2, $3, $4, $5, $6)";
-            self.run(sql!(insert, id, event.time, event.kind, event.account, event.task, json(&event.data))).await?;
+        let rows = (first..)
+            .zip(events)
+            .map(|(id, event)| cells![id, event.time, event.kind, event.account, event.task, json(&event.data)]);
+        let insert = "INSERT INTO events (id, time_ms, kind, account, task, data) VALUES ?";
+        for insert in Sql::over_rows(insert, rows.collect()) {
+            self.run(insert).await?;
         }
         self.run(sql!(
             "INSERT INTO deliveries (webhook, event, due_ms) SELECT webhooks.id, events.id, 0 FROM webhooks, events

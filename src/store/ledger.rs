@@ -1,12 +1,12 @@
 //! Committing one batch of a boot's changes together with its heartbeat.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 
 use serde_json::json as json_value;
 
 use super::Db;
 use super::events::NewEvent;
-use super::sql::{json, sql};
+use super::sql::{Sql, cells, json, sql};
 use crate::error::Result;
 use crate::metering::{Dimensions, Meter, Series};
 use crate::task::lifecycle::{Phase, State};
@@ -37,7 +37,6 @@ pub struct TaskWrite {
     /// Amounts by counter and slot.
     pub counts: BTreeMap<(Counter, Timestamp), i64>,
     pub events: Vec<NewEvent>,
-    pub reason: Option<String>,
     pub status: MediaStatus,
     pub degraded: bool,
 }
@@ -55,6 +54,8 @@ pub enum Change {
         instance: u64,
         at: Timestamp,
     },
+    /// The open phase goes on, for another reason.
+    Reason(Option<String>),
     /// The instant that the open phase and intervals cannot pass.
     Deadline(Option<Timestamp>),
     RequestsDone(i64),
@@ -77,7 +78,7 @@ pub struct Committed {
     pub fenced: bool,
     pub draining: bool,
     /// Tasks, with the epoch that was refused because a newer one exists.
-    pub stale: Vec<(String, i64)>,
+    pub stale: BTreeSet<(String, i64)>,
 }
 
 impl Db {
@@ -105,61 +106,51 @@ impl Db {
         ))
         .await?;
 
-        let (mut events, mut totals, mut has_news) = (Vec::new(), BTreeMap::new(), false);
+        committed.stale = self.save_statuses(batch).await?;
+        let (mut events, mut counted, mut has_news) = (Vec::new(), Vec::new(), false);
         for entry in &batch.entries {
             let write = match entry {
+                Entry::Task(write) if committed.stale.contains(&(write.task.clone(), write.epoch)) => continue,
                 Entry::Task(write) => write,
                 Entry::Gap(gap) => {
                     self.skip_gap(&batch.boot, *gap).await?;
                     continue;
                 }
             };
-            let fence = sql!(
-                "UPDATE tasks SET media_status = $3, degraded = $4,
-                    reason = CASE WHEN $6 = 1 THEN $5 ELSE reason END WHERE id = $1 AND epoch = $2",
-                write.task,
-                write.epoch,
-                json(&write.status),
-                write.degraded,
-                write.reason,
-                !write.changes.iter().any(|change| matches!(change, Change::Enter(_)))
-            );
-            if self.run(fence).await? == 0 {
-                committed.stale.push((write.task.clone(), write.epoch));
-                continue;
-            }
             for change in &write.changes {
                 events.extend(self.apply(&batch.boot, write, change).await?);
                 touched_from = if let Change::Close { at, .. } = change { touched_from.min(*at) } else { touched_from };
                 has_news = true;
             }
             events.extend(write.events.iter().cloned());
-            for ((counter, slot), amount) in &write.counts {
-                self.add_sample(write, counter, (*slot, *amount), known_counters).await?;
-                *totals.entry((&write.account, Series::new(counter.meter, &counter.dimensions), *slot)).or_insert(0) +=
-                    amount;
-                touched_from = touched_from.min(*slot);
-            }
+            touched_from = write.counts.keys().map(|(_, slot)| *slot).fold(touched_from, Ord::min);
+            counted.push(&**write);
         }
-        for ((account, series, slot), amount) in totals {
-            self.run(sql!(
-                "INSERT INTO totals (account, meter, slot_ms, series, boot, amount) VALUES ($1, $2, $3, $4, $5, $6)
-                 ON CONFLICT (account, meter, slot_ms, series, boot) DO UPDATE SET amount = totals.amount + $6",
-                account,
-                series.meter,
-                slot,
-                json(&series.dimensions),
-                batch.boot,
-                amount
-            ))
-            .await?;
-        }
+        self.add_counts(&batch.boot, &counted, known_counters).await?;
         self.note_late_usage(Span::new(touched_from, batch.heartbeat)).await?;
         self.add_events(&events).await?;
         if has_news {
             self.announce().await?;
         }
         Ok(committed)
+    }
+
+    /// Stores each task's newest status, which also locks its row. Returns the tasks that have a newer epoch.
+    async fn save_statuses(&mut self, batch: &Batch) -> Result<BTreeSet<(String, i64)>> {
+        let writes =
+            batch.entries.iter().filter_map(|entry| if let Entry::Task(write) = entry { Some(write) } else { None });
+        let newest: BTreeMap<_, _> = writes.map(|write| ((write.task.clone(), write.epoch), write)).collect();
+        let rows = newest.values().map(|write| cells![write.task, write.epoch, json(&write.status), write.degraded]);
+        let saves = Sql::over_rows(
+            "UPDATE tasks SET media_status = given.column3, degraded = given.column4 FROM (VALUES ?) AS given
+             WHERE id = given.column1 AND epoch = given.column2 RETURNING id, epoch",
+            rows.collect(),
+        );
+        let mut stale: BTreeSet<_> = newest.into_keys().collect();
+        for save in saves {
+            self.each(save, &mut |row| Ok(_ = stale.remove(&(row.get(0)?, row.get(1)?)))).await?;
+        }
+        Ok(stale)
     }
 
     async fn apply(&mut self, boot: &str, write: &TaskWrite, change: &Change) -> Result<Option<NewEvent>> {
@@ -180,6 +171,7 @@ impl Db {
                 "DELETE FROM intervals WHERE task = $1 AND meter = $2 AND series = $3 AND instance = $4 AND start_ms >= $5 AND boot IS NULL",
                 task, series.meter, json(&series.dimensions), *instance as i64, at
             )],
+            Change::Reason(reason) => vec![sql!("UPDATE tasks SET reason = $2 WHERE id = $1", task, reason)],
             Change::Deadline(deadline) => vec![
                 sql!("UPDATE tasks SET deadline_ms = $2 WHERE id = $1", task, deadline),
                 sql!("UPDATE intervals SET end_ms = $3 WHERE boot = $1 AND task = $2", boot, task, deadline.unwrap_or(Timestamp::LATEST)),
@@ -275,29 +267,6 @@ impl Db {
             .await?;
         }
         Ok(())
-    }
-
-    async fn add_sample(
-        &mut self,
-        write: &TaskWrite,
-        counter: &Counter,
-        (slot, amount): (Timestamp, i64),
-        known: &mut HashSet<String>,
-    ) -> Result<()> {
-        let dimensions = json(&counter.dimensions);
-        let identity = ring::digest::digest(
-            &ring::digest::SHA256,
-            format!("{}\n{}\n{dimensions}", write.task, counter.meter).as_bytes(),
-        );
-        let id = hex::encode(&identity.as_ref()[..10]);
-        if !known.contains(&id) {
-            let insert = "INSERT INTO counters (id, account, task, meter, dimensions) VALUES ($1, $2, $3, $4, $5) ON CONFLICT DO NOTHING";
-            self.run(sql!(insert, id, write.account, write.task, counter.meter, dimensions)).await?;
-            known.insert(id.clone());
-        }
-        let add = "INSERT INTO samples (slot_ms, counter, amount) VALUES ($1, $2, $3)
-            ON CONFLICT (slot_ms, counter) DO UPDATE SET amount = samples.amount + $3";
-        self.run(sql!(add, slot, id, amount)).await.map(drop)
     }
 
     /// Usage in `touched` has changed. Accounts whose day ended in it may have closed that day, or be closing it now.

@@ -5,6 +5,7 @@ pub mod accounts;
 pub mod bills;
 pub mod boots;
 mod copy;
+mod counts;
 pub mod events;
 pub mod ledger;
 pub mod placement;

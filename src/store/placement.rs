@@ -1,7 +1,7 @@
 //! Finding dormant tasks that need a node, and taking them.
 
 use super::Db;
-use super::sql::{Row, sql};
+use super::sql::{Row, Sql, cells, sql};
 use super::tasks::{Request, SELECT, StoredTask};
 use crate::error::Result;
 use crate::time::Timestamp;
@@ -38,12 +38,17 @@ impl Db {
         .await
     }
 
-    pub async fn due_ingest_tasks(&mut self, fingerprint: &str, until: Timestamp) -> Result<Vec<Candidate>> {
-        self.all(
-            sql!(format!("{CANDIDATE} WHERE ingest_fingerprint = $1 AND wake_ms <= $2"), fingerprint, until),
-            candidate,
-        )
-        .await
+    /// The tasks that want to run by `until` and have one of these ingest keys.
+    pub async fn due_ingest_tasks(&mut self, fingerprints: Vec<String>, until: Timestamp) -> Result<Vec<Candidate>> {
+        let query = format!(
+            "{CANDIDATE}, (VALUES ?) AS given WHERE ingest_fingerprint = given.column1 AND wake_ms <= given.column2"
+        );
+        let mut due = Vec::new();
+        for query in Sql::over_rows(&query, fingerprints.iter().map(|fingerprint| cells![fingerprint, until]).collect())
+        {
+            due.extend(self.all(query, candidate).await?);
+        }
+        Ok(due)
     }
 
     /// The tasks with this ingest key that have not ended, each with its boot.

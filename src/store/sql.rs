@@ -15,10 +15,16 @@ use crate::time::Timestamp;
 /// Query text is always ours. What users say goes in the arguments.
 macro_rules! sql {
     ($text:expr $(, $argument:expr)* $(,)?) => {
-        $crate::store::sql::Sql { text: $text.into(), arguments: vec![$($crate::store::sql::ToCell::to_cell(&$argument)),*] }
+        $crate::store::sql::Sql { text: $text.into(), arguments: $crate::store::sql::cells![$($argument),*] }
     };
 }
-pub(super) use sql;
+macro_rules! cells {
+    ($($value:expr),*) => { vec![$($crate::store::sql::ToCell::to_cell(&$value)),*] };
+}
+pub(super) use {cells, sql};
+
+/// The numbers of rows that one statement may have. They are few, so that each form stays prepared.
+const ROW_COUNTS: [usize; 4] = [64, 16, 4, 1];
 
 pub(super) struct Sql {
     pub text: Cow<'static, str>,
@@ -26,6 +32,21 @@ pub(super) struct Sql {
 }
 
 impl Sql {
+    /// Statements that take all the rows between them, with `?` standing for a `VALUES` list.
+    pub fn over_rows(text: &str, rows: Vec<Vec<Cell>>) -> Vec<Self> {
+        let (mut rows, mut statements) = (rows.into_iter(), Vec::new());
+        while let Some(count) = ROW_COUNTS.into_iter().find(|count| *count <= rows.len()) {
+            let (mut arguments, mut tuples) = (Vec::new(), Vec::new());
+            for row in rows.by_ref().take(count) {
+                let places: Vec<_> = (1..=row.len()).map(|at| format!("${}", arguments.len() + at)).collect();
+                tuples.push(format!("({})", places.join(", ")));
+                arguments.extend(row);
+            }
+            statements.push(Self { text: text.replace('?', &tuples.join(", ")).into(), arguments });
+        }
+        statements
+    }
+
     /// Appends text in which `?` stands for the value.
     pub fn push(&mut self, text: &'static str, value: impl ToCell) {
         self.arguments.push(value.to_cell());
@@ -207,7 +228,7 @@ impl ToCell for str {
     }
 }
 
-macro_rules! cells {
+macro_rules! stored_as {
     ($variant:ident, $is_text:literal: $($kind:ty => $write:expr, $read:expr;)+) => {$(
         impl ToCell for $kind {
             const NULL: Cell = Cell::$variant(None);
@@ -226,15 +247,15 @@ macro_rules! cells {
         }
     )+};
     (parsed: $($kind:ty),+) => {
-        cells!(Text, true: $($kind => |value: &$kind| value.to_string().to_cell(), |text: String| text.parse().ok();)+);
+        stored_as!(Text, true: $($kind => |value: &$kind| value.to_string().to_cell(), |text: String| text.parse().ok();)+);
     };
 }
 
-cells!(Integer, false:
+stored_as!(Integer, false:
     i64 => |value: &i64| Cell::Integer(Some(*value)), Some;
     u32 => |value: &u32| i64::from(*value).to_cell(), |value: i64| value.try_into().ok();
     bool => |value: &bool| i64::from(*value).to_cell(), |value: i64| Some(value != 0);
     Timestamp => |value: &Timestamp| value.ms().to_cell(), |ms: i64| Some(Timestamp::from_ms(ms));
 );
-cells!(Text, true: String => |text: &String| text.as_str().to_cell(), Some;);
-cells!(parsed: chrono::NaiveDate, rust_decimal::Decimal, crate::task::lifecycle::State, crate::metering::Meter, super::access::Role);
+stored_as!(Text, true: String => |text: &String| text.as_str().to_cell(), Some;);
+stored_as!(parsed: chrono::NaiveDate, rust_decimal::Decimal, crate::task::lifecycle::State, crate::metering::Meter, super::access::Role);

@@ -3,12 +3,12 @@
 use std::collections::HashMap;
 
 use super::Db;
-use super::sql::{Row, Sql, json, sql};
+use super::sql::{Row, Sql, cells, json, sql};
 use crate::error::Result;
 use crate::metering::{Count, Dimensions, Meter, SLOT_MS, Series, Usage, UsageRecord};
 use crate::time::{Span, Timestamp, earliest};
 
-const IMPORTS_PER_STATEMENT: usize = 500;
+const IDS_PER_LOOKUP: usize = 500;
 
 fn intervals(columns: &str, account: &str, meter: Meter, period: Span) -> Sql {
     let query = format!(
@@ -124,21 +124,18 @@ impl Db {
         records: &[&UsageRecord],
     ) -> Result<HashMap<String, UsageRecord>> {
         let mut existing = HashMap::new();
-        for chunk in records.chunks(IMPORTS_PER_STATEMENT) {
+        for chunk in records.chunks(IDS_PER_LOOKUP) {
             let mut lookup = sql!("SELECT id, record FROM imports WHERE account = $1 AND id IN (NULL", account);
-            let mut insert =
-                sql!("INSERT INTO imports (account, id, meter, start_ms, end_ms, record) VALUES ", account);
-            for (at, record) in chunk.iter().enumerate() {
-                lookup.push(", ?", &record.id);
-                insert.push(if at == 0 { "($1, ?" } else { ", ($1, ?" }, &record.id);
-                insert.push(", ?", record.meter);
-                insert.push(", ?", record.start);
-                insert.push(", ?", record.span().end);
-                insert.push(", ?)", json(record));
-            }
+            chunk.iter().for_each(|record| lookup.push(", ?", &record.id));
             lookup.text += ")";
-            insert.text += " ON CONFLICT DO NOTHING";
             existing.extend(self.all(lookup, |row| Ok((row.get::<String>(0)?, row.json(1)?))).await?);
+        }
+        let new = records.iter().filter(|record| !existing.contains_key(&record.id));
+        let rows =
+            new.map(|record| cells![account, record.id, record.meter, record.start, record.span().end, json(record)]);
+        let insert =
+            "INSERT INTO imports (account, id, meter, start_ms, end_ms, record) VALUES ? ON CONFLICT DO NOTHING";
+        for insert in Sql::over_rows(insert, rows.collect()) {
             self.run(insert).await?;
         }
         Ok(existing)

@@ -1,0 +1,58 @@
+//! Adding what a batch has counted to each task's samples and to its account's totals.
+
+use std::collections::{BTreeMap, HashSet};
+
+use ring::digest::{SHA256, digest};
+
+use super::Db;
+use super::ledger::TaskWrite;
+use super::sql::{Sql, cells, json};
+use crate::error::Result;
+use crate::metering::Series;
+
+impl Db {
+    pub(super) async fn add_counts(
+        &mut self,
+        boot: &str,
+        writes: &[&TaskWrite],
+        known: &mut HashSet<String>,
+    ) -> Result<()> {
+        // Summed first, since one statement cannot change a row twice.
+        let (mut counters, mut samples, mut totals) = (Vec::new(), BTreeMap::new(), BTreeMap::new());
+        for TaskWrite { task, account, counts, .. } in writes {
+            for ((counter, slot), amount) in counts {
+                let (meter, dimensions) = (counter.meter, json(&counter.dimensions));
+                let identity = digest(&SHA256, format!("{task}\n{meter}\n{dimensions}").as_bytes());
+                let id = hex::encode(&identity.as_ref()[..10]);
+                if known.insert(id.clone()) {
+                    counters.push(cells![id, account, task, meter, dimensions]);
+                }
+                *samples.entry((slot, id)).or_insert(0) += amount;
+                *totals.entry((account, Series::new(meter, &counter.dimensions), slot)).or_insert(0) += amount;
+            }
+        }
+        let samples = samples.into_iter().map(|((slot, id), amount)| cells![slot, id, amount]).collect();
+        let totals = totals.into_iter().map(|((account, series, slot), amount)| {
+            cells![account, series.meter, slot, json(&series.dimensions), boot, amount]
+        });
+        let inserts = [
+            ("INSERT INTO counters (id, account, task, meter, dimensions) VALUES ? ON CONFLICT DO NOTHING", counters),
+            (
+                "INSERT INTO samples (slot_ms, counter, amount) VALUES ?
+                 ON CONFLICT (slot_ms, counter) DO UPDATE SET amount = samples.amount + excluded.amount",
+                samples,
+            ),
+            (
+                "INSERT INTO totals (account, meter, slot_ms, series, boot, amount) VALUES ?
+                 ON CONFLICT (account, meter, slot_ms, series, boot) DO UPDATE SET amount = totals.amount + excluded.amount",
+                totals.collect(),
+            ),
+        ];
+        for (text, rows) in inserts {
+            for insert in Sql::over_rows(text, rows) {
+                self.run(insert).await?;
+            }
+        }
+        Ok(())
+    }
+}
