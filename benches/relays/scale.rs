@@ -101,7 +101,7 @@ pub fn api(load: &Load, relays: usize, stored: usize) -> anyhow::Result<()> {
             });
             let milliseconds: Vec<_> = milliseconds.collect();
             let [p50, p99] = [50, 99].map(|percent| percentile(&milliseconds, percent));
-            println!("  {operation:22}p50 {p50:6.1} ms   p99 {p99:6.1} ms");
+            println!("  {operation:24}p50 {p50:6.1} ms   p99 {p99:6.1} ms");
         };
     let bare = |path: String| (format!("/v1/tasks{path}"), Value::Null);
     let create = |round| ("/v1/tasks".to_owned(), task_at(&endpoints, &format!("timed{round}"), next_year()));

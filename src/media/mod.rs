@@ -16,6 +16,7 @@ mod output;
 mod relay;
 pub mod rtmp;
 mod seldom;
+mod shards;
 mod source;
 mod timing;
 mod transcode;
@@ -24,6 +25,8 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future::poll_immediate;
+use tokio::runtime::Handle;
 use tokio::sync::mpsc;
 use tokio_util::task::{AbortOnDropHandle, TaskTracker};
 
@@ -35,6 +38,7 @@ pub use transcode::Encoders;
 
 use crate::net::{Network, Networks};
 use crate::task::Source;
+use shards::Shards;
 
 /// What the node needs of media. Simulations put a fake in its place.
 pub trait Media: Send + Sync {
@@ -61,6 +65,9 @@ struct Shared {
     ingest: Ingest,
     /// Outputs that may still be saying goodbye or finishing a file.
     outputs: TaskTracker,
+    shards: Shards,
+    /// For work that should go as fast as it can, which the rounds of a shard would slow.
+    unpaced: Handle,
 }
 
 /// What the parts of one relay may use.
@@ -77,9 +84,11 @@ impl Context {
 }
 
 impl Engine {
+    /// Must be called on a tokio runtime.
     pub fn new(settings: Settings, networks: Networks, ingest: Ingest) -> anyhow::Result<Self> {
         gstreamer::start()?;
-        Ok(Self(Arc::new(Shared { settings, networks, ingest, outputs: TaskTracker::new() })))
+        let (outputs, shards, unpaced) = (TaskTracker::new(), Shards::start()?, Handle::current());
+        Ok(Self(Arc::new(Shared { settings, networks, ingest, outputs, shards, unpaced })))
     }
 
     /// Tries a source for a few seconds and says what it sends.
@@ -98,7 +107,7 @@ impl Media for Engine {
     fn open(&self, setup: Setup, events: mpsc::UnboundedSender<Event>) -> mpsc::UnboundedSender<Order> {
         let (orders, inbox) = mpsc::unbounded_channel();
         let context = Context { engine: self.0.clone(), access: setup.access.clone() };
-        tokio::spawn(relay::run(setup, context, inbox, events));
+        self.0.shards.spawn(1 + setup.spec.targets.len(), relay::run(setup, context, inbox, events));
         orders
     }
 }
@@ -115,6 +124,11 @@ async fn blocking<T: Send + 'static>(work: impl FnOnce() -> Result<T, Fault> + S
 
 /// Fails with "`what` within N s" unless the work ends in time.
 async fn within<T>(deadline: Duration, what: &str, work: impl Future<Output = Result<T, Fault>>) -> Result<T, Fault> {
+    let mut work = std::pin::pin!(work);
+    // Most writes end at once, and then need no timer.
+    if let Some(outcome) = poll_immediate(&mut work).await {
+        return outcome;
+    }
     let late = |_| Fault::new(format!("{what} within {} s", deadline.as_secs()));
     tokio::time::timeout(deadline, work).await.map_err(late)?
 }

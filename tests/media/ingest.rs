@@ -76,7 +76,7 @@ fn h265_is_taken_with_either_signal() {
             rig.reach(&encoder, "running");
             rig.sink.more_pictures("out", 25);
         }
-        assert_eq!(rig.get(&task)["health"]["video_codec"], "h265");
+        rig.until("H.265 in its health", &task, |task| task["health"]["video_codec"] == "h265");
         rig.act(&encoder, "stop");
     }
 }

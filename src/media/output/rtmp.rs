@@ -7,6 +7,7 @@ use crate::media::Fault;
 use crate::media::flv::{Packer, SCRIPT};
 use crate::media::rtmp::amf::Amf;
 use crate::media::rtmp::client::{Client, Endpoint};
+use crate::media::seldom::Seldom;
 use crate::net::Network;
 use crate::secret::Secret;
 use crate::task::{H265Signal, Target, UrlParts};
@@ -22,7 +23,12 @@ pub async fn run(target: &Target, url: UrlParts<'_>, link: &Link, network: &Netw
     };
     let mut client = client?;
     let packer = Packer::new(target.h265.unwrap_or(H265Signal::Enhanced), link.origin_ms);
-    link.stop.run_until_cancelled(send(&mut client, packer, link)).await.unwrap_or(Ok(()))?;
+    let (seldom, mut stopped) = (Seldom::new().await, std::pin::pin!(link.stop.cancelled()));
+    tokio::select! {
+        biased;
+        () = seldom.next(|context| stopped.as_mut().poll(context)) => {}
+        sent = send(&mut client, packer, link) => sent?,
+    }
     client.unpublish(stream_name, GOODBYE_PATIENCE).await;
     Ok(())
 }

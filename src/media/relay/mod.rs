@@ -246,15 +246,21 @@ impl Relay {
             }
             Stage::Draining { until } if !self.outputs.any_linked() || Instant::now() >= until => {
                 self.stage = Stage::Down;
+                // First, so that whoever sees the task ended also sees its last counts.
+                self.send_report();
                 self.tell(Event::Finished { attempt: self.attempt });
             }
             _ => {}
         }
         if Instant::now() >= self.report_at {
-            self.report_at = Instant::now() + REPORT_INTERVAL - TICK / 2;
-            let report = self.report();
-            self.tell(Event::Report(Box::new(report)));
+            self.send_report();
         }
+    }
+
+    fn send_report(&mut self) {
+        self.report_at = Instant::now() + REPORT_INTERVAL - TICK / 2;
+        let report = self.report();
+        self.tell(Event::Report(Box::new(report)));
     }
 
     fn fail(&mut self, fault: Fault) {

@@ -156,11 +156,10 @@ impl Connection {
         const STALLED: &str = "the peer stopped reading: it took nothing";
         let grown = self.output.capacity() > MOST_IDLE_BUFFER_BYTES;
         while !self.output.is_empty() {
-            let write = async { self.socket.write_buf(&mut self.output).await.map_err(lost) };
-            match within(STALL_DEADLINE, STALLED, write).await? {
-                0 => return Err(closed()),
-                written => self.progress.add_bytes(written),
-            }
+            let write = async { self.socket.write(&self.output).await.map_err(lost) };
+            let written @ 1.. = within(STALL_DEADLINE, STALLED, write).await? else { return Err(closed()) };
+            self.output.advance(written);
+            self.progress.add_bytes(written);
         }
         if grown {
             self.output = BytesMut::new();

@@ -14,7 +14,7 @@ use super::pump::Pump;
 use super::reader::Reader;
 use super::{FeedEvent, cache};
 use crate::media::timing::Pace;
-use crate::media::{Context, Fault, spawn, within};
+use crate::media::{Context, Fault, within};
 use crate::task::status::Position;
 use crate::task::{Address, Playlist, Plays};
 
@@ -46,8 +46,9 @@ impl Lookahead {
         let position = self.unopened?;
         let (address, local, context) = (list.items[position.index].clone(), list.local, context.clone());
         let offset_ms = (position.offset_seconds * 1000.0) as i64;
-        let opening = spawn(async move { open(&address, local, offset_ms, &context).await });
-        self.openings.push_back((position, maybe_done(opening)));
+        let runtime = context.engine.unpaced.clone();
+        let opening = runtime.spawn(async move { open(&address, local, offset_ms, &context).await });
+        self.openings.push_back((position, maybe_done(AbortOnDropHandle::new(opening))));
         self.unopened = after(list, position);
         Some(())
     }
