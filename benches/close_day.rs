@@ -20,6 +20,7 @@ use relaymeter::store::{Store, Use};
 use relaymeter::time::{DAY_MS, HOUR_MS, Timestamp};
 
 const MIDNIGHT: Timestamp = Timestamp::from_ms(20_830 * DAY_MS);
+const RATING_RUNS: usize = 5;
 
 #[tokio::main]
 async fn main() -> anyhow::Result<()> {
@@ -27,7 +28,9 @@ async fn main() -> anyhow::Result<()> {
         close_a_day(tasks).await?;
     }
     for records in [20_000, 200_000] {
-        println!("{records} imported records are read and rated in {:.0?}", rate_records(records)?);
+        let mut runs = (0..RATING_RUNS).map(|_| rate_records(records)).collect::<anyhow::Result<Vec<_>>>()?;
+        runs.sort();
+        println!("{records} imported records are read and rated in {} ms", runs[RATING_RUNS / 2].as_millis());
     }
     Ok(())
 }
@@ -42,6 +45,8 @@ async fn close_a_day(tasks: u32) -> anyhow::Result<()> {
     let baseline = sum()?.min(sum()?);
 
     clock.advance_to(MIDNIGHT + DAY_MS + HOUR_MS);
+    // A heartbeat that reaches into the day makes a close start over. In service, the last of those is long past.
+    node.beat().await?;
     let began = Instant::now();
     let (closing, mut slowest_beat, mut closed_after) = (node.clone(), Duration::ZERO, None);
     let close = tokio::spawn(async move { closing.keep_books().await });
