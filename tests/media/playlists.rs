@@ -79,6 +79,20 @@ fn a_start_offset_begins_at_the_keyframe_before_it() {
 }
 
 #[test]
+fn a_seek_never_outruns_the_demuxer() {
+    let rig = Rig::start();
+    let all = pictures(&rig.clip("a.mkv", 9.0, ""));
+    // Many at once, since it is a race.
+    let keys: Vec<_> = (0..16).map(|number| format!("out{number}")).collect();
+    for key in &keys {
+        rig.relay(with(playlist(json!(["a.mkv"])), json!({"start_offset_seconds": 7.5})), key);
+    }
+    for key in &keys {
+        assert_eq!(pictures(&rig.save(&rig.sink.whole(key))).len(), all[175..].len(), "{key}");
+    }
+}
+
+#[test]
 fn the_place_is_kept_over_a_pause_and_a_restart_of_the_service() {
     let mut rig = Rig::start();
     let all = tinted(&rig, "long.mp4", 60.0, 0);

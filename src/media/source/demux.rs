@@ -161,18 +161,30 @@ impl Demux {
     }
 
     async fn jump(&self, demuxer: &gst::Element, offset_ms: i64) -> Result<bool, Fault> {
-        let indexed = Arc::new(Notify::new());
-        let signal = indexed.clone();
-        demuxer.connect_no_more_pads(move |_| signal.notify_one());
+        // matroskademux puts off a seek that comes before its first frame, and then loses the keyframe that it finds.
+        let ready = Arc::new(Notify::new());
+        let signal = ready.clone();
+        demuxer.connect_pad_added(move |_, pad| notify_of_first_frame(pad, signal.clone()));
         self.pipe.set_state(gst::State::Paused).await?;
         tokio::select! {
-            () = indexed.notified() => {}
+            () = ready.notified() => {}
             fault = self.pipe.failed() => return Err(fault),
         }
         let pipeline = self.pipe.pipeline.clone();
         let flags = gst::SeekFlags::FLUSH | gst::SeekFlags::KEY_UNIT | gst::SeekFlags::SNAP_BEFORE;
         blocking(move || Ok(pipeline.seek_simple(flags, gst::ClockTime::from_mseconds(offset_ms as u64)).is_ok())).await
     }
+}
+
+/// Also notifies at the end of a track that has no frames.
+fn notify_of_first_frame(pad: &gst::Pad, signal: Arc<Notify>) {
+    pad.add_probe(gst::PadProbeType::DATA_DOWNSTREAM, move |_, passing| {
+        if passing.event().is_some_and(|event| event.type_() != gst::EventType::Eos) {
+            return gst::PadProbeReturn::Ok;
+        }
+        signal.notify_one();
+        gst::PadProbeReturn::Remove
+    });
 }
 
 /// Takes the first video and the first audio track that the demuxer offers.
