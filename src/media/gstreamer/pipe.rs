@@ -47,12 +47,23 @@ impl Pipe {
     }
 
     pub async fn set_state(&self, state: gst::State) -> Result<(), Fault> {
+        let changed = blocking(self.change_to(state)).await;
+        changed.map_err(|vague| self.outcome.borrow().clone().and_then(Result::err).unwrap_or(vague))
+    }
+
+    /// For a caller that reads the pipeline's sinks. It must not wait for the change, since a sink that is waiting for
+    /// its reader holds that up. A failure ends the stream.
+    pub fn begin_playing(&self) {
+        let (change, end) = (self.change_to(gst::State::Playing), self.ender());
+        tokio::task::spawn_blocking(move || change().unwrap_or_else(|fault| end(Err(fault))));
+    }
+
+    fn change_to(&self, state: gst::State) -> impl FnOnce() -> Result<(), Fault> + Send + use<> {
         let (pipeline, torn_down) = (self.pipeline.clone(), self.torn_down.clone());
-        let changed = blocking(move || {
+        move || {
             let torn_down = torn_down.lock();
             if *torn_down { Ok(()) } else { pipeline.set_state(state).map(drop).map_err(Fault::new) }
-        });
-        changed.await.map_err(|vague| self.outcome.borrow().clone().and_then(Result::err).unwrap_or(vague))
+        }
     }
 
     /// Waits for the end of the stream or the first error.

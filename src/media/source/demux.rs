@@ -109,7 +109,7 @@ impl Demux {
         if seekable && offset_ms >= SHORTEST_SEEK_MS && matches!(container, Container::Mp4 | Container::Matroska) {
             demux.has_jumped = demux.jump(&demuxer, offset_ms).await?;
         }
-        demux.pipe.set_state(gst::State::Playing).await?;
+        demux.pipe.begin_playing();
         Ok(demux)
     }
 
@@ -118,7 +118,7 @@ impl Demux {
         let pipe = Pipe::new()?;
         pipe.pipeline.add(&source)?;
         let demux = Self::with_tracks(pipe, &source, Container::Rtp, None)?;
-        demux.pipe.set_state(gst::State::Playing).await?;
+        demux.pipe.begin_playing();
         Ok(demux)
     }
 
