@@ -96,6 +96,8 @@ impl Demux {
             Some(path) if container != Container::MpegTs => {
                 let file = element("filesrc")?;
                 file.set_property("location", path);
+                // The path names the body's descriptor, which must stay open for as long as the element may use it.
+                file.add_weak_ref_notify(move || drop(body));
                 (file, true)
             }
             _ => {
