@@ -6,7 +6,7 @@ use ring::digest::{SHA256, digest};
 
 use super::Db;
 use super::ledger::TaskWrite;
-use super::sql::{Sql, cells, json};
+use super::sql::{cells, json};
 use crate::error::Result;
 use crate::metering::Series;
 
@@ -49,9 +49,7 @@ impl Db {
             ),
         ];
         for (text, rows) in inserts {
-            for insert in Sql::over_rows(text, rows) {
-                self.run(insert).await?;
-            }
+            self.insert_rows(text, rows).await?;
         }
         Ok(())
     }

@@ -5,7 +5,7 @@ use serde_json::Value;
 use utoipa::ToSchema;
 
 use super::Db;
-use super::sql::{Row, Sql, cells, json, sql};
+use super::sql::{Row, cells, json, sql};
 use crate::error::Result;
 use crate::time::Timestamp;
 
@@ -71,9 +71,7 @@ impl Db {
             .zip(events)
             .map(|(id, event)| cells![id, event.time, event.kind, event.account, event.task, json(&event.data)]);
         let insert = "INSERT INTO events (id, time_ms, kind, account, task, data) VALUES ?";
-        for insert in Sql::over_rows(insert, rows.collect()) {
-            self.run(insert).await?;
-        }
+        self.insert_rows(insert, rows.collect()).await?;
         self.run(sql!(
             "INSERT INTO deliveries (webhook, event, due_ms) SELECT webhooks.id, events.id, 0 FROM webhooks, events
              WHERE events.id >= $1 AND COALESCE(webhooks.account, events.account) = events.account

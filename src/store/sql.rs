@@ -112,6 +112,14 @@ impl Db {
         matches!(self.0, Connection::Postgres(_) | Connection::PostgresWriting(_))
     }
 
+    /// `?` in the text stands for the rows, as in [`Sql::over_rows`].
+    pub(super) async fn insert_rows(&mut self, text: &str, rows: Vec<Vec<Cell>>) -> Result<()> {
+        for insert in Sql::over_rows(text, rows) {
+            self.run(insert).await?;
+        }
+        Ok(())
+    }
+
     /// Returns the number of rows changed.
     pub(super) async fn run(&mut self, sql: Sql) -> Result<u64> {
         Ok(on_connection!(self, sql, |query, connection, _| query.execute(connection).await?.rows_affected()))

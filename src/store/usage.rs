@@ -135,9 +135,7 @@ impl Db {
             new.map(|record| cells![account, record.id, record.meter, record.start, record.span().end, json(record)]);
         let insert =
             "INSERT INTO imports (account, id, meter, start_ms, end_ms, record) VALUES ? ON CONFLICT DO NOTHING";
-        for insert in Sql::over_rows(insert, rows.collect()) {
-            self.run(insert).await?;
-        }
+        self.insert_rows(insert, rows.collect()).await?;
         Ok(existing)
     }
 
