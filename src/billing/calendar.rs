@@ -25,6 +25,15 @@ pub struct Term {
     pub plan: String,
     #[schema(value_type = String)]
     pub timezone: Tz,
+    /// Whether the zone was chosen. If not, it is the plan's and changes with the plan.
+    pub timezone_is_set: bool,
+}
+
+impl Term {
+    pub fn new(effective_day: NaiveDate, plan: &Plan, timezone: Option<Tz>) -> Self {
+        let (timezone, timezone_is_set) = (timezone.unwrap_or(plan.timezone), timezone.is_some());
+        Self { effective_day, plan: plan.name.clone(), timezone, timezone_is_set }
+    }
 }
 
 /// An account's terms, oldest first. The first also covers every day before it.
@@ -40,14 +49,28 @@ impl Calendar {
         &self.0
     }
 
-    /// Adds a term, in place of any that start on or after its day. The days before it stay as they were.
-    pub fn change(&mut self, term: Term) {
-        let day_before = previous(term.effective_day);
-        self.0[0].effective_day = self.0[0].effective_day.min(day_before);
-        self.0.retain(|kept| kept.effective_day <= day_before);
-        let last = self.term(day_before);
-        if (&last.plan, last.timezone) != (&term.plan, term.timezone) {
-            self.0.push(term);
+    /// Sets the plan, the zone or both from `day` on. The days before it, and what is not given, stay as they were.
+    pub fn change(&mut self, day: NaiveDate, plan: Option<&Plan>, timezone: Option<Tz>) {
+        let mut changed = vec![Term { effective_day: day, ..self.term(day).clone() }];
+        changed.extend(self.0.iter().filter(|term| term.effective_day > day).cloned());
+        for mut term in changed {
+            if let Some(plan) = plan.filter(|plan| plan.name != term.plan) {
+                term = Term::new(term.effective_day, plan, term.timezone_is_set.then_some(term.timezone));
+            }
+            if let Some(timezone) = timezone {
+                (term.timezone, term.timezone_is_set) = (timezone, true);
+            }
+            self.begin(term);
+        }
+    }
+
+    /// Adds a term, in place of any that start on or after its day.
+    pub fn begin(&mut self, term: Term) {
+        self.0[0].effective_day = self.0[0].effective_day.min(previous(term.effective_day));
+        self.0.retain(|kept| kept.effective_day < term.effective_day);
+        match self.0.last_mut().filter(|last| (&last.plan, last.timezone) == (&term.plan, term.timezone)) {
+            Some(last) => last.timezone_is_set = term.timezone_is_set,
+            None => self.0.push(term),
         }
     }
 

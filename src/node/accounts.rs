@@ -11,7 +11,7 @@ use super::Node;
 use crate::billing::arrears::{Arrears, Stage};
 use crate::billing::calendar::{self, Calendar, Term};
 use crate::billing::package::{Hours, Package};
-use crate::billing::plan::{Catalog, Cycle, Exact, Leave};
+use crate::billing::plan::{Catalog, Cycle, Exact, Leave, Plan};
 use crate::error::{Error, Result};
 use crate::input::{Checked, Invalid, check_id, check_region, check_text, require};
 use crate::store::Db;
@@ -56,7 +56,7 @@ pub fn new_account(
     let plan = catalog.get(terms.plan.as_deref().unwrap_or(DEFAULT_PLAN))?;
     let timezone = terms.timezone.unwrap_or(plan.timezone);
     let open_day = now.utc().with_timezone(&timezone).date_naive();
-    let calendar = Calendar::new(Term { effective_day: open_day, plan: plan.name.clone(), timezone });
+    let calendar = Calendar::new(Term::new(open_day, plan, terms.timezone));
     let (open_span, currency) = (calendar.span(open_day), plan.currency.clone());
     Ok(Account {
         id: id.to_owned(),
@@ -113,18 +113,17 @@ impl Node {
         let catalog = self.plans.catalog(db).await?;
         let today = account.calendar.day_at(self.clock.now()).max(account.open_day);
         let current = account.calendar.term(today).clone();
-        let plan = catalog.get(change.plan.as_ref().unwrap_or(&current.plan))?;
-        let old_plan = catalog.get(&current.plan)?;
-        // A zone that was only the old plan's own gives way to the new plan's.
-        let timezone = change.timezone.unwrap_or(if current.timezone == old_plan.timezone {
-            plan.timezone
-        } else {
-            current.timezone
-        });
-        if change.effective_day.is_none() && (&plan.name, timezone) == (&current.plan, current.timezone) {
-            return Ok(());
+        // Today's values with no day are a reply sent back, and leave a coming change alone.
+        let has_day = change.effective_day.is_some();
+        let plan = change.plan.as_ref().filter(|plan| has_day || **plan != current.plan);
+        let plan = plan.map(|name| catalog.get(name)).transpose()?.map(AsRef::<Plan>::as_ref);
+        let timezone = change.timezone.filter(|zone| has_day || plan.is_some() || *zone != current.timezone);
+        if plan.is_none() && timezone.is_none() {
+            return Ok(require(!has_day, "effective_day", "needs a plan or a timezone to apply")?);
         }
-        let leave = if plan.name == current.plan { Leave::AnyDay } else { old_plan.leave };
+        let eve = change.effective_day.map_or(today, |day| calendar::previous(day).max(today));
+        let old_plan = catalog.get(&account.calendar.term(eve).plan)?;
+        let leave = if plan.is_some_and(|plan| plan.name != old_plan.name) { old_plan.leave } else { Leave::AnyDay };
         let earliest = match leave {
             Leave::AnyDay => today,
             Leave::NextDay => calendar::next(today),
@@ -137,8 +136,7 @@ impl Node {
             "effective_day",
             "must be the first of a month to leave this plan",
         )?;
-        let term = Term { effective_day: day, plan: plan.name.clone(), timezone };
-        if plan.currency != account.currency {
+        if let Some(plan) = plan.filter(|plan| plan.currency != account.currency) {
             if db.has_history(&account.id).await? {
                 return Err(Error::Conflict(format!(
                     "the account has been charged in {}, so its currency is fixed; make a new account",
@@ -147,10 +145,14 @@ impl Node {
             }
             // Nothing was charged, so the new plan can stand for the earlier days too.
             let [first, ..] = account.calendar.terms() else { return Ok(()) };
-            let first = Term { plan: plan.name.clone(), timezone: current.timezone, ..first.clone() };
+            let first = Term { plan: plan.name.clone(), effective_day: first.effective_day, ..current };
+            let coming = account.calendar.term(day);
+            let chosen = timezone.or(coming.timezone_is_set.then_some(coming.timezone));
             (account.calendar, account.currency) = (Calendar::new(first), plan.currency.clone());
+            account.calendar.begin(Term::new(day, plan, chosen));
+        } else {
+            account.calendar.change(day, plan, timezone);
         }
-        account.calendar.change(term);
         account.open_span =
             crate::time::Span::new(account.open_span.start, account.calendar.span(account.open_day).end);
         Ok(())

@@ -18,6 +18,8 @@ pub struct Meters {
     /// What media last said was in use.
     pub in_use: BTreeSet<Metered>,
     open: BTreeSet<Metered>,
+    /// Those of the open intervals.
+    labels: Labels,
     last_report: Timestamp,
 }
 
@@ -32,13 +34,16 @@ impl Meters {
         let task_time = Metered { series: Series::of(Meter::TaskTime, []), instance: 0 };
         let wanted: BTreeSet<Metered> =
             self.in_use.iter().filter(counts).cloned().chain([task_time]).filter(|_| phase.billable).collect();
-        for Metered { series, instance } in self.open.difference(&wanted).cloned() {
+        let kept: BTreeSet<Metered> =
+            self.open.intersection(&wanted).filter(|_| self.labels == *labels).cloned().collect();
+        for Metered { series, instance } in self.open.difference(&kept).cloned() {
             write.changes.push(Change::Close { series, instance, at });
         }
-        for Metered { series, instance } in wanted.difference(&self.open).cloned() {
+        for Metered { series, instance } in wanted.difference(&kept).cloned() {
             write.changes.push(Change::Open { series, instance, labels: label_dimensions(labels), at });
         }
         self.open = wanted;
+        self.labels.clone_from(labels);
     }
 
     /// Spreads a report's counts over the time since the one before.

@@ -163,8 +163,9 @@ impl Db {
                 task, series.meter, json(&series.dimensions), *instance as i64, at, boot, json(labels), Timestamp::LATEST
             )],
             Change::Close { series, instance, at } => vec![sql!(
+                // A close that is dated back may reach behind a change of labels, into the interval before.
                 "UPDATE intervals SET boot = NULL, end_ms = CASE WHEN end_ms < $6 THEN end_ms ELSE $6 END
-                 WHERE boot = $1 AND task = $2 AND meter = $3 AND series = $4 AND instance = $5",
+                 WHERE task = $2 AND meter = $3 AND series = $4 AND instance = $5 AND (boot = $1 OR boot IS NULL AND end_ms > $6)",
                 boot, task, series.meter, json(&series.dimensions), *instance as i64, at
             ), sql!(
                 // An empty interval would stand in the way of one that opens in the same millisecond.

@@ -1,6 +1,6 @@
 //! Reading usage, the service's own and imported, and storing imports.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 
 use super::Db;
 use super::sql::{Row, Sql, cells, json, sql};
@@ -23,6 +23,19 @@ fn interval_span(row: &Row) -> Result<Span> {
     Ok(Span::new(row.get(0)?, earliest(row.get(1)?, row.get(2)?).unwrap_or_default()))
 }
 
+/// A change of labels splits an interval, which must not be rounded up twice.
+fn join_touching(mut spans: Vec<Span>) -> Vec<Span> {
+    spans.sort_unstable();
+    spans.dedup_by(|next, kept| {
+        let touches = next.start == kept.end;
+        if touches {
+            kept.end = kept.end.max(next.end);
+        }
+        touches
+    });
+    spans
+}
+
 impl Db {
     /// Adds one meter's usage in a period, in the form that rating reads.
     pub async fn load_usage(&mut self, account: &str, meter: Meter, period: Span, usage: &mut Usage) -> Result<()> {
@@ -43,11 +56,15 @@ impl Db {
             })
             .await?;
         } else {
-            self.each(intervals("", account, meter, period), &mut |row| {
-                usage.add_time(series_in(&row, 4)?, &row.get::<String>(3)?, interval_span(&row)?);
+            let mut uses: BTreeMap<(Series, String, i64), Vec<Span>> = BTreeMap::new();
+            self.each(intervals(", instance", account, meter, period), &mut |row| {
+                uses.entry((series_in(&row, 4)?, row.get(3)?, row.get(5)?)).or_default().push(interval_span(&row)?);
                 Ok(())
             })
             .await?;
+            for ((series, task, _), spans) in uses {
+                join_touching(spans).into_iter().for_each(|span| usage.add_time(series.clone(), &task, span));
+            }
         }
         self.each_import(account, meter, period, &mut |record| usage.add_within(&record, period)).await
     }

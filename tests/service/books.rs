@@ -8,7 +8,8 @@ use crate::support::decimal;
 on_both_stores!(
     late_and_voided_usage_is_corrected_under_the_old_price,
     a_batch_is_taken_whole_or_not_at_all,
-    lines_are_explained_and_split
+    lines_are_explained_and_split,
+    a_new_label_takes_the_cost_from_then_on_and_adds_none
 );
 
 async fn late_and_voided_usage_is_corrected_under_the_old_price(site: &Site) {
@@ -136,4 +137,86 @@ async fn an_estimate_prices_the_schedule_and_bitrate() {
         columns(&estimate["charges"], &["charge", "amount"]),
         ["recording 5.29", "task_duration 0.036", "third_party_bandwidth 0.246"]
     );
+}
+
+#[tokio::test]
+async fn changes_of_plan_and_zone_leave_each_other_alone() {
+    let site = Site::sqlite();
+    let sim = site.boot("2027-01-06 10:00").await;
+    sim.post("/v1/accounts", json!({"id": "acme"})).await;
+    let coming = async |change| {
+        let account = sim.call("PATCH", "/v1/accounts/acme", change).await;
+        columns(&account["terms"], &["effective_day", "plan", "timezone"]).split_off(1)
+    };
+    let planned = coming(json!({"plan": "alibaba-relay", "effective_day": "2027-02-01"})).await;
+    assert_eq!(planned, ["2027-02-01 alibaba-relay Asia/Shanghai"]);
+    assert_eq!(
+        coming(json!({"timezone": "Europe/Berlin"})).await,
+        ["2027-01-07 standard Europe/Berlin", "2027-02-01 alibaba-relay Europe/Berlin"]
+    );
+    assert!(coming(json!({"plan": "standard", "timezone": "UTC", "effective_day": "2027-01-07"})).await.is_empty());
+    assert_eq!(coming(json!({"plan": "alibaba-relay"})).await, ["2027-01-07 alibaba-relay UTC"], "UTC was chosen");
+}
+
+#[tokio::test]
+async fn a_charge_that_two_plans_share_goes_on_through_a_change() {
+    let site = Site::sqlite();
+    let sim = site.boot("2027-01-06 10:00").await;
+    let shared = r#"
+        currency = "USD"
+        charges.streams = { meter = "task_time", measure = "concurrency", unit = "stream", cycle = "month", price = "5" }
+        [charges.stills]
+        meter = "snapshots"
+        measure = "sum"
+        unit = "item"
+        accumulate = "month"
+        tiers = [{ up_to = 10, price = "1" }, { price = "0.1" }]"#;
+    for plan in ["old", "new"] {
+        sim.call("PUT", &format!("/v1/plans/{plan}"), json!(shared)).await;
+    }
+    sim.post("/v1/accounts", json!({"id": "acme", "plan": "old"})).await;
+    sim.call("PATCH", "/v1/accounts/acme", json!({"plan": "new"})).await;
+    for day in ["2027-01-06", "2027-01-07"] {
+        sim.go_to(&format!("{day} 10:00")).await;
+        sim.import(&format!(
+            "a{day},acme,show,task_time,{day} 08:00,{day} 08:10\nb{day},acme,show,snapshots,{day} 08:00,{day} 08:05,10"
+        ))
+        .await;
+    }
+    let statement = sim.get("/v1/accounts/acme/statements/2027-01").await;
+    assert_eq!(columns(&statement["charges"], &["charge", "amount"]), ["stills 11", "streams 5"]);
+}
+
+#[tokio::test]
+async fn tasks_reach_a_volume_tier_together() {
+    let site = Site::sqlite();
+    let sim = site.boot("2027-01-06 10:00").await;
+    let plan = r#"
+        currency = "USD"
+        [charges.minutes]
+        meter = "task_time"
+        measure = "duration"
+        unit = "minute"
+        tiering = "volume"
+        tiers = [{ up_to = 100, price = "1" }, { price = "0.5" }]"#;
+    sim.call("PUT", "/v1/plans/bulk", json!(plan)).await;
+    sim.post("/v1/accounts", json!({"id": "acme", "plan": "bulk"})).await;
+    for task in ["a", "b"] {
+        sim.import(&format!("{task},acme,{task},task_time,2027-01-06 08:00,2027-01-06 09:00")).await;
+    }
+    assert_eq!(columns(&sim.bill("acme", "2027-01-06").await["lines"], &["task", "amount"]), ["a 30", "b 30"]);
+}
+
+async fn a_new_label_takes_the_cost_from_then_on_and_adds_none(site: &Site) {
+    let sim = site.boot("2027-01-06 10:00").await;
+    let plan = "extends = \"standard\"\ncharges.task_duration = { price = \"1\", round_per = \"record\" }";
+    sim.call("PUT", "/v1/plans/ours", json!(plan)).await;
+    sim.post("/v1/accounts", json!({"id": "acme", "plan": "ours"})).await;
+    sim.post("/v1/tasks", task("show", json!({"account": "acme", "labels": {"team": "news"}}))).await;
+    sim.go_to("2027-01-06 10:02:30").await;
+    sim.call("PATCH", "/v1/tasks/show", json!({"labels": {"team": "sport"}})).await;
+    sim.go_to("2027-01-06 10:10").await;
+    sim.act("show", "stop").await;
+    let split = sim.get("/v1/accounts/acme/costs?label=team&from=2027-01-06").await;
+    assert_eq!(columns(&split["items"], &["value", "amount"]), ["news 2.5", "sport 7.5"]);
 }

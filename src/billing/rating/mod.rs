@@ -1,5 +1,6 @@
 //! From usage and a plan to lines. A month is rated as a whole, since tiers and peaks run across its days.
 
+mod lineage;
 mod measure;
 mod pricing;
 
@@ -13,10 +14,11 @@ pub use pricing::TIER;
 
 use super::calendar::{self, BillingDay, Calendar, Term};
 use super::package::{Allowances, PACKAGE};
-use super::plan::{Charge, Cycle, Measure, Plan};
+use super::plan::{Charge, Cycle, Measure, Plan, Tiering};
 use super::{Basis, Bill, BillStatus, Line, LineKind, round_half_up};
 use crate::metering::{Dimensions, Meter, Series, Usage};
 use crate::time::{HOUR_MS, Span};
+use lineage::Lineage;
 use measure::{Group, Measured};
 
 const QUANTITY_DECIMALS: u32 = 10;
@@ -42,7 +44,8 @@ impl RatedMonth {
 
 /// `days` are all the days of one calendar month, in order.
 pub fn rate_month(days: &[BillingDay], usage: &Usage, allowances: Allowances) -> RatedMonth {
-    let mut rater = Rater { usage, allowances, month_days: days.len(), totals: HashMap::new() };
+    let lineage = Lineage::of(days);
+    let mut rater = Rater { usage, allowances, lineage: &lineage, month_days: days.len(), totals: HashMap::new() };
     let mut rated =
         RatedMonth { last_day: days.last().map(|day| day.day).unwrap_or_default(), ..RatedMonth::default() };
     for day in days {
@@ -60,7 +63,7 @@ pub fn rate_month(days: &[BillingDay], usage: &Usage, allowances: Allowances) ->
         }
         lines.extend(rater.unpriced(day));
     }
-    for (name, own_days) in monthly_cycles(days) {
+    for (name, own_days) in monthly_cycles(days, &lineage) {
         let first = own_days[0];
         let charge = &first.tariff.charges[name];
         let windows: Vec<Span> = own_days.iter().map(|day| day.span).collect();
@@ -74,7 +77,7 @@ pub fn rate_month(days: &[BillingDay], usage: &Usage, allowances: Allowances) ->
 /// Rates all of an account's usage under one plan, treating every month as finished. Days with no lines are left out.
 pub fn rate_all(account: &str, plan: &Plan, timezone: Tz, usage: &Usage) -> Vec<Bill> {
     let Some(extent) = usage.extent() else { return Vec::new() };
-    let calendar = Calendar::new(Term { effective_day: NaiveDate::default(), plan: plan.name.clone(), timezone });
+    let calendar = Calendar::new(Term::new(NaiveDate::default(), plan, Some(timezone)));
     let mut bills = Vec::new();
     for month in calendar::months(calendar.day_at(extent.start), calendar.day_at(extent.end - 1)) {
         let days = calendar::days(month, calendar::month_end(month)).map(|day| BillingDay::new(day, &calendar, plan));
@@ -89,12 +92,12 @@ pub fn rate_all(account: &str, plan: &Plan, timezone: Tz, usage: &Usage) -> Vec<
 }
 
 /// Each monthly charge with the days that it rates. A new price splits the month only if the measure can be split.
-fn monthly_cycles(days: &[BillingDay]) -> Vec<(&str, Vec<&BillingDay>)> {
+fn monthly_cycles<'a>(days: &'a [BillingDay], lineage: &Lineage) -> Vec<(&'a str, Vec<&'a BillingDay>)> {
     let mut cycles: Vec<(&str, Vec<&BillingDay>)> = Vec::new();
     for day in days {
         for (name, charge) in day.tariff.charges.iter().filter(|(_, charge)| charge.cycle == Cycle::Month) {
             let continues = |first: &BillingDay| {
-                first.tariff.plan == day.tariff.plan
+                lineage.origin(first, name) == lineage.origin(day, name)
                     && (!charge.measure.is_additive() || first.tariff.charges[name] == *charge)
             };
             match cycles.iter_mut().find(|(known, own_days)| known == name && continues(own_days[0])) {
@@ -130,6 +133,7 @@ enum Scope {
 struct Rater<'a> {
     usage: &'a Usage,
     allowances: Allowances,
+    lineage: &'a Lineage,
     month_days: usize,
     totals: HashMap<TotalKey, Decimal>,
 }
@@ -147,7 +151,7 @@ impl Rater<'_> {
         let mut lines = Vec::new();
         for group in groups {
             let key = |scope| TotalKey {
-                plan: day.tariff.plan.clone(),
+                plan: self.lineage.origin(day, name).to_owned(),
                 charge: name.to_owned(),
                 group: group.dimensions.clone(),
                 scope,
@@ -157,12 +161,20 @@ impl Rater<'_> {
                 Some(Cycle::Day) => Scope::Day(day.day),
                 _ => Scope::Cycle(period),
             };
+            let mut shares = Vec::new();
             for mut measured in group.measure(charge, windows, self.month_days) {
                 if charge.measure == Measure::ConcurrencyIncrease {
                     let peak_so_far = self.totals.entry(key(Scope::MonthsPeak)).or_default();
                     measured.quantity = (measured.quantity - *peak_so_far).max(Decimal::ZERO);
                     *peak_so_far += measured.quantity;
                 }
+                let prepaid = self.allowances.spend(named, &group.dimensions, (day, period), measured.quantity);
+                let left = prepaid.iter().fold(measured.quantity, |left, (_, quantity)| left - quantity);
+                shares.push((measured, prepaid, left));
+            }
+            let total = self.totals.entry(key(tier_scope())).or_default();
+            let reached = shares.iter().fold(*total, |sum, (.., left)| sum.saturating_add(*left));
+            for (measured, prepaid, left) in shares {
                 let blank = line(name, &charge.unit, day, period, group.dimensions.clone(), &measured, charge.meter);
                 let priced = |mark: Option<(&str, String)>, quantity: Decimal, unit_price: Option<Decimal>| {
                     let decimals = charge.amount_decimals.unwrap_or(AMOUNT_DECIMALS);
@@ -171,13 +183,12 @@ impl Rater<'_> {
                     line.dimensions.extend(mark.map(|(name, value)| (name.to_owned(), value)));
                     line
                 };
-                let mut left = measured.quantity;
-                for (package, quantity) in self.allowances.spend(named, &group.dimensions, (day, period), left) {
-                    left -= quantity;
+                for (package, quantity) in prepaid {
                     lines.push(priced(Some((PACKAGE, package)), quantity, Some(Decimal::ZERO)));
                 }
-                let total = self.totals.entry(key(tier_scope())).or_default();
-                for slice in pricing::slices(charge.pricing(&group.dimensions), charge.tiering, *total, left) {
+                // A volume tier is reached by all tasks together, whichever line comes first.
+                let before = if charge.tiering == Tiering::Volume { reached - left } else { *total };
+                for slice in pricing::slices(charge.pricing(&group.dimensions), charge.tiering, before, left) {
                     lines.push(priced(slice.tier.map(|tier| (TIER, tier.to_string())), slice.quantity, slice.price));
                 }
                 *total = total.saturating_add(left);

@@ -12,6 +12,10 @@ import { badge, button, card, heading, link, note, table } from "../ui/parts.js"
 import { toast } from "../ui/toast.js";
 
 const REFRESH_MS = 10_000;
+const DAY_MS = 86_400_000;
+
+/** @param {string} day */
+const dayAfter = (day) => new Date(Date.parse(day) + DAY_MS).toISOString().slice(0, 10);
 
 /** @param {Account | null} account Null makes a new one. @param {() => Promise<void>} refresh */
 async function askForAccount(account, refresh) {
@@ -40,8 +44,11 @@ async function askForAccount(account, refresh) {
       name: textOf(name), low_balance: textOf(low), quota: { tasks: numberOf(tasks) },
       enforce_balance: enforce.checked, allow_private_networks: reach.checked,
     };
-    const term = withoutNulls({ plan: plan.value, timezone: textOf(zone), effective_day: textOf(effective) });
     const isNewTerm = plan.value !== latest?.plan || zone.value !== latest?.timezone;
+    // Today's plan or zone calls a coming change off only when it is sent with a day.
+    const callsOff = plan.value === account?.plan && (plan.value !== latest?.plan || zone.value === account.timezone);
+    const day = textOf(effective) ?? (callsOff ? dayAfter(account.today) : null);
+    const term = withoutNulls({ plan: plan.value, timezone: textOf(zone), effective_day: day });
     if (account) await send("PATCH", path`/v1/accounts/${account.id}`, { ...settings, ...(isNewTerm && term) });
     else await send("POST", "/v1/accounts", withoutNulls({ id: textOf(id), ...settings, ...term }));
     toast("Account saved");
