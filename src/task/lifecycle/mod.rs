@@ -129,6 +129,10 @@ impl Lifecycle {
             State::Interrupted if !self.connected && self.policy.waits_for == Some(Wait::Publisher) => self.start(now),
             _ if self.next_attempt().is_some_and(|due| due <= now) => {
                 self.spent = self.spent.saturating_add(u32::from(self.phase.state == State::Retrying));
+                // Time in which no node could try uses up no patience.
+                if self.phase.state == State::Interrupted && !self.connected {
+                    self.outage = self.outage.map(|outage| Outage { began: now, ..outage });
+                }
                 self.connect(now);
             }
             _ => {}

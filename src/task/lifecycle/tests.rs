@@ -153,6 +153,14 @@ fn an_interrupted_task_tries_free_of_charge_for_ten_minutes() {
 }
 
 #[test]
+fn the_ten_minutes_begin_when_a_node_is_back() {
+    let mut run = Run::from(Phase { state: State::Interrupted, ..Phase::scheduled(at(-3600)) }, Policy::default());
+    run.fail(0, 0);
+    run.succeed(2);
+    assert_eq!((run.state(), run.attempts), (State::Running, vec![0, 2]));
+}
+
+#[test]
 fn an_ingest_task_returns_to_scheduled_instead_of_failing() {
     let waiting = Policy { waits_for: Some(Wait::Publisher), ..retrying(Attempts::Limited(1), 10) };
     let mut run = Run::new(waiting);
