@@ -47,8 +47,10 @@ pub fn patched(spec: &TaskSpec, mut patch: Value) -> Checked<TaskSpec> {
     remove_fields(&mut patch, &REPLY_FIELDS);
 
     let targets = patch.get_mut("targets").and_then(Value::as_array_mut).map(std::mem::take);
-    let targets =
-        targets.map(|entries| entries.into_iter().map(|entry| patched_target(&result, &masked, entry)).collect());
+    let patched_at = |(at, entry)| {
+        patched_target(&result, &masked, entry).map_err(|invalid| invalid.within(&format!("targets[{at}]")))
+    };
+    let targets = targets.map(|entries| entries.into_iter().enumerate().map(patched_at).collect()).transpose()?;
     unmask(&mut patch, &masked, &result);
     // Fields of the old kind of source would be unknown to the new one.
     if patch["source"]["kind"].is_string() && patch["source"]["kind"] != result["source"]["kind"] {
@@ -98,29 +100,34 @@ fn spec_in(reply: &Value) -> Value {
     spec
 }
 
-fn patched_target(clear: &Value, masked: &Value, mut patch: Value) -> Value {
+fn patched_target(clear: &Value, masked: &Value, mut patch: Value) -> Checked<Value> {
     remove_fields(&mut patch, &TARGET_REPLY_FIELDS);
     let old_targets = clear["targets"].as_array().map_or(&[][..], Vec::as_slice);
-    let Some(at) = old_targets.iter().position(|old| old["name"] == patch["name"]) else { return patch };
+    let Some(at) = old_targets.iter().position(|old| old["name"] == patch["name"]) else { return Ok(patch) };
     let mut target = old_targets[at].clone();
-    if brings_own_key(&target, &patch) {
+    if brings_own_key(&target, &patch)? {
         patch["key"] = Value::Null;
     }
     unmask(&mut patch, &masked["targets"][at], &target);
     merge_patch(&mut target, &patch);
-    target
+    Ok(target)
 }
 
 /// Whether a patch's RTMP URL is a whole one. The old key must not stay beside it, which would also unmask the new.
-fn brings_own_key(target: &Value, patch: &Value) -> bool {
+fn brings_own_key(target: &Value, patch: &Value) -> Checked<bool> {
     let path = |url: &Value| {
         let address = Address::new(url.as_str()?);
         Some(address.parts().ok().filter(|url| url.scheme.is_rtmp())?.path().trim_end_matches('/').to_owned())
     };
-    let Some((old, new)) = path(&target["url"]).zip(path(&patch["url"])) else { return false };
+    let Some((old, new)) = path(&target["url"]).zip(path(&patch["url"])) else { return Ok(false) };
+    let is_longer = new.matches('/').count() > old.matches('/').count();
     match patch.get("key") {
-        None => new.matches('/').count() > old.matches('/').count(),
-        Some(key) => key == MASK && new.starts_with(&format!("{old}/")),
+        None => Ok(is_longer),
+        Some(key) if key == MASK && is_longer => {
+            let advice = "may be the end of the new URL, or the saved one; clear it, or type it again";
+            require(new.starts_with(&format!("{old}/")), "key", advice).map(|()| true)
+        }
+        Some(_) => Ok(false),
     }
 }
 
@@ -200,13 +207,19 @@ mod tests {
             (json!({"url": "rtmp://c.example/app/new"}), "rtmp://c.example/app", "new"),
             (json!({"url": "rtmp://b.example/live/new", "key": "****"}), "rtmp://b.example/live", "new"),
             (json!({"url": "rtmp://c.example/app"}), "rtmp://c.example/app", "key-b"),
-            (json!({"url": "rtmp://c.example/app/part", "key": "****"}), "rtmp://c.example/app/part", "key-b"),
+            (json!({"url": "rtmp://c.example/app/part", "key": "own"}), "rtmp://c.example/app/part", "own"),
         ] {
             let mut target = json!({"name": "b"});
             merge_patch(&mut target, &change);
             let result = reveal(&patched(&spec(), json!({"targets": [target]})).unwrap());
             assert_eq!([&result["targets"][0]["url"], &result["targets"][0]["key"]], [url, key], "{change}");
         }
+    }
+
+    #[test]
+    fn a_url_that_may_end_in_a_key_is_not_shown_beside_the_old_one() {
+        let patch = json!({"targets": [{"name": "b", "url": "rtmp://c.example/app/perhaps-a-key", "key": "****"}]});
+        assert_eq!(patched(&spec(), patch).unwrap_err().field, "targets[0].key");
     }
 
     #[test]
