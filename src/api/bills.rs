@@ -36,7 +36,8 @@ pub fn routes() -> Routes {
 impl App {
     pub async fn books(&self, caller: &Caller, account: &str) -> Result<Books> {
         caller.check_account(account)?;
-        Books::open(&self.node.store, &self.node.plans, account).await
+        let turn = self.open_books.clone().acquire_owned().await.map_err(anyhow::Error::from)?;
+        Ok(Books::open(&self.node.store, &self.node.plans, account).await?.holding(turn))
     }
 }
 

@@ -1,15 +1,49 @@
 //! Prometheus metrics. No label holds users' text, so the number of series is bounded.
 
 use std::fmt::Write;
+use std::time::Duration;
 
-use axum::extract::State;
+use axum::extract::{FromRequestParts, State};
 use axum::http::header;
+use axum::http::request::Parts;
 use axum::response::IntoResponse;
+use tokio::time::timeout;
 use utoipa_axum::routes;
 
-use super::auth::Overseer;
-use super::{Reply, Routes, Shared};
+use super::auth::{Overseer, bearer};
+use super::problem::Problem;
+use super::{App, Reply, Routes, Shared};
+use crate::error::Error;
+use crate::store::access::token_hash;
 use crate::task::lifecycle;
+use crate::time::MINUTE_MS;
+
+/// Twice this is well within the 10 s that Prometheus waits by default.
+const STORE_PATIENCE: Duration = Duration::from_secs(2);
+const SCRAPER_REMEMBERED_MS: i64 = 10 * MINUTE_MS;
+
+/// An [`Overseer`], or while the store cannot say, a token that was one at its last scrape.
+struct Scraper;
+
+impl FromRequestParts<App> for Scraper {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, app: &App) -> Reply<Self> {
+        let hash = bearer(&parts.headers).map(token_hash).unwrap_or_default();
+        let checked = timeout(STORE_PATIENCE, Overseer::from_request_parts(parts, app)).await;
+        let checked = checked.unwrap_or_else(|_| Err(Error::Store(sqlx::Error::PoolTimedOut).into()));
+        let (mut scrapers, now) = (app.scrapers.lock(), app.node.clock.now());
+        scrapers.retain(|_, last_scrape| now - *last_scrape < SCRAPER_REMEMBERED_MS);
+        let is_known = scrapers.remove(&hash).is_some();
+        match checked {
+            Err(problem) if !(is_known && problem.is_store_outage()) => Err(problem),
+            _ => {
+                scrapers.insert(hash, now);
+                Ok(Self)
+            }
+        }
+    }
+}
 
 pub fn routes() -> Routes {
     Routes::new().routes(routes!(get_metrics))
@@ -17,7 +51,7 @@ pub fn routes() -> Routes {
 
 /// Read metrics in Prometheus's text format
 #[utoipa::path(get, path = "/metrics", tag = "service", responses((status = 200, content_type = "text/plain")))]
-async fn get_metrics(_: Overseer, State(app): Shared) -> Reply<impl IntoResponse> {
+async fn get_metrics(_: Scraper, State(app): Shared) -> Reply<impl IntoResponse> {
     let (node, now, mut text) = (&app.node, app.node.clock.now(), String::new());
     let mut add = |name: &str, help: &str, samples: Vec<(String, i64)>| {
         let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
@@ -40,14 +74,14 @@ async fn get_metrics(_: Overseer, State(app): Shared) -> Reply<impl IntoResponse
     // The node's own figures matter most when the store is away, so the rest are then left out.
     let from_store = async {
         let mut db = node.store.read().await?;
-        Ok::<_, crate::error::Error>((
+        Ok::<_, Error>((
             db.task_counts().await?,
             db.boots().await?,
             db.accounts().await?,
             db.pending_deliveries().await?,
         ))
     };
-    if let Ok((counts, boots, accounts, pending)) = from_store.await {
+    if let Ok(Ok((counts, boots, accounts, pending))) = timeout(STORE_PATIENCE, from_store).await {
         let count = |state: &lifecycle::State| {
             counts.iter().filter(|(counted, ..)| counted == state).map(|(_, count, _)| count).sum()
         };

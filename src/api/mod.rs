@@ -22,6 +22,7 @@ mod trials;
 mod usage;
 mod webhooks;
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -31,6 +32,7 @@ use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use axum::{Json, Router};
+use parking_lot::Mutex;
 use serde::Serialize;
 use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
@@ -39,11 +41,14 @@ use utoipa_axum::router::OpenApiRouter;
 
 use crate::media::Engine;
 use crate::node::Node;
+use crate::time::Timestamp;
 use problem::Problem;
 pub use server::{HEAD_DEADLINE, serve};
 
 const REQUEST_DEADLINE: Duration = Duration::from_secs(60);
 const MOST_PROBES: usize = 8;
+/// Rating holds a connection to the store for long, so more requests than this queue and leave the rest to tasks.
+const MOST_OPEN_BOOKS: usize = 3;
 
 #[derive(Clone)]
 struct App {
@@ -51,6 +56,9 @@ struct App {
     /// Absent in simulations.
     engine: Option<Engine>,
     probes: Arc<Semaphore>,
+    open_books: Arc<Semaphore>,
+    /// The hashes of tokens that have read the metrics, and when they last did.
+    scrapers: Arc<Mutex<HashMap<String, Timestamp>>>,
     /// Ends the replies that would otherwise stream for ever.
     stopping: CancellationToken,
 }
@@ -79,7 +87,8 @@ impl<T> List<T> {
 }
 
 pub fn router(node: Arc<Node>, engine: Option<Engine>, stopping: CancellationToken) -> Router {
-    let app = App { node, engine, probes: Arc::new(Semaphore::new(MOST_PROBES)), stopping };
+    let [probes, open_books] = [MOST_PROBES, MOST_OPEN_BOOKS].map(|most| Arc::new(Semaphore::new(most)));
+    let app = App { node, engine, probes, open_books, scrapers: Arc::default(), stopping };
     let parts = [
         tasks::routes(),
         targets::routes(),

@@ -28,6 +28,10 @@ impl Problem {
         let title = status.canonical_reason().unwrap_or_default();
         Self { kind: "about:blank", title, status: status.as_u16(), detail: detail.to_string(), field: None }
     }
+
+    pub fn is_store_outage(&self) -> bool {
+        self.status == StatusCode::SERVICE_UNAVAILABLE
+    }
 }
 
 impl From<Error> for Problem {

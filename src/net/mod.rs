@@ -38,6 +38,7 @@ pub struct Network {
     reach: Reach,
     tls: tokio_rustls::TlsConnector,
     http: reqwest::Client,
+    http_without_redirects: reqwest::Client,
 }
 
 impl Networks {
@@ -74,18 +75,21 @@ impl Network {
             Ok(()) if attempt.previous().len() > MOST_REDIRECTS => attempt.error("too many redirects"),
             Ok(()) => attempt.follow(),
         });
-        let http = reqwest::Client::builder()
-            .tls_backend_preconfigured(tls.clone())
-            .dns_resolver(reach)
-            .redirect(redirects)
-            // A proxy would resolve names out of the rule's sight, and a referer would pass signed queries on.
-            .no_proxy()
-            .referer(false)
-            .connect_timeout(CONNECT_DEADLINE)
-            .pool_idle_timeout(Duration::from_secs(15))
-            .user_agent(concat!("relaymeter/", env!("CARGO_PKG_VERSION")))
-            .build()?;
-        Ok(Self { reach, tls: Arc::new(tls.clone()).into(), http })
+        let client = |redirects| {
+            reqwest::Client::builder()
+                .tls_backend_preconfigured(tls.clone())
+                .dns_resolver(reach)
+                .redirect(redirects)
+                // A proxy would resolve names out of the rule's sight, and a referer would pass signed queries on.
+                .no_proxy()
+                .referer(false)
+                .connect_timeout(CONNECT_DEADLINE)
+                .pool_idle_timeout(Duration::from_secs(15))
+                .user_agent(concat!("relaymeter/", env!("CARGO_PKG_VERSION")))
+                .build()
+        };
+        let (http, http_without_redirects) = (client(redirects)?, client(reqwest::redirect::Policy::none())?);
+        Ok(Self { reach, tls: Arc::new(tls.clone()).into(), http, http_without_redirects })
     }
 
     pub fn reach(&self) -> Reach {
@@ -126,6 +130,12 @@ impl Network {
         // Literal addresses never reach the resolver.
         self.reach.check_url(url)?;
         Ok(self.http.request(method, url.clone()))
+    }
+
+    /// Follows no redirect, which could turn the POST into a GET that succeeds.
+    pub fn post(&self, url: &url::Url) -> Result<reqwest::RequestBuilder, String> {
+        self.reach.check_url(url)?;
+        Ok(self.http_without_redirects.post(url.clone()))
     }
 }
 

@@ -88,7 +88,7 @@ impl Ledger {
         let Writer { batches, unconfirmed, known_counters } = &mut *writer;
         let mut stale = BTreeSet::new();
         loop {
-            let mut db = store.write().await?;
+            let mut db = store.write_ledger().await?;
             let is_retry = unconfirmed.is_some();
             if is_retry || known_counters.len() > MOST_KNOWN_COUNTERS {
                 known_counters.clear();

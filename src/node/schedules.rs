@@ -6,6 +6,7 @@ use super::Node;
 use super::tasks::{NewTask, unknown_account};
 use crate::error::{Error, Result};
 use crate::input::{check_id, require};
+use crate::secret::Secret;
 use crate::store::events::NewEvent;
 use crate::store::schedules::StoredSchedule;
 use crate::task::Schedule;
@@ -62,7 +63,15 @@ impl Node {
             let Some(mut stored) = db.schedule(&id).await? else { continue };
             let Some(start) = stored.next_run.filter(|start| *start <= now + LEAD_MS) else { continue };
             let schedule = self.schedule_of(&stored)?;
-            let task = format!("{id}-{}", start.utc().format("%Y%m%dT%H%MZ"));
+            let mut task = format!("{id}-{}", start.utc().format("%Y%m%dT%H%MZ"));
+            // Anyone can create a task with the run's id, but not with one that only the service can work out.
+            if db
+                .task(&task)
+                .await?
+                .is_some_and(|taken| taken.schedule.as_ref() != Some(&id) || taken.account != stored.account)
+            {
+                task = format!("run-{}", self.vault.fingerprint("schedule run", &Secret::new(task)));
+            }
             let new = NewTask {
                 id: task.clone(),
                 account: stored.account.clone(),

@@ -101,7 +101,7 @@ impl Node {
         let url = endpoint.url.expose().parse().map_err(|error| format!("bad URL: {error}"))?;
         let (id, seconds) = (format!("event-{}", event.id), self.clock.now().ms() / SECOND_MS);
         let body = serde_json::to_string(event).map_err(|error| error.to_string())?;
-        let request = self.networks.within(reach).request(reqwest::Method::POST, &url)?.timeout(ANSWER_DEADLINE);
+        let request = self.networks.within(reach).post(&url)?.timeout(ANSWER_DEADLINE);
         let request = request
             .header("content-type", "application/json")
             .header("webhook-signature", endpoint.sign(&id, seconds, &body));
@@ -113,10 +113,7 @@ impl Node {
             .await
             .map_err(net::describe)?;
         match response.status() {
-            // A redirect turns the POST into a GET, so the event was not delivered.
-            _ if (response.url().path(), response.url().host()) != (url.path(), url.host()) => {
-                Err("the receiver redirected; use its final URL".to_owned())
-            }
+            status if status.is_redirection() => Err("the receiver redirected; use its final URL".to_owned()),
             status if status.is_success() => Ok(()),
             status => Err(format!("the receiver answered HTTP {status}")),
         }

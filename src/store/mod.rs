@@ -48,11 +48,9 @@ pub struct Store {
 #[derive(Clone)]
 enum Pools {
     /// SQLite has one writer at a time, and queueing for a connection is fairer than polling a busy file.
-    Sqlite {
-        readers: SqlitePool,
-        writer: SqlitePool,
-    },
-    Postgres(PgPool),
+    Sqlite { readers: SqlitePool, writer: SqlitePool },
+    /// The ledger has connections of its own, so that a flood of requests cannot cost a node its lease.
+    Postgres { pool: PgPool, ledger: PgPool },
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -80,7 +78,7 @@ impl Store {
             let migrator = Migrator::with_migrations(migrations.collect());
             let migrated = match &store.pools {
                 Pools::Sqlite { writer, .. } => migrator.run(writer).await,
-                Pools::Postgres(pool) => migrator.run(pool).await,
+                Pools::Postgres { pool, .. } => migrator.run(pool).await,
             };
             migrated.context("cannot bring the store up to date; was it last used by a newer release?")?;
         }
@@ -109,23 +107,21 @@ impl Store {
         let options =
             options.options([("idle_in_transaction_session_timeout", "4s"), ("client_min_messages", "warning")]);
         let place = format!("{}:{}", options.get_host(), options.get_port());
-        let pool =
-            PgPoolOptions::new().max_connections(12).acquire_timeout(ACQUIRE_DEADLINE).connect_with(options).await;
-        Ok(Self {
-            pools: Pools::Postgres(pool.with_context(|| format!("cannot reach PostgreSQL at {place}"))?),
-            _lock: None,
-        })
+        let sized = |size| PgPoolOptions::new().max_connections(size).acquire_timeout(ACQUIRE_DEADLINE);
+        let pool = sized(12).connect_with(options.clone()).await;
+        let pool = pool.with_context(|| format!("cannot reach PostgreSQL at {place}"))?;
+        Ok(Self { pools: Pools::Postgres { pool, ledger: sized(3).connect_lazy_with(options) }, _lock: None })
     }
 
     /// Whether other nodes may be using it too.
     pub fn is_shared(&self) -> bool {
-        matches!(self.pools, Pools::Postgres(_))
+        matches!(self.pools, Pools::Postgres { .. })
     }
 
     pub async fn read(&self) -> Result<Db> {
         Ok(Db(match &self.pools {
             Pools::Sqlite { readers, .. } => Connection::Sqlite(readers.acquire().await?),
-            Pools::Postgres(pool) => Connection::Postgres(pool.acquire().await?),
+            Pools::Postgres { pool, .. } => Connection::Postgres(pool.acquire().await?),
         }))
     }
 
@@ -133,8 +129,16 @@ impl Store {
     pub async fn write(&self) -> Result<Db> {
         Ok(Db(match &self.pools {
             Pools::Sqlite { writer, .. } => Connection::SqliteWriting(writer.begin_with("BEGIN IMMEDIATE").await?),
-            Pools::Postgres(pool) => Connection::PostgresWriting(pool.begin().await?),
+            Pools::Postgres { pool, .. } => Connection::PostgresWriting(pool.begin().await?),
         }))
+    }
+
+    /// As [`Store::write`], for the one writer of a node's heartbeat.
+    pub async fn write_ledger(&self) -> Result<Db> {
+        match &self.pools {
+            Pools::Sqlite { .. } => self.write().await,
+            Pools::Postgres { ledger, .. } => Ok(Db(Connection::PostgresWriting(ledger.begin().await?))),
+        }
     }
 
     /// The database server's clock, if there is a server.
@@ -147,7 +151,7 @@ impl Store {
 
     /// Calls `heard` whenever any node has called [`Db::announce`]. Returns when the connection is lost.
     pub async fn listen(&self, heard: impl Fn()) -> Result<()> {
-        let Pools::Postgres(pool) = &self.pools else { return std::future::pending().await };
+        let Pools::Postgres { pool, .. } = &self.pools else { return std::future::pending().await };
         let mut listener = PgListener::connect_with(pool).await?;
         listener.listen(CHANNEL).await?;
         while listener.try_recv().await?.is_some() {
@@ -159,7 +163,7 @@ impl Store {
     pub async fn close(&self) {
         match &self.pools {
             Pools::Sqlite { readers, writer } => _ = tokio::join!(readers.close(), writer.close()),
-            Pools::Postgres(pool) => pool.close().await,
+            Pools::Postgres { pool, ledger } => _ = tokio::join!(pool.close(), ledger.close()),
         }
     }
 }

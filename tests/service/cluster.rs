@@ -250,3 +250,13 @@ async fn a_drained_node_hands_over_without_waiting_for_any_timer() {
     }
     panic!("the tasks were not handed over");
 }
+
+#[tokio::test]
+async fn the_heartbeat_needs_none_of_the_connections_that_requests_use() {
+    let site = Site::postgres();
+    let sim = site.boot("2027-01-06 10:00").await;
+    let all = futures_util::future::try_join_all((0..12).map(|_| sim.node.store.read())).await.unwrap();
+    sim.clock.advance_to(sim.now() + 3000);
+    sim.node.beat().await.unwrap();
+    assert_eq!((sim.node.last_beat(), all.len()), (sim.now(), 12));
+}

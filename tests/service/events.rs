@@ -82,6 +82,52 @@ async fn each_run_of_a_schedule_is_made_once(site: &Site) {
     );
 }
 
+#[tokio::test]
+async fn a_task_with_the_id_of_a_run_does_not_keep_it_off_air() {
+    let site = Site::sqlite();
+    let sim = site.boot("2027-03-20 12:00").await;
+    let template = task("template", json!({"id": null}));
+    sim.post(
+        "/v1/schedules",
+        json!({"id": "news", "cron": "0 13 * * *", "timezone": "UTC", "duration_minutes": 30, "task": template}),
+    )
+    .await;
+    sim.post("/v1/tasks", task("news-20270320T1300Z", json!({"start_at": "2999-01-01T00:00:00Z"}))).await;
+    sim.go_to("2027-03-20 13:00").await;
+    assert_eq!(
+        columns(&sim.get("/v1/tasks").await["items"], &["schedule", "state"]),
+        ["news running", "null scheduled"]
+    );
+}
+
+#[tokio::test]
+async fn a_redirect_is_no_delivery_even_to_the_same_path() {
+    let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let url = format!("http://{}/hook", listener.local_addr().unwrap());
+    let hook = axum::routing::post(async || axum::response::Redirect::to("/hook?login")).get(async || "Sign in");
+    tokio::spawn(axum::serve(listener, axum::Router::new().route("/hook", hook)).into_future());
+    let site = Site::sqlite();
+    let sim = site.boot("2027-03-20 12:00").await;
+    let id = sim.post("/v1/webhooks", json!({"url": url})).await["id"].as_str().unwrap().to_owned();
+    sim.post("/v1/tasks", task("show", json!({}))).await;
+    sim.node.send_due_events(&id).await.unwrap();
+    let log = sim.get(&format!("/v1/webhooks/{id}/deliveries")).await;
+    assert_eq!(log["items"][0]["last_error"], "the receiver redirected; use its final URL");
+}
+
+#[tokio::test]
+async fn a_scraper_still_reads_the_node_while_the_store_is_down() {
+    let mut site = Site::postgres();
+    let sim = site.boot("2027-03-20 12:00").await;
+    let (scraper, unseen) = (sim.token("viewer", None).await, sim.token("viewer", None).await);
+    let scrape = async |token: &str| sim.send_as(token, "GET", "/metrics", Value::Null).await;
+    assert!(scrape(&scraper).await.text().contains("relaymeter_nodes 1"));
+    site.postgres = None;
+    let (known, stranger) = tokio::join!(scrape(&scraper), scrape(&unseen));
+    assert!(known.text().contains("relaymeter_ledger_age_seconds") && !known.text().contains("relaymeter_nodes"));
+    assert_eq!(stranger.status, 503);
+}
+
 #[test]
 fn the_stream_resumes_and_a_silent_receiver_delays_no_other() {
     let (service, runtime) = (Service::start(), tokio::runtime::Runtime::new().unwrap());

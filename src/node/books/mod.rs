@@ -9,6 +9,7 @@ use std::sync::Arc;
 
 use chrono::NaiveDate;
 use rust_decimal::Decimal;
+use tokio::sync::OwnedSemaphorePermit;
 
 pub use import::Imported;
 
@@ -36,6 +37,7 @@ pub struct Books {
     package_use: PackageUse,
     /// Every tariff that has priced something here.
     tariffs: HashMap<String, Arc<Tariff>>,
+    _turn: Option<OwnedSemaphorePermit>,
 }
 
 impl Books {
@@ -43,7 +45,13 @@ impl Books {
         let mut db = store.read().await?;
         let (account, packages, package_use) =
             (db.account(account).await?, db.payments(account).await?, db.package_use(account).await?);
-        Ok(Self { catalog: plans.catalog(&mut db).await?, db, account, packages, package_use, tariffs: HashMap::new() })
+        let catalog = plans.catalog(&mut db).await?;
+        Ok(Self { catalog, db, account, packages, package_use, tariffs: HashMap::new(), _turn: None })
+    }
+
+    /// Keeps a turn in some queue for as long as the books are open.
+    pub fn holding(self, turn: OwnedSemaphorePermit) -> Self {
+        Self { _turn: Some(turn), ..self }
     }
 
     /// One bill for each day from `first` to `last`.
