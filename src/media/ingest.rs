@@ -7,7 +7,7 @@ use std::time::Duration;
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::{Semaphore, mpsc, watch};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, watch};
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
@@ -20,12 +20,15 @@ const APP: &str = "live";
 const GREETING_DEADLINE: Duration = Duration::from_secs(5);
 const MOST_GREETING: usize = 256;
 /// A connection that has been silent for this long gives way to a new one with its key.
-const REPLACEABLE_AFTER: Duration = Duration::from_secs(2);
+pub const REPLACEABLE_AFTER: Duration = Duration::from_secs(2);
+/// The shortest silence that a task can time out on. A publisher that ends one counts as having come back.
+const PAUSE: Duration = Duration::from_secs(1);
 const SILENCE_DEADLINE: Duration = Duration::from_secs(300);
 /// A task that starts this soon after its publisher gets the stream from its first keyframe.
 const OPENING: Duration = Duration::from_secs(2);
 const MOST_OPENING_BYTES: usize = 16 << 20;
 const BACKLOG_TAGS: usize = 4096;
+const BACKLOG_BYTES: usize = 64 << 20;
 
 /// Says whether some task has this key.
 type Gate = dyn Fn(Secret) -> BoxFuture<'static, bool> + Send + Sync;
@@ -43,8 +46,29 @@ struct Stream {
     headers: HashMap<u8, Tag>,
     opening: Vec<Tag>,
     received_bytes: usize,
-    listeners: Vec<mpsc::Sender<Tag>>,
+    listeners: Vec<Listener>,
     replaced: CancellationToken,
+}
+
+struct Listener {
+    tags: mpsc::Sender<(Tag, OwnedSemaphorePermit)>,
+    free_bytes: Arc<Semaphore>,
+}
+
+impl Listener {
+    /// Returns false if it is gone, or too far behind.
+    fn offer(&self, tag: &Tag) -> bool {
+        let room = self.free_bytes.clone().try_acquire_many_owned(tag.body.len() as u32);
+        room.is_ok_and(|room| self.tags.try_send((tag.clone(), room)).is_ok())
+    }
+}
+
+pub(super) struct Subscription(mpsc::Receiver<(Tag, OwnedSemaphorePermit)>);
+
+impl Subscription {
+    pub async fn next(&mut self) -> Option<Tag> {
+        self.0.recv().await.map(|(tag, _)| tag)
+    }
 }
 
 impl Ingest {
@@ -65,29 +89,33 @@ impl Ingest {
         }
     }
 
-    /// Tells one publisher of this key from the next.
-    pub fn publishing_since(&self, key: &Secret) -> Option<Instant> {
-        self.streams.lock().get(key).map(|stream| stream.lock().began)
+    /// Tells one publisher of this key from the next. One that has been silent for `patience` counts as none.
+    pub fn publishing_since(&self, key: &Secret, patience: Duration) -> Option<Instant> {
+        self.streams.lock().get(key)?.lock().sending_since(patience)
     }
 
+    /// Those of the publishers that are sending.
     pub fn keys(&self) -> Vec<Secret> {
-        self.streams.lock().keys().cloned().collect()
+        let streams = self.streams.lock();
+        let sending = streams.iter().filter(|(_, stream)| stream.lock().sending_since(PAUSE).is_some());
+        sending.map(|(key, _)| key.clone()).collect()
     }
 
-    /// Changes whenever a publisher comes or goes.
+    /// Changes whenever a publisher comes, goes or ends a silence.
     pub fn changes(&self) -> watch::Receiver<()> {
         self.changes.subscribe()
     }
 
-    pub(super) fn subscribe(&self, key: &Secret) -> Option<mpsc::Receiver<Tag>> {
+    pub(super) fn subscribe(&self, key: &Secret) -> Option<Subscription> {
         let stream = self.streams.lock().get(key)?.clone();
         let mut stream = stream.lock();
-        let (listener, tags) = mpsc::channel(BACKLOG_TAGS);
+        let (tags, received) = mpsc::channel(BACKLOG_TAGS);
+        let listener = Listener { tags, free_bytes: Arc::new(Semaphore::new(BACKLOG_BYTES)) };
         for tag in stream.headers.values().chain(&stream.opening) {
-            let _ = listener.try_send(tag.clone());
+            listener.offer(tag);
         }
         stream.listeners.push(listener);
-        Some(tags)
+        Some(Subscription(received))
     }
 
     async fn serve(&self, socket: TcpStream, gate: &Gate, greeting: impl Send) -> Result<(), Fault> {
@@ -107,7 +135,10 @@ impl Ingest {
         let replaced = stream.lock().replaced.clone();
         let receive = async {
             while let Some(tag) = within(SILENCE_DEADLINE, "no media", publisher.next_tag()).await? {
-                stream.lock().forward(tag);
+                let silence = stream.lock().forward(tag);
+                if silence >= PAUSE {
+                    self.changes.send_replace(());
+                }
             }
             Ok(())
         };
@@ -142,8 +173,13 @@ impl Ingest {
 }
 
 impl Stream {
-    fn forward(&mut self, tag: Tag) {
-        self.last_tag = Instant::now();
+    fn sending_since(&self, patience: Duration) -> Option<Instant> {
+        (self.last_tag.elapsed() < patience).then_some(self.began)
+    }
+
+    /// Returns the time since the tag before.
+    fn forward(&mut self, tag: Tag) -> Duration {
+        let earlier = std::mem::replace(&mut self.last_tag, Instant::now());
         self.received_bytes = self.received_bytes.saturating_add(tag.body.len());
         let is_opening = self.last_tag - self.began < OPENING && self.received_bytes < MOST_OPENING_BYTES;
         if tag.is_header() || tag.kind == SCRIPT {
@@ -154,6 +190,26 @@ impl Stream {
             self.opening = Vec::new();
         }
         // A listener that cannot keep up is cut off, and comes back at a keyframe.
-        self.listeners.retain(|listener| listener.try_send(tag.clone()).is_ok());
+        self.listeners.retain(|listener| listener.offer(&tag));
+        self.last_tag - earlier
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::media::flv::VIDEO;
+
+    #[tokio::test]
+    async fn a_listener_is_cut_off_by_the_bytes_that_it_has_not_read() {
+        let (ingest, key) = (Ingest::default(), Secret::new("key"));
+        let (stream, mut subscription) = (ingest.register(&key).unwrap(), ingest.subscribe(&key).unwrap());
+        let tag = Tag { kind: VIDEO, time_ms: 0, body: vec![0x27; BACKLOG_BYTES / 2].into() };
+        for _ in 0..5 {
+            stream.lock().forward(tag.clone());
+            assert!(subscription.next().await.is_some());
+        }
+        (0..3).for_each(|_| _ = stream.lock().forward(tag.clone()));
+        assert!(stream.lock().listeners.is_empty());
     }
 }

@@ -32,7 +32,7 @@ use tokio_util::task::{AbortOnDropHandle, TaskTracker};
 
 pub use gstreamer::{MissingElement, missing_elements};
 pub use health::Probe;
-pub use ingest::Ingest;
+pub use ingest::{Ingest, REPLACEABLE_AFTER};
 pub use messages::{Access, Event, Fault, Metered, Order, Report, Sent, Setup};
 pub use transcode::Encoders;
 

@@ -5,10 +5,11 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 use tokio::sync::{mpsc, oneshot};
+use tokio::time::Instant;
 
 use super::meters::Meters;
 use super::{Node, Run};
-use crate::media::{Access, Event, Order, Report, Setup};
+use crate::media::{Access, Event, Order, REPLACEABLE_AFTER, Report, Setup};
 use crate::secret::Scrubber;
 use crate::store::events::NewEvent;
 use crate::store::ledger::{Change, TaskWrite};
@@ -34,7 +35,7 @@ pub struct Assignment {
 
 pub enum Message {
     Requests(Assignment, Vec<(i64, Request)>),
-    /// A publisher has come or gone.
+    /// A publisher has come, gone or ended a silence.
     Publishers,
     /// Give the task up, first waiting for a successor if `has_peers`.
     Drain {
@@ -69,7 +70,8 @@ pub struct Owner {
     lifecycle: Lifecycle,
     meters: Meters,
     relay: Option<Relay>,
-    publisher_since: Option<tokio::time::Instant>,
+    /// The publisher that the newest attempt relays, unless it has been lost since.
+    publisher_tried: Option<Instant>,
     hand_over_at: Option<Timestamp>,
     leaving: bool,
 }
@@ -89,7 +91,7 @@ impl Owner {
             lifecycle,
             meters: Meters::default(),
             relay: warm,
-            publisher_since: None,
+            publisher_tried: None,
             hand_over_at: None,
             leaving: false,
         }
@@ -148,6 +150,9 @@ impl Owner {
             self.order(Order::Update(spec.clone(), access));
         }
         self.refresh_policy().await;
+        if old.spec.labels != spec.labels {
+            self.record(|owner, write, now| owner.meters.reconcile(owner.lifecycle.phase(), now, &spec.labels, write));
+        }
         let is_new = |target| old.spec.enabled_targets().all(|known| !known.same_connection(target));
         if changed && (!old.spec.source.same_connection(&spec.source) || spec.enabled_targets().any(is_new)) {
             self.step(|_| Input::TryNow).await;
@@ -172,21 +177,29 @@ impl Owner {
             }
             Request::Preview => self.order(Order::Preview),
             // A request that comes late may find the task already with its successor.
-            Request::HandOver if self.hand_over_at.is_some() || self.lifecycle.phase().state == State::Retrying => {
+            Request::HandOver if self.hand_over_at.is_some() || self.lacks_publisher(REPLACEABLE_AFTER) => {
                 self.leave("handover").await
             }
             Request::HandOver | Request::Reload => {}
         }
     }
 
+    /// The publisher on this node, unless it has been silent for the source's timeout.
+    fn publisher(&self) -> Option<Instant> {
+        let source = &self.assignment.spec.source;
+        self.node.ingest.publishing_since(source.ingest_key()?, Duration::from_secs(source.timeout_seconds().into()))
+    }
+
+    fn lacks_publisher(&self, patience: Duration) -> bool {
+        let key = self.assignment.spec.source.ingest_key();
+        key.is_some_and(|key| self.node.ingest.publishing_since(key, patience).is_none())
+    }
+
     async fn refresh_policy(&mut self) {
-        let spec = &self.assignment.spec;
-        let publisher_since = spec.source.ingest_key().and_then(|key| self.node.ingest.publishing_since(key));
-        let has_returned = std::mem::replace(&mut self.publisher_since, publisher_since) != publisher_since
-            && publisher_since.is_some();
+        let (spec, publisher) = (&self.assignment.spec, self.publisher());
         let in_region = spec.region.as_ref().is_none_or(|region| *region == self.node.config.region);
         let (was_connected, load) = (self.lifecycle.is_connected(), spec.load());
-        let waits_for = if spec.source.ingest_key().is_some() && publisher_since.is_none() {
+        let waits_for = if spec.source.ingest_key().is_some() && publisher.is_none() {
             Some(Wait::Publisher)
         } else {
             (!in_region || !self.run.reserve(&self.task.id, load, was_connected)).then_some(Wait::Node)
@@ -196,7 +209,7 @@ impl Owner {
         }
         let policy = Policy { waits_for, ..policy_of(&self.assignment) };
         self.step(|_| Input::Policy(policy)).await;
-        if has_returned && was_connected {
+        if was_connected && publisher.is_some() && publisher != self.publisher_tried {
             self.step(|_| Input::TryNow).await;
         }
     }
@@ -226,6 +239,15 @@ impl Owner {
                 let reason = self.scrubber.scrub(&fault.reason);
                 self.node.tally.add_failed_attempt();
                 tracing::info!(task = self.task.id, attempt, "attempt failed: {reason}");
+                let publisher = self.publisher();
+                let lost_publisher = self.assignment.spec.source.ingest_key().is_some()
+                    && (publisher.is_none() || publisher != self.publisher_tried);
+                // Even if its successor is here already: a task with no retries left must wait for it, and not fail.
+                if lost_publisher {
+                    self.publisher_tried = None;
+                    let waiting = Policy { waits_for: Some(Wait::Publisher), ..*self.lifecycle.policy() };
+                    self.step(|_| Input::Policy(waiting)).await;
+                }
                 let last_progress = |now: Timestamp| silent_for.map(|silence| now - silence.as_millis() as i64);
                 self.step(|now| Input::Failed {
                     attempt,
@@ -234,6 +256,9 @@ impl Owner {
                     fatal: fault.fatal,
                 })
                 .await;
+                if lost_publisher {
+                    self.refresh_policy().await;
+                }
             }
             Some(Event::Report(report)) => self.take_report(*report, true),
             Some(Event::Notice { kind, mut details }) => {
@@ -286,6 +311,7 @@ impl Owner {
                             Some(Relay::open(&self.node, &self.task.id, &self.assignment, self.task.status.clone()));
                         self.meters.start_counting(self.node.clock.now());
                     }
+                    self.publisher_tried = self.publisher();
                     self.order(Order::Attempt(attempt));
                 }
                 Effect::Disconnect => self.disconnect().await,

@@ -218,12 +218,22 @@ impl Node {
         self.vault.fingerprint("ingest", key)
     }
 
-    /// Whether some task has this key. One that is waiting for its publisher on another node is asked to move here.
+    /// Whether some task has this key.
     pub async fn admit_publisher(&self, key: &Secret) -> Result<bool> {
         // Without the store, so that an encoder can come back during an outage of it.
-        if self.run().owners.lock().values().any(|seat| seat.ingest_key.as_ref() == Some(key)) {
-            return Ok(true);
+        Ok(self.run().owns_ingest_key(key) || self.call_tasks_with(key).await?)
+    }
+
+    /// One round: asks again for the tasks of this node's publishers. An owner agrees only once its own has gone quiet.
+    pub(super) async fn call_ingest_tasks(&self) -> Result<()> {
+        for key in self.ingest.keys().iter().filter(|key| !self.run().owns_ingest_key(key)) {
+            self.call_tasks_with(key).await?;
         }
+        Ok(())
+    }
+
+    /// Asks other nodes to give up the tasks with this ingest key. Returns whether any task has it.
+    async fn call_tasks_with(&self, key: &Secret) -> Result<bool> {
         let tasks = self.store.read().await?.ingest_tasks(&self.ingest_fingerprint(key)).await?;
         for (id, _) in tasks.iter().filter(|(_, boot)| boot.as_ref().is_some_and(|boot| *boot != self.run().boot)) {
             self.send_request(id, &Request::HandOver).await?;

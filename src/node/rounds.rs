@@ -7,7 +7,6 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::Node;
-use super::owner::Message;
 use crate::error::Result;
 
 const HEARTBEAT: Duration = Duration::from_secs(1);
@@ -51,7 +50,7 @@ impl Node {
         duties.spawn(repeat("ingest", self, Duration::ZERO, async |node| {
             let mut changes = node.ingest.changes();
             while changes.changed().await.is_ok() {
-                node.run().tell_all(|| Message::Publishers);
+                node.run().tell_of_publishers();
                 node.poke();
             }
             Ok(())
@@ -60,6 +59,7 @@ impl Node {
             duties.spawn(repeat("listening to other nodes", self, HEARTBEAT, async |node| {
                 node.store.listen(|| node.poke()).await
             }));
+            duties.spawn(repeat("following publishers", self, HEARTBEAT, async |node| node.call_ingest_tasks().await));
             duties.spawn(repeat("watching other nodes", self, HEARTBEAT / 2, async |node| {
                 node.store.server_time().await?.into_iter().for_each(|time| node.clock.follow(time));
                 node.reap().await

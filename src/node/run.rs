@@ -104,6 +104,18 @@ impl Run {
     pub fn tell_all(&self, message: impl Fn() -> Message) {
         self.owners.lock().values().for_each(|seat| _ = seat.mailbox.send(message()));
     }
+
+    pub fn tell_of_publishers(&self) {
+        let owners = self.owners.lock();
+        owners
+            .values()
+            .filter(|seat| seat.ingest_key.is_some())
+            .for_each(|seat| _ = seat.mailbox.send(Message::Publishers));
+    }
+
+    pub fn owns_ingest_key(&self, key: &Secret) -> bool {
+        self.owners.lock().values().any(|seat| seat.ingest_key.as_ref() == Some(key))
+    }
 }
 
 /// A SQLite store has one node, so every earlier boot is dead. In a cluster, a namesake is given its lease to show life.

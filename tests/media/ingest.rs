@@ -23,6 +23,7 @@ fn start_with(flags: &[&str]) -> (Rig, String, String) {
 #[test]
 fn one_publisher_with_the_key_is_relayed_until_a_successor_replaces_it() {
     let (rig, task, app) = start();
+    rig.call("PATCH", &task, json!({"retry": {"interval_seconds": 3600}}));
     let clip = rig.clip("a.flv", 40.0, "");
     let publish = |key: &str| broadcast(&clip, &format!("-f flv {app}/{key}"));
     assert!(!publish("some-other-key-altogether").wait().success());
@@ -37,6 +38,35 @@ fn one_publisher_with_the_key_is_relayed_until_a_successor_replaces_it() {
     let _second = publish(KEY);
     rig.sink.more_pictures("out", 25).assert_steady(400);
     assert_eq!(rig.sink.count(), 1);
+}
+
+#[test]
+fn a_silent_publisher_is_waited_for_like_an_absent_one() {
+    let (rig, task, app) = start();
+    rig.call("PATCH", &task, json!({"source": {"timeout_seconds": 2}, "retry": {"attempts": 0}}));
+    let encoder = broadcast(&rig.clip("a.flv", 40.0, ""), &format!("-f flv {app}/{KEY}"));
+    rig.reach(&task, "running");
+    encoder.signal(Signal::STOP);
+    assert_eq!(rig.reach(&task, "scheduled")["reason"], "waiting_for_publisher");
+    encoder.signal(Signal::CONT);
+    rig.reach(&task, "running");
+}
+
+#[test]
+fn a_task_follows_its_publisher_to_another_node() {
+    let (postgres, settings) = (Postgres::start(), tempfile::NamedTempFile::new().unwrap());
+    std::fs::write(&settings, "secret_key = \"the same on both of the nodes of this test\"").unwrap();
+    let shared = ["--database-url", &postgres.url, "--config", settings.path().to_str().unwrap()];
+    let (rig, task, app) = start_with(&[&shared[..], &["--node-id", "first"]].concat());
+    rig.call("PATCH", &task, json!({"source": {"timeout_seconds": 60}}));
+    let address = format!("127.0.0.1:{}", free_port());
+    let _other = Rig::start_with(&[&shared[..], &["--node-id", "second", "--ingest-listen", &address]].concat());
+    let clip = rig.clip("a.flv", 40.0, "");
+    let lost = broadcast(&clip, &format!("-f flv {app}/{KEY}"));
+    assert_eq!(rig.reach(&task, "running")["node"], "first");
+    lost.signal(Signal::STOP);
+    let _again = broadcast(&clip, &format!("-f flv rtmp://{address}/live/{KEY}"));
+    rig.until("the move", &task, |task| task["node"] == "second" && task["state"] == "running");
 }
 
 #[test]

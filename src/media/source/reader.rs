@@ -14,6 +14,7 @@ use super::image::StillClip;
 use crate::media::flv::{FileReader, Tag, Unpacker};
 use crate::media::frame::{Frame, Track};
 use crate::media::gstreamer::{Pipe, bytes_of, srt_element, srt_fault};
+use crate::media::ingest::Subscription;
 use crate::media::rtmp::client::{Client, Endpoint};
 use crate::media::{Context, Fault};
 use crate::task::{LiveSource, Scheme, Source};
@@ -44,7 +45,7 @@ enum Kind {
 enum Tags {
     Rtmp(Box<Client>),
     Body(Body, FileReader),
-    Ingest(mpsc::Receiver<Tag>),
+    Ingest(Subscription),
 }
 
 impl Reader {
@@ -180,7 +181,7 @@ impl Tags {
     async fn next(&mut self) -> Result<Option<Tag>, Fault> {
         match self {
             Self::Rtmp(client) => client.next_tag().await,
-            Self::Ingest(tags) => Ok(tags.recv().await),
+            Self::Ingest(tags) => Ok(tags.next().await),
             Self::Body(body, reader) => loop {
                 if let Some(tag) = reader.next_tag()? {
                     return Ok(Some(tag));
