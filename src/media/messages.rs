@@ -97,15 +97,21 @@ pub struct Fault {
     pub reason: String,
     /// No retry can mend it.
     pub fatal: bool,
+    /// The network or a server failed, and not the media itself.
+    pub is_outage: bool,
 }
 
 impl Fault {
     pub fn new(reason: impl Display) -> Self {
-        Self { reason: reason.to_string(), fatal: false }
+        Self { reason: reason.to_string(), fatal: false, is_outage: false }
     }
 
     pub fn fatal(reason: impl Display) -> Self {
-        Self { reason: reason.to_string(), fatal: true }
+        Self { fatal: true, ..Self::new(reason) }
+    }
+
+    pub fn outage(reason: impl Display) -> Self {
+        Self { is_outage: true, ..Self::new(reason) }
     }
 
     pub fn of(self, subject: impl Display) -> Self {
@@ -126,6 +132,6 @@ retryable!(String, &str, std::io::Error, gst::glib::BoolError, gst::PadLinkError
 
 impl From<reqwest::Error> for Fault {
     fn from(error: reqwest::Error) -> Self {
-        Self::new(crate::net::describe(error))
+        Self::outage(crate::net::describe(error))
     }
 }

@@ -129,6 +129,6 @@ async fn within<T>(deadline: Duration, what: &str, work: impl Future<Output = Re
     if let Some(outcome) = poll_immediate(&mut work).await {
         return outcome;
     }
-    let late = |_| Fault::new(format!("{what} within {} s", deadline.as_secs()));
+    let late = |_| Fault::outage(format!("{what} within {} s", deadline.as_secs()));
     tokio::time::timeout(deadline, work).await.map_err(late)?
 }

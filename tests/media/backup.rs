@@ -52,6 +52,20 @@ fn an_image_covers_for_the_source() {
 }
 
 #[test]
+fn a_backup_that_cannot_be_opened_is_named_and_tried_again_before_it_is_needed() {
+    let rig = Rig::start();
+    let main = rig.live(RED);
+    let task = rig.relay(with(main.source(), json!({"backup": playlist(json!(["slate.mp4"]))})), "out");
+    rig.await_warning(&task, "the backup is not ready");
+    std::fs::rename(rig.clip("made.mp4", 1.0, BLUE), rig.media.join("slate.mp4")).unwrap();
+    rig.until("the warning to go", &task, |task| !task["warnings"].to_string().contains("backup"));
+    main.set(Mood::Down);
+    rig.until("the backup", &task, |task| task["on_air"] == "backup");
+    assert_eq!(colour_changes(&rig.save(&rig.sink.more_pictures("out", 10)), (100, 100)), "RB");
+    assert!(rig.events(&task, "playlist.item_skipped").is_empty());
+}
+
+#[test]
 fn an_image_is_a_source_with_silent_sound() {
     let rig = Rig::start();
     let web = Web::of_files(&rig.media);

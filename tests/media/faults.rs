@@ -139,6 +139,31 @@ fn a_silent_peer_meets_a_deadline_and_holds_up_no_request() {
 }
 
 #[test]
+fn a_replaced_key_stays_hidden_through_later_edits() {
+    let rig = Rig::start();
+    let targets = json!([with(rig.sink.target("a"), json!({"key": "unknown-old-secret"})), rig.sink.target("b")]);
+    let origin = rig.live("");
+    let task = rig.relay_to(origin.source(), targets);
+    rig.until("the refusal", &task, |task| task["targets"][0]["last_error"].to_string().contains("is not a key"));
+    rig.call("PATCH", &format!("{task}/targets/a"), json!({"key": "new"}));
+    let before = rig.call("PATCH", &task, json!({"labels": {"edit": "second"}}))["targets"][1]["bytes_sent"].as_u64();
+    let later =
+        |task: &serde_json::Value| task["targets"][1]["bytes_sent"].as_u64() > before.map(|sent| sent + 100_000);
+    assert!(!rig.until("a later report", &task, later).to_string().contains("old-secret"));
+}
+
+#[test]
+fn a_new_timeout_applies_to_the_open_connection() {
+    let rig = Rig::start();
+    let origin = rig.live("");
+    let task = rig.relay(with(origin.source(), json!({"timeout_seconds": 300})), "out");
+    rig.reach(&task, "running");
+    rig.call("PATCH", &task, json!({"source": {"timeout_seconds": 1}}));
+    origin.set(Mood::Frozen);
+    assert!(rig.reach(&task, "retrying")["reason"].as_str().unwrap().contains("no media for 1 s"));
+}
+
+#[test]
 fn no_failure_shows_a_secret() {
     const MARKER: &str = "marker0secret";
     let rig = Rig::configured("log_level = \"debug\"");

@@ -132,3 +132,53 @@ fn a_lost_segment_is_passed_over_and_other_encryption_is_named() {
     let all = pictures(&clip);
     assert_eq!(pictures(&rig.save(&rig.sink.whole("out"))), [&all[..25], &all[50..]].concat());
 }
+
+#[test]
+fn a_break_in_one_rendition_starves_neither_track() {
+    let rig = Rig::start();
+    let (web, clip) = (Web::of_files(&rig.media), rig.clip("a.mp4", 10.0, ""));
+    repackage(&rig, &clip, "video", "-an");
+    repackage(&rig, &clip, "holed", "-vn");
+    std::fs::remove_file(rig.media.join("holed1.ts")).unwrap();
+    repackage(&rig, &clip, "early", "-vn");
+    repackage(&rig, &clip, "late", "-vn -output_ts_offset 5000");
+    let rest: String = (2..10).map(|number| format!("#EXTINF:1,\nlate{number}.ts\n")).collect();
+    let start = "#EXTM3U\n#EXT-X-TARGETDURATION:1\n#EXTINF:1,\nearly0.ts\n#EXTINF:1,\nearly1.ts";
+    std::fs::write(rig.media.join("jumped.m3u8"), format!("{start}\n#EXT-X-DISCONTINUITY\n{rest}#EXT-X-ENDLIST\n"))
+        .unwrap();
+    for audio in ["holed", "jumped"] {
+        let master = format!(
+            "#EXTM3U\n#EXT-X-MEDIA:TYPE=AUDIO,GROUP-ID=\"a\",NAME=\"main\",URI=\"{audio}.m3u8\"\n\
+             #EXT-X-STREAM-INF:BANDWIDTH=9000,AUDIO=\"a\"\nvideo.m3u8\n"
+        );
+        std::fs::write(rig.media.join(format!("with-{audio}.m3u8")), master).unwrap();
+        let source = playlist(json!([web.url(&format!("with-{audio}.m3u8"))]));
+        rig.create(json!({"source": source, "targets": [rig.sink.target(audio)], "silent_audio": false}));
+    }
+    for audio in ["holed", "jumped"] {
+        let publish = rig.sink.whole(audio);
+        assert_eq!(pictures(&rig.save(&publish)), pictures(&clip), "{audio}");
+        let kinds = publish.tags.chunk_by(|one, next| one.kind == next.kind);
+        let longest_alone = kinds.map(|run| run[run.len() - 1].time_ms - run[0].time_ms).max().unwrap();
+        assert!(longest_alone < 3000 && publish.audio().len() > 400, "{audio}: one track for {longest_alone} ms");
+    }
+}
+
+#[test]
+fn titles_may_have_commas_and_encryption_may_stop() {
+    let rig = Rig::start();
+    let (web, clip) = (Web::of_files(&rig.media), package(&rig, "clear", "", ""));
+    let (key, info) = (rig.media.join("secret.key"), rig.path("key-info"));
+    std::fs::write(&key, b"sixteen byte key").unwrap();
+    std::fs::write(&info, format!("secret.key\n{}\n{:032x}\n", key.display(), 7)).unwrap();
+    repackage(&rig, &clip, "locked", &format!("-hls_key_info_file {}", info.display()));
+    let text = format!(
+        "#EXTM3U\r\n#EXT-X-TARGETDURATION:1\r\n#EXT-X-KEY:METHOD=AES-128,URI=\"secret.key\",IV=0x{:032x}\r\n\
+         #EXTINF:1,News, weather, sport\r\nlocked0.ts\r\n#EXTINF:1,\r\nlocked1.ts\r\n#EXT-X-KEY:METHOD=NONE\r\n\
+         #EXTINF:1,title=\"a\",artist=\"b\"\r\nclear2.ts\r\n#EXTINF:1\r\nclear3.ts\r\n#EXT-X-ENDLIST\r\n",
+        7
+    );
+    std::fs::write(rig.media.join("mixed.m3u8"), text).unwrap();
+    rig.relay(playlist(json!([web.url("mixed.m3u8")])), "out");
+    assert_played_whole(&rig, "out", &pictures(&clip));
+}

@@ -1,13 +1,14 @@
 //! Files played one after another.
 
 use std::io::Write;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use serde_json::{Value, json};
 
 use crate::clips::{H265, assert_in_sync, pictures};
 use crate::peers::Web;
-use crate::rig::{Rig, playlist, with};
+use crate::rig::{Rig, broadcast, playlist, with};
 use crate::support::wait_for;
 
 /// A clip whose pictures are in no other.
@@ -226,4 +227,88 @@ fn edits_apply_after_the_item_or_at_once() {
     publish.assert_steady(250);
     let shown = pictures(&rig.save(&publish));
     assert!(shown.ends_with(&new) && shown.len() < first.len(), "{} pictures", shown.len());
+}
+
+#[test]
+fn local_time_stops_when_a_live_source_takes_over() {
+    let rig = Rig::start();
+    rig.clip("a.mp4", 20.0, "");
+    let origin = rig.live("-s 160x90");
+    let task = rig.relay(with(playlist(json!(["a.mp4"])), json!({"local": true})), "out");
+    rig.await_usage(&task, "local_time", 0.5);
+    rig.call("PATCH", &task, json!({"source": origin.source()}));
+    rig.until("the live source", &task, |task| task["health"]["width"] == 160);
+    let played = rig.usage(&task, "local_time");
+    rig.await_usage(&task, "task_time", rig.usage(&task, "task_time") + 2.0);
+    assert_eq!(rig.usage(&task, "local_time"), played);
+}
+
+#[test]
+fn a_live_item_has_no_place_to_go_back_to() {
+    let rig = Rig::start();
+    let (origin, web, list) = (rig.live(""), Web::of_files(&rig.media), rig.media.join("live.m3u8"));
+    let _packager = broadcast(&rig.clip("a.mp4", 40.0, ""), &format!("-f hls -hls_flags temp_file {}", list.display()));
+    wait_for("a segment", || list.exists().then_some(()));
+    for (key, item) in [("flv", origin.source()["url"].clone()), ("hls", json!(web.url("live.m3u8")))] {
+        rig.relay(with(playlist(json!([item])), json!({"start_offset_seconds": 3600})), key);
+    }
+    ["flv", "hls"].into_iter().for_each(|key| _ = rig.sink.pictures(key, 25));
+}
+
+#[test]
+fn an_outage_in_the_last_item_is_retried_and_not_taken_for_its_end() {
+    let rig = Rig::start();
+    let (expected, dir) = (tinted(&rig, "a.flv", 4.0, 0), rig.media.clone());
+    let requests = AtomicUsize::new(0);
+    let web = Web::start(move |request| match requests.fetch_add(1, Ordering::Relaxed) {
+        0 => {
+            let bytes = std::fs::read(dir.join("a.flv"))?;
+            request.begin(&format!("200 OK\r\ncontent-length: {}", bytes.len()))?;
+            request.socket.write_all(&bytes[..bytes.len() / 2])
+        }
+        1 | 2 => request.reply("503 Service Unavailable", b""),
+        _ => request.reply_from(&dir),
+    });
+    let task = rig.relay(playlist(json!([web.url("a.flv")])), "out");
+    assert!(pictures(&rig.save(&rig.sink.whole("out"))).ends_with(&expected[50..]));
+    assert_eq!(rig.reach(&task, "ended")["reason"], "playlist_finished");
+    assert!(rig.seconds_in(&task, "retrying") > 0.0);
+}
+
+#[test]
+fn an_item_of_sound_alone_keeps_the_last_picture_up() {
+    let rig = Rig::start();
+    let last = tinted(&rig, "last.mp4", 2.0, 1);
+    tinted(&rig, "first.mp4", 2.0, 0);
+    rig.clip("song.m4a", 16.0, "-vn");
+    let small = with(rig.sink.target("small"), json!({"transcode": {"height": 90}}));
+    let task = rig.create(json!({
+        "source": playlist(json!(["first.mp4", "song.m4a", "last.mp4"])), "targets": [rig.sink.target("out"), small],
+        "recording": {"formats": ["mp4", "hls"]},
+    }));
+    rig.await_warning(&task, "the last picture is being repeated");
+    let ended = rig.reach(&task, "ended");
+    assert!(["mp4", "hls"].iter().all(|format| ended["recorders"][format]["last_error"].is_null()), "{ended}");
+    let (publish, files) = (rig.sink.whole("out"), crate::recording::files(&rig, &task));
+    publish.assert_steady(2200);
+    assert!(files.len() == 2 && files.iter().chain([&rig.save(&publish)]).all(|file| pictures(file).ends_with(&last)));
+    let transcoded = rig.sink.whole("small");
+    transcoded.assert_steady(200);
+    assert!(transcoded.video().len() > 480, "{} pictures", transcoded.video().len());
+}
+
+#[test]
+fn a_transport_stream_may_change_its_program() {
+    let rig = Rig::start();
+    let parts = [(0, 256), (1, 512)].map(|(tint, pid)| {
+        let numbers =
+            format!("-mpegts_start_pid {pid} -mpegts_pmt_start_pid {} -mpegts_service_id {}", pid + 99, tint + 1);
+        rig.clip(&format!("{tint}.ts"), 2.0, &format!("-vf hue=h={} {numbers} -tables_version {tint}", tint * 40))
+    });
+    std::fs::write(rig.media.join("both.ts"), parts.each_ref().map(|part| std::fs::read(part).unwrap()).concat())
+        .unwrap();
+    rig.relay(playlist(json!(["both.ts"])), "out");
+    let publish = rig.sink.whole("out");
+    assert_eq!(pictures(&rig.save(&publish)), parts.map(|part| pictures(&part)).concat());
+    publish.assert_steady(400);
 }

@@ -54,6 +54,16 @@ fn every_format_is_recorded_at_once_and_cut_at_its_length() {
 }
 
 #[test]
+fn the_last_file_of_a_stopped_task_is_announced() {
+    let rig = Rig::start();
+    rig.clip("a.mp4", 4.0, "");
+    let task = rig.create(json!({"source": looped("a.mp4"), "recording": {"formats": FORMATS}}));
+    rig.until("all recorders", &task, |task| FORMATS.iter().all(|format| task["recorders"][format]["state"] == "live"));
+    rig.act(&task, "stop");
+    crate::support::wait_for("three files", || (rig.events(&task, "recording.finished").len() == 3).then_some(()));
+}
+
+#[test]
 fn h265_is_recorded() {
     let rig = Rig::start();
     let clip = rig.clip("a.mp4", 2.0, H265);

@@ -9,16 +9,14 @@ use std::sync::Arc;
 use std::task::Poll;
 use std::time::Duration;
 
-use serde_json::json;
 use tokio::sync::mpsc;
 use tokio::time::{Instant, MissedTickBehavior};
 
 use super::frame::Frame;
 use super::health::Monitor;
-use super::output::News;
 use super::seldom::Seldom;
 use super::source::Run;
-use super::timing::{SilenceFiller, Timeline, house_audio_format};
+use super::timing::{HeldPicture, SilenceFiller, Timeline, house_audio_format};
 use super::transcode::Encoded;
 use super::{Context, Event, Fault, Metered, Order, Report, Setup};
 use crate::metering::{Meter, Series};
@@ -36,7 +34,7 @@ const DRAIN_DEADLINE: Duration = Duration::from_secs(15);
 
 /// What the relay's own helpers tell it. Links and renditions are named by a number that is never reused.
 enum Internal {
-    LinkNews(u64, News),
+    LinkLive(u64),
     LinkEnded(u64, Result<(), Fault>),
     Encoded(u64, Encoded),
     Snapshot(Result<(), Fault>),
@@ -72,6 +70,7 @@ struct Relay {
     sources: Sources,
     timeline: Timeline,
     filler: SilenceFiller,
+    held_picture: HeldPicture,
     monitor: Monitor,
     streams: Streams,
     outputs: Outputs,
@@ -90,16 +89,17 @@ pub async fn run(
 ) {
     let (internal, mut internals) = mpsc::unbounded_channel();
     let mut relay = Relay {
-        events,
         attempt: 0,
         stage: Stage::Down,
         sources: Sources::new(setup.spec.source.clone(), setup.status.position, context.clone()),
         timeline: Timeline::default(),
         filler: SilenceFiller::default(),
+        held_picture: HeldPicture::default(),
         monitor: Monitor::default(),
         streams: Streams::new(context.clone(), internal.clone()),
         pictures: Pictures::new(&setup.task, &context, internal.clone()),
-        outputs: Outputs::new(&setup, context, internal),
+        outputs: Outputs::new(&setup, context, internal, events.clone()),
+        events,
         spec: setup.spec,
         last_progress: None,
         report_at: Instant::now(),
@@ -182,6 +182,8 @@ impl Relay {
         if formats.audio.is_none() && self.spec.silent_audio {
             formats.audio = Some(house_audio_format());
         }
+        let held = self.held_picture.begin(start_ms, formats.video.is_some());
+        formats.video = formats.video.or(held);
         self.streams.source.begin(formats, start_ms);
     }
 
@@ -191,6 +193,9 @@ impl Relay {
         self.monitor.observe(&frame);
         if frame.keyframe && self.stage == Stage::OnAir {
             self.pictures.offer(&frame, self.spec.snapshots.as_ref());
+        }
+        if let Some(repeat) = self.held_picture.follow(&frame) {
+            self.streams.source.push(&repeat);
         }
         if self.spec.silent_audio {
             self.filler.pass(frame, |frame| self.streams.source.push(&frame));
@@ -206,10 +211,7 @@ impl Relay {
                     return;
                 }
             }
-            Internal::LinkNews(id, News::FirstDelivery) => self.outputs.mark_live(id),
-            Internal::LinkNews(_, News::FileFinished(file)) => {
-                self.tell(Event::Notice { kind: "recording.finished", details: json!({"file": file}) })
-            }
+            Internal::LinkLive(id) => self.outputs.mark_live(id),
             Internal::LinkEnded(id, outcome) => {
                 self.last_progress = self.last_progress.max(self.outputs.last_delivery());
                 self.outputs.link_ended(id, outcome);
@@ -282,6 +284,13 @@ impl Relay {
         if flowing && self.filler.is_filling() && self.spec.silent_audio {
             report.status.warnings.push("silent audio is being added".to_owned());
         }
+        if flowing && self.held_picture.is_held() {
+            report.status.warnings.push("the last picture is being repeated".to_owned());
+        }
+        report
+            .status
+            .warnings
+            .extend(self.sources.backup_fault().map(|fault| format!("the backup is not ready: {fault}")));
         if self.sources.plays_from_disk() {
             report.metered.insert(Metered { series: Series::of(Meter::LocalTime, []), instance: 0 });
         }

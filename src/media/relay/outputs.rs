@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use serde_json::json;
 use tokio::sync::mpsc;
 use tokio::task::JoinHandle;
 use tokio::time::Instant;
@@ -11,8 +12,8 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 use super::Internal;
 use super::streams::Streams;
 use crate::media::fanout::Queue;
-use crate::media::output::{self, Destination, Link, Progress};
-use crate::media::{Access, Context, Fault, Metered, Report, Sent, Setup};
+use crate::media::output::{self, Destination, Link, News, Progress};
+use crate::media::{Access, Context, Event, Fault, Metered, Report, Sent, Setup};
 use crate::metering::{Meter, Series};
 use crate::task::status::{OutputState, OutputStatus};
 use crate::task::{TaskSpec, Transcode};
@@ -30,6 +31,8 @@ pub struct Outputs {
     rates_since: Instant,
     context: Context,
     internal: mpsc::UnboundedSender<Internal>,
+    /// A recorder finishes its last file after the relay has gone, so it tells the task's owner itself.
+    events: mpsc::UnboundedSender<Event>,
 }
 
 struct Output {
@@ -59,7 +62,12 @@ impl Drop for OpenLink {
 }
 
 impl Outputs {
-    pub fn new(setup: &Setup, context: Context, internal: mpsc::UnboundedSender<Internal>) -> Self {
+    pub fn new(
+        setup: &Setup,
+        context: Context,
+        internal: mpsc::UnboundedSender<Internal>,
+        events: mpsc::UnboundedSender<Event>,
+    ) -> Self {
         let list = destinations(&setup.spec).map(|destination| {
             let earlier = match &destination {
                 Destination::Target(target) => setup.status.targets.get(&target.name),
@@ -77,6 +85,7 @@ impl Outputs {
             rates_since: Instant::now(),
             context,
             internal,
+            events,
         }
     }
 
@@ -92,6 +101,10 @@ impl Outputs {
             let unchanged = output.destination == destination;
             if reach_changed || !output.can_become(&destination) || (!unchanged && output.link.is_none()) {
                 output.reset(&mut self.unreported, streams);
+            }
+            // A server's refusal may quote a key, and only the task's present secrets are scrubbed from it.
+            if let (Destination::Target(was), Destination::Target(now)) = (&output.destination, &destination) {
+                output.status.last_error.take_if(|_| was.secrets() != now.secrets());
             }
             output.destination = destination;
             self.list.push(output);
@@ -146,7 +159,14 @@ impl Outputs {
     fn connect(&mut self, at: usize, stream: u64, fanout: &crate::media::fanout::Fanout) -> Arc<Queue> {
         self.links_made += 1;
         let (id, internal, output) = (self.links_made, self.internal.clone(), &mut self.list[at]);
-        let progress = Arc::new(Progress::new(move |news| _ = internal.send(Internal::LinkNews(id, news))));
+        let events = matches!(output.destination, Destination::Recording { .. }).then(|| self.events.clone());
+        let progress = Arc::new(Progress::new(move |news| match news {
+            News::FirstDelivery => _ = internal.send(Internal::LinkLive(id)),
+            News::FileFinished(file) => {
+                let notice = Event::Notice { kind: "recording.finished", details: json!({"file": file}) };
+                let _ = events.as_ref().map(|events| events.send(notice));
+            }
+        }));
         let (queue, stop) = (Arc::new(Queue::default()), CancellationToken::new());
         output.link = Some(OpenLink {
             id,

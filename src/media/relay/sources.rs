@@ -16,6 +16,8 @@ use crate::task::{PlaylistEdits, Source};
 
 /// How often the source that is off air is tried.
 const PROBE_INTERVAL: Duration = Duration::from_secs(1);
+/// The same for a clip or an image, which may be a large download.
+const CLIP_PROBE_INTERVAL: Duration = Duration::from_secs(5);
 /// How long the main source must have flowed before it is taken back.
 const STEADY: Duration = Duration::from_secs(3);
 
@@ -45,7 +47,6 @@ pub struct Sources {
     place: Option<Position>,
     /// The time of the current item's first frame, and its offset in the item.
     item_start: Option<(Option<i64>, f64)>,
-    from_disk: bool,
 }
 
 struct Slot {
@@ -56,23 +57,25 @@ struct Slot {
     /// Kept while the slot is off air, to go on air with at once.
     gop: LastGop,
     failure: Option<(Fault, Instant)>,
+    from_disk: bool,
 }
 
 impl Slot {
     fn new(source: Source) -> Self {
-        Self { source, feed: None, run: None, gop: LastGop::default(), failure: None }
+        Self { source, feed: None, run: None, gop: LastGop::default(), failure: None, from_disk: false }
     }
 
     fn close(&mut self) {
-        (self.feed, self.run, self.gop) = (None, None, LastGop::default());
+        (self.feed, self.run, self.gop, self.from_disk) = (None, None, LastGop::default(), false);
     }
 
-    /// A clip or an image that is off air is not read, so it waits at its start.
+    fn is_clip(&self) -> bool {
+        matches!(self.source, Source::Playlist(_) | Source::Image(_))
+    }
+
+    /// A clip that is off air is read only until it has opened, so it waits at its first frame.
     async fn next(slot: Option<&mut Self>, chosen: bool) -> FeedEvent {
-        match slot
-            .filter(|slot| chosen || matches!(slot.source, Source::Live(_) | Source::Ingest(_)))
-            .and_then(|slot| slot.feed.as_mut())
-        {
+        match slot.filter(|slot| chosen || !slot.is_clip() || slot.run.is_none()).and_then(|slot| slot.feed.as_mut()) {
             Some(feed) => feed.next().await,
             None => std::future::pending().await,
         }
@@ -91,7 +94,6 @@ impl Sources {
             flowing: false,
             signals: VecDeque::new(),
             item_start: None,
-            from_disk: false,
         }
     }
 
@@ -116,7 +118,8 @@ impl Sources {
         for (slot, place) in
             [(&mut self.main, self.place)].into_iter().chain(self.backup.as_mut().map(|slot| (slot, None)))
         {
-            let due = slot.failure.as_ref().is_none_or(|(_, when)| when.elapsed() >= PROBE_INTERVAL);
+            let interval = if slot.is_clip() { CLIP_PROBE_INTERVAL } else { PROBE_INTERVAL };
+            let due = slot.failure.as_ref().is_none_or(|(_, when)| when.elapsed() >= interval);
             if self.connected && slot.feed.is_none() && due {
                 slot.feed = Some(Feed::open(slot.source.clone(), place, self.context.clone()));
             }
@@ -143,6 +146,7 @@ impl Sources {
                 self.flowing &= self.chosen == OnAir::Backup;
             }
         }
+        self.main.feed.iter().for_each(|feed| feed.set_timeout(source.timeout_seconds()));
         self.main.source = source;
     }
 
@@ -160,7 +164,11 @@ impl Sources {
     }
 
     pub fn plays_from_disk(&self) -> bool {
-        self.flowing && self.from_disk
+        self.flowing && self.backup.as_ref().filter(|_| self.chosen == OnAir::Backup).unwrap_or(&self.main).from_disk
+    }
+
+    pub fn backup_fault(&self) -> Option<&Fault> {
+        Some(&self.backup.as_ref()?.failure.as_ref()?.0)
     }
 
     /// Safe to cancel.
@@ -213,7 +221,7 @@ impl Sources {
                 }
             }
             FeedEvent::Item { position, from_disk } => {
-                self.from_disk = from_disk;
+                self.slot(side).from_disk = from_disk;
                 if side == OnAir::Main {
                     (self.place, self.item_start) = (Some(position), Some((None, position.offset_seconds)));
                     self.signals.push_back(Signal::Notice(
@@ -222,6 +230,7 @@ impl Sources {
                     ));
                 }
             }
+            FeedEvent::Skipped { .. } if !chosen => {}
             FeedEvent::Skipped { index, fault } => {
                 self.signals.push_back(Signal::Notice(
                     "playlist.item_skipped",
@@ -255,36 +264,36 @@ impl Sources {
         }
         let mut fault = self.main.failure.take().map_or(fault, |(fault, _)| fault);
         if let Some((of_backup, _)) = self.backup.as_mut().and_then(|slot| slot.failure.take()) {
-            fault =
-                Fault { reason: format!("{fault}; the backup: {of_backup}"), fatal: fault.fatal && of_backup.fatal };
+            fault = Fault {
+                fatal: fault.fatal && of_backup.fatal,
+                ..Fault::new(format!("{fault}; the backup: {of_backup}"))
+            };
         }
         self.disconnect();
         self.signals.push_back(Signal::Down(fault));
     }
 
     fn choose(&mut self, side: OnAir, reason: &str) {
-        (self.flowing, self.from_disk) = (false, false);
+        self.flowing = false;
         if std::mem::replace(&mut self.chosen, side) == side {
             return;
         }
         self.signals.push_back(Signal::Notice("source.switched", json!({"on_air": side, "reason": reason})));
         // Reopened, so that a clip is at its start the next time.
-        if let Some(backup) =
-            self.backup.as_mut().filter(|slot| side == OnAir::Main && !matches!(slot.source, Source::Live(_)))
-        {
+        if let Some(backup) = self.backup.as_mut().filter(|slot| side == OnAir::Main && slot.is_clip()) {
             backup.close();
         }
     }
 
-    /// Starts from the chosen slot's last keyframe, if it has one, or else from `newest`.
+    /// Starts from the chosen slot's last keyframe, if it has one, or else from `newest`. A clip starts from its top.
     fn go_on_air(&mut self, newest: Option<Frame>) {
         let slot = self.slot(self.chosen);
         let mut backlog: Vec<Frame> = std::mem::take(&mut slot.gop).frames().iter().cloned().collect();
         backlog.extend(newest.filter(|_| backlog.is_empty()));
-        let Some((run, _)) = slot.run.as_ref().filter(|_| !backlog.is_empty()) else { return };
+        let Some((run, _)) = slot.run.as_ref().filter(|_| slot.is_clip() || !backlog.is_empty()) else { return };
         let mut run = run.clone();
         let seen = firsts(&backlog);
-        for track in Track::BOTH {
+        for track in Track::BOTH.into_iter().filter(|_| !backlog.is_empty()) {
             let expected = run.firsts[track].take().map(|first| Frame { dts_ms: backlog[0].dts_ms, ..first });
             run.firsts[track] = seen[track].clone().or(expected);
         }

@@ -99,7 +99,8 @@ impl Fetcher {
             .await
             .map_err(|fault| fault.of(host))?;
         if !response.status().is_success() {
-            return Err(format!("{host} answered HTTP {}", response.status()).into());
+            let fault = Fault::new(format!("{host} answered HTTP {}", response.status()));
+            return Err(Fault { is_outage: response.status().is_server_error(), ..fault });
         }
         let start = range.filter(|_| response.status() == StatusCode::PARTIAL_CONTENT).map_or(0, |(from, _)| from);
         let span = response.content_length().map(|length| start..start.saturating_add(length));

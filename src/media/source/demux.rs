@@ -22,6 +22,8 @@ const QUEUED_FRAMES: usize = 16;
 pub const TS_PACKET_BYTES: usize = 188;
 /// Reading through less than this is as quick as seeking, and is exact.
 const SHORTEST_SEEK_MS: i64 = 5000;
+/// Each change leaves idle elements behind, which only a new connection frees.
+const MOST_PROGRAM_CHANGES: usize = 500;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Container {
@@ -189,12 +191,12 @@ fn notify_of_first_frame(pad: &gst::Pad, signal: Arc<Notify>) {
     });
 }
 
-/// Takes the first video and the first audio track that the demuxer offers.
+/// Takes the first video and the first audio track that the demuxer offers, anew for each program of a transport stream.
 struct Tracks {
     pipeline: gst::glib::WeakRef<gst::Pipeline>,
     container: Container,
     sender: mpsc::Sender<Raw>,
-    linked: Mutex<PerTrack<Option<gst::glib::WeakRef<gst::Pad>>>>,
+    linked: Mutex<PerTrack<Vec<gst::glib::WeakRef<gst::Pad>>>>,
 }
 
 impl Tracks {
@@ -206,10 +208,14 @@ impl Tracks {
             _ => return Ok(()),
         };
         let mut linked = self.linked.lock();
-        if linked[track].as_ref().is_some_and(|taken| taken.upgrade().is_some()) {
+        let taken = linked[track].last().and_then(|taken| taken.upgrade());
+        if taken.is_some_and(|taken| self.program_of(&taken) == self.program_of(pad)) {
             return Ok(());
         }
-        linked[track] = Some(pad.downgrade());
+        if linked[track].len() > MOST_PROGRAM_CHANGES {
+            return Err(format!("it has changed its program over {MOST_PROGRAM_CHANGES} times").into());
+        }
+        linked[track].push(pad.downgrade());
         let mut elements =
             if self.container == Container::Rtp { rtsp::depayloader_for(caps, fields)? } else { parser_for(fields)? };
         elements.push(self.sink(track).upcast());
@@ -219,6 +225,11 @@ impl Tracks {
         pad.link(&elements[0].static_pad("sink").ok_or("no sink pad")?)?;
         let _ = self.sender.try_send(Raw::Announce(track));
         Ok(())
+    }
+
+    /// tsdemux adds a new program's pads before it removes the old, and names them `KIND_PROGRAM_PID`.
+    fn program_of(&self, pad: &gst::Pad) -> Option<String> {
+        pad.name().split('_').nth(1).filter(|_| self.container == Container::MpegTs).map(str::to_owned)
     }
 
     fn sink(&self, track: Track) -> gst_app::AppSink {

@@ -11,6 +11,8 @@ mod pump;
 mod reader;
 mod rtsp;
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Duration;
 
 use tokio::sync::mpsc;
@@ -65,6 +67,7 @@ impl Run {
 pub struct Feed {
     events: mpsc::Receiver<FeedEvent>,
     edits: mpsc::UnboundedSender<Playlist>,
+    timeout_seconds: Arc<AtomicU32>,
     _task: AbortOnDropHandle<()>,
 }
 
@@ -73,20 +76,25 @@ impl Feed {
     pub fn open(source: Source, position: Option<Position>, context: Context) -> Self {
         let (sender, events) = mpsc::channel(QUEUED_EVENTS);
         let (edits, edited) = mpsc::unbounded_channel();
+        let timeout_seconds = Arc::new(AtomicU32::new(source.timeout_seconds()));
+        let mut pump = Pump::new(sender, timeout_seconds.clone());
         let task = spawn(async move {
-            let mut pump = Pump::new(sender);
             let outcome = match source {
                 Source::Playlist(list) => playlist::play(list, position, edited, &context, &mut pump).await,
                 source => stream(&source, &context, &mut pump).await,
             };
             pump.send(FeedEvent::End(outcome)).await;
         });
-        Self { events, edits, _task: task }
+        Self { events, edits, timeout_seconds, _task: task }
     }
 
     /// Safe to cancel.
     pub async fn next(&mut self) -> FeedEvent {
         self.events.recv().await.unwrap_or_else(|| FeedEvent::End(Err("the source's reader crashed".into())))
+    }
+
+    pub fn set_timeout(&self, seconds: u32) {
+        self.timeout_seconds.store(seconds, Ordering::Relaxed);
     }
 
     /// Takes effect after the current item.
@@ -96,9 +104,9 @@ impl Feed {
 }
 
 async fn stream(source: &Source, context: &Context, pump: &mut Pump) -> Result<(), Fault> {
-    let patience = Duration::from_secs(source.timeout_seconds().into());
-    let mut reader = within(patience.max(SHORTEST_OPEN_DEADLINE), "no answer", Reader::open(source, context)).await?;
+    let mut reader =
+        within(pump.patience().max(SHORTEST_OPEN_DEADLINE), "no answer", Reader::open(source, context)).await?;
     let pace = if matches!(source, Source::Image(_)) { Pace::RealTime } else { Pace::Live };
-    pump.play(&mut reader, pace, patience).await?;
+    pump.play(&mut reader, pace).await?;
     Err("the stream ended".into())
 }

@@ -9,7 +9,7 @@ use futures_util::future::{MaybeDone, maybe_done};
 use tokio::sync::mpsc;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::body::{Body, READ_DEADLINE};
+use super::body::Body;
 use super::pump::Pump;
 use super::reader::Reader;
 use super::{FeedEvent, cache};
@@ -90,6 +90,8 @@ pub async fn play(
     let start = resume_at.filter(|position| position.index < list.items.len()).unwrap_or(start);
     let mut ahead = Lookahead::from(Some(start));
     let mut bad_in_a_row = 0;
+    // An outage that nothing has played after is retried, rather than taken for the end of the list.
+    let mut broke_off = None;
     while let Some((position, mut opening)) = ahead.take(&list, context) {
         let frames_before = pump.frames_sent;
         let outcome = async {
@@ -98,7 +100,7 @@ pub async fn play(
                 std::pin::Pin::new(&mut opening).take_output().ok_or("it was lost")?.map_err(Fault::new)??;
             let position = Position { offset_seconds: item.start_ms as f64 / 1000.0, ..position };
             pump.send(FeedEvent::Item { position, from_disk: item.from_disk }).await;
-            pump.play(&mut item.reader, Pace::RealTime, READ_DEADLINE).await
+            pump.play(&mut item.reader, Pace::RealTime).await
         };
         let outcome = tokio::select! {
             outcome = outcome => outcome,
@@ -106,6 +108,10 @@ pub async fn play(
         };
         let played = pump.frames_sent > frames_before;
         bad_in_a_row = if played { 0 } else { bad_in_a_row + 1 };
+        if played {
+            let outage = outcome.clone().err().filter(|fault| fault.is_outage);
+            broke_off = outage.map(|fault| fault.of(format!("item {}", position.index)));
+        }
         if let Some(fault) = outcome.err().or_else(|| (!played).then(|| "it has nothing to play".into())) {
             pump.send(FeedEvent::Skipped { index: position.index, fault: fault.clone() }).await;
             if bad_in_a_row >= list.items.len() || (after(&list, position).is_none() && pump.frames_sent == 0) {
@@ -123,7 +129,7 @@ pub async fn play(
             ahead = Lookahead::from(next);
         }
     }
-    Ok(())
+    broke_off.map_or(Ok(()), Err)
 }
 
 fn after(list: &Playlist, position: Position) -> Option<Position> {
@@ -140,6 +146,7 @@ async fn open(address: &Address, local: bool, offset_ms: i64, context: &Context)
         Body::open(address, None, context).await?
     };
     let from_disk = local && body.path().is_some();
+    let has_length = body.path().is_some() || body.web_length().is_some();
     let mut reader = within(OPEN_DEADLINE, "it did not open", Reader::of_body(body, offset_ms)).await?;
-    Ok(Item { start_ms: reader.skip_to(offset_ms).await?, reader, from_disk })
+    Ok(Item { start_ms: reader.skip_to(offset_ms, has_length).await?, reader, from_disk })
 }

@@ -1,5 +1,7 @@
 //! The steps that every source's frames go through: preroll, mending time, converting audio and pacing.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Duration;
 
 use tokio::sync::mpsc;
@@ -18,9 +20,12 @@ const LIVE_JUMP_MS: i64 = 3000;
 const FILE_JUMP_MS: i64 = 8000;
 /// How long after the first frame a keyframe may take.
 const KEYFRAME_DEADLINE: Duration = Duration::from_secs(20);
+/// How soon a changed timeout takes effect.
+const TIMEOUT_CHECK: Duration = Duration::from_secs(1);
 
 pub struct Pump {
     events: mpsc::Sender<FeedEvent>,
+    timeout_seconds: Arc<AtomicU32>,
     timeline: Timeline,
     pacer: Pacer,
     converter: Option<AudioConverter>,
@@ -29,8 +34,14 @@ pub struct Pump {
 }
 
 impl Pump {
-    pub fn new(events: mpsc::Sender<FeedEvent>) -> Self {
-        Self { events, timeline: Timeline::default(), pacer: Pacer::default(), converter: None, frames_sent: 0 }
+    pub fn new(events: mpsc::Sender<FeedEvent>, timeout_seconds: Arc<AtomicU32>) -> Self {
+        let (timeline, pacer) = Default::default();
+        Self { events, timeout_seconds, timeline, pacer, converter: None, frames_sent: 0 }
+    }
+
+    /// How long the source may be silent.
+    pub fn patience(&self) -> Duration {
+        Duration::from_secs(self.timeout_seconds.load(Ordering::Relaxed).into())
     }
 
     pub async fn send(&self, event: FeedEvent) {
@@ -39,21 +50,21 @@ impl Pump {
     }
 
     /// Plays a reader to its end, straight after whatever was played before.
-    pub async fn play(&mut self, reader: &mut Reader, pace: Pace, patience: Duration) -> Result<(), Fault> {
+    pub async fn play(&mut self, reader: &mut Reader, pace: Pace) -> Result<(), Fault> {
         let mut preroll = Some((Preroll::default(), Instant::now()));
         let mut last_frame = Instant::now();
         // One timer that is moved only when it fires costs less than one for every frame.
-        let mut silence = std::pin::pin!(tokio::time::sleep(patience));
+        let mut silence = std::pin::pin!(tokio::time::sleep(TIMEOUT_CHECK));
         loop {
-            let patience = patience.max(reader.least_patience());
             let raw = tokio::select! {
                 biased;
                 raw = reader.next() => raw?,
                 () = &mut silence => {
+                    let patience = self.patience().max(reader.least_patience());
                     if last_frame.elapsed() >= patience {
-                        return Err(format!("no media for {} s", patience.as_secs()).into());
+                        return Err(Fault::outage(format!("no media for {} s", patience.as_secs())));
                     }
-                    silence.as_mut().reset(last_frame + patience);
+                    silence.as_mut().reset((last_frame + patience).min(Instant::now() + TIMEOUT_CHECK));
                     continue;
                 }
             };
@@ -68,7 +79,7 @@ impl Pump {
                 (Some(Raw::Frame(frame)), Some((held, since))) => {
                     if held.hold(frame) {
                         self.begin(preroll.take(), pace).await?;
-                    } else if since.elapsed() > patience + KEYFRAME_DEADLINE {
+                    } else if since.elapsed() > self.patience().max(reader.least_patience()) + KEYFRAME_DEADLINE {
                         return Err("the video has no keyframe to start from".into());
                     }
                     last_frame = Instant::now();

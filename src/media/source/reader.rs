@@ -6,6 +6,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use gst::prelude::*;
 use tokio::sync::mpsc;
+use tokio::time::Instant;
 
 use super::body::Body;
 use super::demux::{Container, Demux};
@@ -20,6 +21,8 @@ use crate::media::{Context, Fault};
 use crate::task::{LiveSource, Scheme, Source};
 
 const SNIFFED_BYTES: usize = 16;
+/// Past this, skipping starts at the next keyframe rather than the last.
+const MOST_BYTES_AHEAD: usize = 64 << 20;
 
 pub enum Raw {
     Frame(Frame),
@@ -109,8 +112,14 @@ impl Reader {
     }
 
     /// Reads up to the last keyframe at or before `offset_ms`, and returns the offset at which playing will start.
-    pub async fn skip_to(&mut self, offset_ms: i64) -> Result<i64, Fault> {
+    /// A live stream is joined where it is.
+    pub async fn skip_to(&mut self, offset_ms: i64, has_length: bool) -> Result<i64, Fault> {
+        let (offset_ms, has_length) = match &self.kind {
+            Kind::Hls(hls) => (if hls.is_live { 0 } else { offset_ms }, true),
+            _ => (offset_ms, has_length),
+        };
         let (mut origin_ms, mut start_ms, mut has_video) = (None, 0, false);
+        let (mut headway, mut bytes_ahead) = (Headway::new(has_length), 0);
         while let Some(raw) = crate::media::within(super::body::READ_DEADLINE, "no media", self.kind.next()).await? {
             let Raw::Frame(frame) = &raw else {
                 has_video |= matches!(raw, Raw::Announce(Track::Video));
@@ -119,12 +128,14 @@ impl Reader {
             };
             let first_ms = frame.pts_ms();
             let at_ms = first_ms - *origin_ms.get_or_insert_with(|| self.kind.origin_ms(first_ms));
-            if (frame.keyframe || !has_video) && at_ms <= offset_ms && offset_ms > 0 {
+            let can_start = frame.keyframe || !has_video || bytes_ahead > MOST_BYTES_AHEAD;
+            if can_start && at_ms <= offset_ms && offset_ms > 0 {
                 self.ahead.retain(|raw| matches!(raw, Raw::Announce(_)));
-                start_ms = at_ms;
+                (start_ms, bytes_ahead) = (at_ms, 0);
             }
+            bytes_ahead += size_of::<Raw>() + frame.data.len();
             self.ahead.push_back(raw);
-            if at_ms >= offset_ms || offset_ms == 0 {
+            if at_ms >= offset_ms || offset_ms == 0 || headway.is_too_slow(at_ms) {
                 return Ok(start_ms.max(0));
             }
         }
@@ -138,6 +149,24 @@ impl Reader {
 
     pub fn own_pace(&self) -> Option<crate::media::timing::Pace> {
         if let Kind::Hls(hls) = &self.kind { Some(hls.pace()) } else { None }
+    }
+}
+
+/// Tells a file that is being skipped through from a stream that comes no faster than it plays.
+struct Headway {
+    window: Duration,
+    since: Option<(Instant, i64)>,
+}
+
+impl Headway {
+    fn new(has_length: bool) -> Self {
+        Self { window: Duration::from_secs(if has_length { 30 } else { 2 }), since: None }
+    }
+
+    fn is_too_slow(&mut self, at_ms: i64) -> bool {
+        self.since.get_or_insert((Instant::now(), at_ms));
+        let judged = self.since.take_if(|(then, _)| then.elapsed() >= self.window);
+        judged.is_some_and(|(then, from_ms)| at_ms - from_ms < then.elapsed().as_millis() as i64 * 3 / 2)
     }
 }
 
@@ -206,7 +235,7 @@ async fn body_of(source: gst::Element) -> Result<Body, Fault> {
     };
     let pipe = Pipe::new()?;
     pipe.add_line(&[source, crate::media::gstreamer::app_sink(forward).upcast()])?;
-    pipe.set_state(gst::State::Playing).await?;
+    pipe.begin_playing();
     let watcher = crate::media::spawn(async move { _ = sender.send(Err(pipe.failed().await)).await });
     Ok(Body::of_channel(chunks, watcher))
 }

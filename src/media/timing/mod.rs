@@ -1,12 +1,14 @@
 //! Making time at an output rise steadily, whatever the source does. Nothing here does I/O.
 
 mod decode_order;
+mod held_picture;
 mod pacer;
 mod preroll;
 mod silence;
 mod timeline;
 
 pub use decode_order::DecodeOrder;
+pub use held_picture::HeldPicture;
 pub use pacer::{Pace, Pacer};
 pub use preroll::Preroll;
 pub use silence::{SilenceFiller, house_audio_format, started_at};

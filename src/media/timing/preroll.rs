@@ -9,11 +9,13 @@ const ANNOUNCED_PATIENCE: PerTrack<i64> = PerTrack { video: 12_000, audio: 3000 
 /// Audio from just before the first keyframe is kept, so that nothing of a file's start is lost.
 const AUDIO_LEAD_MS: i64 = 1000;
 const MOST_FRAMES: usize = 2000;
+const MOST_BYTES: usize = 32 << 20;
 
 #[derive(Default)]
 pub struct Preroll {
     announced: PerTrack<bool>,
     held: Vec<Frame>,
+    held_bytes: usize,
     first_dts: PerTrack<Option<i64>>,
 }
 
@@ -30,9 +32,11 @@ impl Preroll {
             return false;
         }
         let seen_ms = frame.dts_ms - *self.first_dts[track].get_or_insert(frame.dts_ms);
+        self.held_bytes += frame.data.len();
         self.held.push(frame);
         let patience = if self.announced[other] { ANNOUNCED_PATIENCE[other] } else { PATIENCE_MS };
-        self.first_dts[other].is_some() || seen_ms.abs() >= patience || self.held.len() >= MOST_FRAMES
+        let is_full = self.held.len() >= MOST_FRAMES || self.held_bytes >= MOST_BYTES;
+        self.first_dts[other].is_some() || seen_ms.abs() >= patience || is_full
     }
 
     /// The held frames, with the keyframe first.

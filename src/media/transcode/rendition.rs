@@ -20,6 +20,8 @@ use crate::task::{Fit, Preset, Transcode, TranscodeCodec};
 /// Sound waits for the picture of its time, but not for a picture that has stopped coming.
 const MOST_HELD_SOUND_MS: i64 = 3000;
 const SOUND_KBPS: u32 = 128;
+/// A longer gap between pictures is left open rather than filled with copies.
+const MOST_FILLED_NS: u64 = 10_000_000_000;
 
 pub enum Encoded {
     Frame(Frame),
@@ -89,6 +91,12 @@ struct Worker {
 
 struct Video {
     size: (u32, u32),
+    /// Apart from the rest, since its copies of a picture share memory only until they are scaled.
+    rate: Chain,
+    finisher: Finisher,
+}
+
+struct Finisher {
     shaper: Chain,
     overlay: Overlay,
     encoder: Chain,
@@ -101,7 +109,7 @@ impl Worker {
             let loaded = new_marks.lock().take();
             if let Some(marks) = loaded.transpose()? {
                 if let Some(video) = &mut self.video {
-                    video.overlay = Overlay::new(&marks, video.size)?;
+                    video.finisher.overlay = Overlay::new(&marks, video.size)?;
                 }
                 self.marks = Some(marks);
             }
@@ -111,9 +119,9 @@ impl Worker {
                 Work::Fail(fault) => return Err(fault),
             }
         }
-        if let Some(Video { shaper, mut overlay, mut encoder, .. }) = self.video.take() {
-            let coded = encode_shaped(shaper.finish(), &mut overlay, &mut encoder)?;
-            self.send_video(coded.into_iter().chain(encoder.finish()));
+        if let Some(Video { rate, mut finisher, .. }) = self.video.take() {
+            let coded = finisher.encode(rate.finish())?;
+            self.send_video(coded.into_iter().chain(finisher.encoder.finish()));
         }
         if let Some((format, Some((_, converter)))) = self.sound.take() {
             self.hold_converted(converter.finish(), &format);
@@ -129,7 +137,7 @@ impl Worker {
             None => Video::new(&self.settings, &self.elements, &picture.format, marks)?,
         };
         let video = self.video.insert(video);
-        let coded = encode_shaped(video.shaper.push_piece(picture)?, &mut video.overlay, &mut video.encoder)?;
+        let coded = video.finisher.encode(video.rate.push_piece(picture)?)?;
         self.send_video(coded);
         Ok(())
     }
@@ -179,14 +187,18 @@ impl Worker {
     }
 }
 
-fn encode_shaped(pictures: Vec<Piece>, overlay: &mut Overlay, encoder: &mut Chain) -> Result<Vec<Piece>, Fault> {
-    let mut coded = Vec::new();
-    for picture in pictures {
-        for marked in overlay.apply(picture)? {
-            coded.extend(encoder.push_piece(marked)?);
+impl Finisher {
+    fn encode(&mut self, pictures: Vec<Piece>) -> Result<Vec<Piece>, Fault> {
+        let mut coded = Vec::new();
+        for picture in pictures {
+            for shaped in self.shaper.push_piece(picture)? {
+                for marked in self.overlay.apply(shaped)? {
+                    coded.extend(self.encoder.push_piece(marked)?);
+                }
+            }
         }
+        Ok(coded)
     }
-    Ok(coded)
 }
 
 impl Video {
@@ -201,7 +213,11 @@ impl Video {
             .unwrap_or(gst::Fraction::from(30));
         let whole_rate = ((rate.numer() + rate.denom() / 2) / rate.denom()) as u32;
 
-        let mut shaping = vec![element_with("videorate", &[("skip-to-first", &true)])?];
+        let pacing = vec![
+            element_with("videorate", &[("skip-to-first", &true), ("max-duplication-time", &MOST_FILLED_NS)])?,
+            caps_filter(gst::Caps::builder("video/x-raw").field("framerate", rate).build())?,
+        ];
+        let mut shaping = Vec::new();
         if settings.fit == Fit::Crop {
             shaping.push(element_with("aspectratiocrop", &[("aspect-ratio", &format!("{}/{}", size.0, size.1))])?);
         }
@@ -209,10 +225,7 @@ impl Video {
             .field("format", "I420")
             .field("width", size.0 as i32)
             .field("height", size.1 as i32);
-        let shape = shape
-            .field("pixel-aspect-ratio", gst::Fraction::from(1))
-            .field("framerate", rate)
-            .field("colorimetry", "bt709");
+        let shape = shape.field("pixel-aspect-ratio", gst::Fraction::from(1)).field("colorimetry", "bt709");
         shaping.extend([
             element_with("videoscale", &[("add-borders", &true)])?,
             element("videoconvert")?,
@@ -249,6 +262,7 @@ impl Video {
         )?;
         let parser = parser_for(&gst::Structure::new_empty(format!("video/x-{}", settings.codec)))?;
         let encoder = Chain::new([vec![element("videoconvert")?, encoder], parser].concat())?;
-        Ok(Self { size, shaper: Chain::new(shaping)?, overlay: Overlay::new(marks, size)?, encoder })
+        let finisher = Finisher { shaper: Chain::new(shaping)?, overlay: Overlay::new(marks, size)?, encoder };
+        Ok(Self { size, rate: Chain::new(pacing)?, finisher })
     }
 }

@@ -209,6 +209,10 @@ impl Session<'_> {
                 }
             }
             "createStream" => ("_result", Amf::Number(1.0)),
+            "publish" if command[3].text().starts_with("unknown") => {
+                let why = Amf::Text(format!("{} is not a key", command[3].text()));
+                ("onStatus", Amf::object([("level", "error".into()), ("description", why)]))
+            }
             "publish" => {
                 let publishes = &mut self.state.lock().publishes;
                 self.number = Some(publishes.len());

@@ -1,6 +1,7 @@
 //! HLS, live or on demand. Our own client fetches playlists, segments and keys; GStreamer only demuxes.
 
 mod fetch;
+mod lanes;
 mod rendition;
 
 use std::time::Duration;
@@ -13,23 +14,20 @@ use super::reader::Raw;
 use crate::media::Fault;
 use crate::media::frame::Track;
 use crate::media::timing::Pace;
+use lanes::Lane;
 use rendition::Rendition;
 
 const MOST_PLAYLIST_BYTES: usize = 8 << 20;
+/// Renditions may start a few segments apart. Beyond that and this, they are on different clocks.
+const UNRELATED: Duration = Duration::from_secs(10);
 
 pub struct Hls {
     /// The main rendition, then a separate audio one if the master playlist has it.
     lanes: Vec<Lane>,
     pub target_duration: Duration,
+    pub is_live: bool,
     /// The length of the segments that were passed over to reach the start offset.
     pub skipped_ms: i64,
-}
-
-struct Lane {
-    rendition: Rendition,
-    /// A track that comes from the other lane instead.
-    ignores: Option<Track>,
-    head: Option<Option<Raw>>,
 }
 
 impl Hls {
@@ -44,48 +42,38 @@ impl Hls {
         };
         let main = &playlists[0].1;
         let target_duration = Duration::from_secs(main.target_duration.clamp(1, 60));
-        let (_, skipped_ms) = fetch::first_segment(main, offset_ms);
+        let (is_live, (_, skipped_ms)) = (!main.end_list, fetch::first_segment(main, offset_ms));
         let ignored = if playlists.len() == 1 { [None, None] } else { [Some(Track::Audio), Some(Track::Video)] };
-        let lanes = playlists.into_iter().zip(ignored).map(|((url, playlist), ignores)| Lane {
-            rendition: Rendition::start(fetcher.clone(), url, playlist, offset_ms),
-            ignores,
-            head: None,
+        let lanes = playlists.into_iter().zip(ignored).map(|((url, playlist), ignores)| {
+            Lane::new(Rendition::start(fetcher.clone(), url, playlist, offset_ms), ignores)
         });
-        Ok(Self { lanes: lanes.collect(), target_duration, skipped_ms })
+        Ok(Self { lanes: lanes.collect(), target_duration, is_live, skipped_ms })
     }
 
     pub fn pace(&self) -> Pace {
         if self.lanes[0].rendition.is_behind() { Pace::CatchUp } else { Pace::RealTime }
     }
 
-    /// Merges the lanes by time. A cut waits until every lane has reached it. Safe to cancel.
+    /// Safe to cancel.
     pub async fn next(&mut self) -> Result<Option<Raw>, Fault> {
-        for lane in &mut self.lanes {
-            while lane.head.is_none() {
-                let raw = lane.rendition.next().await?;
-                if !matches!(&raw, Some(Raw::Frame(frame)) if Some(frame.track()) == lane.ignores) {
-                    lane.head = Some(raw);
-                }
-            }
-        }
-        let turn = |lane: &&mut Lane| match lane.head.as_ref().and_then(Option::as_ref) {
-            Some(Raw::Announce(_)) => (0, 0),
-            Some(Raw::Frame(frame)) => (1, frame.dts_ms),
-            Some(Raw::Cut) => (2, 0),
-            None => (3, 0),
-        };
-        let raw = self.lanes.iter_mut().min_by_key(turn).and_then(|lane| lane.head.take()).flatten();
-        if matches!(raw, Some(Raw::Cut)) {
-            self.lanes.iter_mut().for_each(|lane| lane.head = None);
-        }
-        Ok(raw)
+        lanes::merge(&mut self.lanes, (UNRELATED + 3 * self.target_duration).as_millis() as i64).await
     }
 }
 
 async fn parse(body: Body) -> Result<Playlist, Fault> {
     let text = body.collect(MOST_PLAYLIST_BYTES).await.map_err(|fault| fault.of("the HLS playlist"))?;
     let text = text.strip_prefix(b"\xef\xbb\xbf").unwrap_or(&text).trim_ascii_start();
-    m3u8_rs::parse_playlist_res(&[text, b"\n"].concat()).map_err(|_| "the HLS playlist is malformed".into())
+    let lines: Vec<&[u8]> = text.split(|byte| *byte == b'\n').flat_map(|line| [parsable(line), b"\n"]).collect();
+    m3u8_rs::parse_playlist_res(&lines.concat()).map_err(|_| "the HLS playlist is malformed".into())
+}
+
+/// m3u8-rs stumbles over a comma in a segment's title, and over `METHOD=NONE` unless it has an IV.
+fn parsable(line: &[u8]) -> &[u8] {
+    match line.trim_ascii() {
+        b"#EXT-X-KEY:METHOD=NONE" => b"#EXT-X-KEY:METHOD=NONE,IV=0x0",
+        line if line.starts_with(b"#EXTINF:") => line.split_inclusive(|byte| *byte == b',').next().unwrap_or(line),
+        line => line,
+    }
 }
 
 /// A media playlist, with the URL that its own references are relative to.
