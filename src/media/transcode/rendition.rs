@@ -219,6 +219,8 @@ impl Video {
         ];
         let mut shaping = Vec::new();
         if settings.fit == Fit::Crop {
+            // The cropper cannot be first in a chain, and takes only some pixel formats.
+            shaping.push(element("videoconvert")?);
             shaping.push(element_with("aspectratiocrop", &[("aspect-ratio", &format!("{}/{}", size.0, size.1))])?);
         }
         let shape = gst::Caps::builder("video/x-raw")
