@@ -77,6 +77,11 @@ pub fn assert_run_of(source: &[String], got: &[String], least: usize) {
 /// Each time that the picture lights up, the tone starts within 50 ms.
 #[track_caller]
 pub fn assert_in_sync(path: &Path) {
+    assert_in_sync_within(path, 0.05);
+}
+
+#[track_caller]
+pub fn assert_in_sync_within(path: &Path, seconds: f64) {
     let filters = "-vf blackdetect=d=0.2:pic_th=0.8 -af silencedetect=n=0.1:d=0.2";
     let log = run(&format!("-v info -nostats -copyts -i {} {filters} -f null -", path.display())).stderr;
     let log = String::from_utf8_lossy(&log);
@@ -87,7 +92,7 @@ pub fn assert_in_sync(path: &Path) {
     let (lights, tones) = (times("black_end:"), times("silence_end:"));
     let is_real =
         |light: &&f64| times("black_start:").iter().any(|dark| dark > light) || Some(*light) == lights.first();
-    let matched = |light: &f64| tones.iter().any(|tone| (tone - light).abs() <= 0.05);
+    let matched = |light: &f64| tones.iter().any(|tone| (tone - light).abs() <= seconds);
     assert!(!lights.is_empty() && lights.iter().filter(is_real).all(matched), "light at {lights:?}, tone at {tones:?}");
 }
 

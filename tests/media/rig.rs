@@ -196,7 +196,8 @@ pub fn broadcast(clip: &Path, output: &str) -> Process {
 
 /// ffmpeg saving five seconds of an input.
 pub fn capture(input: &str, file: &Path) -> Process {
-    let quick = "-analyzeduration 1500000 -fpsprobesize 0";
+    // Longer than the gap between keyframes, or ffmpeg may settle for the audio alone.
+    let quick = "-analyzeduration 3000000 -fpsprobesize 0";
     Process::spawn(&mut ffmpeg(&format!("{quick} {input} -c copy -frames:v 125 {}", file.display())))
 }
 

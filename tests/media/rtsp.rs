@@ -5,9 +5,9 @@ use std::path::Path;
 use rustix::process::Signal;
 use serde_json::json;
 
-use crate::clips::{H265, assert_run_of, pictures, stream};
+use crate::clips::{H265, assert_in_sync_within, assert_run_of, pictures, stream};
 use crate::peers::{MediaMtx, Server};
-use crate::rig::{Rig, assert_captured, broadcast, capture, live, looped, with};
+use crate::rig::{Rig, broadcast, capture, live, looped, with};
 use crate::support::{Process, free_port, is_listening, wait_for};
 
 /// Publishes each clip as `live/camera-NAME`, and gives the URLs once they play.
@@ -18,14 +18,16 @@ fn cameras<const N: usize>(rig: &Rig, server: &MediaMtx, clips: [(&str, &Path); 
         server.await_publisher(&format!("live/camera-{name}"));
         (url, origin)
     });
-    // The server passes a track on only after a sender report, and can relate the tracks only once both flow.
-    for (url, _) in &cameras {
-        wait_for("both tracks", || {
-            let health = rig.send("POST", "/v1/probe", json!({"source": live(url)})).json()["health"].take();
-            (health["video_codec"].is_string() && health["audio_codec"].is_string()).then_some(())
-        });
-    }
+    cameras.iter().for_each(|(url, _)| await_both_tracks(rig, url));
     cameras
+}
+
+/// The server passes a camera's track on only after a sender report, and can relate the tracks only once both flow.
+fn await_both_tracks(rig: &Rig, url: &str) {
+    wait_for("both tracks", || {
+        let health = rig.send("POST", "/v1/probe", json!({"source": live(url)})).json()["health"].take();
+        (health["video_codec"].is_string() && health["audio_codec"].is_string()).then_some(())
+    });
 }
 
 #[test]
@@ -98,14 +100,29 @@ fn a_target_gets_h264_and_h265_and_is_missed_when_it_goes() {
         server.await_publisher(&format!("live/{name}"));
         (capture(&format!("-i {}?streamid=read:live/{name}", server.srt), &got), got, clip, task)
     });
-    let tasks = runs.map(|(player, got, clip, task)| {
-        assert_captured(player, &got, &clip);
+    let tasks = runs.map(|(mut player, got, clip, task)| {
+        assert!(player.wait().success());
+        assert_run_of(&pictures(&clip), &pictures(&got), 90);
+        // For SRT readers this server lines the tracks up by their first arrival, which TCP alone may part by 40 ms.
+        assert_in_sync_within(&got, 0.12);
         rig.until("a count", &task, |task| task["targets"][0]["bytes_sent"].as_u64() > Some(50_000));
         assert_eq!(rig.get(&task)["state"], "running");
         task
     });
     server.process.kill();
     tasks.iter().for_each(|task| _ = rig.reach(task, "retrying"));
+}
+
+#[test]
+fn a_targets_sender_reports_keep_the_tracks_in_sync() {
+    let rig = Rig::start();
+    let Some(server) = MediaMtx::start(rig.dir.path()) else { return };
+    let (clip, url) = (rig.clip("a.mp4", 40.0, ""), format!("{}/live/camera-relayed", server.rtsp));
+    rig.relay_to(looped("a.mp4"), json!([{"url": url}]));
+    server.await_publisher("live/camera-relayed");
+    await_both_tracks(&rig, &url);
+    rig.relay(live(url), "back");
+    rig.assert_relays(&clip, "back");
 }
 
 #[test]

@@ -1,6 +1,7 @@
 //! Publishing to an RTSP server, over TCP.
 
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
 
 use gst::prelude::*;
 
@@ -13,6 +14,9 @@ use crate::task::{Target, UrlParts};
 
 /// The sink takes this many buffers of a track before its session is set up, whether or not that succeeds.
 const UNPROVEN_BUFFERS: usize = 1;
+/// Some servers line the tracks up by when each first arrives, so what queued up during the set-up must not
+/// overtake the other track's first frame.
+const FIRST_FRAMES_LEAD: Duration = Duration::from_millis(200);
 
 pub async fn run(target: &Target, url: &UrlParts<'_>, link: &Link, network: &Network) -> Result<(), Fault> {
     let path = match &target.key {
@@ -28,7 +32,11 @@ pub async fn run(target: &Target, url: &UrlParts<'_>, link: &Link, network: &Net
             let (progress, seen) = (progress.clone(), AtomicUsize::new(0));
             pad.add_probe(gst::PadProbeType::BUFFER, move |pad, probe| {
                 let recording = pad.parent_element().is_some_and(|sink| sink.current_state() == gst::State::Playing);
-                if recording && seen.fetch_add(1, Ordering::Relaxed) >= UNPROVEN_BUFFERS {
+                let number = recording.then(|| seen.fetch_add(1, Ordering::Relaxed));
+                if number == Some(UNPROVEN_BUFFERS) {
+                    std::thread::sleep(FIRST_FRAMES_LEAD);
+                }
+                if number >= Some(UNPROVEN_BUFFERS) {
                     progress.add_bytes(probe.buffer().map_or(0, |buffer| buffer.size()));
                     progress.delivered();
                 }
