@@ -48,7 +48,7 @@ pub fn patched(spec: &TaskSpec, mut patch: Value) -> Checked<TaskSpec> {
 
     let targets = patch.get_mut("targets").and_then(Value::as_array_mut).map(std::mem::take);
     let patched_at = |(at, entry)| {
-        patched_target(&result, &masked, entry).map_err(|invalid| invalid.within(&format!("targets[{at}]")))
+        patched_target(&result, &masked, entry).map_err(|invalid| invalid.within(format!("targets[{at}]")))
     };
     let targets = targets.map(|entries| entries.into_iter().enumerate().map(patched_at).collect()).transpose()?;
     unmask(&mut patch, &masked, &result);
