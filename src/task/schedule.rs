@@ -50,7 +50,17 @@ impl Schedule {
             "cron",
             advice,
         )?;
-        self.cron.parse().map_err(|error| Invalid::new("cron", format!("{error}; it {advice}")))
+        self.cron.parse().map_err(|error: croner::errors::CronError| {
+            let is_bad_alone = |at: usize, field| {
+                let mut fields = ["*"; 5];
+                fields[at] = field;
+                fields.join(" ").parse::<croner::Cron>().is_err()
+            };
+            let names = ["minute (0-59)", "hour (0-23)", "day of month (1-31)", "month (1-12)", "day of week (0-7)"];
+            let bad = self.cron.split_whitespace().enumerate().find(|(at, field)| is_bad_alone(*at, field));
+            let named = bad.map(|(at, field)| format!("{field:?} is not a valid {}", names[at]));
+            Invalid::new("cron", named.unwrap_or_else(|| error.to_string()))
+        })
     }
 
     /// The first start after `instant`. A time that the clocks repeat runs once, and one that they skip runs just after.
@@ -81,15 +91,24 @@ impl Schedule {
 mod tests {
     use super::*;
 
-    fn runs(cron: &str, from: &str) -> Vec<String> {
+    fn read(cron: &str) -> Checked<Schedule> {
         let task = serde_json::json!({"source": {"kind": "image", "url": "a.png"}, "recording": {}});
         let json = serde_json::json!({"cron": cron, "timezone": "Europe/Berlin", "duration_minutes": 90, "task": task});
-        let schedule = Schedule::read(json).unwrap();
+        Schedule::read(json)
+    }
+
+    fn runs(cron: &str, from: &str) -> Vec<String> {
+        let schedule = read(cron).unwrap();
         std::iter::successors(from.parse().ok(), |last| schedule.run_after(*last))
             .skip(1)
             .take(2)
             .map(|run| run.to_string())
             .collect()
+    }
+
+    #[test]
+    fn a_bad_field_is_named() {
+        assert_eq!(read("0 10 * * 8").err().unwrap().to_string(), "cron: \"8\" is not a valid day of week (0-7)");
     }
 
     #[test]
