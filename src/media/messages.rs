@@ -26,6 +26,8 @@ pub struct Setup {
 pub struct Access {
     pub reach: Reach,
     pub media_dir: PathBuf,
+    /// Where that is within the service's media folder.
+    pub media_part: String,
 }
 
 pub enum Order {

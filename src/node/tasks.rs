@@ -33,8 +33,8 @@ impl Node {
 
     pub fn access(&self, account: &Account) -> Access {
         let reach = if account.settings.allow_private_networks { Reach::Anywhere } else { Reach::Public };
-        let own_part = if account.id == DEFAULT_ACCOUNT { String::new() } else { format!("accounts/{}", account.id) };
-        Access { reach, media_dir: self.config.media_dir().join(own_part) }
+        let own_part = if account.id == DEFAULT_ACCOUNT { String::new() } else { format!("accounts/{}/", account.id) };
+        Access { reach, media_dir: self.config.media_dir().join(&own_part), media_part: own_part }
     }
 
     /// Returns the task, and whether it is new. The same id with the same request is the same task.

@@ -1,7 +1,7 @@
 //! Bytes from an HTTP response, a file, or another task.
 
 use std::os::fd::AsRawFd;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::Duration;
 
 use bytes::{Buf, Bytes, BytesMut};
@@ -11,7 +11,7 @@ use tokio::io::AsyncReadExt;
 use tokio::sync::mpsc;
 use url::Url;
 
-use crate::media::{Context, Fault, within};
+use crate::media::{Access, Context, Fault, within};
 use crate::net::Network;
 use crate::secret::Secret;
 use crate::task::Address;
@@ -116,7 +116,7 @@ impl Body {
     /// Opens a URL, or a file under the account's media folder.
     pub async fn open(address: &Address, login: Option<(String, Secret)>, context: &Context) -> Result<Self, Fault> {
         if !address.is_url() {
-            return Self::of_file(media_path(&context.access.media_dir, address.expose()).await?).await;
+            return Self::of_file(media_path(&context.access, address.expose()).await?).await;
         }
         let mut url = Url::parse(address.expose()).map_err(|error| Fault::fatal(format!("bad URL: {error}")))?;
         let login =
@@ -214,8 +214,8 @@ impl Body {
 }
 
 /// Follows links before it judges, so that none leads out of the folder.
-async fn media_path(media_dir: &Path, relative: &str) -> Result<PathBuf, Fault> {
-    let unreadable = |error| Fault::new(format!("cannot open {relative} in the media folder: {error}"));
+async fn media_path(Access { media_dir, media_part, .. }: &Access, relative: &str) -> Result<PathBuf, Fault> {
+    let unreadable = |error| Fault::new(format!("cannot open {media_part}{relative} in the media folder: {error}"));
     let path = tokio::fs::canonicalize(media_dir.join(relative)).await.map_err(unreadable)?;
     let inside = path.starts_with(tokio::fs::canonicalize(media_dir).await?);
     if inside && tokio::fs::metadata(&path).await?.is_file() {
