@@ -2,9 +2,9 @@
 
 use std::path::PathBuf;
 
-use super::settings::{SECRET_KEY_FILE, Settings, create_private_dir, read_line, write_private};
+use super::settings::{ADMIN_TOKEN_FILE, SECRET_KEY_FILE, Settings, create_private_dir, read_line, write_private};
 
-/// Copy the SQLite store, its key and its plans into a new data folder, while the service runs
+/// Copy the SQLite store, its key, admin token and plans into a new data folder, while the service runs
 #[derive(clap::Args)]
 pub struct Backup {
     #[command(flatten)]
@@ -31,6 +31,9 @@ impl Backup {
         match read_line(&config.data_dir.join(SECRET_KEY_FILE)).filter(|_| config.secret_key.is_none()) {
             Some(key) => write_private(&self.folder.join(SECRET_KEY_FILE), &key)?,
             None => println!("The secret key is not in the backup. Keep it too, or stream keys cannot be read."),
+        }
+        if let Some(token) = read_line(&config.data_dir.join(ADMIN_TOKEN_FILE)) {
+            write_private(&self.folder.join(ADMIN_TOKEN_FILE), &token)?;
         }
         println!("Backed up to {}. Recordings and media files are not included.", self.folder.display());
         Ok(())

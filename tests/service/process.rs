@@ -130,6 +130,7 @@ async fn closed_bills_survive_a_backup_and_a_move_and_verify_notices_tampering()
     };
     let (copy, postgres) = (site.dir.path().join("copy"), crate::sim::Site::postgres());
     let url = postgres.postgres.as_ref().map(|Postgres { url, .. }| url.clone()).unwrap();
+    std::fs::write(site.dir.path().join("admin-token"), "the-first-token\n").unwrap();
     for (folder, arguments) in [
         (site.dir.path(), &["backup", copy.to_str().unwrap()][..]),
         (&copy, &["verify"]),
@@ -138,6 +139,7 @@ async fn closed_bills_survive_a_backup_and_a_move_and_verify_notices_tampering()
         let output = run(folder, arguments);
         assert!(output.status.success(), "{output:?}");
     }
+    assert_eq!(std::fs::read_to_string(copy.join("admin-token")).unwrap(), "the-first-token\n");
     let moved = postgres.boot("2027-01-08 11:00").await;
     for path in ["/v1/exports/2027-01-05?to=2027-01-08&format=json", "/v1/tasks", "/v1/tasks/show/timeline"] {
         assert_eq!(moved.get(path).await, sim.get(path).await);
