@@ -37,6 +37,7 @@ struct Step {
     id: String,
     request: Request,
     current: Option<Value>,
+    was_deleted: bool,
 }
 
 /// What the entries so far have claimed, each with its place in the file.
@@ -82,21 +83,28 @@ impl Apply {
             let mut step = fields.and_then(Request::read).and_then(|request| {
                 let id =
                     request.id.clone().ok_or(Invalid::new("id", "is required, so that the task is found again"))?;
-                Ok(Step { id, request, current: None })
+                Ok(Step { id, request, current: None, was_deleted: false })
             });
             if let Ok(step) = &mut step {
-                step.current = match client.get(&["tasks", &step.id]).await {
-                    Err(error) if Exit::of(&error) == Exit::NotFound => None,
-                    found => Some(found?),
-                };
+                step.current = find(client, &["tasks", &step.id]).await?;
+                // A deleted task keeps its timeline.
+                step.was_deleted =
+                    step.current.is_none() && find(client, &["tasks", &step.id, "timeline"]).await?.is_some();
             }
-            match step.and_then(|step| step.check(&accounts).and(claims.add(&step, &place)).map(|()| step)) {
+            match step.and_then(|step| step.check(&accounts).and(claims.add(&step, &place.name)).map(|()| step)) {
                 Ok(step) => steps.push(step),
-                Err(invalid) => problems.push(format!("{place}, {invalid}")),
+                Err(invalid) => problems.push(place.problem(invalid)),
             }
             progress.step();
         }
         if problems.is_empty() { Ok(steps) } else { Err(task_file::refusal(&self.file, &problems)) }
+    }
+}
+
+async fn find(client: &Client, path: &[&str]) -> anyhow::Result<Option<Value>> {
+    match client.get(path).await {
+        Err(error) if Exit::of(&error) == Exit::NotFound => Ok(None),
+        found => found.map(Some),
     }
 }
 
@@ -105,6 +113,7 @@ impl Step {
         let wanted = self.request.account.as_deref();
         let exists = wanted.is_none_or(|wanted| accounts.iter().any(|account| account["id"] == wanted));
         require(exists, "account", "there is no such account")?;
+        require(!self.was_deleted, "id", "was a deleted task's; ids are never reused")?;
         let Some(current) = &self.current else { return Ok(()) };
         require(wanted.is_none_or(|wanted| current["account"] == wanted), "account", "cannot be changed")?;
         require(

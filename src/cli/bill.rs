@@ -38,7 +38,8 @@ enum Period {
 }
 
 fn read_period(text: &str) -> Result<Period, String> {
-    read_day(&format!("{text}-01")).map(Period::Month).or_else(|_| text.parse().map(Period::Day))
+    let period = read_day(&format!("{text}-01")).map(Period::Month).or_else(|_| text.parse().map(Period::Day));
+    period.map_err(|problem| format!("{problem}, or a month such as 2027-01"))
 }
 
 impl Bill {

@@ -3,6 +3,7 @@
 use std::io::Write;
 use std::sync::Arc;
 
+use reqwest::Method;
 use rust_decimal::Decimal;
 use serde_json::{Value, json};
 
@@ -17,7 +18,7 @@ use crate::billing::estimate::{Estimate as Priced, add_expected_usage};
 use crate::billing::plan::Plan;
 use crate::metering::Usage;
 use crate::node::plans::Plans;
-use crate::time::Timestamp;
+use crate::time::{Span, Timestamp};
 
 /// Price tasks before they run, or compare plans on an account's real usage
 #[derive(clap::Args)]
@@ -28,7 +29,7 @@ pub struct Estimate {
     /// How many third-party targets, for a task that names none
     #[arg(long, value_name = "N", default_value = "1", value_parser = clap::value_parser!(u8).range(0..=50))]
     targets: u8,
-    /// A plan's name or file; repeat to compare [default: standard]
+    /// A plan's name or file; repeat to compare [default: that of --account, or standard]
     #[arg(long, value_name = "NAME|FILE")]
     plan: Vec<String>,
     /// Compare every plan
@@ -50,6 +51,7 @@ impl Estimate {
     pub async fn run(self) -> anyhow::Result<()> {
         let mut estimates = match self.usage {
             Some(first) => self.of_real_usage(first).await?,
+            None if self.task.account.is_some() => self.for_account().await?,
             None => self.of_tasks()?,
         };
         estimates.sort_by_key(|estimate| {
@@ -75,10 +77,11 @@ impl Estimate {
         client.list(&["accounts", &text(&account["id"]), "comparison"], &range).await
     }
 
-    fn of_tasks(&self) -> anyhow::Result<Vec<Value>> {
-        let (now, config) = (Timestamp::from(chrono::Utc::now()), self.remote.settings.load()?);
-        let mut usage = Usage::default();
-        for (number, mut task) in self.task.tasks()?.into_iter().enumerate() {
+    /// Each task, with when it would run.
+    fn requests(&self) -> anyhow::Result<Vec<(Request, Span)>> {
+        let now = Timestamp::from(chrono::Utc::now());
+        let mut requests = Vec::new();
+        for mut task in self.task.tasks(now)? {
             // Neither address changes the price.
             if task["source"].is_null() {
                 task["source"] = json!({"kind": "live", "url": "rtmp://source.invalid/live/in"});
@@ -87,8 +90,28 @@ impl Estimate {
                 task["targets"] =
                     (0..self.targets).map(|key| json!({"url": format!("rtmp://target.invalid/live/{key}")})).collect();
             }
-            let spec = Request::read(task)?.spec;
-            let span = spec.expected_span(now, None).map_err(|_| Exit::BadInput.because("give --duration or --end"))?;
+            let request = Request::read(task)?;
+            let span = request.spec.expected_span(now, None);
+            requests.push((request, span.map_err(|_| Exit::BadInput.because("give --duration or --end"))?));
+        }
+        Ok(requests)
+    }
+
+    /// Only the service knows an account's plan and zone.
+    async fn for_account(&self) -> anyhow::Result<Vec<Value>> {
+        let requests = self.requests()?;
+        let ([(request, _)], [] | [_], false) = (&requests[..], &self.plan[..], self.compare) else {
+            return Err(Exit::BadInput.because("--account prices one task under one plan; leave it out for more"));
+        };
+        let client = self.remote.connect()?;
+        client.account(self.task.account.as_deref()).await?;
+        let body = json!({"task": request.body(), "bitrate_kbps": self.bitrate, "plan": self.plan.first()});
+        Ok(vec![client.send(Method::POST, &["estimate"], body).await?])
+    }
+
+    fn of_tasks(&self) -> anyhow::Result<Vec<Value>> {
+        let (config, mut usage) = (self.remote.settings.load()?, Usage::default());
+        for (number, (Request { spec, .. }, span)) in self.requests()?.into_iter().enumerate() {
             let (bitrate, region) = (self.bitrate.unwrap_or_default(), spec.region.as_ref().unwrap_or(&config.region));
             let party = |target: &_| config.party_of(target);
             add_expected_usage(&mut usage, (&number.to_string(), &spec), span, bitrate, region, party)?;
@@ -97,10 +120,7 @@ impl Estimate {
         let plans: Vec<Arc<Plan>> = match &self.plan[..] {
             _ if self.compare => catalog.plans().filter(|plan| !plan.base_only).cloned().collect(),
             [] => vec![catalog.get("standard")?.clone()],
-            names => names
-                .iter()
-                .map(|name| catalog.find(name).cloned().map_or_else(|| find_plan(name), Ok))
-                .collect::<Result<_, _>>()?,
+            names => names.iter().map(|name| find_plan(name, &config)).collect::<Result<_, _>>()?,
         };
         Ok(plans
             .iter()

@@ -53,6 +53,9 @@ impl Export {
             return Err(Exit::BadInput.because("--to must not be before the first day"));
         }
         let name = self.output.as_ref().map(|path| path.to_string_lossy().to_lowercase()).unwrap_or_default();
+        if [".xlsx", ".xls", ".ods", ".pdf"].iter().any(|extension| name.ends_with(extension)) {
+            return Err(Exit::BadInput.because("--output must be a .csv or .json file; spreadsheets open the CSV"));
+        }
         let by_name = ExportFormat::ALL.iter().rfind(|format| name.ends_with(&format!(".{}", format.extension())));
         let format = self.format.or(client.json.then_some(ExportFormat::Json)).or(by_name.copied()).unwrap_or_default();
 

@@ -9,6 +9,7 @@ use anyhow::Context;
 use chrono_tz::Tz;
 
 use super::failure::Exit;
+use super::settings::Settings;
 use super::table::print_bill;
 use crate::billing::calendar::read_zone;
 use crate::billing::export::{ExportFormat, export};
@@ -33,6 +34,8 @@ pub struct Rate {
     format: Format,
     /// CSV or JSON; - reads standard input
     usage_file: PathBuf,
+    #[command(flatten)]
+    settings: Settings,
 }
 
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -45,7 +48,8 @@ enum Format {
 
 impl Rate {
     pub fn run(self) -> anyhow::Result<()> {
-        let plan = find_plan(&self.plan)?;
+        let config = self.settings.load()?;
+        let plan = find_plan(&self.plan, &config)?;
         let defaults = Defaults { account: Some(DEFAULT_ACCOUNT), timezone: self.timezone };
         let records = read_usage(&read_input(&self.usage_file)?, defaults)
             .with_context(|| self.usage_file.display().to_string())?;
@@ -66,17 +70,20 @@ impl Rate {
             Format::Table => bills.iter().try_for_each(|bill| print_bill(bill).and_then(|()| writeln!(out)))?,
             Format::Json => writeln!(out, "{:#}", serde_json::json!({"bills": bills}))?,
             Format::Csv => out.write_all(&export(&bills, ExportFormat::Csv, ""))?,
-            Format::Focus => out.write_all(&export(&bills, ExportFormat::Focus, &Config::default().provider_name))?,
+            Format::Focus => out.write_all(&export(&bills, ExportFormat::Focus, &config.provider_name))?,
         }
         Ok(())
     }
 }
 
-/// A shipped plan, or a file, which may build on the plans beside it.
-pub fn find_plan(name_or_file: &str) -> anyhow::Result<Arc<Plan>> {
+/// A plan that is shipped or in the plans folder, or a file, which may build on the plans beside it.
+pub fn find_plan(name_or_file: &str, config: &Config) -> anyhow::Result<Arc<Plan>> {
     let path = Path::new(name_or_file);
     if !name_or_file.contains('/') && !name_or_file.ends_with(".toml") {
-        return Ok(crate::billing::plan::Catalog::shipped().get(name_or_file)?.clone());
+        let (dir, elsewhere) = (config.plans_dir(), "give any other, such as an uploaded one, as a file");
+        return Plans::load(&dir)?.with(&[])?.get(name_or_file).cloned().map_err(|invalid| {
+            Exit::BadInput.because(format!("{invalid}. Those are shipped or in {}; {elsewhere}", dir.display()))
+        });
     }
     let (stem, text) = read_plan_file(path)?;
     let name = if crate::input::check_id("", &stem).is_ok() { stem } else { "custom".to_owned() };

@@ -38,6 +38,11 @@ fn a_sheet_creates_and_then_updates_only_what_changed() {
     save("sep=;\nid;source;record;attempts;start\nthree;rtmp://in.example/live/a;yes;5,0;2099-01-01 10:00\n");
     assert_eq!(actions(&service, apply), ["create"]);
     assert_eq!(service.get("/v1/tasks/three")["retry"]["attempts"], 5);
+
+    ok(&service, "task delete three");
+    fails(&service, &format!("apply {dry_run}"), 2, "id: was a deleted task's");
+    save("id;source;target.a;attempts\nx;rtmp://in.example/a/b;ftp://x;1\ny;rtmp://in.example/a/b;rtmp://x/a/b;many\n");
+    assert!(fails(&service, "apply tasks.csv", 2, "row 2, target.a: ").contains("row 3, attempts: "));
 }
 
 #[test]
@@ -76,7 +81,7 @@ fn every_problem_is_listed_with_its_row_and_nothing_changes() {
     ];
     std::fs::write(service.path("tasks.csv"), rows.join("\n")).unwrap();
     let errors = fails(&service, "apply tasks.csv", 2, "was not used");
-    for place in ["row 3, id", "row 4, targets", "row 5, source.url", "row 6, start", "row 7, account"] {
+    for place in ["row 3, id", "row 4, targets", "row 5, source: ", "row 6, start", "row 7, account"] {
         assert!(errors.contains(place) && !errors.contains("secret-"), "{errors}");
     }
     assert!(service.items("/v1/tasks").is_empty());

@@ -20,6 +20,7 @@ fn a_long_range_is_one_file() {
     assert!(std::fs::read_to_string(service.path("all.focus.csv")).unwrap().contains("BilledCost"));
     fails(&service, &format!("{range} --final --output all.csv"), 4, "has not closed");
     assert!(!service.path("all.csv").exists());
+    fails(&service, "export --output all.xlsx", 2, ".csv or .json");
 
     let month = today.format("%Y-%m");
     assert!(ok(&service, &format!("bill {month} --account acme")).contains("total 0.036 USD"));
@@ -39,7 +40,9 @@ fn a_top_up_counts_once_and_a_coming_plan_is_shown() {
     fails(&service, "account top-up acme 13 --id invoice-1", 4, "invoice-1");
     assert!(ok(&service, "account edit acme --plan alibaba-relay").contains("alibaba-relay in"));
     assert_eq!(json_of(&service, "account show acme")["quota"]["tasks"], 3);
-    fails(&service, "account show nobody", 3, "nobody");
+    for command in ["account show", "task list --account", "estimate --duration 1h --bitrate 1 --account"] {
+        fails(&service, &format!("{command} nobody"), 3, "nobody");
+    }
 }
 
 #[test]
@@ -50,4 +53,22 @@ fn an_estimate_needs_no_service() {
         json_of(&service, "estimate --start 2099-01-06T10:00Z --duration 2h --bitrate 3000 --plan alibaba-relay");
     assert_eq!(estimate["items"][0]["total"], "0.036");
     fails(&service, "estimate --bitrate 3000", 2, "--duration");
+    let from_now = json_of(&service, "estimate --duration 2h --bitrate 3000 --plan alibaba-relay");
+    assert_eq!(from_now["items"][0]["total"], "0.036");
+}
+
+#[test]
+fn estimates_and_rating_find_an_operators_own_plans() {
+    let service = Service::start();
+    ok(&service, "account create acme --plan alibaba-relay");
+    let estimate = &json_of(&service, "estimate --duration 2h --bitrate 3000 --account acme")["items"][0];
+    assert_eq!([&estimate["plan"], &estimate["total"]], ["alibaba-relay", "0.036"]);
+    fails(&service, "estimate --duration 2h --bitrate 3000 --account acme --compare", 2, "one task under one plan");
+
+    let usage = "id,task,meter,start,end\n1,t,task_time,2027-01-06T10:00Z,2027-01-06T12:00Z\n";
+    std::fs::write(service.path("usage.csv"), usage).unwrap();
+    std::fs::create_dir_all(service.path("other/plans")).unwrap();
+    std::fs::write(service.path("other/plans/mine.toml"), "extends = \"alibaba-relay\"\n").unwrap();
+    assert!(ok(&service, "rate --plan mine --data-dir other usage.csv").contains("0.036"));
+    fails(&service, "rate --plan yours --data-dir other usage.csv", 2, "other/plans");
 }

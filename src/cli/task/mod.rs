@@ -106,7 +106,7 @@ impl Task {
 }
 
 async fn create(client: &Client, options: &TaskOptions, wait: bool) -> anyhow::Result<()> {
-    let Ok([fields]) = <[Value; 1]>::try_from(options.tasks()?) else {
+    let Ok([fields]) = <[Value; 1]>::try_from(options.tasks(chrono::Utc::now().into())?) else {
         return Err(Exit::BadInput.because("the file has several tasks; use `relaymeter apply` for it"));
     };
     let mut task = client.send(Method::POST, &["tasks"], Request::read(fields)?.body()).await?;
@@ -130,6 +130,9 @@ impl Filter {
     }
 
     async fn tasks(&self, client: &Client) -> anyhow::Result<Vec<Value>> {
+        if self.account.is_some() {
+            client.account(self.account.as_deref()).await?;
+        }
         client.list(&["tasks"], &[&self.options()[..], &[("limit", Some("500".to_owned()))]].concat()).await
     }
 }

@@ -87,16 +87,16 @@ pub struct TaskOptions {
 
 impl TaskOptions {
     /// Each task of the file, or else one empty task, with the options laid over it.
-    pub fn tasks(&self) -> anyhow::Result<Vec<Value>> {
-        let Some(path) = &self.file else { return Ok(vec![self.lay_over(json!({}))?]) };
+    pub fn tasks(&self, now: Timestamp) -> anyhow::Result<Vec<Value>> {
+        let Some(path) = &self.file else { return Ok(vec![self.lay_over(json!({}), now)?]) };
         let complete = |Entry { place, fields }| {
-            let task = fields.and_then(|fields| self.lay_over(fields));
-            task.map_err(|invalid| task_file::refusal(path, &[format!("{place}, {invalid}")]))
+            let task = fields.and_then(|fields| self.lay_over(fields, now));
+            task.map_err(|invalid| task_file::refusal(path, &[place.problem(invalid)]))
         };
         task_file::read(path, self.timezone)?.into_iter().map(complete).collect()
     }
 
-    fn lay_over(&self, mut task: Value) -> Checked<Value> {
+    fn lay_over(&self, mut task: Value, now: Timestamp) -> Checked<Value> {
         require(task.is_object(), "", "a task must be an object")?;
         if let Some(source) = self.source() {
             task["source"] = source;
@@ -109,8 +109,7 @@ impl TaskOptions {
                 .map_err(|problem| Invalid::new(field, problem))
         };
         let start = time("--start", &self.start)?;
-        let counted_from = start.or(task["start_at"].as_str().and_then(|text| text.parse().ok()));
-        let counted_from = counted_from.unwrap_or_else(|| Timestamp::from(chrono::Utc::now()));
+        let counted_from = start.or(task["start_at"].as_str().and_then(|text| text.parse().ok())).unwrap_or(now);
         let end = time("--end", &self.end)?.or(self.duration.map(|length| counted_from + length.as_millis() as i64));
         let labels =
             self.label.iter().map(|label| label.split_once('=').ok_or(Invalid::new("--label", "must be NAME=VALUE")));

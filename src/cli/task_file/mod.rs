@@ -18,9 +18,25 @@ const MOST_PROBLEMS: usize = 20;
 
 /// A task as a file has it, not yet checked.
 pub struct Entry {
-    /// Such as `row 7`.
-    pub place: String,
+    pub place: Place,
     pub fields: Checked<Value>,
+}
+
+pub struct Place {
+    /// Such as `row 7`.
+    pub name: String,
+    /// The sheet's column for each field that it names otherwise.
+    columns: Vec<(String, String)>,
+}
+
+impl Place {
+    /// Says what is wrong here, in the file's own terms.
+    pub fn problem(&self, mut invalid: Invalid) -> String {
+        if let Some((_, column)) = self.columns.iter().find(|(field, _)| invalid.field.starts_with(field)) {
+            invalid.field.clone_from(column);
+        }
+        format!("{}, {invalid}", self.name)
+    }
 }
 
 /// A task that has passed every check that needs no service.
@@ -127,6 +143,9 @@ fn entries_of(mut document: Value, zone: Option<Tz>) -> Result<Vec<Entry>, Strin
     };
     Ok((1..)
         .zip(tasks)
-        .map(|(number, task)| Entry { place: format!("task {number}"), fields: complete(task) })
+        .map(|(number, task)| Entry {
+            place: Place { name: format!("task {number}"), columns: Vec::new() },
+            fields: complete(task),
+        })
         .collect())
 }

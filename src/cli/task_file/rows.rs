@@ -3,7 +3,7 @@
 use chrono_tz::Tz;
 use serde_json::{Value, json};
 
-use super::Entry;
+use super::{Entry, Place};
 use crate::cli::values::{count_or_word, read_length, read_yes_no};
 use crate::input::{Checked, Invalid, require};
 use crate::metering::import::DateReader;
@@ -31,6 +31,22 @@ const OTHERS: [&str; 17] = [
     "notes",
 ];
 const PREFIXES: [&str; 3] = ["target.", "key.", "label."];
+/// Columns, each with the field that it fills.
+const FIELDS: [(&str, &str); 13] = [
+    ("source", "source.url"),
+    ("image", "source.url"),
+    ("playlist", "source.items"),
+    ("ingest_key", "source.key"),
+    ("backup", "source.backup"),
+    ("plays", "source.plays"),
+    ("local", "source.local"),
+    ("start", "start_at"),
+    ("end", "end_at"),
+    ("record", "recording"),
+    ("snapshots", "snapshots"),
+    ("attempts", "retry.attempts"),
+    ("retry_interval", "retry.interval_seconds"),
+];
 
 pub fn read(text: &str, zone: Option<Tz>) -> Result<Vec<Entry>, String> {
     let sheet = Sheet::read(text, &["id"])?;
@@ -48,7 +64,10 @@ pub fn read(text: &str, zone: Option<Tz>) -> Result<Vec<Entry>, String> {
     let dates = DateReader::for_file(times, zone);
     Ok(rows
         .iter()
-        .map(|(number, cells)| Entry { place: format!("row {number}"), fields: cells.task(&dates) })
+        .map(|(number, cells)| Entry {
+            place: Place { name: format!("row {number}"), columns: cells.columns() },
+            fields: cells.task(&dates),
+        })
         .collect())
 }
 
@@ -67,6 +86,19 @@ impl<'a> Cells<'a> {
 
     fn parsed<T>(&self, name: &str, read: impl Fn(&str) -> Result<T, String>) -> Checked<Option<T>> {
         self.get(name).map(read).transpose().map_err(|problem| Invalid::new(name, problem))
+    }
+
+    /// Each field of the task, with the column that it came from.
+    fn columns(&self) -> Vec<(String, String)> {
+        let filled = FIELDS.iter().filter(|(column, _)| self.get(column).is_some());
+        let targets = self.0.iter().filter_map(|(column, _)| column.strip_prefix("target")).enumerate();
+        let of_targets = targets.flat_map(|(at, suffix)| {
+            [
+                (format!("targets[{at}].key"), format!("key{suffix}")),
+                (format!("targets[{at}]"), format!("target{suffix}")),
+            ]
+        });
+        filled.map(|(column, field)| ((*field).to_owned(), (*column).to_owned())).chain(of_targets).collect()
     }
 
     fn task(&self, dates: &DateReader) -> Checked<Value> {

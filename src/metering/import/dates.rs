@@ -78,8 +78,9 @@ impl DateReader {
     }
 
     fn in_zone(&self, local: NaiveDateTime) -> Result<Timestamp, String> {
-        let zone =
-            self.zone.ok_or("has no UTC offset; add one, or give the file's time zone with the timezone option")?;
+        let zone = self
+            .zone
+            .ok_or("has no UTC offset; add one, or give the timezone option (--timezone on the command line)")?;
         match zone.from_local_datetime(&local) {
             LocalResult::Single(time) => Timestamp::checked(time),
             LocalResult::Ambiguous(..) => Err(format!("happens twice in {zone}, as the clocks go back; add an offset")),
