@@ -7,4 +7,4 @@ mod usage;
 
 pub use meter::{Dimensions, LABEL_PREFIX, Meter, Series};
 pub use record::UsageRecord;
-pub use usage::{Count, SLOT_MS, Samples, TaskSpan, Usage, merge_overlaps, spread};
+pub use usage::{Count, SLOT_MS, Samples, TaskSpan, Usage, join_touching, merge_overlaps, spread};

@@ -111,14 +111,23 @@ pub fn spread(total: i128, span: Span, wanted: Span) -> impl Iterator<Item = (Ti
 }
 
 /// Joins spans that overlap. Ones that merely touch stay apart.
-pub fn merge_overlaps(mut spans: Vec<Span>) -> Vec<Span> {
+pub fn merge_overlaps(spans: Vec<Span>) -> Vec<Span> {
+    join_spans(spans, |kept, next| next.start < kept.end)
+}
+
+/// Joins spans of which one starts just as the other ends.
+pub fn join_touching(spans: Vec<Span>) -> Vec<Span> {
+    join_spans(spans, |kept, next| next.start == kept.end)
+}
+
+fn join_spans(mut spans: Vec<Span>, belong_together: impl Fn(Span, Span) -> bool) -> Vec<Span> {
     spans.sort_unstable();
     spans.dedup_by(|next, kept| {
-        let overlaps = next.start < kept.end;
-        if overlaps {
+        let joins = belong_together(*kept, *next);
+        if joins {
             kept.end = kept.end.max(next.end);
         }
-        overlaps
+        joins
     });
     spans
 }

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, HashMap};
 use super::Db;
 use super::sql::{Row, Sql, cells, json, sql};
 use crate::error::Result;
-use crate::metering::{Count, Dimensions, Meter, SLOT_MS, Series, Usage, UsageRecord};
+use crate::metering::{Count, Dimensions, Meter, SLOT_MS, Series, Usage, UsageRecord, join_touching};
 use crate::time::{Span, Timestamp, earliest};
 
 const IDS_PER_LOOKUP: usize = 500;
@@ -21,19 +21,6 @@ fn intervals(columns: &str, account: &str, meter: Meter, period: Span) -> Sql {
 /// An open interval counts up to its deadline or its boot's last heartbeat.
 fn interval_span(row: &Row) -> Result<Span> {
     Ok(Span::new(row.get(0)?, earliest(row.get(1)?, row.get(2)?).unwrap_or_default()))
-}
-
-/// A change of labels splits an interval, which must not be rounded up twice.
-fn join_touching(mut spans: Vec<Span>) -> Vec<Span> {
-    spans.sort_unstable();
-    spans.dedup_by(|next, kept| {
-        let touches = next.start == kept.end;
-        if touches {
-            kept.end = kept.end.max(next.end);
-        }
-        touches
-    });
-    spans
 }
 
 impl Db {
@@ -62,6 +49,7 @@ impl Db {
                 Ok(())
             })
             .await?;
+            // A change of labels splits an interval, which must not be rounded up twice.
             for ((series, task, _), spans) in uses {
                 join_touching(spans).into_iter().for_each(|span| usage.add_time(series.clone(), &task, span));
             }
