@@ -116,10 +116,12 @@ impl Estimate {
             let party = |target: &_| config.party_of(target);
             add_expected_usage(&mut usage, (&number.to_string(), &spec), span, bitrate, region, party)?;
         }
-        let catalog = Plans::load(&config.plans_dir())?.with(&[])?;
         let plans: Vec<Arc<Plan>> = match &self.plan[..] {
-            _ if self.compare => catalog.plans().filter(|plan| !plan.base_only).cloned().collect(),
-            [] => vec![catalog.get("standard")?.clone()],
+            _ if self.compare => {
+                let catalog = Plans::load(&config.plans_dir())?.with(&[])?;
+                catalog.plans().filter(|plan| !plan.base_only).cloned().collect()
+            }
+            [] => vec![find_plan("standard", &config)?],
             names => names.iter().map(|name| find_plan(name, &config)).collect::<Result<_, _>>()?,
         };
         Ok(plans
