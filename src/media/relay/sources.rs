@@ -292,10 +292,12 @@ impl Sources {
         backlog.extend(newest.filter(|_| backlog.is_empty()));
         let Some((run, _)) = slot.run.as_ref().filter(|_| slot.is_clip() || !backlog.is_empty()) else { return };
         let mut run = run.clone();
-        let seen = firsts(&backlog);
-        for track in Track::BOTH.into_iter().filter(|_| !backlog.is_empty()) {
-            let expected = run.firsts[track].take().map(|first| Frame { dts_ms: backlog[0].dts_ms, ..first });
-            run.firsts[track] = seen[track].clone().or(expected);
+        if let Some(start) = backlog.first() {
+            let seen = firsts(&backlog);
+            for track in Track::BOTH {
+                let expected = run.firsts[track].take().map(|first| Frame { dts_ms: start.dts_ms, ..first });
+                run.firsts[track] = seen[track].clone().or(expected);
+            }
         }
         self.flowing = true;
         self.signals.push_back(Signal::Begin { run, spliced: true, backlog });

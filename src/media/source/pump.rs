@@ -44,6 +44,10 @@ impl Pump {
         Duration::from_secs(self.timeout_seconds.load(Ordering::Relaxed).into())
     }
 
+    fn patience_with(&self, reader: &Reader) -> Duration {
+        self.patience().max(reader.least_patience())
+    }
+
     pub async fn send(&self, event: FeedEvent) {
         // Nobody listens only in the moment before this task is aborted.
         let _ = self.events.send(event).await;
@@ -60,7 +64,7 @@ impl Pump {
                 biased;
                 raw = reader.next() => raw?,
                 () = &mut silence => {
-                    let patience = self.patience().max(reader.least_patience());
+                    let patience = self.patience_with(reader);
                     if last_frame.elapsed() >= patience {
                         return Err(Fault::outage(format!("no media for {} s", patience.as_secs())));
                     }
@@ -79,7 +83,7 @@ impl Pump {
                 (Some(Raw::Frame(frame)), Some((held, since))) => {
                     if held.hold(frame) {
                         self.begin(preroll.take(), pace).await?;
-                    } else if since.elapsed() > self.patience().max(reader.least_patience()) + KEYFRAME_DEADLINE {
+                    } else if since.elapsed() > self.patience_with(reader) + KEYFRAME_DEADLINE {
                         return Err("the video has no keyframe to start from".into());
                     }
                     last_frame = Instant::now();

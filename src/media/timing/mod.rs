@@ -12,4 +12,4 @@ pub use held_picture::HeldPicture;
 pub use pacer::{Pace, Pacer};
 pub use preroll::Preroll;
 pub use silence::{SilenceFiller, house_audio_format, started_at};
-pub use timeline::{Firsts, Timeline, firsts};
+pub use timeline::{Firsts, Timeline, UNRELATED_MS, USUAL_FRAME_MS, firsts};

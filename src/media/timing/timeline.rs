@@ -5,9 +5,9 @@ use crate::media::frame::{Frame, PerTrack, Track};
 /// A step back of up to this much is jitter, and is flattened rather than treated as a jump.
 const JITTER_MS: i64 = 500;
 /// Tracks that start further apart than this are on unrelated clocks.
-const UNRELATED_MS: i64 = 10_000;
+pub const UNRELATED_MS: i64 = 10_000;
 const LONGEST_FRAME_MS: i64 = 1000;
-const USUAL_FRAME_MS: i64 = 20;
+pub const USUAL_FRAME_MS: i64 = 20;
 
 /// The first frame of each track of a run.
 pub type Firsts = PerTrack<Option<Frame>>;

@@ -4,10 +4,10 @@ use super::rendition::Rendition;
 use crate::media::Fault;
 use crate::media::frame::Track;
 use crate::media::source::reader::Raw;
+use crate::media::timing::USUAL_FRAME_MS;
 
 /// A cut that the other rendition has played past by this much is not shared by it.
 const LONE_CUT_MS: i64 = 2000;
-const USUAL_FRAME_MS: i64 = 20;
 
 pub struct Lane {
     pub rendition: Rendition,

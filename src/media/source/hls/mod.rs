@@ -13,13 +13,11 @@ use super::body::{Body, Fetcher};
 use super::reader::Raw;
 use crate::media::Fault;
 use crate::media::frame::Track;
-use crate::media::timing::Pace;
+use crate::media::timing::{Pace, UNRELATED_MS};
 use lanes::Lane;
 use rendition::Rendition;
 
 const MOST_PLAYLIST_BYTES: usize = 8 << 20;
-/// Renditions may start a few segments apart. Beyond that and this, they are on different clocks.
-const UNRELATED: Duration = Duration::from_secs(10);
 
 pub struct Hls {
     /// The main rendition, then a separate audio one if the master playlist has it.
@@ -56,7 +54,8 @@ impl Hls {
 
     /// Safe to cancel.
     pub async fn next(&mut self) -> Result<Option<Raw>, Fault> {
-        lanes::merge(&mut self.lanes, (UNRELATED + 3 * self.target_duration).as_millis() as i64).await
+        // Renditions on one clock may still start a few segments apart.
+        lanes::merge(&mut self.lanes, UNRELATED_MS + 3 * self.target_duration.as_millis() as i64).await
     }
 }
 
