@@ -202,10 +202,15 @@ pub fn capture(input: &str, file: &Path) -> Process {
 }
 
 #[track_caller]
-pub fn assert_captured(mut capture: Process, file: &Path, clip: &Path) {
+pub fn assert_captured(capture: Process, file: &Path, clip: &Path) {
+    assert_pictures_captured(capture, file, clip);
+    assert_in_sync(file);
+}
+
+#[track_caller]
+pub fn assert_pictures_captured(mut capture: Process, file: &Path, clip: &Path) {
     assert!(capture.wait().success(), "ffmpeg could not read {}", file.display());
     assert_run_of(&pictures(clip), &pictures(file), 90);
-    assert_in_sync(file);
 }
 
 fn bare_h265(tags: &[Tag]) -> Vec<u8> {

@@ -7,7 +7,7 @@ use serde_json::json;
 
 use crate::clips::{H265, assert_in_sync_within, assert_run_of, pictures, stream};
 use crate::peers::{MediaMtx, Server};
-use crate::rig::{Rig, broadcast, capture, live, looped, with};
+use crate::rig::{Rig, assert_pictures_captured, broadcast, capture, live, looped, with};
 use crate::support::{Process, free_port, is_listening, wait_for};
 
 /// Publishes each clip as `live/camera-NAME`, and gives the URLs once they play.
@@ -100,9 +100,8 @@ fn a_target_gets_h264_and_h265_and_is_missed_when_it_goes() {
         server.await_publisher(&format!("live/{name}"));
         (capture(&format!("-i {}?streamid=read:live/{name}", server.srt), &got), got, clip, task)
     });
-    let tasks = runs.map(|(mut player, got, clip, task)| {
-        assert!(player.wait().success());
-        assert_run_of(&pictures(&clip), &pictures(&got), 90);
+    let tasks = runs.map(|(player, got, clip, task)| {
+        assert_pictures_captured(player, &got, &clip);
         // For SRT readers this server lines the tracks up by their first arrival, which TCP alone may part by 40 ms.
         assert_in_sync_within(&got, 0.12);
         rig.until("a count", &task, |task| task["targets"][0]["bytes_sent"].as_u64() > Some(50_000));

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::sim::{Site, columns, on_both_stores, task};
+use crate::sim::{Sim, Site, columns, on_both_stores, task};
 use crate::support::decimal;
 
 on_both_stores!(
@@ -12,15 +12,21 @@ on_both_stores!(
     a_new_label_takes_the_cost_from_then_on_and_adds_none
 );
 
-async fn late_and_voided_usage_is_corrected_under_the_old_price(site: &Site) {
+/// A node with the account `acme`, on a plan `ours` of this text.
+async fn acme_on(site: &Site, plan: &str) -> Sim {
     let sim = site.boot("2027-01-06 10:00").await;
-    let priced = |price: &str| json!(format!("extends = \"standard\"\ncharges.task_duration.price = \"{price}\""));
-    sim.call("PUT", "/v1/plans/ours", priced("1")).await;
+    sim.call("PUT", "/v1/plans/ours", json!(plan)).await;
     sim.post("/v1/accounts", json!({"id": "acme", "plan": "ours"})).await;
+    sim
+}
+
+async fn late_and_voided_usage_is_corrected_under_the_old_price(site: &Site) {
+    let priced = |price: &str| format!("extends = \"standard\"\ncharges.task_duration.price = \"{price}\"");
+    let sim = acme_on(site, &priced("1")).await;
     sim.import("a,acme,show,task_time,2027-01-06 08:00,2027-01-06 08:10").await;
     sim.go_to("2027-01-07 10:00").await;
     let closed = sim.bill("acme", "2027-01-06").await;
-    sim.call("PUT", "/v1/plans/ours", priced("2")).await;
+    sim.call("PUT", "/v1/plans/ours", json!(priced("2"))).await;
     sim.import("b,acme,show,task_time,2027-01-06 23:57,2027-01-07 00:01").await;
     sim.post("/v1/accounts/acme/credits", json!({"id": "sorry", "amount": "0.5", "reason": "=1+1"})).await;
     let open = sim.bill("acme", "2027-01-07").await;
@@ -161,7 +167,6 @@ async fn changes_of_plan_and_zone_leave_each_other_alone() {
 #[tokio::test]
 async fn a_charge_that_two_plans_share_goes_on_through_a_change() {
     let site = Site::sqlite();
-    let sim = site.boot("2027-01-06 10:00").await;
     let shared = r#"
         currency = "USD"
         charges.streams = { meter = "task_time", measure = "concurrency", unit = "stream", cycle = "month", price = "5" }
@@ -171,10 +176,8 @@ async fn a_charge_that_two_plans_share_goes_on_through_a_change() {
         unit = "item"
         accumulate = "month"
         tiers = [{ up_to = 10, price = "1" }, { price = "0.1" }]"#;
-    for plan in ["old", "new"] {
-        sim.call("PUT", &format!("/v1/plans/{plan}"), json!(shared)).await;
-    }
-    sim.post("/v1/accounts", json!({"id": "acme", "plan": "old"})).await;
+    let sim = acme_on(&site, shared).await;
+    sim.call("PUT", "/v1/plans/new", json!(shared)).await;
     sim.call("PATCH", "/v1/accounts/acme", json!({"plan": "new"})).await;
     for day in ["2027-01-06", "2027-01-07"] {
         sim.go_to(&format!("{day} 10:00")).await;
@@ -190,7 +193,6 @@ async fn a_charge_that_two_plans_share_goes_on_through_a_change() {
 #[tokio::test]
 async fn tasks_reach_a_volume_tier_together() {
     let site = Site::sqlite();
-    let sim = site.boot("2027-01-06 10:00").await;
     let plan = r#"
         currency = "USD"
         [charges.minutes]
@@ -199,8 +201,7 @@ async fn tasks_reach_a_volume_tier_together() {
         unit = "minute"
         tiering = "volume"
         tiers = [{ up_to = 100, price = "1" }, { price = "0.5" }]"#;
-    sim.call("PUT", "/v1/plans/bulk", json!(plan)).await;
-    sim.post("/v1/accounts", json!({"id": "acme", "plan": "bulk"})).await;
+    let sim = acme_on(&site, plan).await;
     for task in ["a", "b"] {
         sim.import(&format!("{task},acme,{task},task_time,2027-01-06 08:00,2027-01-06 09:00")).await;
     }
@@ -208,10 +209,8 @@ async fn tasks_reach_a_volume_tier_together() {
 }
 
 async fn a_new_label_takes_the_cost_from_then_on_and_adds_none(site: &Site) {
-    let sim = site.boot("2027-01-06 10:00").await;
     let plan = "extends = \"standard\"\ncharges.task_duration = { price = \"1\", round_per = \"record\" }";
-    sim.call("PUT", "/v1/plans/ours", json!(plan)).await;
-    sim.post("/v1/accounts", json!({"id": "acme", "plan": "ours"})).await;
+    let sim = acme_on(site, plan).await;
     sim.post("/v1/tasks", task("show", json!({"account": "acme", "labels": {"team": "news"}}))).await;
     sim.go_to("2027-01-06 10:02:30").await;
     sim.call("PATCH", "/v1/tasks/show", json!({"labels": {"team": "sport"}})).await;
