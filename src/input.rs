@@ -80,9 +80,9 @@ pub fn in_range<T: PartialOrd + Display>(field: &str, value: T, range: RangeIncl
 }
 
 /// One line of free text.
-pub fn check_text(field: &str, text: &str, most_chars: usize) -> Checked {
+pub fn check_text(field: &str, text: &str, max_chars: usize) -> Checked {
     require(!text.chars().any(char::is_control), field, "must not hold line breaks or other control characters")?;
-    require(text.chars().count() <= most_chars, field, format!("must be at most {most_chars} characters"))
+    require(text.chars().count() <= max_chars, field, format!("must be at most {max_chars} characters"))
 }
 
 /// A name that is safe in a URL path and as a file name.

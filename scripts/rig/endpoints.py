@@ -15,7 +15,7 @@ from .spans import Span, merge
 
 SILENCE_SECONDS = 1.0
 """A target with no media for this long counts as off air."""
-MOST_UNSENT_BYTES = 16 << 20
+MAX_UNSENT_BYTES = 16 << 20
 
 
 @dataclass
@@ -80,7 +80,7 @@ class Endpoints:
             self.joining.clear()
         self._players = [player for player in self._players if not player.is_closing()]
         for player in self._players:
-            if player.get_write_buffer_size() > MOST_UNSENT_BYTES:
+            if player.get_write_buffer_size() > MAX_UNSENT_BYTES:
                 player.abort()
             else:
                 player.write(frame.encode())

@@ -21,7 +21,7 @@ use crate::input::Invalid;
 use crate::node::books::Books;
 use crate::node::books::insight::{CostSplit, Explanation};
 
-const MOST_DAYS: i64 = 93;
+const MAX_DAYS: i64 = 93;
 
 pub fn routes() -> Routes {
     Routes::new()
@@ -109,7 +109,7 @@ async fn split_cost(
     Query(query): Query<SplitQuery>,
 ) -> Reply<Json<CostSplit>> {
     Ok(Json(
-        app.books(&caller, &id).await?.split(days(&query.from, query.to.as_deref(), MOST_DAYS)?, &query.label).await?,
+        app.books(&caller, &id).await?.split(days(&query.from, query.to.as_deref(), MAX_DAYS)?, &query.label).await?,
     ))
 }
 
@@ -133,7 +133,7 @@ async fn compare_plans(
 ) -> Reply<Json<List<Estimate>>> {
     let catalog = app.catalog(&caller).await?;
     Ok(List::whole(
-        app.books(&caller, &id).await?.compare(days(&range.from, range.to.as_deref(), MOST_DAYS)?, catalog).await?,
+        app.books(&caller, &id).await?.compare(days(&range.from, range.to.as_deref(), MAX_DAYS)?, catalog).await?,
     ))
 }
 
@@ -160,7 +160,7 @@ async fn export_days(
     Query(query): Query<ExportQuery>,
 ) -> Reply<Response> {
     day("day", &text)?;
-    let (first, last): (NaiveDate, NaiveDate) = days(&text, query.to.as_deref(), MOST_DAYS)?;
+    let (first, last): (NaiveDate, NaiveDate) = days(&text, query.to.as_deref(), MAX_DAYS)?;
     let accounts = match caller.scope(query.account)? {
         Some(account) => vec![account],
         None => app.node.store.read().await?.accounts().await?.into_iter().map(|account| account.id).collect(),

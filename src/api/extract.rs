@@ -18,37 +18,34 @@ use crate::input::{Checked, Invalid, from_json, in_range, require};
 
 pub const MIB: usize = 1 << 20;
 /// So much of a refused body is still read, since a client that is cut off while sending never sees the refusal.
-const MOST_DISCARDED_BYTES: usize = 64 * MIB;
+const MAX_DISCARDED_BYTES: usize = 64 * MIB;
 
-/// A body of at most `MOST_MIB` mebibytes.
-pub struct Upload<const MOST_MIB: usize>(pub Bytes);
+/// A body of at most `MAX_MIB` mebibytes.
+pub struct Upload<const MAX_MIB: usize>(pub Bytes);
 
-impl<S: Sync, const MOST_MIB: usize> FromRequest<S> for Upload<MOST_MIB> {
+impl<S: Sync, const MAX_MIB: usize> FromRequest<S> for Upload<MAX_MIB> {
     type Rejection = Problem;
 
     async fn from_request(request: Request, _: &S) -> Result<Self, Problem> {
         let too_large = || {
-            Problem::new(
-                StatusCode::PAYLOAD_TOO_LARGE,
-                format!("the body is over this route's limit of {MOST_MIB} MiB"),
-            )
+            Problem::new(StatusCode::PAYLOAD_TOO_LARGE, format!("the body is over this route's limit of {MAX_MIB} MiB"))
         };
         let announced = request
             .headers()
             .get(header::CONTENT_LENGTH)
             .and_then(|length| length.to_str().ok()?.parse::<usize>().ok());
-        if announced > Some(MOST_DISCARDED_BYTES) {
+        if announced > Some(MAX_DISCARDED_BYTES) {
             return Err(too_large());
         }
         let (mut chunks, mut body, mut size) = (request.into_body().into_data_stream(), Vec::new(), 0);
-        while size <= MOST_DISCARDED_BYTES
+        while size <= MAX_DISCARDED_BYTES
             && let Some(chunk) = chunks.next().await
         {
             let chunk = chunk.map_err(|_| Problem::new(StatusCode::BAD_REQUEST, "the body was cut off"))?;
             size += chunk.len();
-            body.extend_from_slice(if size <= MOST_MIB * MIB { &chunk } else { &[] });
+            body.extend_from_slice(if size <= MAX_MIB * MIB { &chunk } else { &[] });
         }
-        if size > MOST_MIB * MIB { Err(too_large()) } else { Ok(Self(body.into())) }
+        if size > MAX_MIB * MIB { Err(too_large()) } else { Ok(Self(body.into())) }
     }
 }
 

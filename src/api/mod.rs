@@ -46,9 +46,9 @@ use problem::Problem;
 pub use server::{HEAD_DEADLINE, serve};
 
 const REQUEST_DEADLINE: Duration = Duration::from_secs(60);
-const MOST_PROBES: usize = 8;
+const MAX_PROBES: usize = 8;
 /// Rating holds a connection to the store for long, so more requests than this queue and leave the rest to tasks.
-const MOST_OPEN_BOOKS: usize = 3;
+const MAX_OPEN_BOOKS: usize = 3;
 
 #[derive(Clone)]
 struct App {
@@ -87,7 +87,7 @@ impl<T> List<T> {
 }
 
 pub fn router(node: Arc<Node>, engine: Option<Engine>, stopping: CancellationToken) -> Router {
-    let [probes, open_books] = [MOST_PROBES, MOST_OPEN_BOOKS].map(|most| Arc::new(Semaphore::new(most)));
+    let [probes, open_books] = [MAX_PROBES, MAX_OPEN_BOOKS].map(|most| Arc::new(Semaphore::new(most)));
     let app = App { node, engine, probes, open_books, scrapers: Arc::default(), stopping };
     let parts = [
         tasks::routes(),

@@ -18,7 +18,7 @@ use crate::node::books::Imported;
 use crate::node::books::insight::{Step, UsagePoint, facet};
 
 /// A larger batch would hold the store's writer for long enough to delay heartbeats.
-const MOST_RECORDS: usize = 50_000;
+const MAX_RECORDS: usize = 50_000;
 
 pub fn routes() -> Routes {
     Routes::new().routes(routes!(import_usage)).routes(routes!(void_usage)).routes(routes!(query_usage))
@@ -49,7 +49,7 @@ async fn import_usage(
         query.timezone.map(|zone| read_zone(&zone).map_err(|problem| Invalid::new("timezone", problem))).transpose()?;
     let read = tokio::task::spawn_blocking(move || {
         let records = read_usage(&bytes, Defaults { account: query.account.as_deref(), timezone })?;
-        require(records.len() <= MOST_RECORDS, "", format!("a batch holds at most {MOST_RECORDS} records; split it"))?;
+        require(records.len() <= MAX_RECORDS, "", format!("a batch holds at most {MAX_RECORDS} records; split it"))?;
         Reply::Ok((lookalikes(&records), records))
     });
     let (warnings, records) = read.await.map_err(Error::from)??;
@@ -104,12 +104,12 @@ async fn query_usage(
     Query(query): Query<UsageQuery>,
 ) -> Reply<Json<List<UsagePoint>>> {
     let step = query.step.unwrap_or_default();
-    let most_days = match step {
+    let max_days = match step {
         Step::FiveMinutes => 7,
         Step::Hour => 93,
         Step::Day => 366,
     };
-    let range = days(&query.from, query.to.as_deref(), most_days)?;
+    let range = days(&query.from, query.to.as_deref(), max_days)?;
     let label = query
         .label
         .as_ref()

@@ -20,7 +20,7 @@ use crate::store::webhooks::{Delivery, Webhook};
 use crate::task::{Address, Scheme};
 use crate::time::Timestamp;
 
-const MOST_PER_ACCOUNT: usize = 20;
+const MAX_PER_ACCOUNT: usize = 20;
 
 pub fn routes() -> Routes {
     Routes::new()
@@ -104,8 +104,8 @@ async fn create_webhook(caller: Operator, State(app): Shared, Body(new): Body<Ne
             vec![("url".to_owned(), &new.url)],
         )?;
     }
-    if db.webhooks().await?.iter().filter(|hook| hook.account == account).count() >= MOST_PER_ACCOUNT {
-        return Err(Error::Forbidden(format!("an account may have {MOST_PER_ACCOUNT} webhooks; delete one")).into());
+    if db.webhooks().await?.iter().filter(|hook| hook.account == account).count() >= MAX_PER_ACCOUNT {
+        return Err(Error::Forbidden(format!("an account may have {MAX_PER_ACCOUNT} webhooks; delete one")).into());
     }
     let (id, endpoint) = (crate::random::id("webhook"), Endpoint::new(new.url));
     let hook = Webhook {

@@ -95,7 +95,7 @@ struct Fields {
     allow_private_networks: Option<bool>,
     /// The most tasks that have not ended
     #[arg(long, value_name = "N")]
-    most_tasks: Option<u32>,
+    max_tasks: Option<u32>,
 }
 
 impl Fields {
@@ -104,7 +104,7 @@ impl Fields {
             "id": self.account, "name": self.name, "plan": self.plan, "timezone": self.timezone,
             "effective_day": effective_day, "low_balance": self.low_balance, "enforce_balance": self.enforce_balance,
             "allow_private_networks": self.allow_private_networks,
-            "quota": self.most_tasks.map(|tasks| json!({"tasks": tasks})),
+            "quota": self.max_tasks.map(|tasks| json!({"tasks": tasks})),
         }))
     }
 }

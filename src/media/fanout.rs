@@ -8,9 +8,9 @@ use tokio::sync::Notify;
 
 use super::frame::{Formats, Frame, PerTrack, Track};
 
-const MOST_MS: i64 = 15_000;
-const MOST_BYTES: usize = 32 << 20;
-const MOST_FRAMES: usize = 8192;
+const MAX_MS: i64 = 15_000;
+const MAX_BYTES: usize = 32 << 20;
+const MAX_FRAMES: usize = 8192;
 const BATCH_BYTES: usize = 256 << 10;
 
 /// Frames in order, with their size.
@@ -23,7 +23,7 @@ struct Backlog {
 impl Backlog {
     fn has_room_for(&self, frame: &Frame) -> bool {
         let span_ms = self.frames.front().map_or(0, |oldest| frame.dts_ms - oldest.dts_ms);
-        span_ms <= MOST_MS && self.bytes <= MOST_BYTES && self.frames.len() < MOST_FRAMES
+        span_ms <= MAX_MS && self.bytes <= MAX_BYTES && self.frames.len() < MAX_FRAMES
     }
 
     fn push(&mut self, frame: &Frame) {

@@ -18,7 +18,7 @@ use crate::secret::Secret;
 
 const APP: &str = "live";
 const GREETING_DEADLINE: Duration = Duration::from_secs(5);
-const MOST_GREETING: usize = 256;
+const MAX_GREETING: usize = 256;
 /// A connection that has been silent for this long gives way to a new one with its key.
 pub const REPLACEABLE_AFTER: Duration = Duration::from_secs(2);
 /// The shortest silence that a task can time out on. A publisher that ends one counts as having come back.
@@ -26,7 +26,7 @@ const PAUSE: Duration = Duration::from_secs(1);
 const SILENCE_DEADLINE: Duration = Duration::from_secs(300);
 /// A task that starts this soon after its publisher gets the stream from its first keyframe.
 const OPENING: Duration = Duration::from_secs(2);
-const MOST_OPENING_BYTES: usize = 16 << 20;
+const MAX_OPENING_BYTES: usize = 16 << 20;
 const BACKLOG_TAGS: usize = 4096;
 const BACKLOG_BYTES: usize = 64 << 20;
 
@@ -73,7 +73,7 @@ impl Subscription {
 
 impl Ingest {
     pub async fn listen(self, listener: TcpListener, gate: Arc<Gate>) {
-        let greeting = Arc::new(Semaphore::new(MOST_GREETING));
+        let greeting = Arc::new(Semaphore::new(MAX_GREETING));
         while let Ok(permit) = greeting.clone().acquire_owned().await {
             let Ok((socket, peer)) = listener.accept().await else {
                 // Usually the process is out of file descriptors, which takes a moment to mend.
@@ -181,7 +181,7 @@ impl Stream {
     fn forward(&mut self, tag: Tag) -> Duration {
         let earlier = std::mem::replace(&mut self.last_tag, Instant::now());
         self.received_bytes = self.received_bytes.saturating_add(tag.body.len());
-        let is_opening = self.last_tag - self.began < OPENING && self.received_bytes < MOST_OPENING_BYTES;
+        let is_opening = self.last_tag - self.began < OPENING && self.received_bytes < MAX_OPENING_BYTES;
         if tag.is_header() || tag.kind == SCRIPT {
             self.headers.insert(tag.kind, tag.clone());
         } else if is_opening && self.opening.len() < BACKLOG_TAGS {

@@ -11,7 +11,7 @@ use crate::time::{DAY_MS, Span, Timestamp};
 /// Bounds the work that one record can cause.
 const LONGEST_DAYS: i64 = 366;
 const LARGEST_QUANTITY: i64 = 1_000_000_000_000_000_000;
-const MOST_DIMENSIONS: usize = 48;
+const MAX_DIMENSIONS: usize = 48;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct UsageRecord {
@@ -74,7 +74,7 @@ impl UsageRecord {
             }
         }
         self.meter.complete(&mut self.dimensions)?;
-        require(self.dimensions.len() <= MOST_DIMENSIONS, "", format!("has over {MOST_DIMENSIONS} dimensions"))?;
+        require(self.dimensions.len() <= MAX_DIMENSIONS, "", format!("has over {MAX_DIMENSIONS} dimensions"))?;
         for (name, value) in &self.dimensions {
             check_text("", name, 100)?;
             check_text(name, value, 200)?;

@@ -18,10 +18,10 @@ use tokio::time::timeout;
 pub use rule::{RTSP_REFUSAL, Reach, is_public};
 
 const CONNECT_DEADLINE: Duration = Duration::from_secs(10);
-const MOST_REDIRECTS: usize = 5;
+const MAX_REDIRECTS: usize = 5;
 /// Little may wait unsent in the kernel, so that a frozen peer is noticed and its backlog is not counted as sent.
 #[cfg(target_os = "linux")]
-const MOST_UNSENT_BYTES: u32 = 128 * 1024;
+const MAX_UNSENT_BYTES: u32 = 128 * 1024;
 
 pub trait Socket: AsyncRead + AsyncWrite + Send + Unpin {}
 impl<S: AsyncRead + AsyncWrite + Send + Unpin> Socket for S {}
@@ -72,7 +72,7 @@ impl Network {
     fn new(reach: Reach, tls: &rustls::ClientConfig) -> anyhow::Result<Self> {
         let redirects = reqwest::redirect::Policy::custom(move |attempt| match reach.check_url(attempt.url()) {
             Err(refusal) => attempt.error(refusal),
-            Ok(()) if attempt.previous().len() > MOST_REDIRECTS => attempt.error("too many redirects"),
+            Ok(()) if attempt.previous().len() > MAX_REDIRECTS => attempt.error("too many redirects"),
             Ok(()) => attempt.follow(),
         });
         let client = |redirects| {
@@ -143,7 +143,7 @@ fn tuned(socket: TcpStream) -> TcpStream {
     // Both are tuning: the connection works without them.
     let _ = socket.set_nodelay(true);
     #[cfg(target_os = "linux")]
-    let _ = socket2::SockRef::from(&socket).set_tcp_notsent_lowat(MOST_UNSENT_BYTES);
+    let _ = socket2::SockRef::from(&socket).set_tcp_notsent_lowat(MAX_UNSENT_BYTES);
     socket
 }
 

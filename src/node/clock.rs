@@ -45,8 +45,8 @@ impl Slewed {
         let elapsed_us = (monotonic.as_micros() as i64 - self.monotonic_us).max(0);
         self.monotonic_us += elapsed_us;
         let error_us = reference.ms() * 1000 - (self.now_us + elapsed_us);
-        let most_us = elapsed_us * SLEW_PER_MILLE / 1000;
-        self.now_us += elapsed_us + if error_us > GAP_MS * 1000 { error_us } else { error_us.clamp(-most_us, most_us) };
+        let max_us = elapsed_us * SLEW_PER_MILLE / 1000;
+        self.now_us += elapsed_us + if error_us > GAP_MS * 1000 { error_us } else { error_us.clamp(-max_us, max_us) };
         let now = Timestamp::from_ms(self.now_us / 1000);
         if now - before > GAP_MS {
             self.gaps.push(Span::new(before, now));

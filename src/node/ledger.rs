@@ -12,7 +12,7 @@ use crate::store::Store;
 use crate::store::ledger::{Batch, Committed, Entry, TaskWrite};
 use crate::time::Timestamp;
 
-const MOST_KNOWN_COUNTERS: usize = 100_000;
+const MAX_KNOWN_COUNTERS: usize = 100_000;
 
 pub struct Ledger {
     boot: String,
@@ -90,7 +90,7 @@ impl Ledger {
         loop {
             let mut db = store.write_ledger().await?;
             let is_retry = unconfirmed.is_some();
-            if is_retry || known_counters.len() > MOST_KNOWN_COUNTERS {
+            if is_retry || known_counters.len() > MAX_KNOWN_COUNTERS {
                 known_counters.clear();
             }
             let batch = unconfirmed.get_or_insert_with(|| {

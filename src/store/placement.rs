@@ -6,7 +6,7 @@ use super::tasks::{Request, SELECT, StoredTask};
 use crate::error::Result;
 use crate::time::Timestamp;
 
-const MOST_AT_ONCE: u32 = 500;
+const MAX_AT_ONCE: u32 = 500;
 const CANDIDATE: &str = "SELECT id, region, weight, successor FROM tasks";
 
 #[derive(Clone, Debug)]
@@ -31,7 +31,7 @@ impl Db {
                 until,
                 region,
                 room,
-                MOST_AT_ONCE
+                MAX_AT_ONCE
             ),
             candidate,
         )
@@ -64,7 +64,7 @@ impl Db {
              UNION {CANDIDATE} WHERE state <> 'ended' AND end_ms <= $1 AND boot IS NULL
              UNION {CANDIDATE} WHERE state = 'interrupted' AND COALESCE(ingest_fingerprint, '') <> '' AND boot IS NULL LIMIT $2"
         );
-        self.all(sql!(query, now, MOST_AT_ONCE), candidate).await
+        self.all(sql!(query, now, MAX_AT_ONCE), candidate).await
     }
 
     /// Starts a new epoch, unless another boot has the task or is taking it. The caller holds its own boot's lock.
@@ -91,7 +91,7 @@ impl Db {
     }
 
     pub async fn tasks_seeking_successor(&mut self) -> Result<Vec<Candidate>> {
-        self.all(sql!(format!("{CANDIDATE} WHERE successor = '' LIMIT $1"), MOST_AT_ONCE), candidate).await
+        self.all(sql!(format!("{CANDIDATE} WHERE successor = '' LIMIT $1"), MAX_AT_ONCE), candidate).await
     }
 
     pub async fn become_successor(&mut self, id: &str, boot: &str) -> Result<Option<StoredTask>> {

@@ -10,7 +10,7 @@ use super::target::{check_passphrase, check_secret};
 use crate::input::{Checked, Invalid, check_text, from_json, in_range, named_enum, require};
 use crate::secret::Secret;
 
-const MOST_ITEMS: usize = 1000;
+const MAX_ITEMS: usize = 1000;
 const LIVE_SCHEMES: &[Scheme] = &[Scheme::Rtmp, Scheme::Rtmps, Scheme::Http, Scheme::Https, Scheme::Srt, Scheme::Rtsp];
 
 #[derive(Clone, Debug, PartialEq, Serialize, ToSchema)]
@@ -216,7 +216,7 @@ impl LiveSource {
 
 impl Playlist {
     fn check(&self) -> Checked {
-        require((1..=MOST_ITEMS).contains(&self.items.len()), "items", format!("must hold 1 to {MOST_ITEMS} items"))?;
+        require((1..=MAX_ITEMS).contains(&self.items.len()), "items", format!("must hold 1 to {MAX_ITEMS} items"))?;
         for (at, item) in self.items.iter().enumerate() {
             item.check_file(&format!("items[{at}]"))?;
         }

@@ -12,8 +12,8 @@ use crate::input::{Checked, Invalid, check_id, check_region, check_text, from_js
 use crate::secret::Scrubber;
 use crate::time::{MINUTE_MS, Span, Timestamp};
 
-const MOST_TARGETS: usize = 50;
-const MOST_LABELS: usize = 32;
+const MAX_TARGETS: usize = 50;
+const MAX_LABELS: usize = 32;
 /// The share of a node's capacity that decoding a task's video takes, counted in passthrough relays.
 const DECODING_LOAD: u32 = 20;
 
@@ -86,7 +86,7 @@ impl TaskSpec {
     /// Reads, completes and checks a spec as a user wrote it.
     pub fn read(json: Value) -> Checked<Self> {
         let mut spec: Self = from_json(json)?;
-        require(spec.targets.len() <= MOST_TARGETS, "targets", format!("must hold at most {MOST_TARGETS} targets"))?;
+        require(spec.targets.len() <= MAX_TARGETS, "targets", format!("must hold at most {MAX_TARGETS} targets"))?;
         let taken: HashSet<String> = spec.targets.iter().map(|target| target.name.clone()).collect();
         let mut free_names = (1..).map(|number| format!("target-{number}")).filter(|name| !taken.contains(name));
         for target in &mut spec.targets {
@@ -170,7 +170,7 @@ impl TaskSpec {
             in_range("snapshots.retention_days", snapshots.retention_days.unwrap_or(1), 1..=3650)?;
         }
         self.region.as_deref().map_or(Ok(()), |region| check_region("region", region))?;
-        require(self.labels.len() <= MOST_LABELS, "labels", format!("must hold at most {MOST_LABELS} labels"))?;
+        require(self.labels.len() <= MAX_LABELS, "labels", format!("must hold at most {MAX_LABELS} labels"))?;
         self.labels.iter().try_for_each(|(name, value)| {
             check_id("labels", name)?;
             check_text(&format!("labels.{name}"), value, 200)

@@ -15,7 +15,7 @@ SUSPECT_SECONDS = 10
 """A task is a suspect when its node dies this soon after taking it. From the third time in a row it is held back."""
 CRASHES_TO_FAIL = 8
 WRITES_PER_SECOND = 10
-MOST_WRITES = 20_000
+MAX_WRITES = 20_000
 
 
 def kill_rounds(trial: Trial, rounds: int, seed: int) -> None:
@@ -71,7 +71,7 @@ def _writing(trial: Trial, service: Service) -> Iterator[set[str]]:
     done = threading.Event()
 
     def write() -> None:
-        for number in range(MOST_WRITES):
+        for number in range(MAX_WRITES):
             if done.wait(1 / WRITES_PER_SECOND):
                 return
             task = trial.endpoints.task(f"later-{number}") | {

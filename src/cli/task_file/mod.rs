@@ -13,8 +13,8 @@ use crate::input::{Checked, Invalid, check_id};
 use crate::metering::import::DateReader;
 use crate::task::{TaskSpec, merge_patch};
 
-const MOST_TASKS: usize = 10_000;
-const MOST_PROBLEMS: usize = 20;
+const MAX_TASKS: usize = 10_000;
+const MAX_PROBLEMS: usize = 20;
 
 /// A task as a file has it, not yet checked.
 pub struct Entry {
@@ -83,15 +83,15 @@ pub fn read(path: &Path, zone: Option<Tz>) -> anyhow::Result<Vec<Entry>> {
     };
     match entries.map_err(refuse)? {
         entries if entries.is_empty() => Err(refuse("the file has no task".to_owned())),
-        entries if entries.len() > MOST_TASKS => Err(refuse(format!("a file holds at most {MOST_TASKS} tasks"))),
+        entries if entries.len() > MAX_TASKS => Err(refuse(format!("a file holds at most {MAX_TASKS} tasks"))),
         entries => Ok(entries),
     }
 }
 
 /// One error that lists the first of the problems.
 pub fn refusal(path: &Path, problems: &[String]) -> anyhow::Error {
-    let more = problems.len().saturating_sub(MOST_PROBLEMS);
-    let listed: String = problems.iter().take(MOST_PROBLEMS).map(|problem| format!("\n  {problem}")).collect();
+    let more = problems.len().saturating_sub(MAX_PROBLEMS);
+    let listed: String = problems.iter().take(MAX_PROBLEMS).map(|problem| format!("\n  {problem}")).collect();
     let rest = if more > 0 { format!("\n  and {more} more") } else { String::new() };
     Exit::BadInput.because(format!("{} was not used:{listed}{rest}", path.display()))
 }

@@ -15,8 +15,8 @@ use crate::media::timing::started_at;
 use crate::media::{Fault, blocking, within};
 
 /// A muxer waits for its slowest track, so each input must be able to hold a few seconds.
-const MOST_WAITING_BYTES: u64 = 8 << 20;
-const MOST_WAITING_MS: u64 = 12_000;
+const MAX_WAITING_BYTES: u64 = 8 << 20;
+const MAX_WAITING_MS: u64 = 12_000;
 /// Enough pictures to show whether composition offsets are negative.
 const OPENING_PICTURES: usize = 8;
 
@@ -131,7 +131,7 @@ impl Muxer {
     pub async fn push(&self, mut frame: Frame) -> Result<(), Fault> {
         let Some((source, _)) = &self.inputs[frame.track()] else { return Ok(()) };
         let has_room = async {
-            while source.current_level_bytes() > MOST_WAITING_BYTES || waiting_ms(source) > MOST_WAITING_MS {
+            while source.current_level_bytes() > MAX_WAITING_BYTES || waiting_ms(source) > MAX_WAITING_MS {
                 tokio::time::sleep(Duration::from_millis(50)).await;
             }
             Ok(())

@@ -4,7 +4,7 @@ use bytes::{Buf, BufMut, BytesMut};
 
 const DEEPEST: usize = 16;
 /// Metadata can list every keyframe of a file. Nothing that we read comes that late.
-const MOST_VALUES: usize = 4096;
+const MAX_VALUES: usize = 4096;
 const OBJECT_END: [u8; 3] = [0, 0, 9];
 
 #[derive(Clone, Debug, PartialEq)]
@@ -55,7 +55,7 @@ impl Amf {
 
     /// The values up to the end, or up to the first that is damaged.
     pub fn decode(input: &[u8]) -> Vec<Self> {
-        let mut reader = Reader { input, values_left: MOST_VALUES };
+        let mut reader = Reader { input, values_left: MAX_VALUES };
         std::iter::from_fn(|| reader.value(0)).collect()
     }
 
@@ -174,6 +174,6 @@ mod tests {
     #[test]
     fn nesting_and_length_are_capped() {
         assert_eq!(Amf::decode(&[3, 0, 1, b'a'].repeat(100_000)), []);
-        assert_eq!(Amf::decode(&[5; 100_000]).len(), MOST_VALUES);
+        assert_eq!(Amf::decode(&[5; 100_000]).len(), MAX_VALUES);
     }
 }

@@ -9,7 +9,7 @@ const ABORT: u8 = 2;
 const INITIAL_CHUNK_BYTES: usize = 128;
 /// A time field with this value says that the real one follows in four bytes.
 const EXTENDED: u32 = 0xff_ffff;
-const MOST_CHUNK_STREAMS: usize = 64;
+const MAX_CHUNK_STREAMS: usize = 64;
 
 pub struct ChunkReader {
     chunk_bytes: usize,
@@ -83,7 +83,7 @@ impl ChunkReader {
         let Some((form, id)) = read_basic_header(&mut rest) else { return Ok(None) };
         let at = match self.streams.iter().position(|stream| stream.id == id) {
             Some(at) => at,
-            None if self.streams.len() >= MOST_CHUNK_STREAMS => {
+            None if self.streams.len() >= MAX_CHUNK_STREAMS => {
                 return Err("the peer opened too many RTMP chunk streams");
             }
             None => {

@@ -24,10 +24,10 @@ const VERSION: u8 = 3;
 const HANDSHAKE_BYTES: usize = 1536;
 const CHUNK_BYTES: u32 = 4096;
 /// Before media starts, and for a peer that should send none.
-const MOST_COMMAND_BYTES: usize = 64 << 10;
-const MOST_MEDIA_BYTES: usize = 32 << 20;
+const MAX_COMMAND_BYTES: usize = 64 << 10;
+const MAX_MEDIA_BYTES: usize = 32 << 20;
 /// A buffer that a burst has grown beyond this is given back.
-const MOST_IDLE_BUFFER_BYTES: usize = 128 << 10;
+const MAX_IDLE_BUFFER_BYTES: usize = 128 << 10;
 
 pub enum Incoming {
     Media(Tag),
@@ -82,7 +82,7 @@ impl Connection {
             input: BytesMut::new(),
             read_bytes: 2048,
             output: BytesMut::new(),
-            reader: ChunkReader::new(MOST_COMMAND_BYTES),
+            reader: ChunkReader::new(MAX_COMMAND_BYTES),
             writer: ChunkWriter::default(),
             aggregate: None,
             received: 0,
@@ -131,7 +131,7 @@ impl Connection {
     }
 
     pub fn expect_media(&mut self) {
-        self.reader.most_pending_bytes = MOST_MEDIA_BYTES;
+        self.reader.most_pending_bytes = MAX_MEDIA_BYTES;
         self.read_bytes = 64 << 10;
     }
 
@@ -154,7 +154,7 @@ impl Connection {
     /// Writes what is queued. Safe to cancel.
     pub async fn flush(&mut self) -> Result<(), Fault> {
         const STALLED: &str = "the peer stopped reading: it took nothing";
-        let grown = self.output.capacity() > MOST_IDLE_BUFFER_BYTES;
+        let grown = self.output.capacity() > MAX_IDLE_BUFFER_BYTES;
         while !self.output.is_empty() {
             let write = async { self.socket.write(&self.output).await.map_err(lost) };
             let written @ 1.. = within(STALL_DEADLINE, STALLED, write).await? else { return Err(closed()) };

@@ -190,12 +190,12 @@ impl Body {
         Ok(())
     }
 
-    pub async fn collect(mut self, most_bytes: usize) -> Result<Bytes, Fault> {
+    pub async fn collect(mut self, max_bytes: usize) -> Result<Bytes, Fault> {
         let mut all = BytesMut::new();
         while let Some(chunk) = within(READ_DEADLINE, "no data", self.next()).await? {
             all.extend_from_slice(&chunk);
-            if all.len() > most_bytes {
-                return Err(format!("it is larger than the limit of {} KiB", most_bytes >> 10).into());
+            if all.len() > max_bytes {
+                return Err(format!("it is larger than the limit of {} KiB", max_bytes >> 10).into());
             }
         }
         Ok(all.freeze())
@@ -225,6 +225,6 @@ async fn media_path(Access { media_dir, media_part, .. }: &Access, relative: &st
     }
 }
 
-pub async fn load_file(address: &Address, most_bytes: usize, context: &Context) -> Result<Bytes, Fault> {
-    Body::open(address, None, context).await?.collect(most_bytes).await
+pub async fn load_file(address: &Address, max_bytes: usize, context: &Context) -> Result<Bytes, Fault> {
+    Body::open(address, None, context).await?.collect(max_bytes).await
 }

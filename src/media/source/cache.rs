@@ -71,7 +71,7 @@ fn download_lock(path: &Path) -> Arc<tokio::sync::Mutex<()>> {
 }
 
 /// A file that is playing stays readable after it is removed.
-fn shrink(dir: &Path, most_bytes: u64, spared: &Path) -> std::io::Result<()> {
+fn shrink(dir: &Path, max_bytes: u64, spared: &Path) -> std::io::Result<()> {
     let described = |entry: std::fs::DirEntry| {
         Some((entry.metadata().ok()?.modified().ok()?, entry.metadata().ok()?.len(), entry.path()))
     };
@@ -82,7 +82,7 @@ fn shrink(dir: &Path, most_bytes: u64, spared: &Path) -> std::io::Result<()> {
         // Temporary names start with a dot. One that has not grown for long was left by a crash.
         let is_partial = path.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"."));
         let is_downloading = is_partial && written.elapsed().unwrap_or_default() < 2 * READ_DEADLINE;
-        if total > most_bytes && path != spared && !is_downloading && std::fs::remove_file(path).is_ok() {
+        if total > max_bytes && path != spared && !is_downloading && std::fs::remove_file(path).is_ok() {
             total -= size;
         }
     }

@@ -23,7 +23,7 @@ pub const TS_PACKET_BYTES: usize = 188;
 /// Reading through less than this is as quick as seeking, and is exact.
 const SHORTEST_SEEK_MS: i64 = 5000;
 /// Each change leaves idle elements behind, which only a new connection frees.
-const MOST_PROGRAM_CHANGES: usize = 500;
+const MAX_PROGRAM_CHANGES: usize = 500;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Container {
@@ -212,8 +212,8 @@ impl Tracks {
         if taken.is_some_and(|taken| self.program_of(&taken) == self.program_of(pad)) {
             return Ok(());
         }
-        if linked[track].len() > MOST_PROGRAM_CHANGES {
-            return Err(format!("it has changed its program over {MOST_PROGRAM_CHANGES} times").into());
+        if linked[track].len() > MAX_PROGRAM_CHANGES {
+            return Err(format!("it has changed its program over {MAX_PROGRAM_CHANGES} times").into());
         }
         linked[track].push(pad.downgrade());
         let mut elements =

@@ -8,8 +8,8 @@ use crate::media::gstreamer::{Chain, Piece, caps_filter, element, element_with, 
 use crate::media::{Context, Fault, blocking};
 use crate::task::Address;
 
-const MOST_BYTES: usize = 20 << 20;
-const MOST_PIXELS: u64 = 50_000_000;
+const MAX_BYTES: usize = 20 << 20;
+const MAX_PIXELS: u64 = 50_000_000;
 const LONGEST_SIDE: u32 = 1920;
 const FRAME_RATE: i64 = 25;
 const CLIP_FRAMES: i64 = 2 * FRAME_RATE;
@@ -22,13 +22,13 @@ pub struct Image {
 
 impl Image {
     pub async fn load(address: &Address, context: &Context) -> Result<Self, Fault> {
-        let bytes = load_file(address, MOST_BYTES, context).await.map_err(|fault| fault.of("the image"))?;
+        let bytes = load_file(address, MAX_BYTES, context).await.map_err(|fault| fault.of("the image"))?;
         let is_png = bytes.starts_with(b"\x89PNG");
         let size =
             if is_png { png_size(&bytes) } else { jpeg_size(&bytes) }.filter(|(width, height)| width.min(height) > &0);
         let size = size.ok_or_else(|| Fault::fatal(format!("the image {address} is not a readable PNG or JPEG")))?;
         // A small file can unpack into gigabytes.
-        if u64::from(size.0) * u64::from(size.1) > MOST_PIXELS {
+        if u64::from(size.0) * u64::from(size.1) > MAX_PIXELS {
             return Err(Fault::fatal(format!("the image {address} has over 50 million pixels")));
         }
         Ok(Self { bytes, size, is_png })

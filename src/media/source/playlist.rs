@@ -21,7 +21,7 @@ use crate::task::{Address, Playlist, Plays};
 const OPEN_DEADLINE: Duration = Duration::from_secs(30);
 /// Two, so that an item that is slow to fail does not delay the opening of the next.
 const GOOD_ITEMS_AHEAD: usize = 2;
-const MOST_ITEMS_AHEAD: usize = 32;
+const MAX_ITEMS_AHEAD: usize = 32;
 
 struct Item {
     reader: Reader,
@@ -69,7 +69,7 @@ impl Lookahead {
                     let _ = opening.poll_unpin(waker);
                     good += usize::from(!matches!(opening, MaybeDone::Done(Err(_) | Ok(Err(_)))));
                 }
-                let is_full = good >= GOOD_ITEMS_AHEAD || self.openings.len() >= MOST_ITEMS_AHEAD.min(list.items.len());
+                let is_full = good >= GOOD_ITEMS_AHEAD || self.openings.len() >= MAX_ITEMS_AHEAD.min(list.items.len());
                 if is_full || self.open_next(list, context).is_none() {
                     return std::task::Poll::Pending;
                 }

@@ -22,7 +22,7 @@ use crate::task::{LiveSource, Scheme, Source};
 
 const SNIFFED_BYTES: usize = 16;
 /// Past this, skipping starts at the next keyframe rather than the last.
-const MOST_BYTES_AHEAD: usize = 64 << 20;
+const MAX_BYTES_AHEAD: usize = 64 << 20;
 
 pub enum Raw {
     Frame(Frame),
@@ -128,7 +128,7 @@ impl Reader {
             };
             let first_ms = frame.pts_ms();
             let at_ms = first_ms - *origin_ms.get_or_insert_with(|| self.kind.origin_ms(first_ms));
-            let can_start = frame.keyframe || !has_video || bytes_ahead > MOST_BYTES_AHEAD;
+            let can_start = frame.keyframe || !has_video || bytes_ahead > MAX_BYTES_AHEAD;
             if can_start && at_ms <= offset_ms && offset_ms > 0 {
                 self.ahead.retain(|raw| matches!(raw, Raw::Announce(_)));
                 (start_ms, bytes_ahead) = (at_ms, 0);

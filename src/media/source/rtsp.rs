@@ -8,7 +8,7 @@ use crate::net::Network;
 use crate::task::{LiveSource, RtspTransport, UrlParts};
 
 /// A first packet further than this from the start that the server named shows that the server made the start up.
-const MOST_LEAD_MS: i64 = 5000;
+const MAX_LEAD_MS: i64 = 5000;
 
 pub async fn source(live: &LiveSource, url: &UrlParts<'_>, network: &Network) -> Result<gst::Element, Fault> {
     let transport = live.transport.unwrap_or(RtspTransport::Tcp);
@@ -46,7 +46,7 @@ fn lead_ms(caps: &gst::Caps, packet: &gst::Buffer) -> Option<i64> {
     let (start, rate) = (fields.get::<u32>("clock-base").ok()?, fields.get::<i32>("clock-rate").ok()?);
     let stamp = u32::from_be_bytes(packet.map_readable().ok()?.get(4..8)?.try_into().ok()?);
     let lead_ms = (i64::from(stamp.wrapping_sub(start).cast_signed()) * 1000).checked_div(rate.into())?;
-    (lead_ms.abs() <= MOST_LEAD_MS).then_some(lead_ms)
+    (lead_ms.abs() <= MAX_LEAD_MS).then_some(lead_ms)
 }
 
 pub fn depayloader_for(caps: &gst::Caps, fields: &gst::StructureRef) -> Result<Vec<gst::Element>, Fault> {

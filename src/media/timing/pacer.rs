@@ -16,7 +16,7 @@ pub enum Pace {
 /// Room for an origin's cached group of pictures, or for the burst after a network stall.
 const LIVE_LEAD_MS: f64 = 10_000.0;
 /// After a longer stall, frames go on at their usual pace rather than in a burst.
-const MOST_LATE_MS: f64 = 400.0;
+const MAX_LATE_MS: f64 = 400.0;
 
 /// A token bucket that holds milliseconds of media.
 #[derive(Default)]
@@ -29,16 +29,16 @@ impl Pacer {
     /// How long to hold a frame back.
     pub fn wait(&mut self, pace: Pace, dts_ms: i64, now: Instant) -> Option<Duration> {
         // A live source's clock may run a little faster than ours for ever.
-        let (speed, most_credit) = match pace {
+        let (speed, max_credit) = match pace {
             Pace::Live => (1.01, LIVE_LEAD_MS),
-            Pace::RealTime => (1.0, MOST_LATE_MS),
-            Pace::CatchUp => (1.05, MOST_LATE_MS),
+            Pace::RealTime => (1.0, MAX_LATE_MS),
+            Pace::CatchUp => (1.05, MAX_LATE_MS),
         };
         let (then, reached_ms) = self.last.unwrap_or_else(|| {
             self.credit_ms = if pace == Pace::Live { LIVE_LEAD_MS } else { 0.0 };
             (now, dts_ms)
         });
-        self.credit_ms = (self.credit_ms + (now - then).as_secs_f64() * 1000.0 * speed).min(most_credit);
+        self.credit_ms = (self.credit_ms + (now - then).as_secs_f64() * 1000.0 * speed).min(max_credit);
         self.credit_ms -= (dts_ms - reached_ms).max(0) as f64;
         self.last = Some((now, reached_ms.max(dts_ms)));
         (self.credit_ms < -1.0).then(|| Duration::from_secs_f64(-self.credit_ms / speed / 1000.0))

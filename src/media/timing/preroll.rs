@@ -8,8 +8,8 @@ const PATIENCE_MS: i64 = 1500;
 const ANNOUNCED_PATIENCE: PerTrack<i64> = PerTrack { video: 12_000, audio: 3000 };
 /// Audio from just before the first keyframe is kept, so that nothing of a file's start is lost.
 const AUDIO_LEAD_MS: i64 = 1000;
-const MOST_FRAMES: usize = 2000;
-const MOST_BYTES: usize = 32 << 20;
+const MAX_FRAMES: usize = 2000;
+const MAX_BYTES: usize = 32 << 20;
 
 #[derive(Default)]
 pub struct Preroll {
@@ -35,7 +35,7 @@ impl Preroll {
         self.held_bytes += frame.data.len();
         self.held.push(frame);
         let patience = if self.announced[other] { ANNOUNCED_PATIENCE[other] } else { PATIENCE_MS };
-        let is_full = self.held.len() >= MOST_FRAMES || self.held_bytes >= MOST_BYTES;
+        let is_full = self.held.len() >= MAX_FRAMES || self.held_bytes >= MAX_BYTES;
         self.first_dts[other].is_some() || seen_ms.abs() >= patience || is_full
     }
 

@@ -18,10 +18,10 @@ use crate::media::{Context, Fault, spawn};
 use crate::task::{Fit, Preset, Transcode, TranscodeCodec};
 
 /// Sound waits for the picture of its time, but not for a picture that has stopped coming.
-const MOST_HELD_SOUND_MS: i64 = 3000;
+const MAX_HELD_SOUND_MS: i64 = 3000;
 const SOUND_KBPS: u32 = 128;
 /// A longer gap between pictures is left open rather than filled with copies.
-const MOST_FILLED_NS: u64 = 10_000_000_000;
+const MAX_FILLED_NS: u64 = 10_000_000_000;
 
 pub enum Encoded {
     Frame(Frame),
@@ -172,7 +172,7 @@ impl Worker {
             let format = first.clone();
             self.hold_converted(pieces, &format);
         }
-        self.release_sound(if audio_only { i64::MAX } else { newest_ms - MOST_HELD_SOUND_MS });
+        self.release_sound(if audio_only { i64::MAX } else { newest_ms - MAX_HELD_SOUND_MS });
         Ok(())
     }
 
@@ -214,7 +214,7 @@ impl Video {
         let whole_rate = ((rate.numer() + rate.denom() / 2) / rate.denom()) as u32;
 
         let pacing = vec![
-            element_with("videorate", &[("skip-to-first", &true), ("max-duplication-time", &MOST_FILLED_NS)])?,
+            element_with("videorate", &[("skip-to-first", &true), ("max-duplication-time", &MAX_FILLED_NS)])?,
             caps_filter(gst::Caps::builder("video/x-raw").field("framerate", rate).build())?,
         ];
         let mut shaping = Vec::new();

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use unicode_normalization::UnicodeNormalization;
 
-use super::{MOST_PROBLEMS, Numbered};
+use super::{MAX_PROBLEMS, Numbered};
 
 /// A warning for each set of accounts, or of one account's tasks, that differ only in case, width, spacing or a last dot.
 pub fn lookalikes(records: &[Numbered]) -> Vec<String> {
@@ -15,7 +15,7 @@ pub fn lookalikes(records: &[Numbered]) -> Vec<String> {
         let plain: String = name.nfkc().flat_map(char::to_lowercase).filter(|c| !c.is_whitespace()).collect();
         spellings.entry((kind, within, plain.trim_end_matches('.').to_owned())).or_default().push(format!("{name:?}"));
     }
-    let alike = spellings.into_iter().filter(|(_, names)| names.len() > 1).take(MOST_PROBLEMS);
+    let alike = spellings.into_iter().filter(|(_, names)| names.len() > 1).take(MAX_PROBLEMS);
     alike
         .map(|((kind, ..), names)| format!("the {kind} {} look alike, but are billed apart", names.join(" and ")))
         .collect()

@@ -22,7 +22,7 @@ use crate::input::{Checked, Invalid};
 use crate::sheet::{self, Sheet};
 
 /// Enough to show a pattern without burying the reader.
-const MOST_PROBLEMS: usize = 20;
+const MAX_PROBLEMS: usize = 20;
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Defaults<'a> {
@@ -70,7 +70,7 @@ pub fn read_usage(bytes: &[u8], defaults: Defaults) -> Result<Vec<Numbered>, Imp
     for (row, fields) in rows {
         match read_record(fields, &dates, decimal_comma, defaults.account) {
             Ok(record) => records.push((row, record)),
-            Err(invalid) if problems.len() < MOST_PROBLEMS => problems.push(RowProblem { row, invalid }),
+            Err(invalid) if problems.len() < MAX_PROBLEMS => problems.push(RowProblem { row, invalid }),
             Err(_) => break,
         }
     }

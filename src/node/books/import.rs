@@ -15,7 +15,7 @@ use crate::store::accounts::Account;
 use crate::time::{DAY_MS, Span};
 
 /// Usage further ahead than this has a wrong date or zone, and would be billed before it happened.
-const MOST_AHEAD_MS: i64 = DAY_MS;
+const MAX_AHEAD_MS: i64 = DAY_MS;
 
 #[derive(Debug, Default, PartialEq, Serialize, ToSchema)]
 pub struct Imported {
@@ -31,7 +31,7 @@ impl Node {
     /// Takes every record or none.
     pub async fn import_usage(&self, records: &[Numbered]) -> Result<Imported> {
         let mut by_account: BTreeMap<&str, Vec<&Numbered>> = BTreeMap::new();
-        let latest = self.clock.now() + MOST_AHEAD_MS;
+        let latest = self.clock.now() + MAX_AHEAD_MS;
         for numbered @ (row, record) in records {
             require(record.start <= latest, &format!("row {row}, column start"), "is over a day in the future")?;
             by_account.entry(&record.account).or_default().push(numbered);

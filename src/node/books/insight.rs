@@ -17,7 +17,7 @@ use crate::input::named_enum;
 use crate::metering::{LABEL_PREFIX, Meter, SLOT_MS, Usage, UsageRecord};
 use crate::time::{HOUR_MS, Span, Timestamp};
 
-const MOST_LISTED_RECORDS: usize = 1000;
+const MAX_LISTED_RECORDS: usize = 1000;
 
 #[derive(Serialize, ToSchema)]
 pub struct Explanation {
@@ -96,7 +96,7 @@ impl Books {
                 let counted = contribution(&line, &tariff, &record);
                 record_count += usize::from(!counted.is_zero());
                 records.extend(
-                    (!counted.is_zero() && records.len() < MOST_LISTED_RECORDS)
+                    (!counted.is_zero() && records.len() < MAX_LISTED_RECORDS)
                         .then_some(Contribution { record, counted }),
                 );
             };

@@ -12,7 +12,7 @@ import { labelTexts, sourceText, stateBadges, titleOf } from "./describe.js";
 
 const REFRESH_MS = 2000;
 const PAGE_ROWS = 50;
-const MOST_DOTS = 6;
+const MAX_DOTS = 6;
 const STATES = [
   "running", "degraded", "starting", "retrying", "interrupted", "failed", "scheduled", "paused", "suspended", "ended",
 ];
@@ -38,7 +38,7 @@ function nameCell(task) {
 /** @param {Task} task */
 function targetsCell({ targets, state }) {
   if (!targets.length) return note("Recording only");
-  const dots = targets.slice(0, MOST_DOTS).map((target) =>
+  const dots = targets.slice(0, MAX_DOTS).map((target) =>
     h("i", { class: `dot ${toneOf(target.state)}`, title: `${target.name}: ${target.state}` }));
   const live = targets.filter((target) => target.state === "live").length;
   return [dots, " ", state === "running" ? `${live} of ${targets.length} live` : count(targets.length, "target")];

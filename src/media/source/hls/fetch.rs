@@ -15,11 +15,11 @@ use super::{load, resolve};
 use crate::media::Fault;
 use crate::media::source::body::Fetcher;
 
-const MOST_SEGMENT_BYTES: usize = 128 << 20;
+const MAX_SEGMENT_BYTES: usize = 128 << 20;
 /// How far from the live edge playing starts.
 const LIVE_EDGE_SEGMENTS: usize = 3;
 /// Failures in a row that end the source. One lost segment or playlist does not.
-const MOST_FAILURES: u32 = 3;
+const MAX_FAILURES: u32 = 3;
 
 pub struct Segment {
     pub bytes: Bytes,
@@ -86,7 +86,7 @@ impl Follower {
                         (run_map, failures) = (Some(map.cloned()), 0);
                         let _ = self.segments.send(Ok(Segment { bytes, starts_run })).await;
                     }
-                    Err(fault) if fault.fatal || failures + 1 >= MOST_FAILURES => {
+                    Err(fault) if fault.fatal || failures + 1 >= MAX_FAILURES => {
                         return Err(fault.of("an HLS segment"));
                     }
                     Err(_) => (run_map, failures) = (None, failures + 1),
@@ -98,7 +98,7 @@ impl Follower {
             tokio::time::sleep(Duration::from_millis(playlist.target_duration.clamp(1, 60) * 500)).await;
             match load(&self.fetcher, &self.url).await {
                 Ok(reloaded) => (base, playlist) = reloaded,
-                Err(fault) if failures + 1 >= MOST_FAILURES => return Err(fault),
+                Err(fault) if failures + 1 >= MAX_FAILURES => return Err(fault),
                 Err(_) => failures += 1,
             }
         }
@@ -128,7 +128,7 @@ impl Follower {
             .map(|range| (range.offset.unwrap_or(0), range.offset.unwrap_or(0).saturating_add(range.length.max(1))));
         let body = self.fetcher.get(url, bounds.map(|(from, to)| (from, Some(to)))).await?;
         let bounds = bounds.filter(|_| !body.is_partial());
-        let bytes = body.collect(MOST_SEGMENT_BYTES).await?;
+        let bytes = body.collect(MAX_SEGMENT_BYTES).await?;
         let within = |offset: u64| bytes.len().min(offset as usize);
         Ok(bounds.map_or_else(|| bytes.clone(), |(from, to)| bytes.slice(within(from)..within(to))))
     }

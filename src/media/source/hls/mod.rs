@@ -17,7 +17,7 @@ use crate::media::timing::{Pace, UNRELATED_MS};
 use lanes::Lane;
 use rendition::Rendition;
 
-const MOST_PLAYLIST_BYTES: usize = 8 << 20;
+const MAX_PLAYLIST_BYTES: usize = 8 << 20;
 
 pub struct Hls {
     /// The main rendition, then a separate audio one if the master playlist has it.
@@ -60,7 +60,7 @@ impl Hls {
 }
 
 async fn parse(body: Body) -> Result<Playlist, Fault> {
-    let text = body.collect(MOST_PLAYLIST_BYTES).await.map_err(|fault| fault.of("the HLS playlist"))?;
+    let text = body.collect(MAX_PLAYLIST_BYTES).await.map_err(|fault| fault.of("the HLS playlist"))?;
     let text = text.strip_prefix(b"\xef\xbb\xbf").unwrap_or(&text).trim_ascii_start();
     let lines: Vec<&[u8]> = text.split(|byte| *byte == b'\n').flat_map(|line| [parsable(line), b"\n"]).collect();
     m3u8_rs::parse_playlist_res(&lines.concat()).map_err(|_| "the HLS playlist is malformed".into())
