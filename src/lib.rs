@@ -3,21 +3,20 @@
 pub mod api;
 pub mod billing;
 pub mod cli;
+mod common;
 pub mod config;
 mod console;
-mod disk;
-pub mod error;
 pub mod input;
 pub mod media;
 pub mod metering;
 pub mod net;
 pub mod node;
-pub mod random;
-pub mod secret;
-pub mod sheet;
 pub mod store;
 pub mod task;
-pub mod time;
+
+use common::disk;
+pub use common::{error, random, secret, time};
+pub use input::sheet;
 
 #[cfg(test)]
 mod testing {

@@ -59,7 +59,7 @@ impl<S: Sync, T: DeserializeOwned> FromRequest<S> for Body<T> {
         let trail = request.extensions().get::<Trail>().cloned();
         let Upload::<1>(bytes) = Upload::from_request(request, state).await?;
         let malformed = |cause: String| Problem::new(StatusCode::BAD_REQUEST, format!("malformed JSON: {cause}"));
-        let value: Value = serde_json::from_str(&crate::sheet::decode(&bytes).map_err(malformed)?)
+        let value: Value = serde_json::from_str(&crate::input::sheet::decode(&bytes).map_err(malformed)?)
             .map_err(|error| malformed(error.to_string()))?;
         let fields = value.as_object().ok_or(Invalid::new("", "the body must be a JSON object"))?;
         trail.inspect(|trail| trail.note_fields(fields.keys()));

@@ -80,7 +80,7 @@ async fn put_plan(
     Upload(bytes): Upload<1>,
 ) -> Reply<Json<PlanView>> {
     check_id("name", &name)?;
-    let toml = crate::sheet::decode(&bytes).map_err(|problem| Invalid::new("", problem))?;
+    let toml = crate::input::sheet::decode(&bytes).map_err(|problem| Invalid::new("", problem))?;
     Ok(Json(view(&app.node.save_plan(&name, Some(&toml)).await?, &name)?))
 }
 

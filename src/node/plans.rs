@@ -52,7 +52,8 @@ impl Plans {
 /// The plan's name is its file's.
 pub fn read_plan_file(path: &Path) -> anyhow::Result<(String, String)> {
     let bytes = std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
-    let text = crate::sheet::decode(&bytes).map_err(|problem| anyhow::anyhow!("{}: {problem}", path.display()))?;
+    let text =
+        crate::input::sheet::decode(&bytes).map_err(|problem| anyhow::anyhow!("{}: {problem}", path.display()))?;
     Ok((path.file_stem().unwrap_or_default().to_string_lossy().into_owned(), text.into_owned()))
 }
 

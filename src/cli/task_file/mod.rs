@@ -67,7 +67,7 @@ impl Request {
 pub fn read(path: &Path, zone: Option<Tz>) -> anyhow::Result<Vec<Entry>> {
     let refuse = |problem: String| Exit::BadInput.because(format!("{}: {problem}", path.display()));
     let bytes = read_input(path)?;
-    let text = crate::sheet::decode(&bytes).map_err(refuse)?.replace("\r\n", "\n").replace('\r', "\n");
+    let text = crate::input::sheet::decode(&bytes).map_err(refuse)?.replace("\r\n", "\n").replace('\r', "\n");
     let extension = path.extension().and_then(|extension| extension.to_str()).unwrap_or_default().to_lowercase();
     let first = text.lines().map(str::trim).find(|line| !line.is_empty() && !line.starts_with('#')).unwrap_or_default();
     let is_table_header =
@@ -107,7 +107,7 @@ fn from_toml(text: &str) -> Result<Value, String> {
     }
     text.parse()
         .map(|table| plain(toml::Value::Table(table)))
-        .map_err(|error| crate::sheet::place_toml_error(text, &error))
+        .map_err(|error| crate::input::sheet::place_toml_error(text, &error))
 }
 
 /// A list of tasks, an object with `tasks` and `defaults`, or one task.

@@ -5,9 +5,9 @@ use serde_json::{Value, json};
 
 use super::{Entry, Place};
 use crate::cli::values::{count_or_word, read_length, read_yes_no};
+use crate::input::sheet::Sheet;
 use crate::input::{Checked, Invalid, require};
 use crate::metering::import::DateReader;
-use crate::sheet::Sheet;
 use crate::task::merge_patch;
 
 const SOURCES: [&str; 4] = ["source", "playlist", "image", "ingest_key"];

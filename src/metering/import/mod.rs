@@ -18,8 +18,8 @@ pub use dates::DateReader;
 pub use lookalikes::lookalikes;
 
 use super::{Dimensions, LABEL_PREFIX, UsageRecord};
+use crate::input::sheet::{self, Sheet};
 use crate::input::{Checked, Invalid};
-use crate::sheet::{self, Sheet};
 
 /// Enough to show a pattern without burying the reader.
 const MAX_PROBLEMS: usize = 20;

@@ -1,5 +1,7 @@
 //! Reading what users send, with errors that name the field and never repeat its value.
 
+pub mod sheet;
+
 use std::fmt::Display;
 use std::ops::RangeInclusive;
 

@@ -85,11 +85,11 @@ impl Config {
         let mut layers = Figment::new();
         if let Some(file) = file {
             let bytes = std::fs::read(file).with_context(|| format!("cannot read {}", file.display()))?;
-            let text =
-                crate::sheet::decode(&bytes).map_err(|problem| anyhow::anyhow!("{}: {problem}", file.display()))?;
+            let text = crate::input::sheet::decode(&bytes)
+                .map_err(|problem| anyhow::anyhow!("{}: {problem}", file.display()))?;
             // Checked alone first, for the line number.
             toml::from_str::<Self>(&text).map_err(|error| {
-                anyhow::anyhow!("{}, {}", file.display(), crate::sheet::place_toml_error(&text, &error))
+                anyhow::anyhow!("{}, {}", file.display(), crate::input::sheet::place_toml_error(&text, &error))
             })?;
             layers = layers.merge(Toml::string(&text));
         }
@@ -178,7 +178,7 @@ impl Config {
 mod tests {
     use super::*;
 
-    const EXAMPLE: &str = include_str!("../config/relaymeter.toml");
+    const EXAMPLE: &str = include_str!("../../config/relaymeter.toml");
 
     #[test]
     fn the_example_file_has_the_defaults_and_mentions_every_setting() {

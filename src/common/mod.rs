@@ -1,0 +1,7 @@
+//! The small things that every layer uses. They know nothing of the layers.
+
+pub(crate) mod disk;
+pub mod error;
+pub mod random;
+pub mod secret;
+pub mod time;
