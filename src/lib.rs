@@ -11,10 +11,11 @@ pub mod media;
 pub mod metering;
 pub mod net;
 pub mod node;
+mod released;
 pub mod store;
 pub mod task;
 
-use common::disk;
+use common::{disk, limits};
 pub use common::{error, random, secret, time};
 pub use input::sheet;
 

@@ -4,6 +4,7 @@ mod accounts;
 mod audit;
 mod auth;
 mod bills;
+mod clock;
 mod events;
 mod extract;
 mod files;
@@ -104,6 +105,7 @@ pub fn router(node: Arc<Node>, engine: Option<Engine>, stopping: CancellationTok
         tokens::routes(),
         audit::routes(),
         service::routes(),
+        clock::routes(),
         metrics::routes(),
     ];
     let (router, document) = parts.into_iter().fold(Routes::new(), Routes::merge).split_for_parts();

@@ -2,6 +2,7 @@
 
 pub(crate) mod disk;
 pub mod error;
+pub(crate) mod limits;
 pub mod random;
 pub mod secret;
 pub mod time;

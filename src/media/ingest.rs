@@ -101,6 +101,18 @@ impl Ingest {
         sending.map(|(key, _)| key.clone()).collect()
     }
 
+    /// Those of all connected publishers, sending or not.
+    pub(crate) fn connected_keys(&self) -> Vec<Secret> {
+        self.streams.lock().keys().cloned().collect()
+    }
+
+    /// Hangs up on this key's publisher, if there is one.
+    pub(crate) fn disconnect(&self, key: &Secret) {
+        if let Some(stream) = self.streams.lock().get(key) {
+            stream.lock().replaced.cancel();
+        }
+    }
+
     /// Changes whenever a publisher comes, goes or ends a silence.
     pub fn changes(&self) -> watch::Receiver<()> {
         self.changes.subscribe()

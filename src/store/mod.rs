@@ -4,6 +4,7 @@ pub mod access;
 pub mod accounts;
 pub mod bills;
 pub mod boots;
+pub(crate) mod clock;
 mod copy;
 mod counts;
 pub mod events;

@@ -1,0 +1,1 @@
+//! Media as released.

@@ -1,0 +1,1 @@
+//! Putting right a store whose times are ahead of the clock.
