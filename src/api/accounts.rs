@@ -76,7 +76,7 @@ struct AccountRequest {
 async fn view(app: &App, account: Account) -> Result<AccountView> {
     let today = account.calendar.day_at(app.node.clock.now());
     let Term { plan, timezone, .. } = account.calendar.term(today).clone();
-    let balance = app.node.store.read().await?.balance(&account.id).await?;
+    let balance = app.node.accounts().balance(&account.id).await?;
     let Account { id, settings, currency, standing, calendar, created_at, .. } = account;
     let (stage, unpaid_since, terms) = (standing.arrears.stage, standing.arrears.since, calendar.terms().to_vec());
     Ok(AccountView {
@@ -111,14 +111,14 @@ async fn create_account(_: Admin, State(app): Shared, Body(mut body): Body<Value
     let id: String = take(&mut body, "id")?.ok_or(Invalid::new("id", "is required"))?;
     let terms = take_terms(&mut body)?;
     require(terms.effective_day.is_none(), "effective_day", "is only for changes; a new account starts today")?;
-    let account = app.node.create_account(&id, from_json(body)?, &terms).await?;
+    let account = app.node.accounts().create(&id, from_json(body)?, &terms).await?;
     Ok(created(true, format!("/v1/accounts/{id}"), view(&app, account).await?))
 }
 
 /// List accounts
 #[utoipa::path(get, path = "/v1/accounts", tag = "accounts", responses((status = 200, body = List<AccountView>)))]
 async fn list_accounts(caller: Viewer, State(app): Shared) -> Reply<Json<List<AccountView>>> {
-    let (accounts, mut views) = (app.node.store.read().await?.accounts().await?, Vec::new());
+    let (accounts, mut views) = (app.node.accounts().list().await?, Vec::new());
     for account in accounts.into_iter().filter(|account| caller.sees(Some(&account.id))) {
         views.push(view(&app, account).await?);
     }
@@ -129,7 +129,7 @@ async fn list_accounts(caller: Viewer, State(app): Shared) -> Reply<Json<List<Ac
 #[utoipa::path(get, path = "/v1/accounts/{id}", tag = "accounts", responses((status = 200, body = AccountView)))]
 async fn get_account(caller: Viewer, State(app): Shared, Path(id): Path<String>) -> Reply<Json<AccountView>> {
     caller.check_account(&id)?;
-    let account = app.node.store.read().await?.account(&id).await?;
+    let account = app.node.accounts().get(&id).await?;
     Ok(Json(view(&app, account).await?))
 }
 
@@ -143,7 +143,8 @@ async fn edit_account(
 ) -> Reply<Json<AccountView>> {
     REPLY_FIELDS.into_iter().try_for_each(|field| take::<Value>(&mut patch, field).map(drop))?;
     let terms = take_terms(&mut patch)?;
-    let account = app.node.edit_account(&id, &terms, |settings| {
+    let accounts = app.node.accounts();
+    let account = accounts.edit(&id, &terms, |settings| {
         let mut settings = json!(settings);
         merge_patch(&mut settings, &patch);
         from_json(settings)
@@ -156,7 +157,7 @@ async fn edit_account(
 /// An account that still owes starts its grace period again.
 #[utoipa::path(post, path = "/v1/accounts/{id}/restore", tag = "accounts", responses((status = 200, body = AccountView)))]
 async fn restore_account(_: Admin, State(app): Shared, Path(id): Path<String>) -> Reply<Json<AccountView>> {
-    Ok(Json(view(&app, app.node.restore_account(&id).await?).await?))
+    Ok(Json(view(&app, app.node.accounts().restore(&id).await?).await?))
 }
 
 fn check_amount(Exact(amount): Exact) -> Checked {
@@ -172,16 +173,18 @@ async fn add_top_up(
     Body(top_up): Body<TopUp>,
 ) -> Reply<Response> {
     check_amount(top_up.amount).and_then(|()| check_text("note", top_up.note.as_deref().unwrap_or_default(), 500))?;
-    Ok(created(app.node.add_payment(&id, &top_up.id, &top_up).await?, format!("/v1/accounts/{id}/topups"), top_up))
+    Ok(created(
+        app.node.accounts().add_payment(&id, &top_up.id, &top_up).await?,
+        format!("/v1/accounts/{id}/topups"),
+        top_up,
+    ))
 }
 
 /// List top-ups, oldest first
 #[utoipa::path(get, path = "/v1/accounts/{id}/topups", tag = "accounts", responses((status = 200, body = List<TopUp>)))]
 async fn list_top_ups(caller: Viewer, State(app): Shared, Path(id): Path<String>) -> Reply<Json<List<TopUp>>> {
     caller.check_account(&id)?;
-    let mut db = app.node.store.read().await?;
-    db.account(&id).await?;
-    Ok(List::whole(db.payments(&id).await?))
+    Ok(List::whole(app.node.accounts().top_ups(&id).await?))
 }
 
 /// Give a credit
@@ -196,7 +199,7 @@ async fn add_credit(
 ) -> Reply<Response> {
     check_amount(credit.amount).and_then(|()| check_text("reason", &credit.reason, 500))?;
     require(!credit.reason.trim().is_empty(), "reason", "is required")?;
-    Ok(created(app.node.add_payment(&id, &credit.id, &credit).await?, format!("/v1/accounts/{id}"), credit))
+    Ok(created(app.node.accounts().add_payment(&id, &credit.id, &credit).await?, format!("/v1/accounts/{id}"), credit))
 }
 
 /// Add or renew a prepaid package
@@ -209,7 +212,7 @@ async fn add_package(
     Path(id): Path<String>,
     Body(new): Body<NewPackage>,
 ) -> Reply<Response> {
-    let (package, is_new) = app.node.add_package(&id, new).await?;
+    let (package, is_new) = app.node.accounts().add_package(&id, new).await?;
     Ok(created(is_new, format!("/v1/accounts/{id}/packages"), package))
 }
 
@@ -225,9 +228,6 @@ struct PackageView {
 #[utoipa::path(get, path = "/v1/accounts/{id}/packages", tag = "accounts", responses((status = 200, body = List<PackageView>)))]
 async fn list_packages(caller: Viewer, State(app): Shared, Path(id): Path<String>) -> Reply<Json<List<PackageView>>> {
     caller.check_account(&id)?;
-    let mut db = app.node.store.read().await?;
-    db.account(&id).await?;
-    let (packages, spent) = (db.payments::<Package>(&id).await?, db.package_use(&id).await?);
-    let used = |id: &str| spent.iter().filter(|((package, _), _)| package == id).map(|(_, used)| used).sum();
-    Ok(List::whole(packages.into_iter().map(|package| PackageView { used: used(&package.id), package })))
+    let packages = app.node.accounts().packages(&id).await?;
+    Ok(List::whole(packages.into_iter().map(|(package, used)| PackageView { package, used })))
 }

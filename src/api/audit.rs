@@ -42,7 +42,9 @@ pub async fn record(State(app): Shared, mut request: Request, next: Next) -> Res
     let answer = tokio::spawn(async move {
         let response = next.run(request).await;
         let (token, fields) = std::mem::take(&mut *trail.0.lock());
-        if let Some(token) = token.filter(|_| response.status().is_success()) {
+        if let Some(token) = token
+            && response.status().is_success()
+        {
             let created =
                 response.headers().get(header::LOCATION).and_then(|value| value.to_str().ok()).map(str::to_owned);
             let entry = AuditEntry {
@@ -55,12 +57,8 @@ pub async fn record(State(app): Shared, mut request: Request, next: Next) -> Res
                 fields,
                 created,
             };
-            let store = async {
-                let mut db = app.node.store.write().await?;
-                db.add_audit_entry(entry.clone()).await?;
-                db.commit().await
-            };
-            let _ = store.await.inspect_err(|error| tracing::error!(?entry, "cannot store an audit entry: {error}"));
+            let stored = app.node.events().audit(entry.clone()).await;
+            let _ = stored.inspect_err(|error| tracing::error!(?entry, "cannot store an audit entry: {error}"));
         }
         response
     });
@@ -81,7 +79,6 @@ async fn list_audit(
     Query(paging): Query<Paging>,
 ) -> Reply<Json<List<AuditEntry>>> {
     let limit = limit(paging.limit, 100)?;
-    let entries =
-        app.node.store.read().await?.audit_entries(caller.scope(None)?.as_deref(), paging.cursor, limit + 1).await?;
+    let entries = app.node.events().audit_log(caller.scope(None)?.as_deref(), paging.cursor, limit + 1).await?;
     Ok(List::page(entries, limit, |entry| entry.id))
 }

@@ -13,7 +13,6 @@ use crate::error::{Error, Result};
 use crate::store::access::{Role, Token, token_hash};
 use crate::store::accounts::DEFAULT_ACCOUNT;
 use crate::store::tasks::StoredTask;
-use crate::time::Timestamp;
 
 /// A token that has one of the roles in the mask `ROLES`, and that reaches every account if `WHOLE_SERVICE`.
 pub struct Allowed<const ROLES: u8, const WHOLE_SERVICE: bool>(pub Caller);
@@ -48,7 +47,8 @@ impl<const ROLES: u8, const WHOLE_SERVICE: bool> FromRequestParts<App> for Allow
         let hash = token_hash(
             bearer(&parts.headers).ok_or_else(|| unknown("send a token, as `Authorization: Bearer TOKEN`"))?,
         );
-        let token = app.token_with(&hash).await?.ok_or_else(|| unknown("the token is unknown or has been revoked"))?;
+        let token =
+            app.node.tokens().valid(&hash).await?.ok_or_else(|| unknown("the token is unknown or has been revoked"))?;
         if ROLES & bit(token.role) == 0 {
             let roles: Vec<_> =
                 Role::ALL.iter().filter(|role| ROLES & bit(**role) != 0).map(|role| role.name()).collect();
@@ -73,24 +73,9 @@ pub fn bearer(headers: &axum::http::HeaderMap) -> Option<&str> {
 }
 
 impl App {
-    pub async fn token_with(&self, hash: &str) -> Result<Option<Token>> {
-        if self.node.config.admin_token.as_ref().is_some_and(|configured| token_hash(configured.expose()) == hash) {
-            let (id, name) = ("configured".to_owned(), Some("The admin_token setting".to_owned()));
-            return Ok(Some(Token {
-                id,
-                name,
-                role: Role::Admin,
-                account: None,
-                created_at: Timestamp::EPOCH,
-                revoked_at: None,
-            }));
-        }
-        self.node.store.read().await?.valid_token(hash).await
-    }
-
     /// A task that the caller may see, even a deleted one. Another account's looks like none at all.
     pub async fn task_or_deleted(&self, caller: &Caller, id: &str) -> Result<StoredTask> {
-        let task = self.node.store.read().await?.task(id).await?;
+        let task = self.node.tasks().find(id).await?;
         task.filter(|task| caller.sees(Some(&task.account))).ok_or_else(|| crate::node::tasks::no_task(id))
     }
 

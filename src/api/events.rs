@@ -47,7 +47,7 @@ async fn list_events(caller: Viewer, State(app): Shared, Query(query): Query<Eve
         if query.after.is_some() { (query.cursor.or(query.after), None) } else { (None, query.cursor) };
     let filter =
         EventFilter { account: caller.scope(query.account)?, task: query.task, kind: query.kind, after, before };
-    Ok(List::page(app.node.store.read().await?.events(&filter, limit + 1).await?, limit, |event| event.id))
+    Ok(List::page(app.node.events().list(&filter, limit + 1).await?, limit, |event| event.id))
 }
 
 /// Follow events as they happen
@@ -61,7 +61,7 @@ async fn stream_events(
     Query(query): Query<EventQuery>,
 ) -> Reply<Sse<impl Stream<Item = Result<sse::Event, Infallible>>>> {
     let resumed = headers.get("last-event-id").and_then(|id| id.to_str().ok()?.parse().ok());
-    let after = resumed.or(query.after).unwrap_or(app.node.store.read().await?.latest_event_id().await?);
+    let after = resumed.or(query.after).unwrap_or(app.node.events().latest_id().await?);
     let filter = EventFilter {
         account: caller.scope(query.account)?,
         task: query.task,
@@ -71,10 +71,10 @@ async fn stream_events(
     };
     let (stopping, hash) = (app.stopping.clone(), token_hash(bearer(&headers).unwrap_or_default()));
     let batches = stream::unfold((app, hash, filter), async |(app, hash, mut filter)| {
-        let mut news = app.node.news.subscribe();
+        let mut news = app.node.changes.subscribe();
         // The stream ends when its token is revoked, or when the store fails, and the client then resumes.
-        app.token_with(&hash).await.ok()??;
-        let events = app.node.store.read().await.ok()?.events(&filter, 500).await.ok()?;
+        app.node.tokens().valid(&hash).await.ok()??;
+        let events = app.node.events().list(&filter, 500).await.ok()?;
         match events.last() {
             Some(last) => filter.after = Some(last.id),
             None => _ = tokio::join!(tokio::time::sleep(SHORTEST_ROUND), tokio::time::timeout(POLL, news.changed())),

@@ -1,4 +1,6 @@
 //! The HTTP API. One registration gives a route and its entry in the OpenAPI document.
+//!
+//! Handlers read requests and shape replies. They reach the store only through the node's duties.
 
 mod accounts;
 mod audit;
@@ -83,7 +85,8 @@ impl<T> List<T> {
     fn page(mut items: Vec<T>, limit: u32, cursor_after: impl Fn(&T) -> i64) -> Json<Self> {
         let has_more = items.len() > limit as usize;
         items.truncate(limit as usize);
-        Json(Self { next: items.last().filter(|_| has_more).map(|last| cursor_after(last).to_string()), items })
+        let next = if has_more { items.last().map(|last| cursor_after(last).to_string()) } else { None };
+        Json(Self { items, next })
     }
 }
 

@@ -46,13 +46,7 @@ fn view(catalog: &Catalog, name: &str) -> Result<PlanView> {
 impl App {
     /// The plans that a caller may see. Another account's contract prices are not among them.
     pub async fn catalog(&self, caller: &Caller) -> Result<Catalog> {
-        let mut db = self.node.store.read().await?;
-        let mut catalog = self.node.plans.catalog(&mut db).await?.as_ref().clone();
-        if let Some(account) = caller.scope(None)? {
-            let calendar = db.account(&account).await?.calendar;
-            catalog.retain(|name| Catalog::is_shipped(name) || calendar.terms().iter().any(|term| term.plan == name));
-        }
-        Ok(catalog)
+        self.node.plan_files().visible_to(caller.scope(None)?.as_deref()).await
     }
 }
 
@@ -81,13 +75,13 @@ async fn put_plan(
 ) -> Reply<Json<PlanView>> {
     check_id("name", &name)?;
     let toml = crate::input::sheet::decode(&bytes).map_err(|problem| Invalid::new("", problem))?;
-    Ok(Json(view(&app.node.save_plan(&name, Some(&toml)).await?, &name)?))
+    Ok(Json(view(&app.node.plan_files().save(&name, Some(&toml)).await?, &name)?))
 }
 
 /// Remove a plan that no account has been on
 #[utoipa::path(delete, path = "/v1/plans/{name}", tag = "plans", responses((status = 204)))]
 async fn delete_plan(caller: Treasurer, State(app): Shared, Path(name): Path<String>) -> Reply<StatusCode> {
     view(&app.catalog(&caller).await?, &name)?;
-    app.node.save_plan(&name, None).await?;
+    app.node.plan_files().save(&name, None).await?;
     Ok(StatusCode::NO_CONTENT)
 }

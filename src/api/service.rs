@@ -9,7 +9,6 @@ use utoipa_axum::routes;
 use super::auth::{Admin, Overseer};
 use super::extract::Path;
 use super::{App, List, Problem, Reply, Routes, Shared};
-use crate::error::Error;
 use crate::store::boots::Boot;
 
 pub fn routes() -> Routes {
@@ -31,13 +30,13 @@ async fn get_health() -> Json<Value> {
 async fn get_readiness(State(app): Shared) -> Reply<Json<Value>> {
     let unready =
         || Problem::new(StatusCode::SERVICE_UNAVAILABLE, "the node is stopping, or cannot write to its store");
-    app.node.is_ready().then(|| Json(json!({"status": "ready"}))).ok_or_else(unready)
+    app.node.lease().is_ready().then(|| Json(json!({"status": "ready"}))).ok_or_else(unready)
 }
 
 /// List running nodes
 #[utoipa::path(get, path = "/v1/nodes", tag = "service", responses((status = 200, body = List<Boot>)))]
 async fn list_nodes(_: Overseer, State(app): Shared) -> Reply<Json<List<Boot>>> {
-    Ok(List::whole(app.node.store.read().await?.boots().await?))
+    Ok(List::whole(app.node.lease().nodes().await?))
 }
 
 /// Drain a node
@@ -55,10 +54,6 @@ async fn undrain_node(_: Admin, State(app): Shared, Path(id): Path<String>) -> R
 }
 
 async fn set_draining(app: &App, id: &str, draining: bool) -> Reply<StatusCode> {
-    let mut db = app.node.store.write().await?;
-    if !db.set_draining(id, draining).await? {
-        return Err(Error::NotFound(format!("running node {id:?}")).into());
-    }
-    db.commit().await?;
+    app.node.lease().set_draining(id, draining).await?;
     Ok(StatusCode::ACCEPTED)
 }

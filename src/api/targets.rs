@@ -91,6 +91,6 @@ async fn remove_target(
 /// Connect a target afresh
 #[utoipa::path(post, path = "/v1/tasks/{id}/targets/{name}/restart", tag = "targets", responses((status = 200, body = Task)))]
 async fn restart_target(caller: Operator, State(app): Shared, Path((id, name)): Path<(String, String)>) -> Reply<Task> {
-    place_of(&app.node.spec_of(&app.task(&caller, &id).await?)?, &name)?;
-    app.task_after(&id, app.node.send_request(&id, &Request::RestartTarget(name)).await?).await
+    place_of(&app.node.tasks().spec_of(&app.task(&caller, &id).await?)?, &name)?;
+    app.task_after(&id, app.node.tasks().request(&id, &Request::RestartTarget(name)).await?).await
 }

@@ -61,7 +61,7 @@ pub struct TargetView {
 
 impl Task {
     pub fn of(node: &Node, task: StoredTask) -> Result<Self> {
-        let (spec, now) = (node.spec_of(&task)?, node.clock.now());
+        let (spec, now) = (node.tasks().spec_of(&task)?, node.clock.now());
         let state = task.phase.state;
         let targets = spec.targets.iter().map(|target| {
             let mut status = task.status.targets.get(&target.name).cloned().unwrap_or_default();

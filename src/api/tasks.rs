@@ -59,7 +59,7 @@ async fn create_task(caller: Operator, State(app): Shared, Body(mut body): Body<
     let account = caller.acting_account(take(&mut body, "account")?)?;
     let location = [(header::LOCATION, format!("/v1/tasks/{id}"))];
     let (task, is_new) =
-        app.node.create_task(NewTask { id, account, schedule: None, spec: TaskSpec::read(body)? }).await?;
+        app.node.tasks().create(NewTask { id, account, schedule: None, spec: TaskSpec::read(body)? }).await?;
     Ok((if is_new { StatusCode::CREATED } else { StatusCode::OK }, location, Task::of(&app.node, task)?)
         .into_response())
 }
@@ -73,7 +73,7 @@ async fn list_tasks(
 ) -> Reply<Json<List<Task>>> {
     filter.account = caller.scope(filter.account)?;
     let limit = limit(filter.limit, 100)?;
-    let stored = app.node.store.read().await?.tasks(&filter, limit + 1).await?;
+    let stored = app.node.tasks().list(&filter, limit + 1).await?;
     // Off the async workers, which carry media: a long page takes milliseconds to decrypt.
     let views = tokio::task::spawn_blocking(move || {
         stored.into_iter().map(|task| Task::of(&app.node, task)).collect::<Result<_>>()
@@ -112,7 +112,7 @@ async fn edit_task(
 #[utoipa::path(delete, path = "/v1/tasks/{id}", tag = "tasks", responses((status = 204)))]
 async fn delete_task(caller: Operator, State(app): Shared, Path(id): Path<String>) -> Reply<StatusCode> {
     if !app.task_or_deleted(&caller, &id).await?.deleted {
-        app.node.task_after(&id, app.node.delete_task(&id).await?).await?;
+        app.node.tasks().after(&id, app.node.tasks().delete(&id).await?).await?;
     }
     Ok(StatusCode::NO_CONTENT)
 }
@@ -122,7 +122,7 @@ macro_rules! command_route {
         #[utoipa::path(post, path = $path, tag = "tasks", summary = $summary, responses((status = 200, body = Task)))]
         async fn $name(caller: Operator, State(app): Shared, Path(id): Path<String>) -> Reply<Task> {
             app.task(&caller, &id).await?;
-            app.task_after(&id, app.node.command_task(&id, Command::$command).await?).await
+            app.task_after(&id, app.node.tasks().command(&id, Command::$command).await?).await
         }
     };
 }
@@ -141,8 +141,7 @@ async fn get_timeline(
 ) -> Reply<Json<List<TimelineEntry>>> {
     app.task_or_deleted(&caller, &id).await?;
     let limit = limit(paging.limit, 1000)?;
-    let entries =
-        app.node.store.read().await?.timeline(&id, Timestamp::from_ms(paging.cursor.unwrap_or(0)), limit + 1).await?;
+    let entries = app.node.tasks().timeline(&id, Timestamp::from_ms(paging.cursor.unwrap_or(0)), limit + 1).await?;
     Ok(List::page(entries, limit, |entry| entry.start.ms() + 1))
 }
 
@@ -160,10 +159,10 @@ impl App {
         let version = tag
             .map(|tag| tag.trim_start_matches("W/").trim_matches('"').parse().map_err(|_| Error::Stale))
             .transpose()?;
-        self.task_after(id, self.node.edit_task(id, version, edit).await?).await
+        self.task_after(id, self.node.tasks().edit(id, version, edit).await?).await
     }
 
     pub async fn task_after(&self, id: &str, request: i64) -> Reply<Task> {
-        Ok(Task::of(&self.node, self.node.task_after(id, request).await?)?)
+        Ok(Task::of(&self.node, self.node.tasks().after(id, request).await?)?)
     }
 }

@@ -11,9 +11,7 @@ use utoipa_axum::routes;
 use super::auth::{AccountAdmin, Viewer};
 use super::extract::{Body, Path};
 use super::{List, Reply, Routes, Shared, created};
-use crate::error::Error;
 use crate::input::check_text;
-use crate::node::tasks::unknown_account;
 use crate::store::access::{Role, Token};
 
 pub fn routes() -> Routes {
@@ -44,35 +42,21 @@ struct IssuedToken {
 #[utoipa::path(post, path = "/v1/tokens", tag = "access", request_body = NewToken, responses((status = 201, body = IssuedToken)))]
 async fn create_token(caller: AccountAdmin, State(app): Shared, Body(new): Body<NewToken>) -> Reply<Response> {
     check_text("name", new.name.as_deref().unwrap_or_default(), 200)?;
-    let (id, account) = (crate::random::id("token"), caller.scope(new.account)?);
-    let mut db = app.node.store.write().await?;
-    if let Some(account) = &account {
-        db.account(account).await.map_err(unknown_account)?;
-    }
-    let details =
-        Token { id, name: new.name, role: new.role, account, created_at: app.node.clock.now(), revoked_at: None };
-    let token = db.issue_token(&details).await?;
-    db.commit().await?;
+    let details = app.node.tokens().draft(new.role, caller.scope(new.account)?, new.name);
+    let token = app.node.tokens().issue(&details).await?;
     Ok(created(true, format!("/v1/tokens/{}", details.id), IssuedToken { details, token }))
 }
 
 /// List tokens
 #[utoipa::path(get, path = "/v1/tokens", tag = "access", responses((status = 200, body = List<Token>)))]
 async fn list_tokens(caller: AccountAdmin, State(app): Shared) -> Reply<Json<List<Token>>> {
-    Ok(List::whole(
-        app.node.store.read().await?.tokens().await?.into_iter().filter(|token| caller.sees(token.account.as_deref())),
-    ))
+    Ok(List::whole(app.node.tokens().list(caller.scope(None)?.as_deref()).await?))
 }
 
 /// Revoke a token
 #[utoipa::path(delete, path = "/v1/tokens/{id}", tag = "access", responses((status = 204)))]
 async fn revoke_token(caller: AccountAdmin, State(app): Shared, Path(id): Path<String>) -> Reply<StatusCode> {
-    let mut db = app.node.store.write().await?;
-    if !db.tokens().await?.iter().any(|token| token.id == id && caller.sees(token.account.as_deref())) {
-        return Err(Error::NotFound(format!("token {id:?}")).into());
-    }
-    db.revoke_token(&id, app.node.clock.now()).await?;
-    db.commit().await?;
+    app.node.tokens().revoke(&id, caller.scope(None)?.as_deref()).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 

@@ -17,6 +17,7 @@ use crate::error::Error;
 use crate::input::{Invalid, require};
 use crate::media::Probe;
 use crate::metering::Usage;
+use crate::node::accounts::access_of;
 use crate::node::tasks::{check_reach, unknown_account};
 use crate::secret::Scrubber;
 use crate::task::{Source, TaskSpec};
@@ -38,9 +39,8 @@ struct ProbeRequest {
 #[utoipa::path(post, path = "/v1/probe", tag = "tasks", request_body = ProbeRequest, responses((status = 200, body = Probe)))]
 async fn probe_source(caller: Operator, State(app): Shared, Body(request): Body<ProbeRequest>) -> Reply<Json<Probe>> {
     let ProbeRequest { source, account } = request;
-    let account =
-        app.node.store.read().await?.account(&caller.acting_account(account)?).await.map_err(unknown_account)?;
-    let access = app.node.access(&account);
+    let account = app.node.accounts().get(&caller.acting_account(account)?).await.map_err(unknown_account)?;
+    let access = access_of(&app.node.config, &account);
     source
         .check()
         .and_then(|()| check_reach(access.reach, source.addresses()))
@@ -81,7 +81,7 @@ async fn estimate_task(
     let account = caller.acting_account(take(&mut request.task, "account")?)?;
     let spec = TaskSpec::read(request.task).map_err(|invalid| invalid.within("task"))?;
     let span = spec.expected_span(app.node.clock.now(), request.duration_minutes)?;
-    let account = app.node.store.read().await?.account(&account).await.map_err(unknown_account)?;
+    let account = app.node.accounts().get(&account).await.map_err(unknown_account)?;
     let term = account.calendar.term(account.calendar.day_at(span.start)).clone();
     let plan = app.catalog(&caller).await?.get(request.plan.as_ref().unwrap_or(&term.plan))?.clone();
     let estimate = tokio::task::spawn_blocking(move || {

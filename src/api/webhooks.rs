@@ -13,14 +13,11 @@ use super::extract::{Body, Paging, Path, Query, limit};
 use super::{App, List, Reply, Routes, Shared, created};
 use crate::error::{Error, Result};
 use crate::input::require;
-use crate::node::tasks::{check_reach, unknown_account};
 use crate::node::webhooks::Endpoint;
 use crate::store::events::EVENT_KINDS;
 use crate::store::webhooks::{Delivery, Webhook};
 use crate::task::{Address, Scheme};
 use crate::time::Timestamp;
-
-const MAX_PER_ACCOUNT: usize = 20;
 
 pub fn routes() -> Routes {
     Routes::new()
@@ -54,7 +51,7 @@ struct WebhookView {
 }
 
 fn view(app: &App, hook: Webhook) -> Result<WebhookView> {
-    let Endpoint { url, .. } = app.node.vault.open(&hook.id, &hook.sealed_endpoint)?;
+    let Endpoint { url, .. } = app.node.webhooks().endpoint_of(&hook)?;
     Ok(WebhookView {
         id: hook.id,
         url,
@@ -66,16 +63,7 @@ fn view(app: &App, hook: Webhook) -> Result<WebhookView> {
 }
 
 async fn visible(app: &App, caller: &Caller) -> Result<Vec<Webhook>> {
-    Ok(app
-        .node
-        .store
-        .read()
-        .await?
-        .webhooks()
-        .await?
-        .into_iter()
-        .filter(|hook| caller.sees(hook.account.as_deref()))
-        .collect())
+    app.node.webhooks().list(caller.scope(None)?.as_deref()).await
 }
 
 async fn check_exists(app: &App, caller: &Caller, id: &str) -> Result<()> {
@@ -96,27 +84,8 @@ async fn create_webhook(caller: Operator, State(app): Shared, Body(new): Body<Ne
         "events",
         format!("may hold only {}", EVENT_KINDS.join(", ")),
     )?;
-    let account = caller.scope(new.account)?;
-    let mut db = app.node.store.write().await?;
-    if let Some(account) = &account {
-        check_reach(
-            app.node.access(&db.account(account).await.map_err(unknown_account)?).reach,
-            vec![("url".to_owned(), &new.url)],
-        )?;
-    }
-    if db.webhooks().await?.iter().filter(|hook| hook.account == account).count() >= MAX_PER_ACCOUNT {
-        return Err(Error::Forbidden(format!("an account may have {MAX_PER_ACCOUNT} webhooks; delete one")).into());
-    }
     let (id, endpoint) = (crate::random::id("webhook"), Endpoint::new(new.url));
-    let hook = Webhook {
-        sealed_endpoint: app.node.vault.seal(&id, &endpoint),
-        id,
-        account,
-        created_at: app.node.clock.now(),
-        kinds: new.events,
-    };
-    db.insert_webhook(&hook).await?;
-    db.commit().await?;
+    let hook = app.node.webhooks().create(id, caller.scope(new.account)?, new.events, &endpoint).await?;
     Ok(created(
         true,
         format!("/v1/webhooks/{}", hook.id),
@@ -134,9 +103,7 @@ async fn list_webhooks(caller: Viewer, State(app): Shared) -> Reply<Json<List<We
 #[utoipa::path(delete, path = "/v1/webhooks/{id}", tag = "events", responses((status = 204)))]
 async fn delete_webhook(caller: Operator, State(app): Shared, Path(id): Path<String>) -> Reply<StatusCode> {
     check_exists(&app, &caller, &id).await?;
-    let mut db = app.node.store.write().await?;
-    db.delete_webhook(&id).await?;
-    db.commit().await?;
+    app.node.webhooks().delete(&id).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
@@ -150,7 +117,7 @@ async fn list_deliveries(
 ) -> Reply<Json<List<Delivery>>> {
     check_exists(&app, &caller, &id).await?;
     let limit = limit(paging.limit, 100)?;
-    Ok(List::page(app.node.store.read().await?.deliveries(&id, paging.cursor, limit + 1).await?, limit, |delivery| {
+    Ok(List::page(app.node.webhooks().deliveries(&id, paging.cursor, limit + 1).await?, limit, |delivery| {
         delivery.event.id
     }))
 }
@@ -163,11 +130,6 @@ async fn resend_event(
     Path((id, event)): Path<(String, i64)>,
 ) -> Reply<StatusCode> {
     check_exists(&app, &caller, &id).await?;
-    let mut db = app.node.store.write().await?;
-    if !db.resend(&id, event, app.node.clock.now()).await? {
-        return Err(Error::NotFound(format!("delivery of event {event}")).into());
-    }
-    db.commit().await?;
-    app.node.poke();
+    app.node.webhooks().resend(&id, event).await?;
     Ok(StatusCode::ACCEPTED)
 }

@@ -26,7 +26,6 @@ use crate::net::Networks;
 use crate::node::clock::SystemClock;
 use crate::node::{Node, Parts};
 use crate::secret::Secret;
-use crate::store::access::{Role, Token};
 use crate::store::{Store, Use};
 
 const GOODBYE_PATIENCE: Duration = Duration::from_secs(3);
@@ -81,7 +80,7 @@ impl Serve {
             let node = node.clone();
             let gate = move |key: Secret| {
                 let node = node.clone();
-                async move { node.admit_publisher(&key).await.unwrap_or(false) }.boxed()
+                async move { node.publishers().admit(&key).await.unwrap_or(false) }.boxed()
             };
             duties.spawn(ingest.listen(listener, Arc::new(gate)));
         }
@@ -109,7 +108,7 @@ async fn assemble(config: Config, store: Store) -> anyhow::Result<(Arc<Node>, En
     let settings =
         media::Settings { files_dir: config.files_dir(), cache_dir, cache_bytes, encoders: config.encoders.clone() };
     let engine = Engine::new(settings, networks.clone(), ingest.clone())?;
-    let not_before = store.read().await?.latest_heartbeat().await?;
+    let not_before = store.connect().await?.latest_heartbeat().await?;
     let clock = Arc::new(SystemClock::new(store.server_time().await?, not_before));
     let parts = Parts {
         secret_key: secret_key(&config)?,
@@ -162,25 +161,9 @@ fn secret_key(config: &Config) -> anyhow::Result<Secret> {
 
 /// Also the way back in for an operator who has revoked every admin token.
 async fn issue_first_token(node: &Node) -> anyhow::Result<()> {
-    let mut db = node.store.write().await?;
-    let is_admin = |token: &Token| token.role == Role::Admin && token.account.is_none() && token.revoked_at.is_none();
-    if node.config.admin_token.is_some() || db.tokens().await?.iter().any(is_admin) {
-        return Ok(());
+    let path = node.config.data_dir.join(ADMIN_TOKEN_FILE);
+    if let Some(secret) = node.tokens().issue_first(|secret| write_private(&path, secret)).await? {
+        println!("Admin token, shown once and saved in {}: {secret}", path.display());
     }
-    let (id, name, path) =
-        (crate::random::id("token"), Some("First admin token".to_owned()), node.config.data_dir.join(ADMIN_TOKEN_FILE));
-    let secret = db
-        .issue_token(&Token {
-            id,
-            name,
-            role: Role::Admin,
-            account: None,
-            created_at: node.clock.now(),
-            revoked_at: None,
-        })
-        .await?;
-    write_private(&path, &secret)?;
-    db.commit().await?;
-    println!("Admin token, shown once and saved in {}: {secret}", path.display());
     Ok(())
 }

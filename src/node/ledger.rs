@@ -50,8 +50,8 @@ impl Ledger {
         let mut write = write(self.read_clock(&mut pending));
         let is_report = write.changes.is_empty() && write.events.is_empty();
         let Pending { entries, reports } = &mut *pending;
-        match reports.remove(&write.task).filter(|_| is_report).map(|at| (at, &mut entries[at])) {
-            Some((at, Entry::Task(earlier))) if earlier.epoch == write.epoch => {
+        match reports.remove(&write.task).map(|at| (at, &mut entries[at])) {
+            Some((at, Entry::Task(earlier))) if is_report && earlier.epoch == write.epoch => {
                 std::mem::take(&mut earlier.counts)
                     .into_iter()
                     .for_each(|(key, amount)| *write.counts.entry(key).or_default() += amount);
@@ -88,7 +88,7 @@ impl Ledger {
         let Writer { batches, unconfirmed, known_counters } = &mut *writer;
         let mut stale = BTreeSet::new();
         loop {
-            let mut db = store.write_ledger().await?;
+            let mut db = store.begin_ledger().await?;
             let is_retry = unconfirmed.is_some();
             if is_retry || known_counters.len() > MAX_KNOWN_COUNTERS {
                 known_counters.clear();

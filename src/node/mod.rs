@@ -1,39 +1,46 @@
 //! What runs: one owner per task, the ledger, placement, leases, day close and webhooks.
 //!
-//! Each duty is a method that does one round, such as [`Node::beat`]. [`Node::work`] repeats them in real time, and
-//! simulations call them by hand.
+//! [`Node`] only holds the parts. Each duty is a type that borrows those that it needs, such as [`Node::tasks`] or
+//! [`Node::lease`], and the API reaches the store through these alone. [`Node::work`] repeats their rounds in real
+//! time, and simulations call the rounds by hand.
 
 pub mod accounts;
 pub mod books;
+mod boot;
 pub mod bucket;
+mod changes;
 pub mod clock;
+mod duties;
+mod events;
 pub mod files;
+pub mod lease;
 mod ledger;
 mod meters;
 mod owner;
-mod placement;
+pub mod placement;
 pub mod plans;
-mod rounds;
-mod run;
+pub mod publishers;
 pub mod schedules;
 mod tally;
 pub mod tasks;
+mod tokens;
 pub mod vault;
 pub mod webhooks;
 
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use tokio::sync::{Notify, watch};
+use tokio::sync::watch;
 
 use crate::config::Config;
 use crate::media::{Ingest, Media};
 use crate::net::Networks;
 use crate::secret::Secret;
 use crate::store::Store;
+use boot::Boot;
+use changes::Changes;
 use clock::Clock;
 use plans::Plans;
-use run::Run;
 use vault::Vault;
 
 /// What a node is made of. Simulations supply their own clock and media.
@@ -55,15 +62,14 @@ pub struct Node {
     pub plans: Plans,
     pub bucket: Option<bucket::Bucket>,
     pub tally: tally::Tally,
+    /// Changes whenever any node may have committed something that a reader waits for.
+    pub news: watch::Sender<()>,
+    pub changes: Changes,
     media: Arc<dyn Media>,
     ingest: Ingest,
     networks: Networks,
     /// Replaced if the other nodes have taken this one for dead.
-    run: Mutex<Arc<Run>>,
-    /// Asks for a round of placement now.
-    poked: Notify,
-    /// Changes whenever any node may have committed something that a reader waits for.
-    pub news: watch::Sender<()>,
+    boot: Mutex<Arc<Boot>>,
 }
 
 impl Node {
@@ -72,17 +78,18 @@ impl Node {
         let Parts { config, store, secret_key, clock, media, ingest, networks } = parts;
         let (vault, plans) = (Vault::new(&secret_key), Plans::load(&config.plans_dir())?);
         let bucket = config.files_bucket.as_deref().map(bucket::Bucket::open).transpose()?;
-        let mut db = store.write().await?;
+        let mut db = store.begin().await?;
         vault.check_key(&db.setting_or("key_check", &vault.key_check()).await?)?;
-        let catalog = plans.catalog(&mut db).await?;
+        let catalog = plans.in_force(&mut db).await?;
         db.insert_account(&accounts::default_account(&catalog, clock.now())?).await?;
         for account in db.accounts().await? {
             plans::check_fit(&catalog, &account)?;
         }
         db.commit().await?;
 
-        run::retire_earlier_boots(&store, &config.node_id(), &*clock).await?;
-        let run = Mutex::new(Run::begin(&config, &store, &clock).await?);
+        lease::retire_earlier_boots(&store, &config.node_id(), &*clock).await?;
+        let boot = Mutex::new(Boot::begin(&config, &store, &clock).await?);
+        let news = watch::Sender::default();
         Ok(Arc::new(Self {
             config,
             store,
@@ -91,22 +98,47 @@ impl Node {
             plans,
             bucket,
             tally: Default::default(),
+            changes: Changes::new(news.clone()),
+            news,
             media,
             ingest,
             networks,
-            run,
-            poked: Notify::new(),
-            news: Default::default(),
+            boot,
         }))
     }
 
-    fn run(&self) -> Arc<Run> {
-        self.run.lock().clone()
+    fn boot(&self) -> Arc<Boot> {
+        self.boot.lock().clone()
     }
 
-    /// Says that the store has something new.
-    pub fn poke(&self) {
-        self.poked.notify_one();
-        self.news.send_replace(());
+    // For schedules, files and books, until they are duties of their own.
+    fn run(&self) -> Arc<Boot> {
+        self.boot()
+    }
+
+    async fn admit_task(
+        &self,
+        db: &mut crate::store::Transaction,
+        number: i64,
+        new: tasks::NewTask,
+    ) -> crate::error::Result<(crate::store::tasks::StoredTask, bool)> {
+        self.tasks().admit(db, number, new).await
+    }
+
+    async fn balance_state(
+        &self,
+        db: &mut crate::store::Transaction,
+        account: &crate::store::accounts::Account,
+    ) -> crate::error::Result<(crate::store::accounts::BalanceState, rust_decimal::Decimal)> {
+        self.accounts().balance_state(db, account).await
+    }
+
+    async fn commit_account(
+        &self,
+        db: crate::store::Transaction,
+        account: crate::store::accounts::Account,
+        events: Vec<crate::store::events::NewEvent>,
+    ) -> crate::error::Result<crate::store::accounts::Account> {
+        self.accounts().commit(db, account, events).await
     }
 }

@@ -10,8 +10,8 @@ use super::Node;
 use crate::billing::plan::{Catalog, PlanError};
 use crate::error::{Error, Result};
 use crate::input::Invalid;
-use crate::store::Db;
 use crate::store::accounts::Account;
+use crate::store::{Connection, Store};
 
 /// Names and TOML.
 type Files = Vec<(String, String)>;
@@ -34,7 +34,7 @@ impl Plans {
         Ok(Self { from_folder, cached: Mutex::default() })
     }
 
-    pub async fn catalog(&self, db: &mut Db) -> Result<Arc<Catalog>> {
+    pub async fn in_force(&self, db: &mut Connection) -> Result<Arc<Catalog>> {
         let stored = db.plan_files().await?;
         let mut cached = self.cached.lock();
         if let Some((_, catalog)) = cached.as_ref().filter(|(known, _)| *known == stored) {
@@ -68,15 +68,39 @@ pub fn check_fit(catalog: &Catalog, account: &Account) -> Result<()> {
     Ok(())
 }
 
+/// The plans as operators see and change them.
+#[derive(Clone, Copy)]
+pub struct PlanFiles<'a> {
+    store: &'a Store,
+    plans: &'a Plans,
+}
+
 impl Node {
+    pub fn plan_files(&self) -> PlanFiles<'_> {
+        PlanFiles { store: &self.store, plans: &self.plans }
+    }
+}
+
+impl PlanFiles<'_> {
+    /// The plans that an account may see, or all. Another account's contract prices are not among them.
+    pub(crate) async fn visible_to(&self, account: Option<&str>) -> Result<Catalog> {
+        let mut db = self.store.connect().await?;
+        let mut catalog = self.plans.in_force(&mut db).await?.as_ref().clone();
+        if let Some(account) = account {
+            let calendar = db.account(account).await?.calendar;
+            catalog.retain(|name| Catalog::is_shipped(name) || calendar.terms().iter().any(|term| term.plan == name));
+        }
+        Ok(catalog)
+    }
+
     /// Adds, replaces or (with `None`) removes a plan. Closed bills keep the prices that they had.
-    pub async fn save_plan(&self, name: &str, toml: Option<&str>) -> Result<Catalog> {
+    pub async fn save(&self, name: &str, toml: Option<&str>) -> Result<Catalog> {
         if Catalog::is_shipped(name) || self.plans.from_folder.iter().any(|(known, _)| known == name) {
             return Err(Error::Conflict(format!(
                 "plan {name:?} ships with the service or is in its plans folder; extend it under another name"
             )));
         }
-        let mut db = self.store.write().await?;
+        let mut db = self.store.begin().await?;
         db.lock_admission().await?;
         db.save_plan_file(name, toml).await?;
         let catalog = self.plans.with(&db.plan_files().await?).map_err(|error| match error.plan == name {

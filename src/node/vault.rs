@@ -60,6 +60,10 @@ impl Vault {
         Ok(())
     }
 
+    pub(super) fn ingest_fingerprint(&self, key: &Secret) -> String {
+        self.fingerprint("ingest", key)
+    }
+
     pub fn fingerprint(&self, purpose: &str, secret: &Secret) -> String {
         hex::encode(
             &hmac::sign(&self.fingerprints, format!("{purpose}\n{}", secret.expose()).as_bytes()).as_ref()[..16],

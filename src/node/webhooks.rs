@@ -10,14 +10,22 @@ use serde::{Deserialize, Serialize};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::Node;
-use crate::error::Result;
-use crate::net::{self, Reach};
+use super::accounts::access_of;
+use super::changes::Changes;
+use super::clock::Clock;
+use super::tasks::{check_reach, unknown_account};
+use super::vault::Vault;
+use crate::config::Config;
+use crate::error::{Error, Result};
+use crate::net::{self, Networks, Reach};
 use crate::secret::Secret;
+use crate::store::Store;
 use crate::store::events::Event;
-use crate::store::webhooks::Webhook;
+use crate::store::webhooks::{Delivery, Webhook};
 use crate::task::Address;
 use crate::time::SECOND_MS;
 
+const MAX_PER_ACCOUNT: usize = 20;
 const SECRET_PREFIX: &str = "whsec_";
 const ANSWER_DEADLINE: Duration = Duration::from_secs(10);
 /// If a node dies while sending, another sends again after this long.
@@ -49,55 +57,116 @@ impl Endpoint {
     }
 }
 
+/// Webhooks and their deliveries.
+#[derive(Clone, Copy)]
+pub struct Webhooks<'a> {
+    config: &'a Config,
+    store: &'a Store,
+    clock: &'a dyn Clock,
+    vault: &'a Vault,
+    networks: &'a Networks,
+    changes: &'a Changes,
+}
+
 impl Node {
-    /// Keeps one sender running for each webhook that has work, so that a dead receiver delays only itself.
-    pub(super) async fn deliver_webhooks(self: &Arc<Self>) -> Result<()> {
-        let mut senders: HashMap<String, AbortOnDropHandle<()>> = HashMap::new();
-        let mut news = self.news.subscribe();
-        loop {
-            senders.retain(|_, sender| !sender.is_finished());
-            let busy = self.store.read().await?.webhooks_with_work(self.clock.now()).await?;
-            for id in busy {
-                let node = self.clone();
-                senders.entry(id.clone()).or_insert_with(|| {
-                    AbortOnDropHandle::new(tokio::spawn(async move {
-                        if let Err(error) = node.send_due_events(&id).await {
-                            tracing::warn!(webhook = id, "delivery stopped and will go on: {error}");
-                        }
-                    }))
-                });
-            }
-            tokio::time::sleep(SHORTEST_ROUND).await;
-            let _ = tokio::time::timeout(POLL, news.changed()).await;
+    pub fn webhooks(&self) -> Webhooks<'_> {
+        Webhooks {
+            config: &self.config,
+            store: &self.store,
+            clock: &*self.clock,
+            vault: &self.vault,
+            networks: &self.networks,
+            changes: &self.changes,
         }
+    }
+}
+
+impl Webhooks<'_> {
+    /// One account's, or with `None` all.
+    pub(crate) async fn list(&self, scope: Option<&str>) -> Result<Vec<Webhook>> {
+        let mut hooks = self.store.connect().await?.webhooks().await?;
+        hooks.retain(|hook| scope.is_none() || hook.account.as_deref() == scope);
+        Ok(hooks)
+    }
+
+    pub(crate) fn endpoint_of(&self, hook: &Webhook) -> Result<Endpoint> {
+        self.vault.open(&hook.id, &hook.sealed_endpoint)
+    }
+
+    pub(crate) async fn create(
+        &self,
+        id: String,
+        account: Option<String>,
+        kinds: Vec<String>,
+        endpoint: &Endpoint,
+    ) -> Result<Webhook> {
+        let mut db = self.store.begin().await?;
+        if let Some(account) = &account {
+            let reach = access_of(self.config, &db.account(account).await.map_err(unknown_account)?).reach;
+            check_reach(reach, vec![("url".to_owned(), &endpoint.url)])?;
+        }
+        if db.webhooks().await?.iter().filter(|hook| hook.account == account).count() >= MAX_PER_ACCOUNT {
+            return Err(Error::Forbidden(format!("an account may have {MAX_PER_ACCOUNT} webhooks; delete one")));
+        }
+        let sealed_endpoint = self.vault.seal(&id, endpoint);
+        let hook = Webhook { id, account, created_at: self.clock.now(), kinds, sealed_endpoint };
+        db.insert_webhook(&hook).await?;
+        db.commit().await.map(|()| hook)
+    }
+
+    pub(crate) async fn delete(&self, id: &str) -> Result<()> {
+        let mut db = self.store.begin().await?;
+        db.delete_webhook(id).await?;
+        db.commit().await
+    }
+
+    /// Newest first.
+    pub(crate) async fn deliveries(&self, id: &str, before: Option<i64>, limit: u32) -> Result<Vec<Delivery>> {
+        self.store.connect().await?.deliveries(id, before, limit).await
+    }
+
+    pub(crate) async fn pending_deliveries(&self) -> Result<i64> {
+        self.store.connect().await?.pending_deliveries().await
+    }
+
+    pub(crate) async fn resend(&self, id: &str, event: i64) -> Result<()> {
+        let mut db = self.store.begin().await?;
+        if !db.resend(id, event, self.clock.now()).await? {
+            return Err(Error::NotFound(format!("delivery of event {event}")));
+        }
+        db.commit().await?;
+        self.changes.notify();
+        Ok(())
     }
 
     /// Tries each of a webhook's due deliveries once.
     pub async fn send_due_events(&self, id: &str) -> Result<()> {
-        let mut db = self.store.read().await?;
+        let mut db = self.store.connect().await?;
         let Some(hook) = db.webhooks().await?.into_iter().find(|hook| hook.id == id) else { return Ok(()) };
         drop(db);
         loop {
-            let (mut db, now) = (self.store.write().await?, self.clock.now());
+            let (mut db, now) = (self.store.begin().await?, self.clock.now());
             let Some(mut delivery) = db.claim_delivery(id, now, now + CLAIM_MS).await? else { return Ok(()) };
             let reach = match &hook.account {
-                Some(account) => self.access(&db.account(account).await?).reach,
+                Some(account) => access_of(self.config, &db.account(account).await?).reach,
                 None => Reach::Anywhere,
             };
             db.commit().await?;
             delivery.last_error = self.post(&hook, reach, &delivery.event).await.err();
             let (now, wait) = (self.clock.now(), RETRY_SECONDS.get(delivery.attempts as usize - 1));
-            delivery.next_attempt_at =
-                wait.filter(|_| delivery.last_error.is_some()).map(|seconds| now + seconds * SECOND_MS);
-            delivery.delivered_at = delivery.last_error.is_none().then_some(now).or(delivery.delivered_at);
-            let mut db = self.store.write().await?;
+            if delivery.last_error.is_some() {
+                delivery.next_attempt_at = wait.map(|seconds| now + seconds * SECOND_MS);
+            } else {
+                (delivery.next_attempt_at, delivery.delivered_at) = (None, Some(now));
+            }
+            let mut db = self.store.begin().await?;
             db.save_delivery(id, &delivery).await?;
             db.commit().await?;
         }
     }
 
     async fn post(&self, hook: &Webhook, reach: Reach, event: &Event) -> Result<(), String> {
-        let endpoint: Endpoint = self.vault.open(&hook.id, &hook.sealed_endpoint).map_err(|error| error.to_string())?;
+        let endpoint = self.endpoint_of(hook).map_err(|error| error.to_string())?;
         let url = endpoint.url.expose().parse().map_err(|error| format!("bad URL: {error}"))?;
         let (id, seconds) = (format!("event-{}", event.id), self.clock.now().ms() / SECOND_MS);
         let body = serde_json::to_string(event).map_err(|error| error.to_string())?;
@@ -117,5 +186,27 @@ impl Node {
             status if status.is_success() => Ok(()),
             status => Err(format!("the receiver answered HTTP {status}")),
         }
+    }
+}
+
+/// Keeps one sender running for each webhook that has work, so that a dead receiver delays only itnode.
+pub(super) async fn deliver(node: &Arc<Node>) -> Result<()> {
+    let mut senders: HashMap<String, AbortOnDropHandle<()>> = HashMap::new();
+    let mut news = node.changes.subscribe();
+    loop {
+        senders.retain(|_, sender| !sender.is_finished());
+        let busy = node.store.connect().await?.webhooks_with_work(node.clock.now()).await?;
+        for id in busy {
+            let node = node.clone();
+            senders.entry(id.clone()).or_insert_with(|| {
+                AbortOnDropHandle::new(tokio::spawn(async move {
+                    if let Err(error) = node.webhooks().send_due_events(&id).await {
+                        tracing::warn!(webhook = id, "delivery stopped and will go on: {error}");
+                    }
+                }))
+            });
+        }
+        tokio::time::sleep(SHORTEST_ROUND).await;
+        let _ = tokio::time::timeout(POLL, news.changed()).await;
     }
 }

@@ -3,8 +3,8 @@
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::Db;
 use super::sql::{Row, json, sql};
+use super::{Connection, Transaction};
 use crate::error::Result;
 use crate::input::named_enum;
 use crate::time::Timestamp;
@@ -54,7 +54,30 @@ fn read_token(row: &Row) -> Result<Token> {
     Ok(Token { id, name, role, account, created_at: row.get("created_ms")?, revoked_at: row.get("revoked_ms")? })
 }
 
-impl Db {
+impl Connection {
+    pub async fn valid_token(&mut self, hash: &str) -> Result<Option<Token>> {
+        self.one(sql!("SELECT * FROM tokens WHERE hash = $1 AND revoked_ms IS NULL", hash), read_token).await
+    }
+
+    pub async fn tokens(&mut self) -> Result<Vec<Token>> {
+        self.all(sql!("SELECT * FROM tokens ORDER BY created_ms, id"), read_token).await
+    }
+
+    /// Newest first.
+    pub async fn audit_entries(
+        &mut self,
+        account: Option<&str>,
+        before: Option<i64>,
+        limit: u32,
+    ) -> Result<Vec<AuditEntry>> {
+        let mut query = sql!("SELECT entry FROM audit WHERE id < $1", before.unwrap_or(i64::MAX));
+        query.push_some(" AND account = ?", account);
+        query.push(" ORDER BY id DESC LIMIT ?", limit);
+        self.all(query, |row| row.json(0)).await
+    }
+}
+
+impl Transaction {
     /// Stores the token and returns its secret, which is not kept.
     pub async fn issue_token(&mut self, token: &Token) -> Result<String> {
         let secret = format!("rm_{}", hex::encode(crate::random::bytes::<24>()));
@@ -62,14 +85,6 @@ impl Db {
         self.run(sql!(insert, token.id, token_hash(&secret), token.name, token.role, token.account, token.created_at))
             .await?;
         Ok(secret)
-    }
-
-    pub async fn valid_token(&mut self, hash: &str) -> Result<Option<Token>> {
-        self.one(sql!("SELECT * FROM tokens WHERE hash = $1 AND revoked_ms IS NULL", hash), read_token).await
-    }
-
-    pub async fn tokens(&mut self) -> Result<Vec<Token>> {
-        self.all(sql!("SELECT * FROM tokens ORDER BY created_ms, id"), read_token).await
     }
 
     pub async fn revoke_token(&mut self, id: &str, now: Timestamp) -> Result<()> {
@@ -86,18 +101,5 @@ impl Db {
         ))
         .await
         .map(drop)
-    }
-
-    /// Newest first.
-    pub async fn audit_entries(
-        &mut self,
-        account: Option<&str>,
-        before: Option<i64>,
-        limit: u32,
-    ) -> Result<Vec<AuditEntry>> {
-        let mut query = sql!("SELECT entry FROM audit WHERE id < $1", before.unwrap_or(i64::MAX));
-        query.push_some(" AND account = ?", account);
-        query.push(" ORDER BY id DESC LIMIT ?", limit);
-        self.all(query, |row| row.json(0)).await
     }
 }

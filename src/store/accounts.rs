@@ -6,8 +6,8 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::Db;
 use super::sql::{Row, json, sql};
+use super::{Connection, Transaction};
 use crate::billing::arrears::Arrears;
 use crate::billing::calendar::Calendar;
 use crate::billing::package::Package;
@@ -115,11 +115,58 @@ fn found(account: Option<Account>, id: &str) -> Result<Account> {
     account.ok_or_else(|| Error::NotFound(format!("account {id:?}")))
 }
 
-impl Db {
+impl Connection {
     pub async fn account(&mut self, id: &str) -> Result<Account> {
         found(self.one(sql!("SELECT * FROM accounts WHERE id = $1", id), read_account).await?, id)
     }
 
+    pub async fn accounts(&mut self) -> Result<Vec<Account>> {
+        self.all(sql!("SELECT * FROM accounts ORDER BY id"), read_account).await
+    }
+
+    /// Whether any usage or money has been recorded for the account.
+    pub async fn has_history(&mut self, account: &str) -> Result<bool> {
+        let tables = ["intervals", "imports", "payments"]
+            .map(|table| format!("EXISTS (SELECT 1 FROM {table} WHERE account = $1)"));
+        Ok(self
+            .value::<String>(sql!(
+                format!("SELECT id FROM accounts WHERE id = $1 AND ({})", tables.join(" OR ")),
+                account
+            ))
+            .await?
+            .is_some())
+    }
+
+    pub async fn payment<P: Payment>(&mut self, account: &str, id: &str) -> Result<Option<P>> {
+        self.one(
+            sql!("SELECT content FROM payments WHERE account = $1 AND kind = $2 AND id = $3", account, P::KIND, id),
+            |row| row.json(0),
+        )
+        .await
+    }
+
+    /// Oldest first. Credits that a closed bill carries are left out.
+    pub async fn payments<P: Payment>(&mut self, account: &str) -> Result<Vec<P>> {
+        let query = "SELECT content FROM payments WHERE account = $1 AND kind = $2 AND posted_day IS NULL ORDER BY created_ms, id";
+        self.all(sql!(query, account, P::KIND), |row| row.json(0)).await
+    }
+
+    /// Top-ups less closed bills.
+    pub async fn balance(&mut self, account: &str) -> Result<Decimal> {
+        let paid: Decimal = self.payments::<TopUp>(account).await?.iter().map(|top_up| top_up.amount.0).sum();
+        let billed = self
+            .values::<Decimal>(sql!("SELECT total FROM bills WHERE account = $1 AND total <> '0'", account))
+            .await?;
+        Ok(billed.into_iter().fold(paid, Decimal::saturating_sub).normalize())
+    }
+
+    /// Names and TOML.
+    pub async fn plan_files(&mut self) -> Result<Vec<(String, String)>> {
+        self.all(sql!("SELECT name, toml FROM plans ORDER BY name"), |row| Ok((row.get(0)?, row.get(1)?))).await
+    }
+}
+
+impl Transaction {
     /// Raises the revision, so that other writers wait and a close that has already rated the day starts over.
     pub async fn lock_account(&mut self, id: &str) -> Result<Account> {
         found(
@@ -127,10 +174,6 @@ impl Db {
                 .await?,
             id,
         )
-    }
-
-    pub async fn accounts(&mut self) -> Result<Vec<Account>> {
-        self.all(sql!("SELECT * FROM accounts ORDER BY id"), read_account).await
     }
 
     /// False if the id is taken.
@@ -155,27 +198,6 @@ impl Db {
         .map(drop)
     }
 
-    /// Whether any usage or money has been recorded for the account.
-    pub async fn has_history(&mut self, account: &str) -> Result<bool> {
-        let tables = ["intervals", "imports", "payments"]
-            .map(|table| format!("EXISTS (SELECT 1 FROM {table} WHERE account = $1)"));
-        Ok(self
-            .value::<String>(sql!(
-                format!("SELECT id FROM accounts WHERE id = $1 AND ({})", tables.join(" OR ")),
-                account
-            ))
-            .await?
-            .is_some())
-    }
-
-    pub async fn payment<P: Payment>(&mut self, account: &str, id: &str) -> Result<Option<P>> {
-        self.one(
-            sql!("SELECT content FROM payments WHERE account = $1 AND kind = $2 AND id = $3", account, P::KIND, id),
-            |row| row.json(0),
-        )
-        .await
-    }
-
     pub async fn add_payment<P: Payment>(
         &mut self,
         account: &str,
@@ -185,26 +207,6 @@ impl Db {
     ) -> Result<()> {
         let insert = "INSERT INTO payments (account, kind, id, created_ms, content) VALUES ($1, $2, $3, $4, $5)";
         self.run(sql!(insert, account, P::KIND, id, now, json(payment))).await.map(drop)
-    }
-
-    /// Oldest first. Credits that a closed bill carries are left out.
-    pub async fn payments<P: Payment>(&mut self, account: &str) -> Result<Vec<P>> {
-        let query = "SELECT content FROM payments WHERE account = $1 AND kind = $2 AND posted_day IS NULL ORDER BY created_ms, id";
-        self.all(sql!(query, account, P::KIND), |row| row.json(0)).await
-    }
-
-    /// Top-ups less closed bills.
-    pub async fn balance(&mut self, account: &str) -> Result<Decimal> {
-        let paid: Decimal = self.payments::<TopUp>(account).await?.iter().map(|top_up| top_up.amount.0).sum();
-        let billed = self
-            .values::<Decimal>(sql!("SELECT total FROM bills WHERE account = $1 AND total <> '0'", account))
-            .await?;
-        Ok(billed.into_iter().fold(paid, Decimal::saturating_sub).normalize())
-    }
-
-    /// Names and TOML.
-    pub async fn plan_files(&mut self) -> Result<Vec<(String, String)>> {
-        self.all(sql!("SELECT name, toml FROM plans ORDER BY name"), |row| Ok((row.get(0)?, row.get(1)?))).await
     }
 
     /// `None` removes it.

@@ -4,9 +4,9 @@ use ring::digest::{SHA256, digest};
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::Db;
 use super::sql::sql;
 use super::tasks::{SELECT, StoredTask};
+use super::{Connection, Transaction};
 use crate::error::Result;
 use crate::task::lifecycle::{Phase, State};
 use crate::time::{SECOND_MS, Timestamp};
@@ -33,20 +33,7 @@ pub struct Boot {
     pub heartbeat_at: Timestamp,
 }
 
-impl Db {
-    pub async fn insert_boot(&mut self, boot: &Boot) -> Result<()> {
-        self.run(sql!(
-            "INSERT INTO boots (id, node, region, capacity, started_ms, heartbeat_ms) VALUES ($1, $2, $3, $4, $5, $5)",
-            boot.id,
-            boot.node,
-            boot.region,
-            boot.capacity,
-            boot.started_at
-        ))
-        .await
-        .map(drop)
-    }
-
+impl Connection {
     pub async fn boots(&mut self) -> Result<Vec<Boot>> {
         let query = sql!(
             "SELECT id, node, region, capacity, used, draining, started_ms, heartbeat_ms FROM boots ORDER BY node, id"
@@ -67,6 +54,29 @@ impl Db {
         .await
     }
 
+    /// No clock may start before this, or a task's new time would overlap its old.
+    pub async fn latest_heartbeat(&mut self) -> Result<Timestamp> {
+        let query = sql!(
+            "SELECT MAX(at) FROM (SELECT heartbeat_ms AS at FROM boots UNION ALL SELECT value FROM sequences WHERE name = 'clock') AS times"
+        );
+        Ok(self.value::<Option<Timestamp>>(query).await?.flatten().unwrap_or_default())
+    }
+}
+
+impl Transaction {
+    pub async fn insert_boot(&mut self, boot: &Boot) -> Result<()> {
+        self.run(sql!(
+            "INSERT INTO boots (id, node, region, capacity, started_ms, heartbeat_ms) VALUES ($1, $2, $3, $4, $5, $5)",
+            boot.id,
+            boot.node,
+            boot.region,
+            boot.capacity,
+            boot.started_at
+        ))
+        .await
+        .map(drop)
+    }
+
     /// Holds off anyone who would retire the boot. False if that has already happened.
     pub async fn lock_boot(&mut self, id: &str) -> Result<bool> {
         Ok(self.run(sql!("UPDATE boots SET batch = batch WHERE id = $1", id)).await? > 0)
@@ -75,14 +85,6 @@ impl Db {
     pub async fn set_draining(&mut self, node: &str, draining: bool) -> Result<bool> {
         let found = self.run(sql!("UPDATE boots SET draining = $2 WHERE node = $1", node, draining)).await? > 0;
         self.announce().await.map(|()| found)
-    }
-
-    /// No clock may start before this, or a task's new time would overlap its old.
-    pub async fn latest_heartbeat(&mut self) -> Result<Timestamp> {
-        let query = sql!(
-            "SELECT MAX(at) FROM (SELECT heartbeat_ms AS at FROM boots UNION ALL SELECT value FROM sequences WHERE name = 'clock') AS times"
-        );
-        Ok(self.value::<Option<Timestamp>>(query).await?.flatten().unwrap_or_default())
     }
 
     /// Ends a boot's open time at its last heartbeat and frees its tasks, unless it has beaten since `silent_since`.

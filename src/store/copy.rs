@@ -16,12 +16,12 @@ impl Store {
         if self.is_shared() {
             return Err(anyhow!("this store is PostgreSQL; back it up with pg_dump").into());
         }
-        self.read().await?.run(sql!("VACUUM INTO $1", file.to_string_lossy().as_ref())).await.map(drop)
+        self.connect().await?.each(sql!("VACUUM INTO $1", file.to_string_lossy().as_ref()), &mut |_| Ok(())).await
     }
 
     /// Copies every row of this SQLite store into an empty PostgreSQL one, all or nothing.
     pub async fn copy_into(&self, target: &Self, mut progress: impl FnMut(&str, u64)) -> Result<()> {
-        let (mut source, mut target) = (self.write().await?, target.write().await?);
+        let (mut source, mut target) = (self.begin().await?, target.begin().await?);
         if !target.accounts().await?.is_empty() {
             return Err(Error::Conflict("the PostgreSQL database already has accounts; use an empty one".to_owned()));
         }

@@ -1,27 +1,55 @@
 //! What has happened, in commit order. An event is written in the same transaction as its change.
 
+use chrono::NaiveDate;
+use rust_decimal::Decimal;
 use serde::Serialize;
 use serde_json::Value;
 use utoipa::ToSchema;
 
-use super::Db;
 use super::sql::{Row, cells, json, sql};
+use super::{Connection, Transaction};
+use crate::billing::arrears::Stage;
 use crate::error::Result;
+use crate::task::lifecycle::State;
+use crate::task::status::{OnAir, OutputState};
 use crate::time::Timestamp;
 
-pub const EVENT_KINDS: [&str; 10] = [
-    "task.state_changed",
-    "target.state_changed",
-    "source.switched",
-    "playlist.item_started",
-    "playlist.item_skipped",
-    "recording.finished",
-    "schedule.run_skipped",
-    "bill.closed",
-    "account.low_balance",
-    "account.arrears",
-];
+/// Gives each kind of event its one name, for the wire and for webhooks' filters.
+macro_rules! events {
+    ($($variant:ident = $kind:literal { $($field:ident: $type:ty),+ },)+) => {
+        /// What happened. A variant's fields are the event's `data`.
+        #[derive(Clone, Debug, PartialEq, Serialize)]
+        #[serde(untagged)]
+        pub(crate) enum EventData {
+            $($variant { $($field: $type),+ },)+
+        }
 
+        impl EventData {
+            pub fn kind(&self) -> &'static str {
+                match self {
+                    $(Self::$variant { .. } => $kind,)+
+                }
+            }
+        }
+
+        pub const EVENT_KINDS: [&str; [$($kind),+].len()] = [$($kind),+];
+    };
+}
+
+events! {
+    TaskStateChanged = "task.state_changed" { state: State, previous_state: State, billable: bool, reason: Option<String> },
+    TargetStateChanged = "target.state_changed" { target: String, state: OutputState, error: Option<String> },
+    SourceSwitched = "source.switched" { on_air: OnAir, reason: String },
+    ItemStarted = "playlist.item_started" { index: usize, pass: u32 },
+    ItemSkipped = "playlist.item_skipped" { index: usize, reason: String },
+    RecordingFinished = "recording.finished" { file: String },
+    RunSkipped = "schedule.run_skipped" { schedule: String, start_at: Timestamp, reason: String },
+    BillClosed = "bill.closed" { day: NaiveDate, total: Decimal, currency: String, complete: bool },
+    LowBalance = "account.low_balance" { balance: Decimal, currency: String, stage: Stage },
+    Arrears = "account.arrears" { balance: Decimal, currency: String, stage: Stage },
+}
+
+/// An event in the form in which it is stored.
 #[derive(Clone, Debug)]
 pub struct NewEvent {
     pub time: Timestamp,
@@ -29,6 +57,16 @@ pub struct NewEvent {
     pub account: String,
     pub task: Option<String>,
     pub data: Value,
+}
+
+impl NewEvent {
+    pub(crate) fn of_account(time: Timestamp, account: &str, data: EventData) -> Self {
+        Self { time, kind: data.kind(), account: account.to_owned(), task: None, data: serde_json::json!(data) }
+    }
+
+    pub(crate) fn of_task(time: Timestamp, account: &str, task: &str, data: EventData) -> Self {
+        Self { task: Some(task.to_owned()), ..Self::of_account(time, account, data) }
+    }
 }
 
 #[derive(Clone, Debug, Serialize, ToSchema)]
@@ -60,7 +98,23 @@ impl Event {
     }
 }
 
-impl Db {
+impl Connection {
+    pub async fn events(&mut self, filter: &EventFilter, limit: u32) -> Result<Vec<Event>> {
+        let mut query = sql!("SELECT * FROM events WHERE id > $1", filter.after.unwrap_or(0));
+        query.push_some(" AND id < ?", filter.before);
+        query.push_some(" AND account = ?", filter.account.as_ref());
+        query.push_some(" AND task = ?", filter.task.as_ref());
+        query.push_some(" AND kind = ?", filter.kind.as_ref());
+        query.push(if filter.after.is_some() { " ORDER BY id LIMIT ?" } else { " ORDER BY id DESC LIMIT ?" }, limit);
+        self.all(query, Event::read).await
+    }
+
+    pub async fn latest_event_id(&mut self) -> Result<i64> {
+        Ok(self.value(sql!("SELECT value FROM sequences WHERE name = 'events'")).await?.unwrap_or(0))
+    }
+}
+
+impl Transaction {
     /// Call it last in a transaction: other writers of events wait from here until the commit.
     pub async fn add_events(&mut self, events: &[NewEvent]) -> Result<()> {
         if events.is_empty() {
@@ -80,20 +134,6 @@ impl Db {
         ))
         .await?;
         self.announce().await
-    }
-
-    pub async fn events(&mut self, filter: &EventFilter, limit: u32) -> Result<Vec<Event>> {
-        let mut query = sql!("SELECT * FROM events WHERE id > $1", filter.after.unwrap_or(0));
-        query.push_some(" AND id < ?", filter.before);
-        query.push_some(" AND account = ?", filter.account.as_ref());
-        query.push_some(" AND task = ?", filter.task.as_ref());
-        query.push_some(" AND kind = ?", filter.kind.as_ref());
-        query.push(if filter.after.is_some() { " ORDER BY id LIMIT ?" } else { " ORDER BY id DESC LIMIT ?" }, limit);
-        self.all(query, Event::read).await
-    }
-
-    pub async fn latest_event_id(&mut self) -> Result<i64> {
-        Ok(self.value(sql!("SELECT value FROM sequences WHERE name = 'events'")).await?.unwrap_or(0))
     }
 
     /// Removes some of the old events, with their deliveries, and says whether there may be more.

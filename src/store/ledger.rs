@@ -2,10 +2,8 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 
-use serde_json::json as json_value;
-
-use super::Db;
-use super::events::NewEvent;
+use super::Transaction;
+use super::events::{EventData, NewEvent};
 use super::sql::{Sql, cells, json, sql};
 use crate::error::Result;
 use crate::metering::{Dimensions, Meter, Series};
@@ -81,7 +79,7 @@ pub struct Committed {
     pub stale: BTreeSet<(String, i64)>,
 }
 
-impl Db {
+impl Transaction {
     /// `known_counters` spares inserts. The caller must clear it if the transaction does not commit.
     pub async fn write_batch(&mut self, batch: &Batch, known_counters: &mut HashSet<String>) -> Result<Committed> {
         let lock = sql!(
@@ -201,7 +199,8 @@ impl Db {
         });
         let (since, billable, deadline, previous, account): (Timestamp, _, _, _, String) =
             open.await?.ok_or_else(|| anyhow::anyhow!("task {task} has vanished"))?;
-        let at = earliest(Some(phase.since), deadline.filter(|_| billable)).unwrap_or(phase.since).max(since);
+        let limit = if billable { deadline } else { None };
+        let at = earliest(Some(phase.since), limit).unwrap_or(phase.since).max(since);
         self.run(sql!(
             "INSERT INTO timeline (task, start_ms, end_ms, state, billable, reason)
              SELECT id, since_ms, $2, state, billable, reason FROM tasks WHERE id = $1 AND since_ms < $2",
@@ -217,8 +216,9 @@ impl Db {
         if phase.state == State::Ended {
             self.run(sql!("DELETE FROM reservations WHERE task = $1", task)).await?;
         }
-        let data = json_value!({"state": phase.state, "previous_state": previous, "billable": phase.billable, "reason": phase.reason});
-        Ok(NewEvent { time: at, kind: "task.state_changed", account, task: Some(task.to_owned()), data })
+        let Phase { state, billable, reason, .. } = phase.clone();
+        let data = EventData::TaskStateChanged { state, previous_state: previous, billable, reason };
+        Ok(NewEvent::of_task(at, &account, task, data))
     }
 
     pub(super) async fn close_open_intervals(&mut self, boot: &str, at: Timestamp) -> Result<()> {

@@ -5,6 +5,7 @@ pub mod accounts;
 pub mod bills;
 pub mod boots;
 pub(crate) mod clock;
+mod connection;
 mod copy;
 mod counts;
 pub mod events;
@@ -28,11 +29,13 @@ use sqlx::migrate::{Migration, MigrationType, Migrator};
 use sqlx::postgres::{PgConnectOptions, PgListener, PgPool, PgPoolOptions};
 use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqlitePool, SqlitePoolOptions, SqliteSynchronous};
 
-pub use sql::Db;
+pub use crate::released::store::Db;
+pub use connection::{Connection, Transaction};
 
 use crate::error::Result;
 use crate::time::Timestamp;
-use sql::{Connection, sql};
+use connection::Link;
+use sql::sql;
 
 /// Never edit one that has been released; add another.
 const MIGRATIONS: [(&str, &str); 1] = [("start", include_str!("../../migrations/0001_start.sql"))];
@@ -44,6 +47,7 @@ pub struct Store {
     pools: Pools,
     /// Held by the one service that may use a SQLite file.
     _lock: Option<Arc<File>>,
+    is_shared: bool,
 }
 
 #[derive(Clone)]
@@ -66,39 +70,55 @@ impl Store {
     pub async fn open(url: &str, purpose: Use) -> anyhow::Result<Self> {
         let store = match url.split_once(':') {
             Some(("sqlite", path)) => {
-                Self::open_sqlite(Path::new(path.strip_prefix("//").unwrap_or(path)), purpose).await?
+                Self::open_sqlite(Path::new(path.strip_prefix("//").unwrap_or(path)), purpose, SqliteSynchronous::Full)
+                    .await?
             }
             Some(("postgres" | "postgresql", _)) => Self::open_postgres(url).await?,
             _ => bail!("database_url must start with sqlite: or postgres://"),
         };
         if purpose == Use::Serve {
-            let numbered = (1..).zip(MIGRATIONS);
-            let migrations = numbered.map(|(n, (name, text))| {
-                Migration::new(n, name.into(), MigrationType::Simple, text.into_sql_str(), false)
-            });
-            let migrator = Migrator::with_migrations(migrations.collect());
-            let migrated = match &store.pools {
-                Pools::Sqlite { writer, .. } => migrator.run(writer).await,
-                Pools::Postgres { pool, .. } => migrator.run(pool).await,
-            };
-            migrated.context("cannot bring the store up to date; was it last used by a newer release?")?;
+            store.migrate().await?;
         }
         Ok(store)
     }
 
-    async fn open_sqlite(path: &Path, purpose: Use) -> anyhow::Result<Self> {
+    /// A SQLite store in `dir` that never waits for the disk. Nodes that are given clones of it behave as a cluster.
+    #[cfg(test)]
+    pub(crate) async fn shared_in(dir: &Path) -> anyhow::Result<Self> {
+        let store = Self::open_sqlite(&dir.join("relaymeter.db"), Use::Serve, SqliteSynchronous::Off).await?;
+        store.migrate().await?;
+        Ok(Self { is_shared: true, ..store })
+    }
+
+    async fn migrate(&self) -> anyhow::Result<()> {
+        let migrations = (1..).zip(MIGRATIONS).map(|(number, (name, text))| {
+            Migration::new(number, name.into(), MigrationType::Simple, text.into_sql_str(), false)
+        });
+        let migrator = Migrator::with_migrations(migrations.collect());
+        let migrated = match &self.pools {
+            Pools::Sqlite { writer, .. } => migrator.run(writer).await,
+            Pools::Postgres { pool, .. } => migrator.run(pool).await,
+        };
+        migrated.context("cannot bring the store up to date; was it last used by a newer release?")
+    }
+
+    async fn open_sqlite(path: &Path, purpose: Use, syncing: SqliteSynchronous) -> anyhow::Result<Self> {
         let lock = if purpose == Use::Serve { Some(Arc::new(lock_beside(path)?)) } else { None };
         let options = SqliteConnectOptions::new()
             .filename(path)
             .create_if_missing(purpose == Use::Serve)
             .journal_mode(SqliteJournalMode::Wal)
-            .synchronous(SqliteSynchronous::Full);
+            .synchronous(syncing);
         let pool = |size| {
             SqlitePoolOptions::new().max_connections(size).acquire_timeout(ACQUIRE_DEADLINE).test_before_acquire(false)
         };
         let writer =
             pool(1).connect_with(options.clone()).await.with_context(|| format!("cannot open {}", path.display()))?;
-        Ok(Self { pools: Pools::Sqlite { readers: pool(6).connect_lazy_with(options), writer }, _lock: lock })
+        Ok(Self {
+            pools: Pools::Sqlite { readers: pool(6).connect_lazy_with(options), writer },
+            _lock: lock,
+            is_shared: false,
+        })
     }
 
     async fn open_postgres(url: &str) -> anyhow::Result<Self> {
@@ -111,46 +131,49 @@ impl Store {
         let sized = |size| PgPoolOptions::new().max_connections(size).acquire_timeout(ACQUIRE_DEADLINE);
         let pool = sized(12).connect_with(options.clone()).await;
         let pool = pool.with_context(|| format!("cannot reach PostgreSQL at {place}"))?;
-        Ok(Self { pools: Pools::Postgres { pool, ledger: sized(3).connect_lazy_with(options) }, _lock: None })
+        Ok(Self {
+            pools: Pools::Postgres { pool, ledger: sized(3).connect_lazy_with(options) },
+            _lock: None,
+            is_shared: true,
+        })
     }
 
     /// Whether other nodes may be using it too.
     pub fn is_shared(&self) -> bool {
-        matches!(self.pools, Pools::Postgres { .. })
+        self.is_shared
     }
 
-    pub async fn read(&self) -> Result<Db> {
-        Ok(Db(match &self.pools {
-            Pools::Sqlite { readers, .. } => Connection::Sqlite(readers.acquire().await?),
-            Pools::Postgres { pool, .. } => Connection::Postgres(pool.acquire().await?),
+    pub async fn connect(&self) -> Result<Connection> {
+        Ok(Connection(match &self.pools {
+            Pools::Sqlite { readers, .. } => Link::Sqlite(readers.acquire().await?),
+            Pools::Postgres { pool, .. } => Link::Postgres(pool.acquire().await?),
         }))
     }
 
-    /// Begins a transaction, which is rolled back unless [`Db::commit`] is called.
-    pub async fn write(&self) -> Result<Db> {
-        Ok(Db(match &self.pools {
-            Pools::Sqlite { writer, .. } => Connection::SqliteWriting(writer.begin_with("BEGIN IMMEDIATE").await?),
-            Pools::Postgres { pool, .. } => Connection::PostgresWriting(pool.begin().await?),
-        }))
+    pub async fn begin(&self) -> Result<Transaction> {
+        Ok(Transaction(Connection(match &self.pools {
+            Pools::Sqlite { writer, .. } => Link::SqliteWriting(writer.begin_with("BEGIN IMMEDIATE").await?),
+            Pools::Postgres { pool, .. } => Link::PostgresWriting(pool.begin().await?),
+        })))
     }
 
-    /// As [`Store::write`], for the one writer of a node's heartbeat.
-    pub async fn write_ledger(&self) -> Result<Db> {
+    /// As [`Store::begin`], for the one writer of a node's heartbeat.
+    pub(crate) async fn begin_ledger(&self) -> Result<Transaction> {
         match &self.pools {
-            Pools::Sqlite { .. } => self.write().await,
-            Pools::Postgres { ledger, .. } => Ok(Db(Connection::PostgresWriting(ledger.begin().await?))),
+            Pools::Sqlite { .. } => self.begin().await,
+            Pools::Postgres { ledger, .. } => Ok(Transaction(Connection(Link::PostgresWriting(ledger.begin().await?)))),
         }
     }
 
     /// The database server's clock, if there is a server.
     pub async fn server_time(&self) -> Result<Option<Timestamp>> {
-        if !self.is_shared() {
+        if matches!(self.pools, Pools::Sqlite { .. }) {
             return Ok(None);
         }
-        self.read().await?.value(sql!("SELECT CAST(EXTRACT(EPOCH FROM clock_timestamp()) * 1000 AS BIGINT)")).await
+        self.connect().await?.value(sql!("SELECT CAST(EXTRACT(EPOCH FROM clock_timestamp()) * 1000 AS BIGINT)")).await
     }
 
-    /// Calls `heard` whenever any node has called [`Db::announce`]. Returns when the connection is lost.
+    /// Calls `heard` whenever any node has called [`Transaction::announce`]. Returns when the connection is lost.
     pub async fn listen(&self, heard: impl Fn()) -> Result<()> {
         let Pools::Postgres { pool, .. } = &self.pools else { return std::future::pending().await };
         let mut listener = PgListener::connect_with(pool).await?;
@@ -169,7 +192,22 @@ impl Store {
     }
 }
 
-impl Db {
+impl Connection {
+    /// Also `None` in a database that no service has started on.
+    pub async fn setting(&mut self, name: &str) -> Result<Option<String>> {
+        if self.is_postgres()
+            && self
+                .value::<String>(sql!("SELECT relname::text FROM pg_class WHERE oid = to_regclass('settings')"))
+                .await?
+                .is_none()
+        {
+            return Ok(None);
+        }
+        self.value(sql!("SELECT value FROM settings WHERE name = $1", name)).await
+    }
+}
+
+impl Transaction {
     /// Tells the other nodes, once this transaction commits, that there is something to look at.
     pub async fn announce(&mut self) -> Result<()> {
         if self.is_postgres() {
@@ -183,19 +221,6 @@ impl Db {
         self.run(sql!("INSERT INTO settings (name, value) VALUES ($1, $2) ON CONFLICT DO NOTHING", name, proposed))
             .await?;
         Ok(self.setting(name).await?.unwrap_or_default())
-    }
-
-    /// Also `None` in a database that no service has started on.
-    pub async fn setting(&mut self, name: &str) -> Result<Option<String>> {
-        if self.is_postgres()
-            && self
-                .value::<String>(sql!("SELECT relname::text FROM pg_class WHERE oid = to_regclass('settings')"))
-                .await?
-                .is_none()
-        {
-            return Ok(None);
-        }
-        self.value(sql!("SELECT value FROM settings WHERE name = $1", name)).await
     }
 
     /// Takes `count` numbers and returns the first. Other writers wait here until this transaction ends.

@@ -1,8 +1,8 @@
 //! Finding dormant tasks that need a node, and taking them.
 
-use super::Db;
 use super::sql::{Row, Sql, cells, sql};
 use super::tasks::{Request, SELECT, StoredTask};
+use super::{Connection, Transaction};
 use crate::error::Result;
 use crate::time::Timestamp;
 
@@ -21,7 +21,7 @@ fn candidate(row: &Row) -> Result<Candidate> {
     Ok(Candidate { id: row.get(0)?, region: row.get(1)?, load: row.get(2)?, successor: row.get(3)? })
 }
 
-impl Db {
+impl Connection {
     /// Tasks that want to run by `until` and would fit here. Ingest tasks go to their publisher instead.
     pub async fn due_tasks(&mut self, until: Timestamp, region: &str, room: u32) -> Result<Vec<Candidate>> {
         let conditions = "wake_ms <= $1 AND ingest_fingerprint IS NULL AND COALESCE(region, $2) = $2 AND weight <= $3";
@@ -67,16 +67,6 @@ impl Db {
         self.all(sql!(query, now, MAX_AT_ONCE), candidate).await
     }
 
-    /// Starts a new epoch, unless another boot has the task or is taking it. The caller holds its own boot's lock.
-    pub async fn claim(&mut self, id: &str, boot: &str, now: Timestamp) -> Result<Option<StoredTask>> {
-        let skip = if self.is_postgres() { " FOR NO KEY UPDATE SKIP LOCKED" } else { "" };
-        let query = format!(
-            "UPDATE tasks SET boot = $2, epoch = epoch + 1, claimed_ms = $3, wake_ms = NULL, successor = NULL
-             WHERE id IN (SELECT id FROM tasks WHERE id = $1 AND boot IS NULL{skip})"
-        );
-        if self.run(sql!(query, id, boot, now)).await? == 0 { Ok(None) } else { self.task(id).await }
-    }
-
     pub async fn owned_task(&mut self, id: &str, boot: &str) -> Result<Option<StoredTask>> {
         self.one(sql!(format!("{SELECT} WHERE tasks.id = $1 AND boot = $2"), id, boot), StoredTask::read).await
     }
@@ -92,6 +82,18 @@ impl Db {
 
     pub async fn tasks_seeking_successor(&mut self) -> Result<Vec<Candidate>> {
         self.all(sql!(format!("{CANDIDATE} WHERE successor = '' LIMIT $1"), MAX_AT_ONCE), candidate).await
+    }
+}
+
+impl Transaction {
+    /// Starts a new epoch, unless another boot has the task or is taking it. The caller holds its own boot's lock.
+    pub async fn claim(&mut self, id: &str, boot: &str, now: Timestamp) -> Result<Option<StoredTask>> {
+        let skip = if self.is_postgres() { " FOR NO KEY UPDATE SKIP LOCKED" } else { "" };
+        let query = format!(
+            "UPDATE tasks SET boot = $2, epoch = epoch + 1, claimed_ms = $3, wake_ms = NULL, successor = NULL
+             WHERE id IN (SELECT id FROM tasks WHERE id = $1 AND boot IS NULL{skip})"
+        );
+        if self.run(sql!(query, id, boot, now)).await? == 0 { Ok(None) } else { self.task(id).await }
     }
 
     pub async fn become_successor(&mut self, id: &str, boot: &str) -> Result<Option<StoredTask>> {

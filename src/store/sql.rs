@@ -3,11 +3,9 @@
 use std::borrow::Cow;
 
 use anyhow::anyhow;
-use futures_util::TryStreamExt;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use sqlx::pool::PoolConnection;
-use sqlx::{AssertSqlSafe, Postgres, Row as _, Sqlite, Transaction};
+use sqlx::Row as _;
 
 use crate::error::Result;
 use crate::time::Timestamp;
@@ -64,104 +62,9 @@ pub(super) enum Cell {
     Text(Option<String>),
 }
 
-/// A connection, inside a transaction if it came from [`super::Store::write`].
-pub struct Db(pub(super) Connection);
-
-pub(super) enum Connection {
-    Sqlite(PoolConnection<Sqlite>),
-    SqliteWriting(Transaction<'static, Sqlite>),
-    Postgres(PoolConnection<Postgres>),
-    PostgresWriting(Transaction<'static, Postgres>),
-}
-
 pub(super) enum Row {
     Sqlite(sqlx::sqlite::SqliteRow),
     Postgres(sqlx::postgres::PgRow),
-}
-
-/// Expands `$body` once for each kind of connection, with the query bound for it.
-macro_rules! on_connection {
-    ($db:expr, $sql:expr, |$query:ident, $connection:ident, $wrap:pat_param| $body:expr) => {
-        match &mut $db.0 {
-            Connection::Sqlite(held) => on_connection!(@ held, Row::Sqlite, $sql, $query, $connection, $wrap, $body),
-            Connection::SqliteWriting(held) => on_connection!(@ held, Row::Sqlite, $sql, $query, $connection, $wrap, $body),
-            Connection::Postgres(held) => on_connection!(@ held, Row::Postgres, $sql, $query, $connection, $wrap, $body),
-            Connection::PostgresWriting(held) => on_connection!(@ held, Row::Postgres, $sql, $query, $connection, $wrap, $body),
-        }
-    };
-    (@ $held:ident, $row:expr, $sql:expr, $query:ident, $connection:ident, $wrap:pat_param, $body:expr) => {{
-        let $query = $sql.arguments.into_iter().fold(sqlx::query(AssertSqlSafe($sql.text)), |query, cell| match cell {
-            Cell::Integer(value) => query.bind(value),
-            Cell::Text(value) => query.bind(value),
-        });
-        let ($connection, $wrap) = (&mut **$held, $row);
-        $body
-    }};
-}
-
-impl Db {
-    pub async fn commit(self) -> Result<()> {
-        match self.0 {
-            Connection::SqliteWriting(transaction) => Ok(transaction.commit().await?),
-            Connection::PostgresWriting(transaction) => Ok(transaction.commit().await?),
-            Connection::Sqlite(_) | Connection::Postgres(_) => Ok(()),
-        }
-    }
-
-    pub(super) fn is_postgres(&self) -> bool {
-        matches!(self.0, Connection::Postgres(_) | Connection::PostgresWriting(_))
-    }
-
-    /// `?` in the text stands for the rows, as in [`Sql::over_rows`].
-    pub(super) async fn insert_rows(&mut self, text: &str, rows: Vec<Vec<Cell>>) -> Result<()> {
-        for insert in Sql::over_rows(text, rows) {
-            self.run(insert).await?;
-        }
-        Ok(())
-    }
-
-    /// Returns the number of rows changed.
-    pub(super) async fn run(&mut self, sql: Sql) -> Result<u64> {
-        Ok(on_connection!(self, sql, |query, connection, _| query.execute(connection).await?.rows_affected()))
-    }
-
-    /// Hands over rows one at a time, so that a large result is never held whole.
-    pub(super) async fn each(&mut self, sql: Sql, take: &mut (dyn FnMut(Row) -> Result<()> + Send)) -> Result<()> {
-        on_connection!(self, sql, |query, connection, wrap| {
-            let mut rows = query.fetch(connection);
-            while let Some(row) = rows.try_next().await? {
-                take(wrap(row))?;
-            }
-        });
-        Ok(())
-    }
-
-    pub(super) async fn all<T: Send>(
-        &mut self,
-        sql: Sql,
-        read: impl Fn(&Row) -> Result<T> + Send + Sync,
-    ) -> Result<Vec<T>> {
-        let mut all = Vec::new();
-        self.each(sql, &mut |row| read(&row).map(|item| all.push(item))).await?;
-        Ok(all)
-    }
-
-    pub(super) async fn one<T: Send>(
-        &mut self,
-        sql: Sql,
-        read: impl Fn(&Row) -> Result<T> + Send + Sync,
-    ) -> Result<Option<T>> {
-        Ok(self.all(sql, read).await?.pop())
-    }
-
-    /// The first column of every row.
-    pub(super) async fn values<T: FromCell + Send>(&mut self, sql: Sql) -> Result<Vec<T>> {
-        self.all(sql, |row| row.get(0)).await
-    }
-
-    pub(super) async fn value<T: FromCell + Send>(&mut self, sql: Sql) -> Result<Option<T>> {
-        Ok(self.values(sql).await?.pop())
-    }
 }
 
 pub(super) trait Column:

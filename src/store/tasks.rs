@@ -3,8 +3,8 @@
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
-use super::Db;
 use super::sql::{Row, json, sql};
+use super::{Connection, Transaction};
 use crate::error::Result;
 use crate::task::TaskSpec;
 use crate::task::lifecycle::{Command, Phase, State};
@@ -122,12 +122,7 @@ impl StoredTask {
     }
 }
 
-impl Db {
-    /// Makes checks across tasks, such as for a shared target, wait their turn. Returns a number for a new task.
-    pub async fn lock_admission(&mut self) -> Result<i64> {
-        self.next_numbers("tasks", 1).await
-    }
-
+impl Connection {
     /// Deleted tasks too.
     pub async fn task(&mut self, id: &str) -> Result<Option<StoredTask>> {
         self.one(sql!(format!("{SELECT} WHERE tasks.id = $1"), id), StoredTask::read).await
@@ -150,6 +145,64 @@ impl Db {
         query.push_some(" AND number < ?", filter.cursor);
         query.push(" ORDER BY number DESC LIMIT ?", limit);
         self.all(query, StoredTask::read).await
+    }
+
+    /// Another task, and its account, that holds this reservation at some time in `window`.
+    /// One with a command under way counts, since that command may be a resume.
+    pub async fn rival(&mut self, id: &str, fingerprint: &str, window: Span) -> Result<Option<(String, String)>> {
+        let query = sql!(
+            "SELECT id, account FROM reservations JOIN tasks ON tasks.id = reservations.task
+             WHERE fingerprint = $1 AND id <> $2 AND start_ms < $4 AND end_ms > $3 AND deleted = 0 AND state <> 'ended'
+               AND (state NOT IN ('paused', 'failed') OR commands_issued > commands_done) LIMIT 1",
+            fingerprint,
+            id,
+            window.start,
+            window.end
+        );
+        self.one(query, |row| Ok((row.get(0)?, row.get(1)?))).await
+    }
+
+    pub async fn unended_tasks(&mut self, account: &str) -> Result<Vec<String>> {
+        self.values(sql!("SELECT id FROM tasks WHERE account = $1 AND state <> 'ended' ORDER BY id", account)).await
+    }
+
+    pub async fn task_ids(&mut self, account: &str) -> Result<Vec<String>> {
+        self.values(sql!("SELECT id FROM tasks WHERE account = $1", account)).await
+    }
+
+    /// Oldest first, from `from` on, and ending with the open entry.
+    pub async fn timeline(&mut self, id: &str, from: Timestamp, limit: u32) -> Result<Vec<TimelineEntry>> {
+        let query = sql!(
+            "SELECT state, start_ms, end_ms, billable, reason FROM timeline WHERE task = $1 AND start_ms >= $2
+             UNION ALL SELECT state, since_ms, NULL, billable, reason FROM tasks WHERE id = $1 ORDER BY 2 LIMIT $3",
+            id,
+            from,
+            limit
+        );
+        self.all(query, |row| {
+            Ok(TimelineEntry {
+                state: row.get(0)?,
+                start: row.get(1)?,
+                end: row.get(2)?,
+                billable: row.get(3)?,
+                reason: row.get(4)?,
+            })
+        })
+        .await
+    }
+
+    /// How many tasks are in each state, and how many of those are degraded.
+    pub async fn task_counts(&mut self) -> Result<Vec<(State, i64, i64)>> {
+        let query =
+            sql!("SELECT state, COUNT(*), CAST(SUM(degraded) AS BIGINT) FROM tasks WHERE deleted = 0 GROUP BY state");
+        self.all(query, |row| Ok((row.get(0)?, row.get(1)?, row.get(2)?))).await
+    }
+}
+
+impl Transaction {
+    /// Makes checks across tasks, such as for a shared target, wait their turn. Returns a number for a new task.
+    pub async fn lock_admission(&mut self) -> Result<i64> {
+        self.next_numbers("tasks", 1).await
     }
 
     pub async fn insert_task(&mut self, task: &StoredTask, spec: &SealedSpec<'_>) -> Result<()> {
@@ -189,29 +242,6 @@ impl Db {
         self.run(sql!("UPDATE tasks SET deleted = 1 WHERE id = $1", id)).await.map(drop)
     }
 
-    /// Another task, and its account, that holds this reservation at some time in `window`.
-    /// One with a command under way counts, since that command may be a resume.
-    pub async fn rival(&mut self, id: &str, fingerprint: &str, window: Span) -> Result<Option<(String, String)>> {
-        let query = sql!(
-            "SELECT id, account FROM reservations JOIN tasks ON tasks.id = reservations.task
-             WHERE fingerprint = $1 AND id <> $2 AND start_ms < $4 AND end_ms > $3 AND deleted = 0 AND state <> 'ended'
-               AND (state NOT IN ('paused', 'failed') OR commands_issued > commands_done) LIMIT 1",
-            fingerprint,
-            id,
-            window.start,
-            window.end
-        );
-        self.one(query, |row| Ok((row.get(0)?, row.get(1)?))).await
-    }
-
-    pub async fn unended_tasks(&mut self, account: &str) -> Result<Vec<String>> {
-        self.values(sql!("SELECT id FROM tasks WHERE account = $1 AND state <> 'ended' ORDER BY id", account)).await
-    }
-
-    pub async fn task_ids(&mut self, account: &str) -> Result<Vec<String>> {
-        self.values(sql!("SELECT id FROM tasks WHERE account = $1", account)).await
-    }
-
     /// Returns the request's number, which the task's `commands_done` reaches once it has been carried out.
     pub async fn request(&mut self, id: &str, request: &Request) -> Result<i64> {
         let issued =
@@ -220,33 +250,5 @@ impl Db {
         self.run(sql!("INSERT INTO commands (task, number, command) VALUES ($1, $2, $3)", id, number, json(request)))
             .await?;
         self.announce().await.map(|()| number)
-    }
-
-    /// Oldest first, from `from` on, and ending with the open entry.
-    pub async fn timeline(&mut self, id: &str, from: Timestamp, limit: u32) -> Result<Vec<TimelineEntry>> {
-        let query = sql!(
-            "SELECT state, start_ms, end_ms, billable, reason FROM timeline WHERE task = $1 AND start_ms >= $2
-             UNION ALL SELECT state, since_ms, NULL, billable, reason FROM tasks WHERE id = $1 ORDER BY 2 LIMIT $3",
-            id,
-            from,
-            limit
-        );
-        self.all(query, |row| {
-            Ok(TimelineEntry {
-                state: row.get(0)?,
-                start: row.get(1)?,
-                end: row.get(2)?,
-                billable: row.get(3)?,
-                reason: row.get(4)?,
-            })
-        })
-        .await
-    }
-
-    /// How many tasks are in each state, and how many of those are degraded.
-    pub async fn task_counts(&mut self) -> Result<Vec<(State, i64, i64)>> {
-        let query =
-            sql!("SELECT state, COUNT(*), CAST(SUM(degraded) AS BIGINT) FROM tasks WHERE deleted = 0 GROUP BY state");
-        self.all(query, |row| Ok((row.get(0)?, row.get(1)?, row.get(2)?))).await
     }
 }

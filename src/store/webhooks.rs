@@ -3,9 +3,9 @@
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::Db;
 use super::events::Event;
 use super::sql::sql;
+use super::{Connection, Transaction};
 use crate::error::Result;
 use crate::time::Timestamp;
 
@@ -30,14 +30,7 @@ pub struct Delivery {
     pub last_error: Option<String>,
 }
 
-impl Db {
-    pub async fn insert_webhook(&mut self, hook: &Webhook) -> Result<()> {
-        let kinds = if hook.kinds.is_empty() { String::new() } else { format!(" {} ", hook.kinds.join(" ")) };
-        let insert =
-            "INSERT INTO webhooks (id, account, created_ms, kinds, sealed_endpoint) VALUES ($1, $2, $3, $4, $5)";
-        self.run(sql!(insert, hook.id, hook.account, hook.created_at, kinds, hook.sealed_endpoint)).await.map(drop)
-    }
-
+impl Connection {
     pub async fn webhooks(&mut self) -> Result<Vec<Webhook>> {
         self.all(
             sql!("SELECT id, account, created_ms, kinds, sealed_endpoint FROM webhooks ORDER BY created_ms, id"),
@@ -55,16 +48,46 @@ impl Db {
         .await
     }
 
-    pub async fn delete_webhook(&mut self, id: &str) -> Result<()> {
-        self.run(sql!("DELETE FROM webhooks WHERE id = $1", id)).await.map(drop)
-    }
-
     pub async fn webhooks_with_work(&mut self, now: Timestamp) -> Result<Vec<String>> {
         self.values(sql!(
             "SELECT id FROM webhooks WHERE EXISTS (SELECT 1 FROM deliveries WHERE webhook = id AND due_ms <= $1)",
             now
         ))
         .await
+    }
+
+    /// Newest first.
+    pub async fn deliveries(&mut self, webhook: &str, before: Option<i64>, limit: u32) -> Result<Vec<Delivery>> {
+        let query = "SELECT * FROM deliveries JOIN events ON events.id = event WHERE webhook = $1 AND event < $2 ORDER BY event DESC LIMIT $3";
+        self.all(sql!(query, webhook, before.unwrap_or(i64::MAX), limit), |row| {
+            let (attempts, next_attempt_at, delivered_at) =
+                (row.get("attempts")?, row.get("due_ms")?, row.get("delivered_ms")?);
+            Ok(Delivery {
+                event: Event::read(row)?,
+                attempts,
+                next_attempt_at,
+                delivered_at,
+                last_error: row.get("last_error")?,
+            })
+        })
+        .await
+    }
+
+    pub async fn pending_deliveries(&mut self) -> Result<i64> {
+        Ok(self.value(sql!("SELECT COUNT(*) FROM deliveries WHERE due_ms IS NOT NULL")).await?.unwrap_or(0))
+    }
+}
+
+impl Transaction {
+    pub async fn insert_webhook(&mut self, hook: &Webhook) -> Result<()> {
+        let kinds = if hook.kinds.is_empty() { String::new() } else { format!(" {} ", hook.kinds.join(" ")) };
+        let insert =
+            "INSERT INTO webhooks (id, account, created_ms, kinds, sealed_endpoint) VALUES ($1, $2, $3, $4, $5)";
+        self.run(sql!(insert, hook.id, hook.account, hook.created_at, kinds, hook.sealed_endpoint)).await.map(drop)
+    }
+
+    pub async fn delete_webhook(&mut self, id: &str) -> Result<()> {
+        self.run(sql!("DELETE FROM webhooks WHERE id = $1", id)).await.map(drop)
     }
 
     /// Takes a due delivery by moving its time to `until`, so that no other node sends it meanwhile.
@@ -95,31 +118,10 @@ impl Db {
         .map(drop)
     }
 
-    /// Newest first.
-    pub async fn deliveries(&mut self, webhook: &str, before: Option<i64>, limit: u32) -> Result<Vec<Delivery>> {
-        let query = "SELECT * FROM deliveries JOIN events ON events.id = event WHERE webhook = $1 AND event < $2 ORDER BY event DESC LIMIT $3";
-        self.all(sql!(query, webhook, before.unwrap_or(i64::MAX), limit), |row| {
-            let (attempts, next_attempt_at, delivered_at) =
-                (row.get("attempts")?, row.get("due_ms")?, row.get("delivered_ms")?);
-            Ok(Delivery {
-                event: Event::read(row)?,
-                attempts,
-                next_attempt_at,
-                delivered_at,
-                last_error: row.get("last_error")?,
-            })
-        })
-        .await
-    }
-
     pub async fn resend(&mut self, webhook: &str, event: i64, now: Timestamp) -> Result<bool> {
         Ok(self
             .run(sql!("UPDATE deliveries SET due_ms = $3 WHERE webhook = $1 AND event = $2", webhook, event, now))
             .await?
             > 0)
-    }
-
-    pub async fn pending_deliveries(&mut self) -> Result<i64> {
-        Ok(self.value(sql!("SELECT COUNT(*) FROM deliveries WHERE due_ms IS NOT NULL")).await?.unwrap_or(0))
     }
 }

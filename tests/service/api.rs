@@ -129,10 +129,10 @@ async fn edits_keep_secrets_and_honour_versions(site: &Site) {
     let left = sim.call("DELETE", "/v1/tasks/show/targets/out", Value::Null).await;
     assert_eq!(columns(&left["targets"], &["name", "key", "party"]), ["spare **** third"]);
 
-    let stored = sim.node.store.read().await.unwrap().task("show").await.unwrap().unwrap();
+    let stored = sim.node.tasks().find("show").await.unwrap().unwrap();
     assert!(!format!("{stored:?}").contains("hunter22"));
     assert_eq!(
-        relaymeter::secret::reveal(&sim.node.spec_of(&stored).unwrap()).to_string().matches("hunter22").count(),
+        relaymeter::secret::reveal(&sim.node.tasks().spec_of(&stored).unwrap()).to_string().matches("hunter22").count(),
         2
     );
     sim.go_to("2027-01-06 11:00").await;

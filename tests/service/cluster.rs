@@ -82,11 +82,11 @@ impl Cluster {
     async fn round(&self) {
         for Member { sim, fault, .. } in &self.members {
             match fault {
-                Some((Fault::Unanswered, _)) => sim.node.beat_unanswered().await,
+                Some((Fault::Unanswered, _)) => sim.node.lease().beat_unanswered().await,
                 Some(_) => sim.settle().await,
                 None => {
-                    sim.node.beat().await.unwrap();
-                    sim.node.reap().await.unwrap();
+                    sim.node.lease().beat().await.unwrap();
+                    sim.node.lease().reap().await.unwrap();
                     sim.round().await;
                 }
             }
@@ -138,7 +138,7 @@ async fn simulate(seed: u64) {
             }
             choice @ 5..=10 => {
                 let command = [Command::Pause, Command::Resume, Command::Restart][choice % 3];
-                cluster.healthy().node.command_task(task, command).await.unwrap();
+                cluster.healthy().node.tasks().command(task, command).await.unwrap();
             }
             choice @ 11..=15 => cluster
                 .members
@@ -255,8 +255,8 @@ async fn a_drained_node_hands_over_without_waiting_for_any_timer() {
 async fn the_heartbeat_needs_none_of_the_connections_that_requests_use() {
     let site = Site::postgres();
     let sim = site.boot("2027-01-06 10:00").await;
-    let all = futures_util::future::try_join_all((0..12).map(|_| sim.node.store.read())).await.unwrap();
+    let all = futures_util::future::try_join_all((0..12).map(|_| sim.node.store.connect())).await.unwrap();
     sim.clock.advance_to(sim.now() + 3000);
-    sim.node.beat().await.unwrap();
-    assert_eq!((sim.node.last_beat(), all.len()), (sim.now(), 12));
+    sim.node.lease().beat().await.unwrap();
+    assert_eq!((sim.node.lease().last_beat(), all.len()), (sim.now(), 12));
 }

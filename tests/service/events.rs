@@ -36,7 +36,7 @@ async fn deliveries_are_signed_and_retried_for_a_day_across_a_restart(site: &Sit
     let id = hook["id"].as_str().unwrap();
     sim.post("/v1/tasks", task("show", json!({"start_at": "2999-01-01T00:00:00Z"}))).await;
     sim.act("show", "pause").await;
-    sim.node.send_due_events(id).await.unwrap();
+    sim.node.webhooks().send_due_events(id).await.unwrap();
     let began = sim.now();
     drop(sim);
 
@@ -44,13 +44,13 @@ async fn deliveries_are_signed_and_retried_for_a_day_across_a_restart(site: &Sit
     let log = async || sim.get(&format!("/v1/webhooks/{id}/deliveries")).await["items"][0].clone();
     while let Some(due) = log().await["next_attempt_at"].as_str() {
         sim.clock.advance_to(due.parse().unwrap());
-        sim.node.send_due_events(id).await.unwrap();
+        sim.node.webhooks().send_due_events(id).await.unwrap();
     }
     assert!(sim.now() - began > 24 * HOUR_MS && received.lock().len() == 10);
     assert_eq!(log().await["last_error"], "the receiver answered HTTP 502 Bad Gateway");
     sim.clock.advance_to(chrono::Utc::now().into());
     sim.post(&format!("/v1/webhooks/{id}/deliveries/{}/resend", log().await["event"]["id"]), Value::Null).await;
-    sim.node.send_due_events(id).await.unwrap();
+    sim.node.webhooks().send_due_events(id).await.unwrap();
     assert!(log().await["delivered_at"].is_string());
     let (headers, body) = received.lock().pop().unwrap();
     standardwebhooks::Webhook::new(hook["secret"].as_str().unwrap())
@@ -110,7 +110,7 @@ async fn a_redirect_is_no_delivery_even_to_the_same_path() {
     let sim = site.boot("2027-03-20 12:00").await;
     let id = sim.post("/v1/webhooks", json!({"url": url})).await["id"].as_str().unwrap().to_owned();
     sim.post("/v1/tasks", task("show", json!({}))).await;
-    sim.node.send_due_events(&id).await.unwrap();
+    sim.node.webhooks().send_due_events(&id).await.unwrap();
     let log = sim.get(&format!("/v1/webhooks/{id}/deliveries")).await;
     assert_eq!(log["items"][0]["last_error"], "the receiver redirected; use its final URL");
 }

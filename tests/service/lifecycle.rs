@@ -112,7 +112,7 @@ async fn a_batch_whose_answer_was_lost_counts_once(site: &Site) {
         },
     );
     sim.settle().await;
-    sim.node.beat_unanswered().await;
+    sim.node.lease().beat_unanswered().await;
     sim.go_to("2027-01-06 10:01").await;
     let lines = columns(&sim.bill("default", "2027-01-06").await["lines"], &["charge", "quantity", "amount"]);
     assert_eq!(lines, ["recording 1 5.29", "task_duration 1 0.0003", "third_party_bandwidth 2 0.164"]);

@@ -106,7 +106,7 @@ pub struct Sim {
 
 impl Drop for Sim {
     fn drop(&mut self) {
-        self.node.abandon();
+        self.node.lease().abandon();
     }
 }
 
@@ -114,7 +114,7 @@ impl Sim {
     /// Lets owners and fake media answer each other, without touching the store.
     pub async fn settle(&self) {
         for _ in 0..3 {
-            self.node.settle().await;
+            self.node.lease().settle().await;
             tokio::task::yield_now().await;
         }
     }
@@ -122,10 +122,10 @@ impl Sim {
     /// One round of the duties that concern tasks.
     pub async fn round(&self) {
         self.settle().await;
-        self.node.place().await.unwrap();
+        self.node.placement().place().await.unwrap();
         self.settle().await;
-        self.node.beat().await.unwrap();
-        self.node.poke();
+        self.node.lease().beat().await.unwrap();
+        self.node.changes.notify();
     }
 
     /// Jumps to a time, so every timer before it fires late, and does all that is then due.

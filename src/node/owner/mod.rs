@@ -11,7 +11,7 @@ use tokio::time::Instant;
 pub use relay::Relay;
 
 use super::meters::Meters;
-use super::{Node, Run};
+use super::{Boot, Node};
 use crate::media::{Access, Order, REPLACEABLE_AFTER};
 use crate::secret::Scrubber;
 use crate::store::ledger::{Change, TaskWrite};
@@ -49,7 +49,7 @@ pub enum Message {
 
 pub struct Owner {
     node: Arc<Node>,
-    run: Arc<Run>,
+    boot: Arc<Boot>,
     task: StoredTask,
     assignment: Assignment,
     scrubber: Scrubber,
@@ -64,13 +64,19 @@ pub struct Owner {
 
 impl Owner {
     /// `warm` is a relay whose source is already connected.
-    pub fn new(node: Arc<Node>, run: Arc<Run>, task: StoredTask, assignment: Assignment, warm: Option<Relay>) -> Self {
+    pub fn new(
+        node: Arc<Node>,
+        boot: Arc<Boot>,
+        task: StoredTask,
+        assignment: Assignment,
+        warm: Option<Relay>,
+    ) -> Self {
         // It waits until the first step, which brings the real policy.
         let waiting = Policy { waits_for: Some(Wait::Node), ..policy_of(&assignment) };
         let (lifecycle, scrubber) = (Lifecycle::new(task.phase.clone(), waiting), assignment.spec.scrubber());
         Self {
             node,
-            run,
+            boot,
             task,
             assignment,
             scrubber,
@@ -85,7 +91,7 @@ impl Owner {
 
     /// `waiting` is dealt with before the task may start, so that one paused while it was dormant never connects.
     pub async fn work(mut self, waiting: Vec<(i64, Request)>, mut inbox: mpsc::UnboundedReceiver<Message>) {
-        let (clock, fenced) = (self.node.clock.clone(), self.run.fenced.clone());
+        let (clock, fenced) = (self.node.clock.clone(), self.boot.fenced.clone());
         for (_, request) in waiting.iter().filter(|(_, request)| stops(request)) {
             self.obey(request.clone()).await;
         }
@@ -188,7 +194,7 @@ impl Owner {
         let waits_for = if spec.source.ingest_key().is_some() && publisher.is_none() {
             Some(Wait::Publisher)
         } else {
-            (!in_region || !self.run.reserve(&self.task.id, load, was_connected)).then_some(Wait::Node)
+            (!in_region || !self.boot.reserve(&self.task.id, load, was_connected)).then_some(Wait::Node)
         };
         if was_connected && waits_for == Some(Wait::Node) {
             return self.leave(Wait::Node.name()).await;
@@ -268,7 +274,7 @@ impl Owner {
     }
 
     fn record(&mut self, fill: impl FnOnce(&mut Self, &mut TaskWrite, Timestamp)) {
-        self.run.clone().ledger.record(|now| {
+        self.boot.clone().ledger.record(|now| {
             let mut write = TaskWrite {
                 task: self.task.id.clone(),
                 account: self.task.account.clone(),

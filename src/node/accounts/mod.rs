@@ -1,23 +1,29 @@
 //! Changing accounts: plans and zones, payments, and where the balance leaves them.
 
-use chrono::{Months, NaiveDate};
+mod payments;
+
+use chrono::NaiveDate;
 use chrono_tz::Tz;
 use rust_decimal::Decimal;
-use serde::Deserialize;
-use serde_json::json;
-use utoipa::ToSchema;
+
+pub use payments::NewPackage;
 
 use super::Node;
+use super::changes::Changes;
+use super::clock::Clock;
+use super::plans::Plans;
 use crate::billing::arrears::{Arrears, Stage};
 use crate::billing::calendar::{self, Calendar, Term};
-use crate::billing::package::{Hours, Package};
-use crate::billing::plan::{Catalog, Cycle, Exact, Leave, Plan};
+use crate::billing::plan::{Catalog, Leave, Plan};
+use crate::config::Config;
 use crate::error::{Error, Result};
-use crate::input::{Checked, Invalid, check_id, check_region, check_text, require};
-use crate::store::Db;
-use crate::store::accounts::{Account, AccountSettings, BalanceState, DEFAULT_ACCOUNT, Payment};
-use crate::store::events::NewEvent;
+use crate::input::{Checked, check_id, check_text, require};
+use crate::media::Access;
+use crate::net::Reach;
+use crate::store::accounts::{Account, AccountSettings, BalanceState, DEFAULT_ACCOUNT};
+use crate::store::events::{EventData, NewEvent};
 use crate::store::tasks::Request;
+use crate::store::{Connection, Store, Transaction};
 use crate::task::lifecycle::Command;
 use crate::time::Timestamp;
 
@@ -28,20 +34,6 @@ pub struct TermChange {
     pub plan: Option<String>,
     pub timezone: Option<Tz>,
     pub effective_day: Option<NaiveDate>,
-}
-
-#[derive(Clone, Debug, Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
-pub struct NewPackage {
-    /// Sending the same id again changes nothing.
-    pub id: String,
-    /// A charge of the account's plan. The quantity is in its unit.
-    pub charge: String,
-    pub region: Option<String>,
-    pub quantity: Exact,
-    pub hours: Option<Hours>,
-    /// Starts when that package expires, instead of today.
-    pub renews: Option<String>,
 }
 
 pub fn new_account(
@@ -80,23 +72,60 @@ pub(super) fn default_account(catalog: &Catalog, now: Timestamp) -> Checked<Acco
     new_account(DEFAULT_ACCOUNT, settings, &TermChange::default(), catalog, now)
 }
 
+/// What the account's tasks and webhooks may open.
+pub fn access_of(config: &Config, account: &Account) -> Access {
+    let reach = if account.settings.allow_private_networks { Reach::Anywhere } else { Reach::Public };
+    let own_part = if account.id == DEFAULT_ACCOUNT { String::new() } else { format!("accounts/{}/", account.id) };
+    Access { reach, media_dir: config.media_dir().join(&own_part), media_part: own_part }
+}
+
+/// Accounts, with their terms and payments.
+#[derive(Clone, Copy)]
+pub struct Accounts<'a> {
+    store: &'a Store,
+    clock: &'a dyn Clock,
+    plans: &'a Plans,
+    changes: &'a Changes,
+    /// For the files of an account that is reclaimed.
+    node: &'a Node,
+}
+
 impl Node {
-    pub async fn create_account(&self, id: &str, settings: AccountSettings, terms: &TermChange) -> Result<Account> {
-        let mut db = self.store.write().await?;
-        let account = new_account(id, settings, terms, &*self.plans.catalog(&mut db).await?, self.clock.now())?;
+    pub fn accounts(&self) -> Accounts<'_> {
+        Accounts { store: &self.store, clock: &*self.clock, plans: &self.plans, changes: &self.changes, node: self }
+    }
+}
+
+impl Accounts<'_> {
+    pub async fn get(&self, id: &str) -> Result<Account> {
+        self.store.connect().await?.account(id).await
+    }
+
+    pub(crate) async fn list(&self) -> Result<Vec<Account>> {
+        self.store.connect().await?.accounts().await
+    }
+
+    /// Top-ups less closed bills.
+    pub(crate) async fn balance(&self, id: &str) -> Result<Decimal> {
+        self.store.connect().await?.balance(id).await
+    }
+
+    pub async fn create(&self, id: &str, settings: AccountSettings, terms: &TermChange) -> Result<Account> {
+        let mut db = self.store.begin().await?;
+        let account = new_account(id, settings, terms, &*self.plans.in_force(&mut db).await?, self.clock.now())?;
         if !db.insert_account(&account).await? {
             return Err(Error::Conflict(format!("account {id:?} exists; use PATCH to change it")));
         }
         db.commit().await.map(|()| account)
     }
 
-    pub async fn edit_account(
+    pub async fn edit(
         &self,
         id: &str,
         terms: &TermChange,
         edit: impl FnOnce(&AccountSettings) -> Checked<AccountSettings>,
     ) -> Result<Account> {
-        let mut db = self.store.write().await?;
+        let mut db = self.store.begin().await?;
         let mut account = db.lock_account(id).await?;
         let settings = edit(&account.settings)?;
         check_text("name", settings.name.as_deref().unwrap_or_default(), 200)?;
@@ -106,11 +135,11 @@ impl Node {
             tell_tasks(&mut db, id, &Request::Reload).await?;
         }
         self.change_terms(&mut db, &mut account, terms).await?;
-        self.commit_account(db, account, Vec::new()).await
+        self.commit(db, account, Vec::new()).await
     }
 
-    async fn change_terms(&self, db: &mut Db, account: &mut Account, change: &TermChange) -> Result<()> {
-        let catalog = self.plans.catalog(db).await?;
+    async fn change_terms(&self, db: &mut Connection, account: &mut Account, change: &TermChange) -> Result<()> {
+        let catalog = self.plans.in_force(db).await?;
         let today = account.calendar.day_at(self.clock.now()).max(account.open_day);
         let current = account.calendar.term(today).clone();
         // Today's values with no day are a reply sent back, and leave a coming change alone.
@@ -158,87 +187,25 @@ impl Node {
         Ok(())
     }
 
-    /// Returns whether it is new. The same id with other content is a conflict.
-    pub async fn add_payment<P: Payment + PartialEq>(&self, account: &str, id: &str, payment: &P) -> Result<bool> {
-        check_id("id", id)?;
-        let mut db = self.store.write().await?;
-        let account = db.lock_account(account).await?;
-        match db.payment::<P>(&account.id, id).await? {
-            Some(stored) if stored == *payment => return Ok(false),
-            Some(_) => {
-                return Err(Error::Conflict(format!("the {} {id:?} exists with other content; use a new id", P::KIND)));
-            }
-            None => db.add_payment(&account.id, id, payment, self.clock.now()).await?,
-        }
-        self.commit_account(db, account, Vec::new()).await.map(|_| true)
-    }
-
-    /// Returns the package, and whether it is new.
-    pub async fn add_package(&self, account: &str, new: NewPackage) -> Result<(Package, bool)> {
-        let mut db = self.store.read().await?;
-        let (account, packages) = (db.account(account).await?, db.payments::<Package>(account).await?);
-        let catalog = self.plans.catalog(&mut db).await?;
-        drop(db);
-        let find = |id: &str| packages.iter().find(|package| package.id == id);
-        let today = account.calendar.day_at(self.clock.now()).max(account.open_day);
-        let first_day = match (find(&new.id), &new.renews) {
-            (Some(same), _) => same.first_day,
-            (None, Some(old)) => {
-                calendar::next(find(old).ok_or(Invalid::new("renews", "is not a package of this account"))?.last_day)
-                    .max(today)
-            }
-            (None, None) => today,
-        };
-        let tariff = catalog.get(&account.calendar.term(today).plan)?.tariff_on(today);
-        let known = || tariff.charges.keys().cloned().collect::<Vec<_>>().join(", ");
-        let charge = tariff
-            .charges
-            .get(&new.charge)
-            .ok_or_else(|| Invalid::new("charge", format!("must be one of {}", known())))?;
-        require(new.quantity.0 > Decimal::ZERO, "quantity", "must be above zero")?;
-        require(
-            charge.measure.is_additive() && !charge.measure.is_bandwidth(),
-            "charge",
-            "is a peak, which cannot be prepaid by quantity",
-        )?;
-        if let Some(region) = &new.region {
-            check_region("region", region)?;
-            require(charge.group_by.iter().any(|name| name == "region"), "region", "this charge has no regions")?;
-        }
-        if let Some(hours) = new.hours {
-            require(
-                hours.from < 24 && hours.to <= 24 && hours.from != hours.to,
-                "hours",
-                "must be two different hours from 0 to 24",
-            )?;
-            require(
-                charge.cycle == Cycle::Hour,
-                "hours",
-                "only a charge with an hourly cycle can have off-peak packages",
-            )?;
-        }
-        let NewPackage { id, charge: name, region, quantity, hours, renews } = new;
-        let (unit, last_day) = (charge.unit.clone(), calendar::previous(first_day + Months::new(12)));
-        let package =
-            Package { id, charge: name, region, quantity: quantity.0, unit, first_day, last_day, hours, renews };
-        self.add_payment(&account.id, &package.id, &package).await.map(|is_new| (package, is_new))
-    }
-
     /// Lifts a freeze. An account that still owes starts its grace period again.
-    pub async fn restore_account(&self, id: &str) -> Result<Account> {
-        let mut db = self.store.write().await?;
+    pub async fn restore(&self, id: &str) -> Result<Account> {
+        let mut db = self.store.begin().await?;
         let mut account = db.lock_account(id).await?;
         if account.standing.arrears.stage >= Stage::Restricted {
             account.standing.arrears = Arrears { stage: Stage::Grace, since: None };
             tell_tasks(&mut db, id, &Request::Reload).await?;
         }
-        self.commit_account(db, account, Vec::new()).await
+        self.commit(db, account, Vec::new()).await
     }
 
     /// Where the account's balance puts it now.
-    pub(super) async fn balance_state(&self, db: &mut Db, account: &Account) -> Result<(BalanceState, Decimal)> {
+    pub(super) async fn balance_state(
+        &self,
+        db: &mut Connection,
+        account: &Account,
+    ) -> Result<(BalanceState, Decimal)> {
         let (balance, now) = (db.balance(&account.id).await?, self.clock.now());
-        let policy = self.plans.catalog(db).await?.get(&account.calendar.term(account.open_day).plan)?.arrears;
+        let policy = self.plans.in_force(db).await?.get(&account.calendar.term(account.open_day).plan)?.arrears;
         let arrears = if account.settings.enforce_balance {
             policy.advance(account.standing.arrears, balance, now)
         } else {
@@ -248,25 +215,24 @@ impl Node {
     }
 
     /// Saves a locked account with all that follows from its balance, and commits.
-    pub(super) async fn commit_account(
+    pub(super) async fn commit(
         &self,
-        mut db: Db,
+        mut db: Transaction,
         mut account: Account,
         mut events: Vec<NewEvent>,
     ) -> Result<Account> {
         let (state, balance) = self.balance_state(&mut db, &account).await?;
         let before = std::mem::replace(&mut account.standing, state);
         let stage = state.arrears.stage;
-        let data = json!({"balance": balance, "currency": account.currency, "stage": stage});
-        let event = |kind| NewEvent {
-            time: self.clock.now(),
-            kind,
-            account: account.id.clone(),
-            task: None,
-            data: data.clone(),
-        };
-        events.extend((state.low && !before.low).then(|| event("account.low_balance")));
-        events.extend((stage != before.arrears.stage).then(|| event("account.arrears")));
+        let (now, currency) = (self.clock.now(), &account.currency);
+        if state.low && !before.low {
+            let data = EventData::LowBalance { balance, currency: currency.clone(), stage };
+            events.push(NewEvent::of_account(now, &account.id, data));
+        }
+        if stage != before.arrears.stage {
+            let data = EventData::Arrears { balance, currency: currency.clone(), stage };
+            events.push(NewEvent::of_account(now, &account.id, data));
+        }
         let reclaims = stage == Stage::Reclaimed && before.arrears.stage != stage;
         if reclaims {
             tell_tasks(&mut db, &account.id, &Request::Command(Command::Stop)).await?;
@@ -277,12 +243,12 @@ impl Node {
         db.save_account(&account).await?;
         db.add_events(&events).await?;
         db.commit().await?;
-        self.poke();
-        self.remove_files_of(reclaimed_tasks).await.map(|()| account)
+        self.changes.notify();
+        self.node.remove_files_of(reclaimed_tasks).await.map(|()| account)
     }
 }
 
-async fn tell_tasks(db: &mut Db, account: &str, request: &Request) -> Result<()> {
+async fn tell_tasks(db: &mut Transaction, account: &str, request: &Request) -> Result<()> {
     for task in db.unended_tasks(account).await? {
         db.request(&task, request).await?;
     }

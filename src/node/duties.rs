@@ -26,17 +26,17 @@ impl Node {
     pub fn work(self: &Arc<Self>) -> JoinSet<()> {
         let mut duties = JoinSet::new();
         duties.spawn(repeat("the heartbeat", self, Duration::ZERO, async |node| {
-            let run = node.run();
-            let is_urgent = timeout(HEARTBEAT - SHORTEST_ROUND, run.ledger.urgent.notified()).await.is_ok();
-            timeout(BEAT_DEADLINE, node.beat()).await.map_err(anyhow::Error::from)??;
+            let boot = node.boot();
+            let is_urgent = timeout(HEARTBEAT - SHORTEST_ROUND, boot.ledger.urgent.notified()).await.is_ok();
+            timeout(BEAT_DEADLINE, node.lease().beat()).await.map_err(anyhow::Error::from)??;
             if is_urgent {
-                node.poke();
+                node.changes.notify();
             }
             Ok(())
         }));
         duties.spawn(repeat("placement", self, SHORTEST_ROUND, async |node| {
-            let _ = timeout(PLACEMENT_POLL, node.poked.notified()).await;
-            node.place().await
+            let _ = timeout(PLACEMENT_POLL, node.changes.placement_wanted()).await;
+            node.placement().place().await
         }));
         duties.spawn(repeat("the clock", self, HEARTBEAT, async |node| {
             node.clock.now();
@@ -46,23 +46,24 @@ impl Node {
         duties.spawn(repeat("schedules", self, BOOKKEEPING_POLL, async |node| node.run_schedules().await));
         duties.spawn(repeat("clearing old files and events", self, SWEEP_POLL, async |node| node.sweep().await));
         duties.spawn(repeat("uploading files", self, BOOKKEEPING_POLL, async |node| node.upload_files().await));
-        duties.spawn(repeat("webhook delivery", self, HEARTBEAT, async |node| node.deliver_webhooks().await));
+        duties.spawn(repeat("webhook delivery", self, HEARTBEAT, async |node| super::webhooks::deliver(&node).await));
         duties.spawn(repeat("ingest", self, Duration::ZERO, async |node| {
             let mut changes = node.ingest.changes();
             while changes.changed().await.is_ok() {
-                node.run().tell_of_publishers();
-                node.poke();
+                node.boot().tell_of_publishers();
+                node.changes.notify();
             }
             Ok(())
         }));
         if self.store.is_shared() {
             duties.spawn(repeat("listening to other nodes", self, HEARTBEAT, async |node| {
-                node.store.listen(|| node.poke()).await
+                node.store.listen(|| node.changes.notify()).await
             }));
-            duties.spawn(repeat("following publishers", self, HEARTBEAT, async |node| node.call_ingest_tasks().await));
+            duties
+                .spawn(repeat("following publishers", self, HEARTBEAT, async |node| node.publishers().follow().await));
             duties.spawn(repeat("watching other nodes", self, HEARTBEAT / 2, async |node| {
                 node.store.server_time().await?.into_iter().for_each(|time| node.clock.follow(time));
-                node.reap().await
+                node.lease().reap().await
             }));
         }
         duties
@@ -71,14 +72,14 @@ impl Node {
     /// Hands every task over or interrupts it, and leaves the store. The duties must still be running.
     pub async fn stop(&self, duties: JoinSet<()>) -> Result<()> {
         let drained = async {
-            let _ = self.begin_stopping().await;
-            while self.owned_tasks() > 0 {
+            let _ = self.lease().begin_stopping().await;
+            while self.lease().owned_tasks() > 0 {
                 sleep(Duration::from_millis(20)).await;
             }
         };
         let _ = timeout(DRAIN_DEADLINE, drained).await;
         { duties }.shutdown().await;
-        self.retire().await
+        self.lease().retire().await
     }
 }
 

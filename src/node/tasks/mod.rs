@@ -1,19 +1,26 @@
 //! Creating, editing and commanding tasks. Any node can do so for any task.
 
+mod checks;
+
 use std::time::Duration;
 
+pub use checks::check_reach;
+
 use super::Node;
+use super::changes::Changes;
+use super::clock::Clock;
+use super::plans::Plans;
+use super::vault::Vault;
+use crate::config::Config;
 use crate::error::{Error, Result};
-use crate::input::{Checked, Invalid, require};
-use crate::media::Access;
-use crate::net::{RTSP_REFUSAL, Reach};
+use crate::input::Invalid;
 use crate::secret::{Secret, reveal};
-use crate::store::Db;
-use crate::store::accounts::{Account, DEFAULT_ACCOUNT};
-use crate::store::tasks::{Request, SealedSpec, StoredTask};
+use crate::store::tasks::{Request, StoredTask, TaskFilter, TimelineEntry};
+use crate::store::{Connection, Store, Transaction};
+use crate::task::TaskSpec;
 use crate::task::lifecycle::{Command, Phase, State};
-use crate::task::{Address, Scheme, Source, TaskSpec};
-use crate::time::Span;
+use crate::time::Timestamp;
+use checks::check_room;
 
 /// After this a reply shows the task as it is. The request stays in the store and is still carried out.
 const REQUEST_PATIENCE: Duration = Duration::from_secs(3);
@@ -26,29 +33,71 @@ pub struct NewTask {
     pub spec: TaskSpec,
 }
 
+/// Tasks as operators see and change them.
+#[derive(Clone, Copy)]
+pub struct Tasks<'a> {
+    config: &'a Config,
+    store: &'a Store,
+    clock: &'a dyn Clock,
+    vault: &'a Vault,
+    plans: &'a Plans,
+    changes: &'a Changes,
+}
+
 impl Node {
+    pub fn tasks(&self) -> Tasks<'_> {
+        Tasks {
+            config: &self.config,
+            store: &self.store,
+            clock: &*self.clock,
+            vault: &self.vault,
+            plans: &self.plans,
+            changes: &self.changes,
+        }
+    }
+}
+
+impl Tasks<'_> {
     pub fn spec_of(&self, task: &StoredTask) -> Result<TaskSpec> {
         self.vault.open(&task.id, &task.sealed_spec)
     }
 
-    pub fn access(&self, account: &Account) -> Access {
-        let reach = if account.settings.allow_private_networks { Reach::Anywhere } else { Reach::Public };
-        let own_part = if account.id == DEFAULT_ACCOUNT { String::new() } else { format!("accounts/{}/", account.id) };
-        Access { reach, media_dir: self.config.media_dir().join(&own_part), media_part: own_part }
+    /// Deleted tasks too.
+    pub async fn find(&self, id: &str) -> Result<Option<StoredTask>> {
+        self.store.connect().await?.task(id).await
+    }
+
+    /// Newest first.
+    pub(crate) async fn list(&self, filter: &TaskFilter, limit: u32) -> Result<Vec<StoredTask>> {
+        self.store.connect().await?.tasks(filter, limit).await
+    }
+
+    pub(crate) async fn timeline(&self, id: &str, from: Timestamp, limit: u32) -> Result<Vec<TimelineEntry>> {
+        self.store.connect().await?.timeline(id, from, limit).await
+    }
+
+    /// How many tasks are in each state, and how many of those are degraded.
+    pub(crate) async fn counts(&self) -> Result<Vec<(State, i64, i64)>> {
+        self.store.connect().await?.task_counts().await
     }
 
     /// Returns the task, and whether it is new. The same id with the same request is the same task.
-    pub async fn create_task(&self, new: NewTask) -> Result<(StoredTask, bool)> {
-        let mut db = self.store.write().await?;
+    pub async fn create(&self, new: NewTask) -> Result<(StoredTask, bool)> {
+        let mut db = self.store.begin().await?;
         let number = db.lock_admission().await?;
-        let created = self.admit_task(&mut db, number, new).await?;
+        let created = self.admit(&mut db, number, new).await?;
         db.commit().await?;
-        self.poke();
+        self.changes.notify();
         Ok(created)
     }
 
     /// The caller holds the admission lock, from which `number` came.
-    pub(super) async fn admit_task(&self, db: &mut Db, number: i64, new: NewTask) -> Result<(StoredTask, bool)> {
+    pub(in crate::node) async fn admit(
+        &self,
+        db: &mut Transaction,
+        number: i64,
+        new: NewTask,
+    ) -> Result<(StoredTask, bool)> {
         let NewTask { id, account, schedule, mut spec } = new;
         let request_fingerprint = self.vault.fingerprint(&account, &Secret::new(reveal(&spec).to_string()));
         match db.task(&id).await? {
@@ -67,7 +116,7 @@ impl Node {
         let now = self.clock.now();
         if spec.retry.is_none() {
             let plan = &account.calendar.term(account.calendar.day_at(now)).plan;
-            spec.retry = Some(self.plans.catalog(db).await?.get(plan)?.retry.unwrap_or_default());
+            spec.retry = Some(self.plans.in_force(db).await?.get(plan)?.retry.unwrap_or_default());
         }
         if let Some(most) = account.settings.quota.tasks
             && db.unended_tasks(&account.id).await?.len() >= most as usize
@@ -105,13 +154,13 @@ impl Node {
     }
 
     /// Returns the number of the request that tells the owner, or 0 if nothing changed.
-    pub async fn edit_task(
+    pub async fn edit(
         &self,
         id: &str,
         version: Option<i64>,
         edit: impl FnOnce(&TaskSpec) -> Result<TaskSpec>,
     ) -> Result<i64> {
-        let mut db = self.store.write().await?;
+        let mut db = self.store.begin().await?;
         db.lock_admission().await?;
         let task = existing(&mut db, id).await?;
         if version.is_some_and(|version| version != task.version) {
@@ -136,8 +185,8 @@ impl Node {
     }
 
     /// Returns the request's number, or 0 if there is nothing to do.
-    pub async fn command_task(&self, id: &str, command: Command) -> Result<i64> {
-        let mut db = self.store.write().await?;
+    pub async fn command(&self, id: &str, command: Command) -> Result<i64> {
+        let mut db = self.store.begin().await?;
         let takes_targets = matches!(command, Command::Resume | Command::Restart);
         if takes_targets {
             db.lock_admission().await?;
@@ -153,114 +202,33 @@ impl Node {
         self.commit_request(db, id, &Request::Command(command)).await
     }
 
-    pub async fn delete_task(&self, id: &str) -> Result<i64> {
-        let mut db = self.store.write().await?;
+    pub async fn delete(&self, id: &str) -> Result<i64> {
+        let mut db = self.store.begin().await?;
         db.mark_deleted(id).await?;
         self.commit_request(db, id, &Request::Command(Command::Stop)).await
     }
 
-    pub async fn send_request(&self, id: &str, request: &Request) -> Result<i64> {
-        self.commit_request(self.store.write().await?, id, request).await
+    pub async fn request(&self, id: &str, request: &Request) -> Result<i64> {
+        self.commit_request(self.store.begin().await?, id, request).await
     }
 
-    async fn commit_request(&self, mut db: Db, id: &str, request: &Request) -> Result<i64> {
+    async fn commit_request(&self, mut db: Transaction, id: &str, request: &Request) -> Result<i64> {
         let number = db.request(id, request).await?;
         db.commit().await?;
-        self.poke();
+        self.changes.notify();
         Ok(number)
     }
 
     /// The task once its owner has carried the numbered request out, or after a few seconds in any case.
-    pub async fn task_after(&self, id: &str, request: i64) -> Result<StoredTask> {
-        let (mut news, give_up) = (self.news.subscribe(), tokio::time::Instant::now() + REQUEST_PATIENCE);
+    pub async fn after(&self, id: &str, request: i64) -> Result<StoredTask> {
+        let (mut news, give_up) = (self.changes.subscribe(), tokio::time::Instant::now() + REQUEST_PATIENCE);
         loop {
-            let task = self.store.read().await?.task(id).await?.ok_or_else(|| no_task(id))?;
+            let task = self.store.connect().await?.task(id).await?.ok_or_else(|| no_task(id))?;
             if task.commands_done >= request || tokio::time::Instant::now() >= give_up {
                 return Ok(task);
             }
             let _ = tokio::time::timeout(REQUEST_POLL, news.changed()).await;
         }
-    }
-
-    /// The checks that depend on the time, the account or this service.
-    pub fn check_spec(&self, spec: &TaskSpec, account: &Account) -> Result<()> {
-        require(spec.window().end > self.clock.now(), "end_at", "has already passed")?;
-        let takes_ingest = self.config.ingest_listen.is_some() || self.store.is_shared();
-        require(
-            takes_ingest || !matches!(spec.source, Source::Ingest(_)),
-            "source.kind",
-            "ingest is off; start the service with --ingest-listen",
-        )?;
-        check_reach(self.access(account).reach, spec.addresses())?;
-        let quota = &account.settings.quota;
-        let counts = [
-            ("targets", quota.targets_per_task, spec.targets.len()),
-            ("renditions", quota.renditions_per_task, spec.renditions().len()),
-        ];
-        match counts
-            .into_iter()
-            .find_map(|(what, most, count)| Some((what, most?)).filter(|(_, most)| count > *most as usize))
-        {
-            Some((what, most)) => Err(Error::Forbidden(format!("the account's quota is {most} {what} for each task"))),
-            None => Ok(()),
-        }
-    }
-
-    /// What the task must have to itself, each with its field.
-    fn reservations(&self, spec: &TaskSpec) -> Vec<(String, String)> {
-        let targets = spec
-            .enabled_targets()
-            .map(|target| (format!("target {}", target.name), self.vault.fingerprint("target", &target.destination())));
-        targets
-            .chain(spec.source.ingest_key().map(|key| ("the ingest key".to_owned(), self.ingest_fingerprint(key))))
-            .collect()
-    }
-
-    async fn check_rivals(&self, db: &mut Db, id: &str, account: &str, spec: &TaskSpec) -> Result<()> {
-        let window = Span::new(spec.window().start.max(self.clock.now()), spec.window().end);
-        for (what, fingerprint) in self.reservations(spec) {
-            if let Some((rival, rivals_account)) = db.rival(id, &fingerprint, window).await? {
-                let rival = if rivals_account == account {
-                    format!("task {rival:?}")
-                } else {
-                    "a task of another account".to_owned()
-                };
-                return Err(Error::Conflict(format!(
-                    "{what} is also used by {rival} at the same time; pause or stop that, or change the times"
-                )));
-            }
-        }
-        Ok(())
-    }
-
-    fn seal_spec<'a>(&self, id: &str, spec: &'a TaskSpec) -> SealedSpec<'a> {
-        let reservations = self.reservations(spec).into_iter().map(|(_, fingerprint)| fingerprint).collect();
-        let ingest_fingerprint = spec.source.ingest_key().map(|key| self.ingest_fingerprint(key));
-        SealedSpec { spec, sealed: self.vault.seal(id, spec), ingest_fingerprint, reservations }
-    }
-}
-
-/// Refuses what the address rule would refuse at every connection anyway.
-pub fn check_reach(reach: Reach, addresses: Vec<(String, &Address)>) -> Checked {
-    for (field, address) in addresses {
-        let Ok(url) = address.parts() else { continue };
-        reach.check_host(url.host).map_err(|refusal| Invalid::new(&field, refusal))?;
-        require(reach == Reach::Anywhere || url.scheme != Scheme::Rtsp, &field, RTSP_REFUSAL)?;
-    }
-    Ok(())
-}
-
-/// An edit must not take a running task off air because no node can carry it afterwards.
-async fn check_room(db: &mut Db, task: &StoredTask, load: u32, old_load: u32) -> Result<()> {
-    let boots = db.boots().await?;
-    let room = boots.iter().map(|boot| {
-        (boot.capacity + if task.node.as_ref() == Some(&boot.node) { old_load } else { 0 }).saturating_sub(boot.load)
-    });
-    match room.max().unwrap_or(0) {
-        room if room >= load => Ok(()),
-        room => Err(Error::Conflict(format!(
-            "the task would need a capacity of {load}, and no node has more than {room} free"
-        ))),
     }
 }
 
@@ -273,7 +241,7 @@ pub fn unknown_account(error: Error) -> Error {
     if matches!(error, Error::NotFound(_)) { Invalid::new("account", error.to_string()).into() } else { error }
 }
 
-async fn existing(db: &mut Db, id: &str) -> Result<StoredTask> {
+async fn existing(db: &mut Connection, id: &str) -> Result<StoredTask> {
     db.task(id).await?.filter(|task| !task.deleted).ok_or_else(|| no_task(id))
 }
 

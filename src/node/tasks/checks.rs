@@ -1,0 +1,103 @@
+//! What a task must pass, beyond the checks of its spec alone, before it is stored.
+
+use super::Tasks;
+use crate::error::{Error, Result};
+use crate::input::{Checked, Invalid, require};
+use crate::net::{RTSP_REFUSAL, Reach};
+use crate::node::accounts::access_of;
+use crate::store::Connection;
+use crate::store::accounts::Account;
+use crate::store::tasks::{SealedSpec, StoredTask};
+use crate::task::{Address, Scheme, Source, TaskSpec};
+use crate::time::Span;
+
+impl Tasks<'_> {
+    /// The checks that depend on the time, the account or this service.
+    pub fn check_spec(&self, spec: &TaskSpec, account: &Account) -> Result<()> {
+        require(spec.window().end > self.clock.now(), "end_at", "has already passed")?;
+        let takes_ingest = self.config.ingest_listen.is_some() || self.store.is_shared();
+        require(
+            takes_ingest || !matches!(spec.source, Source::Ingest(_)),
+            "source.kind",
+            "ingest is off; start the service with --ingest-listen",
+        )?;
+        check_reach(access_of(self.config, account).reach, spec.addresses())?;
+        let quota = &account.settings.quota;
+        let counts = [
+            ("targets", quota.targets_per_task, spec.targets.len()),
+            ("renditions", quota.renditions_per_task, spec.renditions().len()),
+        ];
+        match counts
+            .into_iter()
+            .find_map(|(what, most, count)| Some((what, most?)).filter(|(_, most)| count > *most as usize))
+        {
+            Some((what, most)) => Err(Error::Forbidden(format!("the account's quota is {most} {what} for each task"))),
+            None => Ok(()),
+        }
+    }
+
+    /// What the task must have to itself, each with its field.
+    fn reservations(&self, spec: &TaskSpec) -> Vec<(String, String)> {
+        let targets = spec
+            .enabled_targets()
+            .map(|target| (format!("target {}", target.name), self.vault.fingerprint("target", &target.destination())));
+        targets
+            .chain(
+                spec.source.ingest_key().map(|key| ("the ingest key".to_owned(), self.vault.ingest_fingerprint(key))),
+            )
+            .collect()
+    }
+
+    pub(in crate::node) async fn check_rivals(
+        &self,
+        db: &mut Connection,
+        id: &str,
+        account: &str,
+        spec: &TaskSpec,
+    ) -> Result<()> {
+        let window = Span::new(spec.window().start.max(self.clock.now()), spec.window().end);
+        for (what, fingerprint) in self.reservations(spec) {
+            if let Some((rival, rivals_account)) = db.rival(id, &fingerprint, window).await? {
+                let rival = if rivals_account == account {
+                    format!("task {rival:?}")
+                } else {
+                    "a task of another account".to_owned()
+                };
+                return Err(Error::Conflict(format!(
+                    "{what} is also used by {rival} at the same time; pause or stop that, or change the times"
+                )));
+            }
+        }
+        Ok(())
+    }
+
+    pub(in crate::node) fn seal_spec<'a>(&self, id: &str, spec: &'a TaskSpec) -> SealedSpec<'a> {
+        let reservations = self.reservations(spec).into_iter().map(|(_, fingerprint)| fingerprint).collect();
+        let ingest_fingerprint = spec.source.ingest_key().map(|key| self.vault.ingest_fingerprint(key));
+        SealedSpec { spec, sealed: self.vault.seal(id, spec), ingest_fingerprint, reservations }
+    }
+}
+
+/// Refuses what the address rule would refuse at every connection anyway.
+pub fn check_reach(reach: Reach, addresses: Vec<(String, &Address)>) -> Checked {
+    for (field, address) in addresses {
+        let Ok(url) = address.parts() else { continue };
+        reach.check_host(url.host).map_err(|refusal| Invalid::new(&field, refusal))?;
+        require(reach == Reach::Anywhere || url.scheme != Scheme::Rtsp, &field, RTSP_REFUSAL)?;
+    }
+    Ok(())
+}
+
+/// An edit must not take a running task off air because no node can carry it afterwards.
+pub(super) async fn check_room(db: &mut Connection, task: &StoredTask, load: u32, old_load: u32) -> Result<()> {
+    let boots = db.boots().await?;
+    let room = boots.iter().map(|boot| {
+        (boot.capacity + if task.node.as_ref() == Some(&boot.node) { old_load } else { 0 }).saturating_sub(boot.load)
+    });
+    match room.max().unwrap_or(0) {
+        room if room >= load => Ok(()),
+        room => Err(Error::Conflict(format!(
+            "the task would need a capacity of {load}, and no node has more than {room} free"
+        ))),
+    }
+}
