@@ -13,6 +13,7 @@ pub mod net;
 pub mod node;
 mod released;
 pub mod store;
+mod stream;
 pub mod task;
 
 use common::{disk, limits};

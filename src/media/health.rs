@@ -9,7 +9,7 @@ use utoipa::ToSchema;
 use super::frame::{Codec, Formats, Frame, Track};
 use super::source::{Feed, FeedEvent};
 use super::{Fault, within};
-use crate::task::status::Health;
+use crate::stream::status::Health;
 
 const WINDOW_MS: i64 = 2000;
 const LONGEST_KEYFRAME_GAP_MS: i64 = 4000;

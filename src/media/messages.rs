@@ -10,8 +10,8 @@ use tokio::sync::oneshot;
 
 use crate::metering::Series;
 use crate::net::Reach;
+use crate::stream::status::MediaStatus;
 use crate::task::TaskSpec;
-use crate::task::status::MediaStatus;
 
 pub struct Setup {
     pub task: String,

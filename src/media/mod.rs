@@ -37,7 +37,7 @@ pub use messages::{Access, Event, Fault, Metered, Order, Report, Sent, Setup};
 pub use transcode::Encoders;
 
 use crate::net::{Network, Networks};
-use crate::task::Source;
+use crate::stream::Source;
 use shards::Shards;
 
 /// What the node needs of media. Simulations put a fake in its place.

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use crate::input::{Checked, Invalid, check_region, named_enum, require};
-use crate::task::Transcode;
+use crate::stream::Transcode;
 
 pub type Dimensions = BTreeMap<String, String>;
 

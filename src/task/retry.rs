@@ -1,10 +1,10 @@
 //! How often a task tries again.
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
-use serde_json::Value;
 use utoipa::ToSchema;
 
 use crate::input::{Checked, in_range};
+use crate::stream::{count_or_word, count_or_word_schema};
 use crate::time::SECOND_MS;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
@@ -61,25 +61,6 @@ impl<'de> Deserialize<'de> for Attempts {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         Ok(count_or_word(deserializer, "until_end")?.map_or(Self::UntilEnd, Self::Limited))
     }
-}
-
-/// Reads a whole number, or `word` as `None`.
-pub(super) fn count_or_word<'de, D: Deserializer<'de>>(deserializer: D, word: &str) -> Result<Option<u32>, D::Error> {
-    let value = Value::deserialize(deserializer)?;
-    match value.as_u64() {
-        Some(count) => Ok(Some(u32::try_from(count).unwrap_or(u32::MAX))),
-        None if value == word => Ok(None),
-        None => Err(serde::de::Error::custom(format_args!("must be a whole number or \"{word}\""))),
-    }
-}
-
-pub(super) fn count_or_word_schema(word: &str) -> utoipa::openapi::Schema {
-    use utoipa::openapi::schema::{ObjectBuilder, OneOfBuilder, Type};
-    OneOfBuilder::new()
-        .item(ObjectBuilder::new().schema_type(Type::Integer).minimum(Some(0)))
-        .item(ObjectBuilder::new().schema_type(Type::String).enum_values(Some([word])))
-        .build()
-        .into()
 }
 
 fn attempts_schema() -> utoipa::openapi::Schema {

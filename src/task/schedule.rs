@@ -20,7 +20,7 @@ pub struct Schedule {
     pub timezone: Tz,
     /// Elapsed time, even across a change of the clocks.
     pub duration_minutes: u32,
-    #[serde(default = "super::target::enabled_by_default")]
+    #[serde(default = "crate::stream::enabled_by_default")]
     pub enabled: bool,
     /// A task without `start_at` and `end_at`.
     pub task: TaskSpec,

@@ -6,10 +6,10 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use utoipa::ToSchema;
 
-use super::target::enabled_by_default;
-use super::{Address, Retry, Source, Target, Transcode};
-use crate::input::{Checked, Invalid, check_id, check_region, check_text, from_json, in_range, named_enum, require};
+use super::Retry;
+use crate::input::{Checked, Invalid, check_id, check_region, check_text, from_json, in_range, require};
 use crate::secret::Scrubber;
+use crate::stream::{self, Address, Job, Recording, Snapshots, Source, Target, Transcode, enabled_by_default};
 use crate::time::{MINUTE_MS, Span, Timestamp};
 
 const MAX_TARGETS: usize = 50;
@@ -43,43 +43,6 @@ pub struct TaskSpec {
     #[serde(default)]
     #[schema(value_type = BTreeMap<String, String>)]
     pub labels: Labels,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
-#[serde(default, deny_unknown_fields)]
-pub struct Recording {
-    pub formats: Vec<RecordingFormat>,
-    /// A new file begins at the first keyframe after this long.
-    pub segment_seconds: u32,
-    /// Files are deleted this long after they were last written. They are kept for ever unless set.
-    pub retention_days: Option<u32>,
-}
-
-impl Default for Recording {
-    fn default() -> Self {
-        Self { formats: vec![RecordingFormat::Mp4], segment_seconds: 3600, retention_days: None }
-    }
-}
-
-named_enum! {
-    pub enum RecordingFormat {
-        Mp4 = "mp4",
-        Hls = "hls",
-        Flv = "flv",
-    }
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
-#[serde(default, deny_unknown_fields)]
-pub struct Snapshots {
-    pub interval_seconds: u32,
-    pub retention_days: Option<u32>,
-}
-
-impl Default for Snapshots {
-    fn default() -> Self {
-        Self { interval_seconds: 10, retention_days: None }
-    }
 }
 
 impl TaskSpec {
@@ -117,13 +80,18 @@ impl TaskSpec {
 
     /// The distinct renditions that enabled targets ask for.
     pub fn renditions(&self) -> Vec<&Transcode> {
-        let mut distinct = Vec::new();
-        for transcode in self.enabled_targets().filter_map(|target| target.transcode.as_ref()) {
-            if !distinct.contains(&transcode) {
-                distinct.push(transcode);
-            }
+        stream::renditions(&self.targets)
+    }
+
+    pub(crate) fn job(&self) -> Job {
+        Job {
+            source: self.source.clone(),
+            targets: self.targets.clone(),
+            recording: self.recording.clone(),
+            snapshots: self.snapshots.clone(),
+            silent_audio: self.silent_audio,
+            retry_interval_ms: self.retry.unwrap_or_default().interval_ms(),
         }
-        distinct
     }
 
     /// The share of a node's capacity that the task takes. A passthrough relay is 1.

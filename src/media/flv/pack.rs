@@ -6,7 +6,7 @@ use super::{AUDIO, ENHANCED, SOUND_AAC, VIDEO, VIDEO_H264, VIDEO_H265};
 use crate::media::Fault;
 use crate::media::frame::{Codec, Format, Formats, Frame, Track};
 use crate::media::rtmp::amf::Amf;
-use crate::task::H265Signal;
+use crate::stream::H265Signal;
 
 /// The largest body that a tag's size field can describe, less our prefix.
 const LARGEST_FRAME: usize = 0xff_ffff - 8;

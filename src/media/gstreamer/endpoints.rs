@@ -6,7 +6,7 @@ use super::element_with;
 use crate::media::{Fault, blocking};
 use crate::net::{Network, Reach};
 use crate::secret::Secret;
-use crate::task::UrlParts;
+use crate::stream::UrlParts;
 
 /// `own` is the stream id and the passphrase from the task's fields, which win over the URL's options.
 pub async fn srt_element(

@@ -19,7 +19,7 @@ use tokio_util::sync::CancellationToken;
 use super::fanout::Queue;
 use super::frame::{Codec, Format, Formats};
 use super::{Context, Fault};
-use crate::task::{RecordingFormat, Scheme, Target};
+use crate::stream::{RecordingFormat, Scheme, Target};
 
 /// An output that takes nothing for this long has failed.
 pub const STALL_DEADLINE: Duration = Duration::from_secs(10);

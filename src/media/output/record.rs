@@ -12,7 +12,7 @@ use crate::media::flv::{Packer, SCRIPT, file_header, write_file_tag};
 use crate::media::frame::{Formats, Frame};
 use crate::media::gstreamer::element_with;
 use crate::media::{Fault, blocking};
-use crate::task::{H265Signal, RecordingFormat};
+use crate::stream::{H265Signal, RecordingFormat};
 
 const FRAGMENT_MS: u32 = 1000;
 

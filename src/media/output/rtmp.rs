@@ -10,7 +10,7 @@ use crate::media::rtmp::client::{Client, Endpoint};
 use crate::media::seldom::Seldom;
 use crate::net::Network;
 use crate::secret::Secret;
-use crate::task::{H265Signal, Target, UrlParts};
+use crate::stream::{H265Signal, Target, UrlParts};
 
 const GOODBYE_PATIENCE: Duration = Duration::from_secs(2);
 

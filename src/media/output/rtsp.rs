@@ -10,7 +10,7 @@ use super::{Link, STALL_DEADLINE};
 use crate::media::Fault;
 use crate::media::gstreamer::rtsp_element;
 use crate::net::Network;
-use crate::task::{Target, UrlParts};
+use crate::stream::{Target, UrlParts};
 
 /// The sink takes this many buffers of a track before its session is set up, whether or not that succeeds.
 const UNPROVEN_BUFFERS: usize = 1;

@@ -13,7 +13,7 @@ use super::mux::{Frames, Muxer, byte_sink, ts_muxer};
 use crate::media::gstreamer::{element, srt_element, srt_fault};
 use crate::media::{Fault, blocking};
 use crate::net::Network;
-use crate::task::{Scheme, Target, UrlParts};
+use crate::stream::{Scheme, Target, UrlParts};
 
 const RTP_HEADER_BYTES: usize = 12;
 const SRT_LINGER: Duration = Duration::from_millis(500);

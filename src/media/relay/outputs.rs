@@ -15,8 +15,9 @@ use crate::media::fanout::Queue;
 use crate::media::output::{self, Destination, Link, News, Progress};
 use crate::media::{Access, Context, Event, Fault, Metered, Report, Sent, Setup};
 use crate::metering::{Meter, Series};
-use crate::task::status::{OutputState, OutputStatus};
-use crate::task::{TaskSpec, Transcode};
+use crate::stream::Transcode;
+use crate::stream::status::{OutputState, OutputStatus};
+use crate::task::TaskSpec;
 
 /// The shortest time over which a bitrate means something.
 const RATE_WINDOW: Duration = Duration::from_secs(1);

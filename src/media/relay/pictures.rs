@@ -9,7 +9,7 @@ use super::Internal;
 use crate::media::frame::Frame;
 use crate::media::output::snapshot;
 use crate::media::{Context, Fault, Report, spawn};
-use crate::task::Snapshots;
+use crate::stream::Snapshots;
 
 pub struct Pictures {
     dir: PathBuf,

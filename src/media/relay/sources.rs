@@ -11,8 +11,8 @@ use crate::media::frame::{Frame, Track};
 use crate::media::source::{Feed, FeedEvent, Run};
 use crate::media::timing::firsts;
 use crate::media::{Access, Context, Fault};
-use crate::task::status::{OnAir, Position};
-use crate::task::{PlaylistEdits, Source};
+use crate::stream::status::{OnAir, Position};
+use crate::stream::{PlaylistEdits, Source};
 
 /// How often the source that is off air is tried.
 const PROBE_INTERVAL: Duration = Duration::from_secs(1);

@@ -10,7 +10,8 @@ use crate::media::frame::{Formats, Frame, Track};
 use crate::media::transcode::{Decoder, Encoded, Encoder};
 use crate::media::{Access, Context, Fault, Metered, Report};
 use crate::metering::Series;
-use crate::task::{TaskSpec, Transcode};
+use crate::stream::Transcode;
+use crate::task::TaskSpec;
 
 /// Sound may be stamped this much before the first picture that it follows.
 const SOUND_LEAD_MS: i64 = 500;

@@ -11,7 +11,7 @@ use crate::media::output::Progress;
 use crate::media::{Fault, within};
 use crate::net::Network;
 use crate::secret::Secret;
-use crate::task::{Scheme, UrlParts};
+use crate::stream::{Scheme, UrlParts};
 
 const SETUP_DEADLINE: Duration = Duration::from_secs(10);
 const CONNECT: f64 = 1.0;

@@ -14,7 +14,7 @@ use url::Url;
 use crate::media::{Access, Context, Fault, within};
 use crate::net::Network;
 use crate::secret::Secret;
-use crate::task::Address;
+use crate::stream::Address;
 
 pub const READ_DEADLINE: Duration = Duration::from_secs(10);
 const FILE_READ_BYTES: usize = 64 << 10;

@@ -9,7 +9,7 @@ use tokio::io::AsyncWriteExt;
 
 use super::body::{Body, READ_DEADLINE};
 use crate::media::{Context, Fault, blocking, within};
-use crate::task::Address;
+use crate::stream::Address;
 
 /// Room is made in steps, so that the folder is not listed for every chunk.
 const ROOM_STEP_BYTES: u64 = 16 << 20;

@@ -16,7 +16,7 @@ use crate::media::gstreamer::{Pipe, app_sink, bytes_of, element, parser_for, sig
 use crate::media::timing::DecodeOrder;
 use crate::media::{Fault, blocking};
 use crate::net::Network;
-use crate::task::{LiveSource, UrlParts};
+use crate::stream::{LiveSource, UrlParts};
 
 const QUEUED_FRAMES: usize = 16;
 pub const TS_PACKET_BYTES: usize = 188;

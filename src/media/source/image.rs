@@ -6,7 +6,7 @@ use super::body::load_file;
 use crate::media::frame::{Format, Frame};
 use crate::media::gstreamer::{Chain, Piece, caps_filter, element, element_with, parser_for};
 use crate::media::{Context, Fault, blocking};
-use crate::task::Address;
+use crate::stream::Address;
 
 const MAX_BYTES: usize = 20 << 20;
 const MAX_PIXELS: u64 = 50_000_000;

@@ -23,8 +23,8 @@ pub use reader::Raw;
 use super::frame::{Formats, Frame};
 use super::timing::{Firsts, Pace};
 use super::{Context, Fault, spawn, within};
-use crate::task::status::Position;
-use crate::task::{Playlist, Source};
+use crate::stream::status::Position;
+use crate::stream::{Playlist, Source};
 use pump::Pump;
 use reader::Reader;
 

@@ -15,8 +15,8 @@ use super::reader::Reader;
 use super::{FeedEvent, cache};
 use crate::media::timing::Pace;
 use crate::media::{Context, Fault, within};
-use crate::task::status::Position;
-use crate::task::{Address, Playlist, Plays};
+use crate::stream::status::Position;
+use crate::stream::{Address, Playlist, Plays};
 
 const OPEN_DEADLINE: Duration = Duration::from_secs(30);
 /// Two, so that an item that is slow to fail does not delay the opening of the next.

@@ -18,7 +18,7 @@ use crate::media::gstreamer::{Pipe, bytes_of, srt_element, srt_fault};
 use crate::media::ingest::Subscription;
 use crate::media::rtmp::client::{Client, Endpoint};
 use crate::media::{Context, Fault};
-use crate::task::{LiveSource, Scheme, Source};
+use crate::stream::{LiveSource, Scheme, Source};
 
 const SNIFFED_BYTES: usize = 16;
 /// Past this, skipping starts at the next keyframe rather than the last.

@@ -5,7 +5,7 @@ use gst::prelude::*;
 use crate::media::Fault;
 use crate::media::gstreamer::{best_element, parser_for, rtsp_element};
 use crate::net::Network;
-use crate::task::{LiveSource, RtspTransport, UrlParts};
+use crate::stream::{LiveSource, RtspTransport, UrlParts};
 
 /// A first packet further than this from the start that the server named shows that the server made the start up.
 const MAX_LEAD_MS: i64 = 5000;

@@ -15,7 +15,7 @@ use crate::media::gstreamer::{
 };
 use crate::media::timing::house_audio_format;
 use crate::media::{Context, Fault, spawn};
-use crate::task::{Fit, Preset, Transcode, TranscodeCodec};
+use crate::stream::{Fit, Preset, Transcode, TranscodeCodec};
 
 /// Sound waits for the picture of its time, but not for a picture that has stopped coming.
 const MAX_HELD_SOUND_MS: i64 = 3000;

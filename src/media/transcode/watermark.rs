@@ -7,7 +7,7 @@ use gst::prelude::*;
 use crate::media::gstreamer::{Chain, Piece, element, element_with};
 use crate::media::source::image::Image;
 use crate::media::{Context, Fault, blocking};
-use crate::task::Watermark;
+use crate::stream::Watermark;
 
 pub struct Mark {
     place: Watermark,

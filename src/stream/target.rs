@@ -3,12 +3,10 @@
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::address::{Address, Scheme, UrlParts};
+use super::address::{Address, Role, Scheme, UrlParts};
 use super::transcode::Transcode;
 use crate::input::{Checked, check_id, check_text, named_enum, require};
 use crate::secret::{MASK, Secret};
-
-const SCHEMES: &[Scheme] = &[Scheme::Rtmp, Scheme::Rtmps, Scheme::Srt, Scheme::Rtsp, Scheme::Rtp, Scheme::Udp];
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -33,7 +31,7 @@ pub struct Target {
     pub transcode: Option<Transcode>,
 }
 
-pub(super) fn enabled_by_default() -> bool {
+pub fn enabled_by_default() -> bool {
     true
 }
 
@@ -46,7 +44,7 @@ named_enum! {
 
 impl Target {
     /// Moves a key that came inside the URL into `key`, where it is masked.
-    pub(super) fn normalize(&mut self) {
+    pub(crate) fn normalize(&mut self) {
         self.key = self.key.as_ref().map(Secret::trimmed).filter(|key| !key.expose().is_empty());
         let Some(parts) = self.url.parts().ok().filter(|parts| parts.scheme.is_rtmp()) else { return };
         if self.key.is_none()
@@ -82,9 +80,9 @@ impl Target {
         own.chain(self.url.secrets()).chain(images).collect()
     }
 
-    pub(super) fn check(&self) -> Checked {
+    pub(crate) fn check(&self) -> Checked {
         check_id("name", &self.name)?;
-        let url = self.url.check_url("url", SCHEMES)?;
+        let url = self.url.check_url("url", &Scheme::usable_as(Role::Target))?;
         check_secret("key", self.key.as_ref())?;
         check_passphrase(self.passphrase.as_ref(), &url)?;
         if url.scheme.is_rtmp() {

@@ -35,15 +35,33 @@ impl Scheme {
         matches!(self, Self::Rtmp | Self::Rtmps)
     }
 
-    fn default_port(self) -> Option<u16> {
+    /// The default port, and what an address with this scheme can be.
+    fn row(self) -> (Option<u16>, &'static [Role]) {
+        use Role::{Source, Target};
         match self {
-            Self::Rtmp => Some(1935),
-            Self::Rtmps | Self::Https => Some(443),
-            Self::Http => Some(80),
-            Self::Rtsp => Some(554),
-            Self::Srt | Self::Rtp | Self::Udp => None,
+            Self::Rtmp => (Some(1935), &[Source, Target]),
+            Self::Rtmps => (Some(443), &[Source, Target]),
+            Self::Http => (Some(80), &[Source]),
+            Self::Https => (Some(443), &[Source]),
+            Self::Srt => (None, &[Source, Target]),
+            Self::Rtsp => (Some(554), &[Source, Target]),
+            Self::Rtp | Self::Udp => (None, &[Target]),
         }
     }
+
+    fn default_port(self) -> Option<u16> {
+        self.row().0
+    }
+
+    pub(crate) fn usable_as(role: Role) -> Vec<Self> {
+        Self::ALL.iter().copied().filter(|scheme| scheme.row().1.contains(&role)).collect()
+    }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Role {
+    Source,
+    Target,
 }
 
 /// A URL or a media path. Replies mask its password and query values; sending that back keeps them.

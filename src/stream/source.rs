@@ -4,14 +4,13 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use serde_json::{Map, Value};
 use utoipa::ToSchema;
 
-use super::address::{Address, Scheme};
-use super::retry::{count_or_word, count_or_word_schema};
+use super::address::{Address, Role, Scheme};
+use super::count::{count_or_word, count_or_word_schema};
 use super::target::{check_passphrase, check_secret};
 use crate::input::{Checked, Invalid, check_text, from_json, in_range, named_enum, require};
 use crate::secret::Secret;
 
 const MAX_ITEMS: usize = 1000;
-const LIVE_SCHEMES: &[Scheme] = &[Scheme::Rtmp, Scheme::Rtmps, Scheme::Http, Scheme::Https, Scheme::Srt, Scheme::Rtsp];
 
 #[derive(Clone, Debug, PartialEq, Serialize, ToSchema)]
 #[serde(tag = "kind", rename_all = "snake_case")]
@@ -200,7 +199,7 @@ impl LiveSource {
     }
 
     fn check(&self) -> Checked {
-        let url = self.url.check_url("url", LIVE_SCHEMES)?;
+        let url = self.url.check_url("url", &Scheme::usable_as(Role::Source))?;
         let named = !url.scheme.is_rtmp() || url.app_and_stream().is_some();
         require(named, "url", "needs an application and a stream name, as in rtmp://host/live/show")?;
         check_text("username", self.username.as_deref().unwrap_or_default(), 256)?;

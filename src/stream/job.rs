@@ -1,0 +1,25 @@
+//! The part of a task that media carries out.
+
+use super::{Recording, Snapshots, Source, Target, Transcode};
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Job {
+    pub source: Source,
+    pub targets: Vec<Target>,
+    pub recording: Option<Recording>,
+    pub snapshots: Option<Snapshots>,
+    pub silent_audio: bool,
+    /// How often an output that is down is tried while another is live.
+    pub retry_interval_ms: i64,
+}
+
+/// The distinct renditions that the enabled targets ask for.
+pub fn renditions(targets: &[Target]) -> Vec<&Transcode> {
+    let mut distinct = Vec::new();
+    for transcode in targets.iter().filter(|target| target.enabled).filter_map(|target| target.transcode.as_ref()) {
+        if !distinct.contains(&transcode) {
+            distinct.push(transcode);
+        }
+    }
+    distinct
+}

@@ -1,0 +1,19 @@
+//! What to relay, where to, and how it is going: the words that tasks and media share. Pure: no I/O and no clock.
+
+mod address;
+mod count;
+mod job;
+mod recording;
+mod source;
+pub mod status;
+mod target;
+mod transcode;
+
+pub use address::{Address, Scheme, UrlParts};
+pub(crate) use count::{count_or_word, count_or_word_schema};
+pub(crate) use job::{Job, renditions};
+pub use recording::{Recording, RecordingFormat, Snapshots};
+pub use source::{ImageSource, IngestSource, LiveSource, Playlist, PlaylistEdits, Plays, RtspTransport, Source};
+pub(crate) use target::enabled_by_default;
+pub use target::{H265Signal, Target};
+pub use transcode::{Fit, Preset, Transcode, TranscodeCodec, Watermark};
