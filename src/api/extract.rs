@@ -14,6 +14,7 @@ use utoipa::IntoParams;
 use super::audit::Trail;
 use super::problem::Problem;
 use crate::billing::calendar::read_day;
+use crate::input::text::decode_unicode;
 use crate::input::{Checked, Invalid, from_json, in_range, require};
 
 pub const MIB: usize = 1 << 20;
@@ -59,7 +60,7 @@ impl<S: Sync, T: DeserializeOwned> FromRequest<S> for Body<T> {
         let trail = request.extensions().get::<Trail>().cloned();
         let Upload::<1>(bytes) = Upload::from_request(request, state).await?;
         let malformed = |cause: String| Problem::new(StatusCode::BAD_REQUEST, format!("malformed JSON: {cause}"));
-        let value: Value = serde_json::from_str(&crate::input::sheet::decode(&bytes).map_err(malformed)?)
+        let value: Value = serde_json::from_str(&decode_unicode(&bytes).map_err(malformed)?)
             .map_err(|error| malformed(error.to_string()))?;
         let fields = value.as_object().ok_or(Invalid::new("", "the body must be a JSON object"))?;
         trail.inspect(|trail| trail.note_fields(fields.keys()));
@@ -109,9 +110,13 @@ pub fn day(field: &str, text: &str) -> Checked<NaiveDate> {
 }
 
 /// Both days are included. With no `to`, it is the one day.
-pub fn days(from: &str, to: Option<&str>, most: i64) -> Checked<(NaiveDate, NaiveDate)> {
+pub fn days(from: &str, to: Option<&str>, max_days: i64) -> Checked<(NaiveDate, NaiveDate)> {
     let (first, last) = (day("from", from)?, day("to", to.unwrap_or(from))?);
-    require((0..most).contains(&(last - first).num_days()), "to", format!("must make a range of 1 to {most} days"))?;
+    require(
+        (0..max_days).contains(&(last - first).num_days()),
+        "to",
+        format!("must make a range of 1 to {max_days} days"),
+    )?;
     Ok((first, last))
 }
 

@@ -1,8 +1,9 @@
 //! Importing, voiding and querying usage.
 
 use axum::Json;
-use axum::extract::State;
+use axum::extract::{FromRequest, Request, State};
 use serde::Deserialize;
+use tokio::sync::Semaphore;
 use utoipa::{IntoParams, ToSchema};
 use utoipa_axum::routes;
 
@@ -11,14 +12,16 @@ use super::extract::{Body, Path, Query, Upload, days};
 use super::{List, Reply, Routes, Shared};
 use crate::billing::calendar::read_zone;
 use crate::error::Error;
-use crate::input::{Invalid, require};
-use crate::metering::import::{Defaults, lookalikes, read_usage};
+use crate::input::Invalid;
+use crate::metering::import::{Defaults, Limits, lookalikes, read_usage_within};
 use crate::metering::{LABEL_PREFIX, Meter, UsageRecord};
 use crate::node::books::Imported;
 use crate::node::books::insight::{Step, UsagePoint, facet};
 
 /// A larger batch would hold the store's writer for long enough to delay heartbeats.
-const MAX_RECORDS: usize = 50_000;
+const BATCH: Limits = Limits { records: 50_000, dimension_bytes: 128 << 20 };
+/// Further imports wait before their bodies are read, so that the process never holds more than this many batches.
+static IMPORTS: Semaphore = Semaphore::const_new(2);
 
 pub fn routes() -> Routes {
     Routes::new().routes(routes!(import_usage)).routes(routes!(void_usage)).routes(routes!(query_usage))
@@ -43,16 +46,18 @@ async fn import_usage(
     _: Treasurer,
     State(app): Shared,
     Query(query): Query<ImportQuery>,
-    Upload(bytes): Upload<16>,
+    request: Request,
 ) -> Reply<Json<Imported>> {
     let timezone =
         query.timezone.map(|zone| read_zone(&zone).map_err(|problem| Invalid::new("timezone", problem))).transpose()?;
+    let turn = IMPORTS.acquire().await.map_err(|closed| Error::Internal(closed.into()))?;
+    let Upload::<16>(bytes) = Upload::from_request(request, &()).await?;
+    // The turn goes with the work, which goes on even if the client hangs up.
     let read = tokio::task::spawn_blocking(move || {
-        let records = read_usage(&bytes, Defaults { account: query.account.as_deref(), timezone })?;
-        require(records.len() <= MAX_RECORDS, "", format!("a batch holds at most {MAX_RECORDS} records; split it"))?;
-        Reply::Ok((lookalikes(&records), records))
+        let records = read_usage_within(&bytes, Defaults { account: query.account.as_deref(), timezone }, BATCH)?;
+        Reply::Ok((lookalikes(&records), records, turn))
     });
-    let (warnings, records) = read.await.map_err(Error::from)??;
+    let (warnings, records, _turn) = read.await.map_err(Error::from)??;
     Ok(Json(Imported { warnings, ..app.node.import_usage(&records).await? }))
 }
 

@@ -21,6 +21,8 @@ use crate::metering::import::{Defaults, lookalikes, read_usage};
 use crate::node::plans::{Plans, read_plan_file};
 use crate::store::accounts::DEFAULT_ACCOUNT;
 
+const MAX_USAGE_MIB: u64 = 2048;
+
 /// Rate a usage file, with no server
 #[derive(clap::Args)]
 pub struct Rate {
@@ -51,7 +53,7 @@ impl Rate {
         let config = self.settings.load()?;
         let plan = find_plan(&self.plan, &config)?;
         let defaults = Defaults { account: Some(DEFAULT_ACCOUNT), timezone: self.timezone };
-        let records = read_usage(&read_input(&self.usage_file)?, defaults)
+        let records = read_usage(&read_input(&self.usage_file, MAX_USAGE_MIB)?, defaults)
             .with_context(|| self.usage_file.display().to_string())?;
         let mut by_account: BTreeMap<&str, Usage> = BTreeMap::new();
         records.iter().for_each(|(_, record)| by_account.entry(&record.account).or_default().add(record));
@@ -99,12 +101,17 @@ pub fn find_plan(name_or_file: &str, config: &Config) -> anyhow::Result<Arc<Plan
 }
 
 /// A file, or standard input for `-`.
-pub fn read_input(path: &Path) -> anyhow::Result<Vec<u8>> {
-    let mut bytes = Vec::new();
-    let read = if path == Path::new("-") {
-        std::io::stdin().read_to_end(&mut bytes).map(|_| bytes)
+pub fn read_input(path: &Path, max_mib: u64) -> anyhow::Result<Vec<u8>> {
+    let refuse = |problem: String| Exit::BadInput.because(format!("cannot read {}: {problem}", path.display()));
+    let input: Box<dyn Read> = if path == Path::new("-") {
+        Box::new(std::io::stdin())
     } else {
-        std::fs::read(path)
+        Box::new(std::fs::File::open(path).map_err(|error| refuse(error.to_string()))?)
     };
-    read.map_err(|error| Exit::BadInput.because(format!("cannot read {}: {error}", path.display())))
+    let mut bytes = Vec::new();
+    input.take((max_mib << 20) + 1).read_to_end(&mut bytes).map_err(|error| refuse(error.to_string()))?;
+    if bytes.len() as u64 > max_mib << 20 {
+        return Err(refuse(format!("it is over {max_mib} MiB; split it")));
+    }
+    Ok(bytes)
 }

@@ -1,6 +1,8 @@
 //! Reading what users send, with errors that name the field and never repeat its value.
 
+pub(crate) mod json;
 pub mod sheet;
+pub(crate) mod text;
 
 use std::fmt::Display;
 use std::ops::RangeInclusive;

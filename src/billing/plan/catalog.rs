@@ -7,13 +7,16 @@ use chrono::NaiveDate;
 use ring::digest;
 use serde_json::Value;
 
-use super::file::{ChargeFile, ChargeKeys, PlanFile};
+use super::file::{ChargeKeys, PlanFile};
 use super::{Charge, FreeUsage, Plan, Tariff};
 use crate::billing::calendar::read_zone;
 use crate::input::{Checked, Invalid, check_id, from_json, require};
 use crate::metering::Meter;
 
-const DEEPEST_REFERENCE: usize = 8;
+const MAX_DEPTH: usize = 8;
+/// Versions, `extends` and `like` multiply, so a small file can stand for very large tariffs. This bounds the keys and
+/// values that are copied while one plan is written out, and is hundreds of times what any shipped plan needs.
+const MAX_VALUES: usize = 1_000_000;
 
 macro_rules! shipped {
     ($($name:literal),+) => { [$(($name, include_str!(concat!("../../../config/plans/", $name, ".toml")))),+] };
@@ -128,11 +131,12 @@ impl Files {
             "each effective_from must be after the one before",
         )?;
         let mut days: BTreeSet<_> =
-            self.change_days(name, 0).into_iter().map(Some).filter(|day| *day > first_day).collect();
+            self.change_days(name).into_iter().map(Some).filter(|day| *day > first_day).collect();
         days.extend([None, first_day]);
         let mut versions: Vec<(Option<NaiveDate>, Arc<Tariff>)> = Vec::new();
+        let mut budget = Budget(MAX_VALUES);
         for day in days {
-            let rules = if day < first_day { Rules::all_free() } else { self.rules(name, day, 0)? };
+            let rules = if day < first_day { Rules::all_free() } else { self.rules(name, day, 0, &mut budget)? };
             let tariff = rules.tariff(name, &currency, day)?;
             if versions.last().is_none_or(|(_, last)| (&last.charges, &last.free) != (&tariff.charges, &tariff.free)) {
                 versions.push((day, Arc::new(tariff)));
@@ -156,11 +160,7 @@ impl Files {
     fn lineage(&self, name: &str) -> Checked<Vec<&PlanFile>> {
         let mut lineage = vec![self.file("extends", name)?];
         while let Some(parent) = &lineage[lineage.len() - 1].extends {
-            require(
-                lineage.len() < DEEPEST_REFERENCE,
-                "extends",
-                "plans extend each other in a circle, or over 8 deep",
-            )?;
+            require(lineage.len() < MAX_DEPTH, "extends", "plans extend each other in a circle, or over 8 deep")?;
             lineage.push(self.file("extends", parent)?);
         }
         Ok(lineage)
@@ -174,22 +174,27 @@ impl Files {
     }
 
     /// The days on which this plan, or one that it builds on, has a new version.
-    fn change_days(&self, name: &str, depth: usize) -> BTreeSet<NaiveDate> {
-        let Some(file) = self.0.get(name).filter(|_| depth < DEEPEST_REFERENCE) else { return BTreeSet::new() };
-        let charges = file.charges.values().chain(file.versions.iter().flat_map(|version| version.charges.values()));
-        let lenders = charges.filter_map(|charge| Some(charge.like.as_deref()?.rsplit_once('.')?.0));
-        let others: BTreeSet<&str> = lenders.chain(file.extends.as_deref()).filter(|other| *other != name).collect();
-        let inherited = others.into_iter().flat_map(|other| self.change_days(other, depth + 1));
-        file.versions.iter().map(|version| version.effective_from.0).chain(inherited).collect()
+    fn change_days(&self, name: &str) -> BTreeSet<NaiveDate> {
+        let (mut days, mut seen, mut waiting) = (BTreeSet::new(), BTreeSet::from([name]), vec![name]);
+        while let Some(name) = waiting.pop() {
+            let Some(file) = self.0.get(name) else { continue };
+            days.extend(file.versions.iter().map(|version| version.effective_from.0));
+            let charges =
+                file.charges.values().chain(file.versions.iter().flat_map(|version| version.charges.values()));
+            let lenders = charges.filter_map(|charge| Some(charge.like.as_deref()?.rsplit_once('.')?.0));
+            waiting.extend(lenders.chain(file.extends.as_deref()).filter(|other| seen.insert(other)));
+        }
+        days
     }
 
-    fn rules(&self, name: &str, day: Option<NaiveDate>, depth: usize) -> Checked<Rules> {
-        require(depth < DEEPEST_REFERENCE, "like", "plans borrow from each other in a circle, or over 8 deep")?;
+    fn rules(&self, name: &str, day: Option<NaiveDate>, depth: usize, budget: &mut Budget) -> Checked<Rules> {
+        require(depth < MAX_DEPTH, "like", "plans borrow from each other in a circle, or over 8 deep")?;
         let file = self.file("like", name)?;
         let mut rules = match &file.extends {
-            Some(parent) => self.rules(parent, day, depth + 1)?,
+            Some(parent) => self.rules(parent, day, depth + 1, budget)?,
             None => Rules::default(),
         };
+        budget.spend(1 + file.versions.len())?;
         let in_force = file.versions.iter().filter(|version| Some(version.effective_from.0) <= day);
         let layers = in_force.map(|version| (&version.charges, &version.remove, &version.free));
         for (charges, remove, free) in [(&file.charges, &file.remove, &file.free)].into_iter().chain(layers) {
@@ -202,21 +207,44 @@ impl Files {
             }
             for (charge, written) in charges {
                 let keys = rules.charges.entry(charge.clone()).or_default();
-                self.borrow(written, keys, day, depth)?;
+                if let Some(like) = &written.like {
+                    *keys = self.borrowed(like, day, depth, budget)?;
+                }
                 written.apply_to(keys);
+                budget.spend(1 + keys.values().map(size).sum::<usize>())?;
             }
+            budget.spend(free.iter().map(|free| size(&serde_json::json!(free))).sum())?;
             rules.free.extend(free.iter().cloned());
         }
         Ok(rules)
     }
 
-    fn borrow(&self, written: &ChargeFile, keys: &mut ChargeKeys, day: Option<NaiveDate>, depth: usize) -> Checked {
-        let Some(like) = &written.like else { return Ok(()) };
+    fn borrowed(&self, like: &str, day: Option<NaiveDate>, depth: usize, budget: &mut Budget) -> Checked<ChargeKeys> {
         let unknown =
             || Invalid::new("like", format!("{like:?} must name another plan's charge, as in \"standard.recording\""));
         let (plan, charge) = like.rsplit_once('.').ok_or_else(unknown)?;
-        *keys = self.rules(plan, day, depth + 1)?.charges.remove(charge).ok_or_else(unknown)?;
+        self.rules(plan, day, depth + 1, budget)?.charges.remove(charge).ok_or_else(unknown)
+    }
+}
+
+/// How many more values may be copied.
+struct Budget(usize);
+
+impl Budget {
+    fn spend(&mut self, values: usize) -> Checked {
+        let advice = "written out for every version, the plan is too large; use fewer versions, charges or `like`";
+        self.0 = self.0.checked_sub(values).ok_or_else(|| Invalid::new("", advice))?;
         Ok(())
+    }
+}
+
+/// In values, with long text counting as several.
+fn size(value: &Value) -> usize {
+    1 + match value {
+        Value::String(text) => text.len() / size_of::<Value>(),
+        Value::Array(items) => items.iter().map(size).sum(),
+        Value::Object(fields) => fields.iter().map(|(name, field)| name.len() / size_of::<Value>() + size(field)).sum(),
+        Value::Null | Value::Bool(_) | Value::Number(_) => 0,
     }
 }
 

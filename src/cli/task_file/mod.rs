@@ -5,15 +5,20 @@ mod rows;
 use std::path::Path;
 
 use chrono_tz::Tz;
+use serde::Deserialize;
+use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
 use super::failure::Exit;
 use super::rate::read_input;
+use crate::input::json::{each_item, is_list};
+use crate::input::text::{decode, decode_unicode};
 use crate::input::{Checked, Invalid, check_id};
 use crate::metering::import::DateReader;
 use crate::task::{TaskSpec, merge_patch};
 
 const MAX_TASKS: usize = 10_000;
+const MAX_FILE_MIB: u64 = 32;
 const MAX_PROBLEMS: usize = 20;
 
 /// A task as a file has it, not yet checked.
@@ -66,8 +71,8 @@ impl Request {
 /// The format is told by the content, so that standard input works too.
 pub fn read(path: &Path, zone: Option<Tz>) -> anyhow::Result<Vec<Entry>> {
     let refuse = |problem: String| Exit::BadInput.because(format!("{}: {problem}", path.display()));
-    let bytes = read_input(path)?;
-    let text = crate::input::sheet::decode(&bytes).map_err(refuse)?.replace("\r\n", "\n").replace('\r', "\n");
+    let bytes = read_input(path, MAX_FILE_MIB)?;
+    let text = decode(&bytes).map_err(refuse)?.replace("\r\n", "\n").replace('\r', "\n");
     let extension = path.extension().and_then(|extension| extension.to_str()).unwrap_or_default().to_lowercase();
     let first = text.lines().map(str::trim).find(|line| !line.is_empty() && !line.starts_with('#')).unwrap_or_default();
     let is_table_header =
@@ -76,14 +81,12 @@ pub fn read(path: &Path, zone: Option<Tz>) -> anyhow::Result<Vec<Entry>> {
     let entries = if extension == "toml" || is_table_header || is_assignment {
         from_toml(&text).and_then(|document| entries_of(document, zone))
     } else if extension == "json" || first.starts_with(['{', '[']) {
-        let document = serde_json::from_str(&text).map_err(|error| format!("not JSON: {error}"));
-        document.and_then(|document| entries_of(document, zone))
+        decode_unicode(&bytes).and_then(|text| from_json(&text)).and_then(|document| entries_of(document, zone))
     } else {
         rows::read(&text, zone)
     };
     match entries.map_err(refuse)? {
         entries if entries.is_empty() => Err(refuse("the file has no task".to_owned())),
-        entries if entries.len() > MAX_TASKS => Err(refuse(format!("a file holds at most {MAX_TASKS} tasks"))),
         entries => Ok(entries),
     }
 }
@@ -94,6 +97,31 @@ pub fn refusal(path: &Path, problems: &[String]) -> anyhow::Error {
     let listed: String = problems.iter().take(MAX_PROBLEMS).map(|problem| format!("\n  {problem}")).collect();
     let rest = if more > 0 { format!("\n  and {more} more") } else { String::new() };
     Exit::BadInput.because(format!("{} was not used:{listed}{rest}", path.display()))
+}
+
+fn check_count(tasks: usize) -> Result<(), String> {
+    if tasks > MAX_TASKS { Err(format!("a file holds at most {MAX_TASKS} tasks")) } else { Ok(()) }
+}
+
+/// Counts the tasks before it builds any.
+fn from_json(text: &str) -> Result<Value, String> {
+    #[derive(Deserialize)]
+    struct File<'a> {
+        #[serde(borrow)]
+        tasks: &'a RawValue,
+    }
+    let malformed = |error: serde_json::Error| format!("not JSON: {error}");
+    let document: &RawValue = serde_json::from_str(text).map_err(malformed)?;
+    let tasks = match serde_json::from_str(text) {
+        Ok(File { tasks }) if !is_list(document) => tasks,
+        _ => document,
+    };
+    let mut count = 0;
+    each_item(tasks, |_| {
+        count += 1;
+        check_count(count)
+    })?;
+    serde_json::from_str(text).map_err(malformed)
 }
 
 fn from_toml(text: &str) -> Result<Value, String> {
@@ -126,6 +154,10 @@ fn entries_of(mut document: Value, zone: Option<Tz>) -> Result<Vec<Entry>, Strin
     };
     let Value::Array(tasks) = tasks else { return Err("tasks must be a list; in TOML, write [[tasks]]".to_owned()) };
     let defaults = Some(defaults.unwrap_or(json!({}))).filter(Value::is_object).ok_or("defaults must be an object")?;
+    check_count(tasks.len())?;
+    if (defaults.to_string().len() * tasks.len()) as u64 > MAX_FILE_MIB << 20 {
+        return Err(format!("with the defaults in each task, the file is over {MAX_FILE_MIB} MiB; split it"));
+    }
     let dates = DateReader::for_file([].into_iter(), zone);
     let complete = |task: Value| {
         let mut fields = defaults.clone();

@@ -3,9 +3,9 @@
 use chrono_tz::Tz;
 use serde_json::{Value, json};
 
-use super::{Entry, Place};
+use super::{Entry, Place, check_count};
 use crate::cli::values::{count_or_word, read_length, read_yes_no};
-use crate::input::sheet::Sheet;
+use crate::input::sheet::Table;
 use crate::input::{Checked, Invalid, require};
 use crate::metering::import::DateReader;
 use crate::task::merge_patch;
@@ -49,17 +49,22 @@ const FIELDS: [(&str, &str); 13] = [
 ];
 
 pub fn read(text: &str, zone: Option<Tz>) -> Result<Vec<Entry>, String> {
-    let sheet = Sheet::read(text, &["id"])?;
+    let table = Table::open(text, &["id"])?;
     let known = |name: &&String| {
         name.is_empty()
             || SOURCES.iter().chain(&OTHERS).any(|known| known == name)
             || PREFIXES.iter().any(|prefix| name.starts_with(prefix))
     };
-    if let Some(unknown) = sheet.columns.iter().find(|name| !known(name)) {
+    if let Some(unknown) = table.columns().iter().find(|name| !known(name)) {
         let names = [&SOURCES[..], &OTHERS].concat().join(", ");
         return Err(format!("the column {unknown:?} is not known; use {names}, target.NAME, key.NAME or label.NAME"));
     }
-    let rows: Vec<_> = sheet.rows.iter().map(|row| (row.number, Cells::of(&sheet.columns, &row.cells))).collect();
+    let mut filled = Vec::new();
+    for row in table.rows() {
+        filled.push(row?);
+        check_count(filled.len())?;
+    }
+    let rows: Vec<_> = filled.iter().map(|(line, cells)| (line, Cells::of(cells))).collect();
     let times = rows.iter().flat_map(|(_, cells)| [cells.get("start"), cells.get("end")]).flatten();
     let dates = DateReader::for_file(times, zone);
     Ok(rows
@@ -75,9 +80,8 @@ pub fn read(text: &str, zone: Option<Tz>) -> Result<Vec<Entry>, String> {
 struct Cells<'a>(Vec<(&'a str, &'a str)>);
 
 impl<'a> Cells<'a> {
-    fn of(columns: &'a [String], cells: &'a [String]) -> Self {
-        let pairs = columns.iter().zip(cells).filter(|(_, cell)| !cell.is_empty());
-        Self(pairs.map(|(column, cell)| (column.as_str(), cell.as_str())).collect())
+    fn of(cells: &'a [(&'a str, String)]) -> Self {
+        Self(cells.iter().map(|(column, cell)| (*column, cell.as_str())).collect())
     }
 
     fn get(&self, name: &str) -> Option<&'a str> {

@@ -21,14 +21,41 @@ pub struct DateReader {
     zone: Option<Tz>,
 }
 
+/// What a file's dates have shown of the order of day and month.
+#[derive(Default)]
+pub(super) struct OrderClues {
+    day_first: bool,
+    month_first: bool,
+}
+
+impl OrderClues {
+    pub fn is_needed_for(value: &str) -> bool {
+        year_last(value).is_some()
+    }
+
+    pub fn add(&mut self, value: &str) {
+        match year_last(value) {
+            Some((13.., ..)) => self.day_first = true,
+            Some((_, 13.., ..)) => self.month_first = true,
+            _ => {}
+        }
+    }
+
+    pub fn reader(self, zone: Option<Tz>) -> DateReader {
+        let order = match (self.day_first, self.month_first) {
+            (true, false) => Some(Order::DayFirst),
+            (false, true) => Some(Order::MonthFirst),
+            _ => None,
+        };
+        DateReader { order, zone }
+    }
+}
+
 impl DateReader {
     pub fn for_file<'a>(values: impl Iterator<Item = &'a str>, zone: Option<Tz>) -> Self {
-        let mut shown = values.filter_map(|value| match year_last(value)? {
-            (13.., ..) => Some(Order::DayFirst),
-            (_, 13.., ..) => Some(Order::MonthFirst),
-            _ => None,
-        });
-        Self { order: shown.next().filter(|first| shown.all(|order| order == *first)), zone }
+        let mut clues = OrderClues::default();
+        values.for_each(|value| clues.add(value));
+        clues.reader(zone)
     }
 
     pub fn read(&self, written: &str) -> Result<Timestamp, String> {

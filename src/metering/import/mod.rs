@@ -3,6 +3,7 @@
 mod dates;
 mod lookalikes;
 mod numbers;
+mod rows;
 #[cfg(test)]
 mod tests;
 
@@ -11,18 +12,30 @@ use std::collections::hash_map::Entry;
 use std::fmt;
 
 use chrono_tz::Tz;
-use serde_json::Value;
 use unicode_normalization::{UnicodeNormalization, is_nfc};
 
 pub use dates::DateReader;
 pub use lookalikes::lookalikes;
 
-use super::{Dimensions, LABEL_PREFIX, UsageRecord};
-use crate::input::sheet::{self, Sheet};
+use super::{Dimensions, UsageRecord};
+use crate::input::text::{decode, decode_unicode};
 use crate::input::{Checked, Invalid};
+use dates::OrderClues;
+use rows::Rows;
 
 /// Enough to show a pattern without burying the reader.
 const MAX_PROBLEMS: usize = 20;
+/// What a dimension takes in memory besides its text.
+const DIMENSION_OVERHEAD_BYTES: usize = 100;
+
+/// Applied while reading, so that a file over them costs no more than one within them.
+#[derive(Clone, Copy)]
+pub(crate) struct Limits {
+    /// Not counting exact repeats.
+    pub records: usize,
+    /// Each record has its own copy of the columns' names, so a small file can have large records.
+    pub dimension_bytes: usize,
+}
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Defaults<'a> {
@@ -60,69 +73,49 @@ impl fmt::Display for RowProblem {
 
 /// Reads every record, dropping exact repeats.
 pub fn read_usage(bytes: &[u8], defaults: Defaults) -> Result<Vec<Numbered>, ImportError> {
-    let text = sheet::decode(bytes).map_err(ImportError::File)?;
-    let is_json = text.trim_start().starts_with(['[', '{']);
-    let (rows, decimal_comma) = if is_json { (json_rows(&text)?, false) } else { csv_rows(&text)? };
-    let times = rows.iter().flat_map(|(_, fields)| ["start", "end"].map(|name| fields.get(name)));
-    let dates = DateReader::for_file(times.flatten().map(String::as_str), defaults.timezone);
-
-    let (mut records, mut problems) = (Vec::new(), Vec::new());
-    for (row, fields) in rows {
-        match read_record(fields, &dates, decimal_comma, defaults.account) {
-            Ok(record) => records.push((row, record)),
-            Err(invalid) if problems.len() < MAX_PROBLEMS => problems.push(RowProblem { row, invalid }),
-            Err(_) => break,
-        }
-    }
-    if problems.is_empty() { without_repeats(records) } else { Err(ImportError::Rows(problems)) }
+    read_usage_within(bytes, defaults, Limits { records: usize::MAX, dimension_bytes: usize::MAX })
 }
 
-type Rows = Vec<(u64, Dimensions)>;
-
-fn csv_rows(text: &str) -> Result<(Rows, bool), ImportError> {
-    let sheet = Sheet::read(text, &["id", "meter", "start"]).map_err(ImportError::File)?;
-    let named =
-        |cells: Vec<String>| sheet.columns.iter().cloned().zip(cells).filter(|(_, cell)| !cell.is_empty()).collect();
-    Ok((sheet.rows.into_iter().map(|row| (row.number, named(row.cells))).collect(), sheet.decimal_comma))
+pub(crate) fn read_usage_within(
+    bytes: &[u8],
+    defaults: Defaults,
+    limits: Limits,
+) -> Result<Vec<Numbered>, ImportError> {
+    let is_json = matches!(bytes.trim_ascii_start().first(), Some(b'[' | b'{'));
+    let text = if is_json { decode_unicode(bytes) } else { decode(bytes) }.map_err(ImportError::File)?;
+    let rows = Rows::open(&text)?;
+    let (plain_dates, mut file_dates) = (OrderClues::default().reader(defaults.timezone), None);
+    let (mut batch, mut problems) = (Batch::new(limits), Vec::new());
+    rows.each(|row, fields| {
+        // Only a date like 05/01/2026 needs a look at the whole file.
+        if file_dates.is_none() && times_in(&fields).any(OrderClues::is_needed_for) {
+            file_dates = Some(order_clues(&rows)?.reader(defaults.timezone));
+        }
+        let dates = file_dates.as_ref().unwrap_or(&plain_dates);
+        match read_record(fields, dates, rows.has_decimal_comma(), defaults.account) {
+            Ok(record) => return batch.add(row, record),
+            Err(invalid) => problems.push(RowProblem { row, invalid }),
+        }
+        if problems.len() < MAX_PROBLEMS { Ok(()) } else { Err(ImportError::Rows(std::mem::take(&mut problems))) }
+    })?;
+    match batch.conflict {
+        _ if !problems.is_empty() => Err(ImportError::Rows(problems)),
+        Some(conflict) => Err(conflict),
+        None => Ok(batch.records),
+    }
 }
 
-/// Takes a list, an object with a list in `items` or `records`, or one object a line.
-fn json_rows(text: &str) -> Result<Rows, ImportError> {
-    let mut items = Vec::new();
-    for value in serde_json::Deserializer::from_str(text).into_iter::<Value>() {
-        let mut value = value.map_err(|error| ImportError::File(format!("malformed JSON: {error}")))?;
-        let wrapped = ["items", "records"].into_iter().find(|name| value[name].is_array());
-        match wrapped.map(|name| value[name].take()).unwrap_or(value) {
-            Value::Array(list) => items.extend(list),
-            single => items.push(single),
-        }
-    }
-    let rows = (1..).zip(items).map(|(row, item)| match json_fields(item, "") {
-        Ok(fields) => Ok((row, fields)),
-        Err(invalid) => Err(ImportError::Rows(vec![RowProblem { row, invalid }])),
-    });
-    rows.collect()
+fn times_in(fields: &Dimensions) -> impl Iterator<Item = &str> {
+    ["start", "end"].into_iter().filter_map(|name| fields.get(name)).map(String::as_str)
 }
 
-fn json_fields(item: Value, prefix: &str) -> Checked<Dimensions> {
-    let Value::Object(object) = item else { return Err(Invalid::new("", "must be an object")) };
-    let mut fields = Dimensions::new();
-    for (name, value) in object {
-        let text = match value {
-            Value::Null => continue,
-            Value::String(text) => text.trim().to_owned(),
-            Value::Number(number) => number.to_string(),
-            Value::Object(_) if name == "dimensions" || name == "labels" => {
-                fields.extend(json_fields(value, if name == "labels" { LABEL_PREFIX } else { "" })?);
-                continue;
-            }
-            _ => return Err(Invalid::new(name, "must be a string or a number")),
-        };
-        if !text.is_empty() {
-            fields.insert(format!("{prefix}{}", name.to_lowercase()), text);
-        }
-    }
-    Ok(fields)
+fn order_clues(rows: &Rows) -> Result<OrderClues, ImportError> {
+    let mut clues = OrderClues::default();
+    rows.each(|_, fields| {
+        times_in(&fields).for_each(|time| clues.add(time));
+        Ok(())
+    })?;
+    Ok(clues)
 }
 
 fn read_record(
@@ -150,18 +143,43 @@ fn read_record(
     record.complete()
 }
 
-fn without_repeats(records: Vec<Numbered>) -> Result<Vec<Numbered>, ImportError> {
-    let mut kept: Vec<Numbered> = Vec::with_capacity(records.len());
-    let mut places = HashMap::new();
-    for (row, record) in records {
-        match places.entry((record.account.clone(), record.id.clone())) {
-            Entry::Vacant(place) => {
-                place.insert(kept.len());
-                kept.push((row, record));
-            }
-            Entry::Occupied(place) if kept[*place.get()].1 == record => {}
-            Entry::Occupied(place) => return Err(ImportError::Conflict { row, first_row: kept[*place.get()].0 }),
-        }
+/// The distinct records so far.
+struct Batch {
+    limits: Limits,
+    records: Vec<Numbered>,
+    /// Each account and id's place in `records`.
+    places: HashMap<(String, String), usize>,
+    dimension_bytes: usize,
+    /// The first one. Rows that are wrong in themselves are reported before it.
+    conflict: Option<ImportError>,
+}
+
+impl Batch {
+    fn new(limits: Limits) -> Self {
+        Self { limits, records: Vec::new(), places: HashMap::new(), dimension_bytes: 0, conflict: None }
     }
-    Ok(kept)
+
+    fn add(&mut self, row: u64, record: UsageRecord) -> Result<(), ImportError> {
+        match self.places.entry((record.account.clone(), record.id.clone())) {
+            Entry::Vacant(place) => _ = place.insert(self.records.len()),
+            Entry::Occupied(place) => {
+                let (first_row, first) = &self.records[*place.get()];
+                if *first != record {
+                    self.conflict.get_or_insert(ImportError::Conflict { row, first_row: *first_row });
+                }
+                return Ok(());
+            }
+        }
+        let sizes = record.dimensions.iter().map(|(name, value)| name.len() + value.len() + DIMENSION_OVERHEAD_BYTES);
+        self.dimension_bytes += sizes.sum::<usize>();
+        self.records.push((row, record));
+        let limit = if self.records.len() > self.limits.records {
+            format!("{} records", self.limits.records)
+        } else if self.dimension_bytes > self.limits.dimension_bytes {
+            format!("{} MiB of dimensions and labels", self.limits.dimension_bytes >> 20)
+        } else {
+            return Ok(());
+        };
+        Err(ImportError::File(format!("a batch holds at most {limit}; split it before row {row}")))
+    }
 }
