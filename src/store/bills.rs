@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 use chrono::NaiveDate;
 use rust_decimal::Decimal;
 
-use super::Db;
 use super::sql::{json, sql};
+use super::{Connection, Transaction};
 use crate::billing::Bill;
 use crate::billing::plan::Tariff;
 use crate::error::Result;
@@ -30,7 +30,7 @@ impl BillRow {
     }
 }
 
-impl Db {
+impl Connection {
     /// The closed bills from `first` to `last`.
     pub async fn bills(&mut self, account: &str, first: NaiveDate, last: NaiveDate) -> Result<Vec<Bill>> {
         let query = "SELECT bill FROM bills WHERE account = $1 AND day >= $2 AND day <= $3 ORDER BY day";
@@ -69,6 +69,27 @@ impl Db {
         self.one(sql!("SELECT tariff FROM tariffs WHERE version = $1", version), |row| row.json(0)).await
     }
 
+    pub async fn package_use(&mut self, account: &str) -> Result<PackageUse> {
+        let query = sql!("SELECT package, month, quantity FROM package_use WHERE account = $1", account);
+        Ok(self.all(query, |row| Ok(((row.get(0)?, row.get(1)?), row.get(2)?))).await?.into_iter().collect())
+    }
+
+    pub async fn late_periods(&mut self, account: &str) -> Result<Vec<Span>> {
+        self.all(sql!("SELECT start_ms, end_ms FROM late_periods WHERE account = $1", account), |row| {
+            Ok(Span::new(row.get(0)?, row.get(1)?))
+        })
+        .await
+    }
+
+    pub async fn unexported_days(&mut self) -> Result<Vec<(String, NaiveDate)>> {
+        self.all(sql!("SELECT account, day FROM bills WHERE exported = 0 ORDER BY day LIMIT 200"), |row| {
+            Ok((row.get(0)?, row.get(1)?))
+        })
+        .await
+    }
+}
+
+impl Transaction {
     pub async fn keep_tariff(&mut self, tariff: &Tariff) -> Result<()> {
         self.run(sql!(
             "INSERT INTO tariffs (version, tariff) VALUES ($1, $2) ON CONFLICT DO NOTHING",
@@ -102,11 +123,6 @@ impl Db {
         Ok(())
     }
 
-    pub async fn package_use(&mut self, account: &str) -> Result<PackageUse> {
-        let query = sql!("SELECT package, month, quantity FROM package_use WHERE account = $1", account);
-        Ok(self.all(query, |row| Ok(((row.get(0)?, row.get(1)?), row.get(2)?))).await?.into_iter().collect())
-    }
-
     pub async fn add_late_period(&mut self, account: &str, period: Span) -> Result<()> {
         // Widened to hours, so that many small changes share a row.
         let (start, end) = (period.start.floor(HOUR_MS), period.end.floor(HOUR_MS) + HOUR_MS);
@@ -118,20 +134,6 @@ impl Db {
         ))
         .await
         .map(drop)
-    }
-
-    pub async fn late_periods(&mut self, account: &str) -> Result<Vec<Span>> {
-        self.all(sql!("SELECT start_ms, end_ms FROM late_periods WHERE account = $1", account), |row| {
-            Ok(Span::new(row.get(0)?, row.get(1)?))
-        })
-        .await
-    }
-
-    pub async fn unexported_days(&mut self) -> Result<Vec<(String, NaiveDate)>> {
-        self.all(sql!("SELECT account, day FROM bills WHERE exported = 0 ORDER BY day LIMIT 200"), |row| {
-            Ok((row.get(0)?, row.get(1)?))
-        })
-        .await
     }
 
     pub async fn mark_exported(&mut self, account: &str, day: NaiveDate) -> Result<()> {

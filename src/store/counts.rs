@@ -4,13 +4,13 @@ use std::collections::{BTreeMap, HashSet};
 
 use ring::digest::{SHA256, digest};
 
-use super::Db;
+use super::Transaction;
 use super::ledger::TaskWrite;
 use super::sql::{cells, json};
 use crate::error::Result;
 use crate::metering::Series;
 
-impl Db {
+impl Transaction {
     pub(super) async fn add_counts(
         &mut self,
         boot: &str,

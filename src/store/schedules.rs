@@ -1,7 +1,7 @@
 //! Repeating schedules.
 
-use super::Db;
 use super::sql::{Row, sql};
+use super::{Connection, Transaction};
 use crate::error::Result;
 use crate::time::Timestamp;
 
@@ -23,7 +23,7 @@ fn read(row: &Row) -> Result<StoredSchedule> {
     })
 }
 
-impl Db {
+impl Connection {
     pub async fn schedule(&mut self, id: &str) -> Result<Option<StoredSchedule>> {
         self.one(sql!("SELECT * FROM schedules WHERE id = $1", id), read).await
     }
@@ -35,7 +35,9 @@ impl Db {
     pub async fn schedules_due(&mut self, until: Timestamp) -> Result<Vec<String>> {
         self.values(sql!("SELECT id FROM schedules WHERE next_ms <= $1", until)).await
     }
+}
 
+impl Transaction {
     pub async fn save_schedule(&mut self, schedule: &StoredSchedule) -> Result<()> {
         let save = "INSERT INTO schedules (id, account, sealed_schedule, next_ms) VALUES ($1, $2, $3, $4)
             ON CONFLICT (id) DO UPDATE SET sealed_schedule = $3, next_ms = $4";

@@ -2,8 +2,8 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use super::Db;
 use super::sql::{Row, Sql, cells, json, sql};
+use super::{Connection, Transaction};
 use crate::error::Result;
 use crate::metering::{Count, Dimensions, Meter, SLOT_MS, Series, Usage, UsageRecord, join_touching};
 use crate::time::{Span, Timestamp, earliest};
@@ -23,7 +23,7 @@ fn interval_span(row: &Row) -> Result<Span> {
     Ok(Span::new(row.get(0)?, earliest(row.get(1)?, row.get(2)?).unwrap_or_default()))
 }
 
-impl Db {
+impl Connection {
     /// Adds one meter's usage in a period, in the form that rating reads.
     pub async fn load_usage(&mut self, account: &str, meter: Meter, period: Span, usage: &mut Usage) -> Result<()> {
         let mut known: HashMap<String, Series> = HashMap::new();
@@ -121,7 +121,9 @@ impl Db {
         let query = "SELECT record FROM imports WHERE account = $1 AND meter = $2 AND end_ms >= $3 AND start_ms < $4 AND void_reason IS NULL";
         self.each(sql!(query, account, meter, period.start, period.end), &mut |row| row.json(0).map(&mut *take)).await
     }
+}
 
+impl Transaction {
     /// Stores the records of one account whose ids are new. Returns the stored records of the other ids.
     pub async fn add_imports(
         &mut self,

@@ -128,6 +128,7 @@ impl Books {
         };
         let steps: Vec<Span> =
             calendar::days(first, last).flat_map(|day| self.account.calendar.span(day).steps(step_ms)).collect();
+        let period = self.period(first, last);
         let mut sums: BTreeMap<(Span, Meter, Option<String>), Decimal> = BTreeMap::new();
         for meter in meters {
             let mut take = |record: UsageRecord| {
@@ -140,7 +141,7 @@ impl Books {
                         record.amount_in(*step);
                 }
             };
-            self.db.each_record(&self.account.id, *meter, self.period(first, last), &mut take).await?;
+            self.db.each_record(&self.account.id, *meter, period, &mut take).await?;
         }
         let used = sums.into_iter().filter(|(_, quantity)| !quantity.is_zero());
         Ok(used
