@@ -56,11 +56,12 @@ fn read_token(row: &Row) -> Result<Token> {
 
 impl Connection {
     pub async fn valid_token(&mut self, hash: &str) -> Result<Option<Token>> {
-        self.one(sql!("SELECT * FROM tokens WHERE hash = $1 AND revoked_ms IS NULL", hash), read_token).await
+        let query = sql!("SELECT * FROM tokens WHERE hash = $1 AND revoked_ms IS NULL", hash);
+        Ok(self.all_readable(query, "a token", read_token).await?.pop())
     }
 
     pub async fn tokens(&mut self) -> Result<Vec<Token>> {
-        self.all(sql!("SELECT * FROM tokens ORDER BY created_ms, id"), read_token).await
+        self.all_readable(sql!("SELECT * FROM tokens ORDER BY created_ms, id"), "a token", read_token).await
     }
 
     /// Newest first.
@@ -70,10 +71,10 @@ impl Connection {
         before: Option<i64>,
         limit: u32,
     ) -> Result<Vec<AuditEntry>> {
-        let mut query = sql!("SELECT entry FROM audit WHERE id < $1", before.unwrap_or(i64::MAX));
+        let mut query = sql!("SELECT entry, id FROM audit WHERE id < $1", before.unwrap_or(i64::MAX));
         query.push_some(" AND account = ?", account);
         query.push(" ORDER BY id DESC LIMIT ?", limit);
-        self.all(query, |row| row.json(0)).await
+        self.all_readable(query, "an audit entry", |row| row.json(0)).await
     }
 }
 

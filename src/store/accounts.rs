@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::sql::{Row, json, sql};
+use super::tolerant::keeping_unknown_fields;
 use super::{Connection, Transaction};
 use crate::billing::arrears::Arrears;
 use crate::billing::calendar::Calendar;
@@ -97,14 +98,29 @@ impl Payment for Package {
     const KIND: &str = "package";
 }
 
+/// An account whose row cannot be read.
+#[derive(Clone, Debug, Serialize, ToSchema)]
+pub(crate) struct UnreadableAccount {
+    pub id: String,
+    pub reason: String,
+}
+
 fn read_account(row: &Row) -> Result<Account> {
+    read_columns(row).map_err(|cause| Error::Conflict(format!("account {:?} cannot be read: {cause}", row.id())))
+}
+
+fn read_columns(row: &Row) -> Result<Account> {
+    let calendar: Calendar = row.tolerant_json("calendar")?;
+    if calendar.terms().is_empty() {
+        return Err(anyhow::anyhow!("its calendar has no plan").into());
+    }
     Ok(Account {
         id: row.get("id")?,
         created_at: row.get("created_ms")?,
-        settings: row.json("settings")?,
-        calendar: row.json("calendar")?,
+        settings: row.tolerant_json("settings")?,
+        calendar,
         currency: row.get("currency")?,
-        standing: row.json("arrears")?,
+        standing: row.tolerant_json("arrears")?,
         open_day: row.get("open_day")?,
         open_span: Span::new(row.get("open_start_ms")?, row.get("open_end_ms")?),
         revision: row.get("revision")?,
@@ -124,6 +140,20 @@ impl Connection {
         self.all(sql!("SELECT * FROM accounts ORDER BY id"), read_account).await
     }
 
+    /// The accounts that can be read, and the others.
+    pub(crate) async fn readable_accounts(&mut self) -> Result<(Vec<Account>, Vec<UnreadableAccount>)> {
+        let (mut readable, mut unreadable) = (Vec::new(), Vec::new());
+        for (id, read) in
+            self.all(sql!("SELECT * FROM accounts ORDER BY id"), |row| Ok((row.id(), read_account(row)))).await?
+        {
+            match read {
+                Ok(account) => readable.push(account),
+                Err(error) => unreadable.push(UnreadableAccount { id, reason: error.to_string() }),
+            }
+        }
+        Ok((readable, unreadable))
+    }
+
     /// Whether any usage or money has been recorded for the account.
     pub async fn has_history(&mut self, account: &str) -> Result<bool> {
         let tables = ["intervals", "imports", "payments"]
@@ -140,7 +170,7 @@ impl Connection {
     pub async fn payment<P: Payment>(&mut self, account: &str, id: &str) -> Result<Option<P>> {
         self.one(
             sql!("SELECT content FROM payments WHERE account = $1 AND kind = $2 AND id = $3", account, P::KIND, id),
-            |row| row.json(0),
+            |row| row.tolerant_json(0),
         )
         .await
     }
@@ -148,7 +178,7 @@ impl Connection {
     /// Oldest first. Credits that a closed bill carries are left out.
     pub async fn payments<P: Payment>(&mut self, account: &str) -> Result<Vec<P>> {
         let query = "SELECT content FROM payments WHERE account = $1 AND kind = $2 AND posted_day IS NULL ORDER BY created_ms, id";
-        self.all(sql!(query, account, P::KIND), |row| row.json(0)).await
+        self.all(sql!(query, account, P::KIND), |row| row.tolerant_json(0)).await
     }
 
     /// Top-ups less closed bills.
@@ -188,10 +218,16 @@ impl Transaction {
     }
 
     pub async fn save_account(&mut self, account: &Account) -> Result<()> {
+        let stored = sql!("SELECT settings, calendar, arrears FROM accounts WHERE id = $1", account.id);
+        let stored: [String; 3] =
+            self.one(stored, |row| Ok([row.get(0)?, row.get(1)?, row.get(2)?])).await?.unwrap_or_default();
+        let settings = keeping_unknown_fields(&account.settings, &stored[0]);
+        let calendar = keeping_unknown_fields(&account.calendar, &stored[1]);
+        let standing = keeping_unknown_fields(&account.standing, &stored[2]);
         self.run(sql!(
             "UPDATE accounts SET settings = $2, calendar = $3, currency = $4, arrears = $5, open_day = $6, open_start_ms = $7,
                 open_end_ms = $8 WHERE id = $1",
-            account.id, json(&account.settings), json(&account.calendar), account.currency, json(&account.standing),
+            account.id, settings, calendar, account.currency, standing,
             account.open_day, account.open_span.start, account.open_span.end
         ))
         .await

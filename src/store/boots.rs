@@ -6,6 +6,7 @@ use utoipa::ToSchema;
 
 use super::sql::sql;
 use super::tasks::{SELECT, StoredTask};
+use super::tolerant::keeping_unknown_fields;
 use super::{Connection, Transaction};
 use crate::error::Result;
 use crate::task::lifecycle::{Phase, State};
@@ -93,7 +94,8 @@ impl Transaction {
         let removed =
             sql!("DELETE FROM boots WHERE id = $1 AND heartbeat_ms <= $2 RETURNING heartbeat_ms", id, silent_since);
         let Some(heartbeat) = self.value::<Timestamp>(removed).await? else { return Ok(false) };
-        self.close_open_intervals(id, heartbeat).await?;
+        self.lock_tasks(&[], Some(id)).await?;
+        self.close_open_intervals(id, None, heartbeat).await?;
         self.run(sql!(
             "UPDATE tasks SET crashes = CASE WHEN claimed_ms > $2 AND state IN ('starting', 'running', 'retrying', 'interrupted')
                 THEN crashes + 1 ELSE 0 END WHERE boot = $1",
@@ -101,18 +103,29 @@ impl Transaction {
         ))
         .await?;
         let owned = sql!(format!("{SELECT} WHERE boot = $1"), id);
-        let tasks = self.all(owned, |row| Ok((StoredTask::read(row)?, row.get::<i64>("crashes")?))).await?;
+        let tasks = self
+            .all(owned, |row| {
+                Ok((
+                    StoredTask::read(row)?,
+                    row.get::<i64>("crashes").unwrap_or(0),
+                    row.get::<String>("media_status").unwrap_or_default(),
+                ))
+            })
+            .await?;
         let (mut events, several) = (Vec::new(), tasks.len() > 1);
-        for (mut task, crashes) in tasks {
+        for (mut task, crashes, stored_status) in tasks {
             let (state, reason) = match crashes {
                 CRASHES_TO_FAIL.. => {
                     (State::Failed, format!("the service died {crashes} times in a row just after starting this task"))
                 }
                 _ => (State::Interrupted, "node_lost".to_owned()),
             };
-            if task.phase.state.is_active() && task.phase.state != state {
+            if task.phase.billable || (task.phase.state.is_active() && task.phase.state != state) {
                 let phase = Phase { state, since: heartbeat, billable: false, reason: Some(reason) };
                 events.push(self.enter_phase(&task.id, &phase).await?);
+            }
+            if task.phase.state.is_active() {
+                tracing::warn!(task = task.id, account = task.account, crashes, %state, "its node is gone");
             }
             let group = if several && crashes >= CRASHES_TO_ISOLATE {
                 digest(&SHA256, format!("{crashes} {}", task.id).as_bytes()).as_ref()[0] % ISOLATION_GROUPS
@@ -123,7 +136,7 @@ impl Transaction {
             self.run(sql!(
                 "UPDATE tasks SET boot = NULL, epoch = epoch + 1, wake_ms = $2, degraded = 0, media_status = $3, successor = NULL,
                     crashes = CASE WHEN state = 'failed' THEN 0 ELSE crashes END WHERE id = $1",
-                task.id, now + i64::from(group) * SUSPECT_MS, super::sql::json(&task.status)
+                task.id, now + i64::from(group) * SUSPECT_MS, keeping_unknown_fields(&task.status, &stored_status)
             ))
             .await?;
         }

@@ -1,6 +1,7 @@
 //! Copying a whole store: to a backup file, or from SQLite into PostgreSQL.
 
 use std::path::Path;
+use std::time::Duration;
 
 use anyhow::anyhow;
 
@@ -8,6 +9,7 @@ use super::Store;
 use super::sql::{Cell, sql};
 use crate::error::{Error, Result};
 
+const BACKUP_DEADLINE: Duration = Duration::from_secs(6 * 3600);
 const ROWS_AT_ONCE: i64 = 500;
 
 impl Store {
@@ -16,7 +18,9 @@ impl Store {
         if self.is_shared() {
             return Err(anyhow!("this store is PostgreSQL; back it up with pg_dump").into());
         }
-        self.connect().await?.each(sql!("VACUUM INTO $1", file.to_string_lossy().as_ref()), &mut |_| Ok(())).await
+        let mut db = self.connect().await?;
+        db.deadline = BACKUP_DEADLINE;
+        db.each(sql!("VACUUM INTO $1", file.to_string_lossy().as_ref()), &mut |_| Ok(())).await
     }
 
     /// Copies every row of this SQLite store into an empty PostgreSQL one, all or nothing.

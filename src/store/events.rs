@@ -94,7 +94,8 @@ pub struct EventFilter {
 impl Event {
     pub(super) fn read(row: &Row) -> Result<Self> {
         let (id, kind, timestamp) = (row.get("id")?, row.get("kind")?, row.get("time_ms")?);
-        Ok(Self { id, kind, timestamp, account: row.get("account")?, task: row.get("task")?, data: row.json("data")? })
+        let data = row.json("data").unwrap_or_else(|error| serde_json::json!({"unreadable": error.to_string()}));
+        Ok(Self { id, kind, timestamp, account: row.get("account")?, task: row.get("task")?, data })
     }
 }
 
@@ -106,7 +107,7 @@ impl Connection {
         query.push_some(" AND task = ?", filter.task.as_ref());
         query.push_some(" AND kind = ?", filter.kind.as_ref());
         query.push(if filter.after.is_some() { " ORDER BY id LIMIT ?" } else { " ORDER BY id DESC LIMIT ?" }, limit);
-        self.all(query, Event::read).await
+        self.all_readable(query, "an event", Event::read).await
     }
 
     pub async fn latest_event_id(&mut self) -> Result<i64> {

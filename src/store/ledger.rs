@@ -4,7 +4,8 @@ use std::collections::{BTreeMap, BTreeSet, HashSet};
 
 use super::Transaction;
 use super::events::{EventData, NewEvent};
-use super::sql::{Sql, cells, json, sql};
+use super::sql::{Row, Sql, cells, json, sql};
+use super::tasks::state_in;
 use crate::error::Result;
 use crate::metering::{Dimensions, Meter, Series};
 use crate::task::lifecycle::{Phase, State};
@@ -79,6 +80,23 @@ pub struct Committed {
     pub stale: BTreeSet<(String, i64)>,
 }
 
+impl Batch {
+    fn writes(&self) -> impl Iterator<Item = &TaskWrite> {
+        self.entries.iter().filter_map(|entry| if let Entry::Task(write) = entry { Some(&**write) } else { None })
+    }
+}
+
+impl TaskWrite {
+    /// The times from which it changes usage that may lie before the last heartbeat.
+    fn usage_times(&self) -> impl Iterator<Item = Timestamp> {
+        let closes = self
+            .changes
+            .iter()
+            .filter_map(|change| if let Change::Close { at, .. } = change { Some(*at) } else { None });
+        closes.chain(self.counts.keys().map(|(_, slot)| *slot))
+    }
+}
+
 impl Transaction {
     /// `known_counters` spares inserts. The caller must clear it if the transaction does not commit.
     pub async fn write_batch(&mut self, batch: &Batch, known_counters: &mut HashSet<String>) -> Result<Committed> {
@@ -89,7 +107,7 @@ impl Transaction {
         );
         let before =
             self.one(lock, |row| Ok((row.get::<i64>(0)?, row.get::<Timestamp>(1)?, row.get::<bool>(2)?))).await?;
-        let Some((last_number, mut touched_from, draining)) = before else {
+        let Some((last_number, last_heartbeat, draining)) = before else {
             return Ok(Committed { fenced: true, ..Committed::default() });
         };
         let mut committed = Committed { draining, ..Committed::default() };
@@ -104,6 +122,11 @@ impl Transaction {
         ))
         .await?;
 
+        let touched_from = batch.writes().flat_map(TaskWrite::usage_times).fold(last_heartbeat, Ord::min);
+        self.note_late_usage(Span::new(touched_from, batch.heartbeat)).await?;
+        let has_gap = batch.entries.iter().any(|entry| matches!(entry, Entry::Gap(_)));
+        let tasks: Vec<_> = batch.writes().map(|write| write.task.as_str()).collect();
+        self.lock_tasks(&tasks, has_gap.then_some(&batch.boot)).await?;
         committed.stale = self.save_statuses(batch).await?;
         let (mut events, mut counted, mut has_news) = (Vec::new(), Vec::new(), false);
         for entry in &batch.entries {
@@ -117,15 +140,12 @@ impl Transaction {
             };
             for change in &write.changes {
                 events.extend(self.apply(&batch.boot, write, change).await?);
-                touched_from = if let Change::Close { at, .. } = change { touched_from.min(*at) } else { touched_from };
                 has_news = true;
             }
             events.extend(write.events.iter().cloned());
-            touched_from = write.counts.keys().map(|(_, slot)| *slot).fold(touched_from, Ord::min);
             counted.push(&**write);
         }
         self.add_counts(&batch.boot, &counted, known_counters).await?;
-        self.note_late_usage(Span::new(touched_from, batch.heartbeat)).await?;
         self.add_events(&events).await?;
         if has_news {
             self.announce().await?;
@@ -133,11 +153,9 @@ impl Transaction {
         Ok(committed)
     }
 
-    /// Stores each task's newest status, which also locks its row. Returns the tasks that have a newer epoch.
+    /// Stores each task's newest status. Returns the tasks that have a newer epoch.
     async fn save_statuses(&mut self, batch: &Batch) -> Result<BTreeSet<(String, i64)>> {
-        let writes =
-            batch.entries.iter().filter_map(|entry| if let Entry::Task(write) = entry { Some(write) } else { None });
-        let newest: BTreeMap<_, _> = writes.map(|write| ((write.task.clone(), write.epoch), write)).collect();
+        let newest: BTreeMap<_, _> = batch.writes().map(|write| ((write.task.clone(), write.epoch), write)).collect();
         let rows = newest.values().map(|write| cells![write.task, write.epoch, json(&write.status), write.degraded]);
         let saves = Sql::over_rows(
             "UPDATE tasks SET media_status = given.column3, degraded = given.column4 FROM (VALUES ?) AS given
@@ -146,7 +164,9 @@ impl Transaction {
         );
         let mut stale: BTreeSet<_> = newest.into_keys().collect();
         for save in saves {
-            self.each(save, &mut |row| Ok(_ = stale.remove(&(row.get(0)?, row.get(1)?)))).await?;
+            for saved in self.all(save, |row| Ok((row.get(0)?, row.get(1)?))).await? {
+                stale.remove(&saved);
+            }
         }
         Ok(stale)
     }
@@ -195,7 +215,9 @@ impl Transaction {
     pub(super) async fn enter_phase(&mut self, task: &str, phase: &Phase) -> Result<NewEvent> {
         let open = sql!("SELECT since_ms, billable, deadline_ms, state, account FROM tasks WHERE id = $1", task);
         let open = self.one(open, |row| {
-            Ok((row.get(0)?, row.get::<bool>(1)?, row.get::<Option<_>>(2)?, row.get::<State>(3)?, row.get(4)?))
+            // A damaged row must not hold up the ledger, and time that cannot be read is not billed.
+            let (since, billable) = (row.get(0).unwrap_or(phase.since), row.get(1).unwrap_or(false));
+            Ok((since, billable, row.get(2).unwrap_or(Some(since)), state_in(row, 3), row.get(4)?))
         });
         let (since, billable, deadline, previous, account): (Timestamp, _, _, _, String) =
             open.await?.ok_or_else(|| anyhow::anyhow!("task {task} has vanished"))?;
@@ -221,19 +243,25 @@ impl Transaction {
         Ok(NewEvent::of_task(at, &account, task, data))
     }
 
-    pub(super) async fn close_open_intervals(&mut self, boot: &str, at: Timestamp) -> Result<()> {
-        self.run(sql!("DELETE FROM intervals WHERE boot = $1 AND (start_ms >= $2 OR start_ms >= end_ms)", boot, at))
-            .await?;
-        let close =
-            "UPDATE intervals SET boot = NULL, end_ms = CASE WHEN end_ms < $2 THEN end_ms ELSE $2 END WHERE boot = $1";
-        self.run(sql!(close, boot, at)).await.map(drop)
+    /// Closes a boot's intervals, or only those of one of its tasks.
+    pub(super) async fn close_open_intervals(&mut self, boot: &str, task: Option<&str>, at: Timestamp) -> Result<()> {
+        for text in [
+            "DELETE FROM intervals WHERE boot = $1 AND (start_ms >= $2 OR start_ms >= end_ms)",
+            "UPDATE intervals SET boot = NULL, end_ms = CASE WHEN end_ms < $2 THEN end_ms ELSE $2 END WHERE boot = $1",
+        ] {
+            let mut statement = sql!(text, boot, at);
+            statement.push_some(" AND task = ?", task);
+            self.run(statement).await?;
+        }
+        Ok(())
     }
 
     async fn skip_gap(&mut self, boot: &str, gap: Span) -> Result<()> {
         let billing = sql!("SELECT id, state, reason FROM tasks WHERE boot = $1 AND billable = 1", boot);
         let resumed = |state, reason| Phase { state, reason, since: gap.end, billable: true };
-        for (task, phase) in
-            self.all(billing, |row| Ok((row.get::<String>(0)?, resumed(row.get(1)?, row.get(2)?)))).await?
+        for (task, phase) in self
+            .all(billing, |row| Ok((row.get::<String>(0)?, resumed(state_in(row, 1), row.get(2).unwrap_or_default()))))
+            .await?
         {
             let lost = Phase {
                 state: State::Interrupted,
@@ -272,11 +300,12 @@ impl Transaction {
 
     /// Usage in `touched` has changed. Accounts whose day ended in it may have closed that day, or be closing it now.
     async fn note_late_usage(&mut self, touched: Span) -> Result<()> {
-        let raise = "UPDATE accounts SET revision = revision + 1
-            WHERE open_start_ms > $1 OR (open_end_ms > $1 AND open_end_ms <= $2) RETURNING id, open_start_ms";
-        for (account, closed_until) in
-            self.all(sql!(raise, touched.start, touched.end), |row| Ok((row.get::<String>(0)?, row.get(1)?))).await?
-        {
+        let affected = "open_start_ms > $1 OR (open_end_ms > $1 AND open_end_ms <= $2)";
+        self.lock_in_order(sql!(format!("SELECT id FROM accounts WHERE {affected}"), touched.start, touched.end))
+            .await?;
+        let raise = format!("UPDATE accounts SET revision = revision + 1 WHERE {affected} RETURNING id, open_start_ms");
+        let raised = |row: &Row| Ok((row.get::<String>(0)?, row.get(1).unwrap_or(touched.start)));
+        for (account, closed_until) in self.all(sql!(raise, touched.start, touched.end), raised).await? {
             if touched.start < closed_until {
                 self.add_late_period(&account, Span::new(touched.start, closed_until)).await?;
             }

@@ -2,6 +2,7 @@
 
 pub mod access;
 pub mod accounts;
+pub(crate) mod audit;
 pub mod bills;
 pub mod boots;
 pub(crate) mod clock;
@@ -10,10 +11,13 @@ mod copy;
 mod counts;
 pub mod events;
 pub mod ledger;
+mod locks;
 pub mod placement;
+mod postgres;
 pub mod schedules;
 mod sql;
 pub mod tasks;
+pub(crate) mod tolerant;
 pub mod usage;
 pub mod webhooks;
 
@@ -26,7 +30,7 @@ use std::time::Duration;
 use anyhow::{Context, bail};
 use sqlx::SqlSafeStr;
 use sqlx::migrate::{Migration, MigrationType, Migrator};
-use sqlx::postgres::{PgConnectOptions, PgListener, PgPool, PgPoolOptions};
+use sqlx::postgres::{PgConnectOptions, PgPool};
 use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqlitePool, SqlitePoolOptions, SqliteSynchronous};
 
 pub use crate::released::store::Db;
@@ -37,10 +41,16 @@ use crate::time::Timestamp;
 use connection::Link;
 use sql::sql;
 
-/// Never edit one that has been released; add another.
-const MIGRATIONS: [(&str, &str); 1] = [("start", include_str!("../../migrations/0001_start.sql"))];
+/// Never edit one that has been released; add another. Older releases pass over migrations that they do not know, so
+/// one that does more than add must store its own number as the setting `needs_migration`, which keeps them out.
+const MIGRATIONS: [(&str, &str); 2] = [
+    ("start", include_str!("../../migrations/0001_start.sql")),
+    ("sample days", include_str!("../../migrations/0002_sample_days.sql")),
+];
+const MIGRATION_DEADLINE: Duration = Duration::from_secs(600);
 const ACQUIRE_DEADLINE: Duration = Duration::from_secs(5);
-const CHANNEL: &str = "relaymeter";
+/// Only a failing disk makes SQLite silent, and another connection would do no better.
+const SQLITE_DEADLINE: Duration = Duration::from_secs(30);
 
 #[derive(Clone)]
 pub struct Store {
@@ -94,12 +104,22 @@ impl Store {
         let migrations = (1..).zip(MIGRATIONS).map(|(number, (name, text))| {
             Migration::new(number, name.into(), MigrationType::Simple, text.into_sql_str(), false)
         });
-        let migrator = Migrator::with_migrations(migrations.collect());
+        let mut migrator = Migrator::with_migrations(migrations.collect());
+        migrator.set_ignore_missing(true);
         let migrated = match &self.pools {
-            Pools::Sqlite { writer, .. } => migrator.run(writer).await,
-            Pools::Postgres { pool, .. } => migrator.run(pool).await,
+            Pools::Sqlite { writer, .. } => tokio::time::timeout(MIGRATION_DEADLINE, migrator.run(writer)).await,
+            Pools::Postgres { pool, .. } => tokio::time::timeout(MIGRATION_DEADLINE, migrator.run(pool)).await,
         };
-        migrated.context("cannot bring the store up to date; was it last used by a newer release?")
+        migrated
+            .map_err(anyhow::Error::from)
+            .and_then(|outcome| Ok(outcome?))
+            .context("cannot bring the store up to date")?;
+        match self.connect().await?.setting("needs_migration").await? {
+            Some(needed) if !needed.parse().is_ok_and(|number: usize| number <= MIGRATIONS.len()) => {
+                bail!("a newer release has changed this store in a way that this one cannot use; run that release")
+            }
+            _ => Ok(()),
+        }
     }
 
     async fn open_sqlite(path: &Path, purpose: Use, syncing: SqliteSynchronous) -> anyhow::Result<Self> {
@@ -128,11 +148,10 @@ impl Store {
         let options =
             options.options([("idle_in_transaction_session_timeout", "4s"), ("client_min_messages", "warning")]);
         let place = format!("{}:{}", options.get_host(), options.get_port());
-        let sized = |size| PgPoolOptions::new().max_connections(size).acquire_timeout(ACQUIRE_DEADLINE);
-        let pool = sized(12).connect_with(options.clone()).await;
+        let pool = postgres::pool_of(12).connect_with(options.clone()).await;
         let pool = pool.with_context(|| format!("cannot reach PostgreSQL at {place}"))?;
         Ok(Self {
-            pools: Pools::Postgres { pool, ledger: sized(3).connect_lazy_with(options) },
+            pools: Pools::Postgres { pool, ledger: postgres::pool_of(3).connect_lazy_with(options) },
             _lock: None,
             is_shared: true,
         })
@@ -144,25 +163,26 @@ impl Store {
     }
 
     pub async fn connect(&self) -> Result<Connection> {
-        Ok(Connection(match &self.pools {
-            Pools::Sqlite { readers, .. } => Link::Sqlite(readers.acquire().await?),
-            Pools::Postgres { pool, .. } => Link::Postgres(pool.acquire().await?),
-        }))
+        Ok(match &self.pools {
+            Pools::Sqlite { readers, .. } => Connection::new(Link::Sqlite(readers.acquire().await?), SQLITE_DEADLINE),
+            Pools::Postgres { pool, .. } => {
+                Connection::new(Link::Postgres(pool.acquire().await?), postgres::CALL_DEADLINE)
+            }
+        })
     }
 
     pub async fn begin(&self) -> Result<Transaction> {
-        Ok(Transaction(Connection(match &self.pools {
-            Pools::Sqlite { writer, .. } => Link::SqliteWriting(writer.begin_with("BEGIN IMMEDIATE").await?),
-            Pools::Postgres { pool, .. } => Link::PostgresWriting(pool.begin().await?),
-        })))
+        let connection = match &self.pools {
+            Pools::Sqlite { writer, .. } => Connection::new(Link::Sqlite(writer.acquire().await?), SQLITE_DEADLINE),
+            Pools::Postgres { .. } => self.connect().await?,
+        };
+        connection.begin().await
     }
 
     /// As [`Store::begin`], for the one writer of a node's heartbeat.
     pub(crate) async fn begin_ledger(&self) -> Result<Transaction> {
-        match &self.pools {
-            Pools::Sqlite { .. } => self.begin().await,
-            Pools::Postgres { ledger, .. } => Ok(Transaction(Connection(Link::PostgresWriting(ledger.begin().await?)))),
-        }
+        let Pools::Postgres { ledger, .. } = &self.pools else { return self.begin().await };
+        Connection::new(Link::Postgres(ledger.acquire().await?), postgres::LEDGER_DEADLINE).begin().await
     }
 
     /// The database server's clock, if there is a server.
@@ -175,13 +195,15 @@ impl Store {
 
     /// Calls `heard` whenever any node has called [`Transaction::announce`]. Returns when the connection is lost.
     pub async fn listen(&self, heard: impl Fn()) -> Result<()> {
-        let Pools::Postgres { pool, .. } = &self.pools else { return std::future::pending().await };
-        let mut listener = PgListener::connect_with(pool).await?;
-        listener.listen(CHANNEL).await?;
-        while listener.try_recv().await?.is_some() {
-            heard();
+        self.listen_with(heard, || {}).await
+    }
+
+    /// Also calls `alive` every few seconds, for as long as the server answers.
+    pub(crate) async fn listen_with(&self, heard: impl Fn(), alive: impl Fn()) -> Result<()> {
+        match &self.pools {
+            Pools::Postgres { pool, .. } => postgres::listen(pool, heard, alive).await,
+            Pools::Sqlite { .. } => std::future::pending().await,
         }
-        Ok(())
     }
 
     pub async fn close(&self) {
@@ -211,7 +233,7 @@ impl Transaction {
     /// Tells the other nodes, once this transaction commits, that there is something to look at.
     pub async fn announce(&mut self) -> Result<()> {
         if self.is_postgres() {
-            self.run(sql!("SELECT pg_notify($1, '')", CHANNEL)).await?;
+            self.run(sql!("SELECT pg_notify($1, '')", postgres::CHANNEL)).await?;
         }
         Ok(())
     }

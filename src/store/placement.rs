@@ -1,10 +1,13 @@
 //! Finding dormant tasks that need a node, and taking them.
 
-use super::sql::{Row, Sql, cells, sql};
-use super::tasks::{Request, SELECT, StoredTask};
+use std::collections::HashSet;
+
+use super::sql::{Row, Sql, cells, json, sql};
+use super::tasks::{Request, SELECT, StoredTask, TaskColumns, state_in};
 use super::{Connection, Transaction};
 use crate::error::Result;
-use crate::time::Timestamp;
+use crate::task::lifecycle::{Phase, State};
+use crate::time::{Span, Timestamp};
 
 const MAX_AT_ONCE: u32 = 500;
 const CANDIDATE: &str = "SELECT id, region, weight, successor FROM tasks";
@@ -17,25 +20,55 @@ pub struct Candidate {
     pub successor: Option<String>,
 }
 
+/// All that a node must know of a task in order to decide whether it can run it.
+pub(crate) struct TaskRow {
+    pub task: StoredTask,
+    /// Why the row, or a request that waits for it, cannot be read.
+    pub damage: Option<String>,
+    pub boot: Option<String>,
+    /// Those that can be read, in order.
+    pub requests: Vec<(i64, Request)>,
+    pub requests_issued: i64,
+    /// Copied out of the spec by the node that stored it.
+    pub load: u32,
+    pub window: Span,
+}
+
+/// A task that has not ended and has an ingest key.
+pub(crate) struct IngestTask {
+    pub fingerprint: String,
+    pub id: String,
+    pub boot: Option<String>,
+    pub epoch: i64,
+    pub state: State,
+    pub requests_done: i64,
+}
+
+/// A column that cannot be read is found again, and named, when the whole row is.
 fn candidate(row: &Row) -> Result<Candidate> {
-    Ok(Candidate { id: row.get(0)?, region: row.get(1)?, load: row.get(2)?, successor: row.get(3)? })
+    let (region, load) = (row.get(1).unwrap_or_default(), row.get(2).unwrap_or_default());
+    Ok(Candidate { id: row.id(), region, load, successor: row.get(3).unwrap_or_default() })
 }
 
 impl Connection {
     /// Tasks that want to run by `until` and would fit here. Ingest tasks go to their publisher instead.
     pub async fn due_tasks(&mut self, until: Timestamp, region: &str, room: u32) -> Result<Vec<Candidate>> {
+        self.due_tasks_except(until, region, room, &HashSet::new()).await
+    }
+
+    /// However many tasks are left out, they do not crowd out the others.
+    pub(crate) async fn due_tasks_except(
+        &mut self,
+        until: Timestamp,
+        region: &str,
+        room: u32,
+        except: &HashSet<&str>,
+    ) -> Result<Vec<Candidate>> {
         let conditions = "wake_ms <= $1 AND ingest_fingerprint IS NULL AND COALESCE(region, $2) = $2 AND weight <= $3";
-        self.all(
-            sql!(
-                format!("{CANDIDATE} WHERE {conditions} ORDER BY wake_ms, number LIMIT $4"),
-                until,
-                region,
-                room,
-                MAX_AT_ONCE
-            ),
-            candidate,
-        )
-        .await
+        let query = format!("{CANDIDATE} WHERE {conditions} ORDER BY wake_ms, number LIMIT $4");
+        let mut due = self.all(sql!(query, until, region, room, MAX_AT_ONCE + except.len() as u32), candidate).await?;
+        due.retain(|task| !except.contains(task.id.as_str()));
+        Ok(due)
     }
 
     /// The tasks that want to run by `until` and have one of these ingest keys.
@@ -67,6 +100,50 @@ impl Connection {
         self.all(sql!(query, now, MAX_AT_ONCE), candidate).await
     }
 
+    pub(crate) async fn ingest_tasks_with(&mut self, fingerprints: &[String]) -> Result<Vec<IngestTask>> {
+        let query = "SELECT ingest_fingerprint, id, boot, epoch, state, commands_done FROM tasks, (VALUES ?) AS given
+            WHERE ingest_fingerprint = given.column1 AND state <> 'ended' AND deleted = 0";
+        let read = |row: &Row| {
+            let (fingerprint, id, boot, epoch) = (row.get(0)?, row.get(1)?, row.get(2)?, row.get(3)?);
+            Ok(IngestTask { fingerprint, id, boot, epoch, state: state_in(row, 4), requests_done: row.get(5)? })
+        };
+        let mut tasks = Vec::new();
+        for query in Sql::over_rows(query, fingerprints.iter().map(|fingerprint| cells![fingerprint]).collect()) {
+            tasks.extend(self.all_readable(query, "a task", read).await?);
+        }
+        Ok(tasks)
+    }
+
+    pub(crate) async fn task_row(&mut self, id: &str) -> Result<Option<TaskRow>> {
+        // The requests first, so that the spec is no older than any edit that they tell of.
+        let waiting = sql!("SELECT number, command FROM commands WHERE task = $1 ORDER BY number", id);
+        let requests = self.all(waiting, |row| Ok(row.get(0).ok().zip(row.json(1).ok()))).await?;
+        let read = |row: &Row| {
+            let mut columns = TaskColumns::of(row);
+            let unreadable_request =
+                requests.contains(&None).then(|| "a stored request to the task cannot be read".to_owned());
+            Ok(TaskRow {
+                task: columns.task(),
+                boot: columns.get("boot"),
+                requests: requests.iter().flatten().cloned().collect(),
+                requests_issued: columns.get("commands_issued"),
+                load: columns.get("weight"),
+                window: Span::new(columns.get("start_ms"), columns.get("end_ms")),
+                damage: columns.damage.or(unreadable_request),
+            })
+        };
+        self.one(sql!(format!("{SELECT} WHERE tasks.id = $1"), id), read).await
+    }
+
+    /// The tasks of a boot for which requests wait.
+    pub(crate) async fn tasks_with_requests(&mut self, boot: &str) -> Result<Vec<String>> {
+        self.values(sql!(
+            "SELECT DISTINCT task FROM commands WHERE (SELECT boot FROM tasks WHERE id = task) = $1 ORDER BY task",
+            boot
+        ))
+        .await
+    }
+
     pub async fn owned_task(&mut self, id: &str, boot: &str) -> Result<Option<StoredTask>> {
         self.one(sql!(format!("{SELECT} WHERE tasks.id = $1 AND boot = $2"), id, boot), StoredTask::read).await
     }
@@ -88,12 +165,54 @@ impl Connection {
 impl Transaction {
     /// Starts a new epoch, unless another boot has the task or is taking it. The caller holds its own boot's lock.
     pub async fn claim(&mut self, id: &str, boot: &str, now: Timestamp) -> Result<Option<StoredTask>> {
+        if self.take_task(id, boot, now).await? { self.task(id).await } else { Ok(None) }
+    }
+
+    /// As [`Transaction::claim`], without reading the task. It waits for no lock, so tasks may be taken in any order.
+    pub(crate) async fn take_task(&mut self, id: &str, boot: &str, now: Timestamp) -> Result<bool> {
         let skip = if self.is_postgres() { " FOR NO KEY UPDATE SKIP LOCKED" } else { "" };
         let query = format!(
             "UPDATE tasks SET boot = $2, epoch = epoch + 1, claimed_ms = $3, wake_ms = NULL, successor = NULL
              WHERE id IN (SELECT id FROM tasks WHERE id = $1 AND boot IS NULL{skip})"
         );
-        if self.run(sql!(query, id, boot, now)).await? == 0 { Ok(None) } else { self.task(id).await }
+        Ok(self.run(sql!(query, id, boot, now)).await? > 0)
+    }
+
+    /// Corrects a load that another release worked out differently, unless the task has been edited since.
+    pub(crate) async fn correct_load(&mut self, task: &StoredTask, load: u32) -> Result<()> {
+        self.run(sql!("UPDATE tasks SET weight = $3 WHERE id = $1 AND version = $2", task.id, task.version, load))
+            .await
+            .map(drop)
+    }
+
+    /// Does an owner's last write for a task that gets no owner: it goes through `phases`, its requests are done, and it
+    /// is dormant until `wake_at`. If it had an owner, that one's usage ends at the heartbeat and its writes are refused.
+    /// The caller holds the locks of its own boot and of the task.
+    pub(crate) async fn set_aside(
+        &mut self,
+        row: &TaskRow,
+        phases: &[Phase],
+        reason: Option<&str>,
+        wake_at: Option<Timestamp>,
+    ) -> Result<()> {
+        let (task, mut events) = (&row.task, Vec::new());
+        if let Some(boot) = &row.boot {
+            self.close_open_intervals(boot, Some(&task.id), task.heartbeat.unwrap_or_default()).await?;
+        }
+        for phase in phases {
+            events.push(self.enter_phase(&task.id, phase).await?);
+        }
+        if row.boot.is_some() || row.damage.is_some() {
+            let mut status = task.status.clone();
+            status.disconnect();
+            status.warnings.clear();
+            let release = "UPDATE tasks SET boot = NULL, epoch = epoch + 1, successor = NULL, degraded = 0, media_status = $2 WHERE id = $1";
+            self.run(sql!(release, task.id, json(&status))).await?;
+        }
+        let rest = "UPDATE tasks SET reason = $2, wake_ms = $3, commands_done = commands_issued WHERE id = $1";
+        self.run(sql!(rest, task.id, reason, wake_at)).await?;
+        self.run(sql!("DELETE FROM commands WHERE task = $1", task.id)).await?;
+        self.add_events(&events).await
     }
 
     pub async fn become_successor(&mut self, id: &str, boot: &str) -> Result<Option<StoredTask>> {

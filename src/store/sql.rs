@@ -77,12 +77,25 @@ impl Column for &str {}
 impl Row {
     pub fn get<T: FromCell>(&self, column: impl Column) -> Result<T> {
         let cell = match (self, T::IS_TEXT) {
-            (Self::Sqlite(row), true) => Cell::Text(row.try_get(column)?),
-            (Self::Sqlite(row), false) => Cell::Integer(row.try_get(column)?),
-            (Self::Postgres(row), true) => Cell::Text(row.try_get(column)?),
-            (Self::Postgres(row), false) => Cell::Integer(row.try_get(column)?),
+            (Self::Sqlite(row), true) => row.try_get(column).map(Cell::Text),
+            (Self::Sqlite(row), false) => row.try_get(column).map(Cell::Integer),
+            (Self::Postgres(row), true) => row.try_get(column).map(Cell::Text),
+            (Self::Postgres(row), false) => row.try_get(column).map(Cell::Integer),
         };
-        T::from_cell(cell).ok_or_else(|| anyhow!("the store has an unreadable value in column {column:?}").into())
+        // Not an `Error::Store`, which means that the store is away and that trying again may help.
+        let unreadable = || anyhow!("the store has an unreadable value in column {column:?}").into();
+        cell.ok().and_then(T::from_cell).ok_or_else(unreadable)
+    }
+
+    /// For messages about a row that cannot be read.
+    pub fn id(&self) -> String {
+        self.get("id").or_else(|_| self.get::<i64>("id").map(|id| id.to_string())).unwrap_or_default()
+    }
+
+    /// As [`Row::json`], but passes over fields that a newer release has added.
+    pub fn tolerant_json<T: DeserializeOwned>(&self, column: impl Column) -> Result<T> {
+        self.json(column)
+            .or_else(|error| super::tolerant::without_unknown_fields(self.json(column)?).map_err(|_| error))
     }
 
     pub fn json<T: DeserializeOwned>(&self, column: impl Column) -> Result<T> {

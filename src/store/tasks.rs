@@ -3,7 +3,8 @@
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
-use super::sql::{Row, json, sql};
+use super::sql::{FromCell, Row, json, sql};
+use super::tolerant::readable_part;
 use super::{Connection, Transaction};
 use crate::error::Result;
 use crate::task::TaskSpec;
@@ -85,34 +86,71 @@ pub struct TaskFilter {
     pub cursor: Option<i64>,
 }
 
+/// Reads a task's columns. One that is unreadable gets a stand-in, so that the task can still be shown and stopped.
+pub(super) struct TaskColumns<'a> {
+    row: &'a Row,
+    /// Names the first that was.
+    pub damage: Option<String>,
+}
+
+impl<'a> TaskColumns<'a> {
+    pub fn of(row: &'a Row) -> Self {
+        Self { row, damage: None }
+    }
+
+    pub fn get<T: FromCell + Default>(&mut self, column: &str) -> T {
+        self.note(column, self.row.get(column).ok()).unwrap_or_default()
+    }
+
+    fn note<T>(&mut self, column: &str, read: Option<T>) -> Option<T> {
+        if read.is_none() {
+            self.damage.get_or_insert_with(|| format!("the task's stored {column} cannot be read"));
+        }
+        read
+    }
+
+    pub fn task(&mut self) -> StoredTask {
+        let (since, billable) = (self.get("since_ms"), self.get("billable"));
+        let phase = match self.note("state", self.row.get("state").ok()) {
+            Some(state) => Phase { state, since, billable, reason: self.get("reason") },
+            None => Phase { state: State::Failed, since, billable, reason: self.damage.clone() },
+        };
+        let status =
+            self.row.json("media_status").ok().or_else(|| readable_part(self.row.json("media_status").ok()?).ok());
+        let mut task = StoredTask {
+            status: self.note("media_status", status).unwrap_or_default(),
+            id: self.get("id"),
+            number: self.get("number"),
+            account: self.get("account"),
+            schedule: self.get("schedule"),
+            created_at: self.get("created_ms"),
+            request_fingerprint: self.get("request_fingerprint"),
+            version: self.get("version"),
+            deleted: self.get("deleted"),
+            sealed_spec: self.get("sealed_spec"),
+            phase,
+            deadline: self.get("deadline_ms"),
+            billed_ms: self.get("billed_ms"),
+            degraded: self.get("degraded"),
+            node: self.get("node"),
+            heartbeat: self.get("heartbeat_ms"),
+            epoch: self.get("epoch"),
+            wake_at: self.get("wake_ms"),
+            commands_done: self.get("commands_done"),
+        };
+        task.status.warnings.extend(self.damage.clone());
+        task
+    }
+}
+
+/// A state that this release does not know counts as failed.
+pub(super) fn state_in(row: &Row, column: usize) -> State {
+    row.get(column).unwrap_or(State::Failed)
+}
+
 impl StoredTask {
     pub(super) fn read(row: &Row) -> Result<Self> {
-        Ok(Self {
-            id: row.get("id")?,
-            number: row.get("number")?,
-            account: row.get("account")?,
-            schedule: row.get("schedule")?,
-            created_at: row.get("created_ms")?,
-            request_fingerprint: row.get("request_fingerprint")?,
-            version: row.get("version")?,
-            deleted: row.get("deleted")?,
-            sealed_spec: row.get("sealed_spec")?,
-            phase: Phase {
-                state: row.get("state")?,
-                since: row.get("since_ms")?,
-                billable: row.get("billable")?,
-                reason: row.get("reason")?,
-            },
-            deadline: row.get("deadline_ms")?,
-            billed_ms: row.get("billed_ms")?,
-            degraded: row.get("degraded")?,
-            status: row.json("media_status")?,
-            node: row.get("node")?,
-            heartbeat: row.get("heartbeat_ms")?,
-            epoch: row.get("epoch")?,
-            wake_at: row.get("wake_ms")?,
-            commands_done: row.get("commands_done")?,
-        })
+        Ok(TaskColumns::of(row).task())
     }
 
     pub fn billable_ms(&self, now: Timestamp) -> i64 {
@@ -181,7 +219,7 @@ impl Connection {
         );
         self.all(query, |row| {
             Ok(TimelineEntry {
-                state: row.get(0)?,
+                state: state_in(row, 0),
                 start: row.get(1)?,
                 end: row.get(2)?,
                 billable: row.get(3)?,
@@ -195,7 +233,7 @@ impl Connection {
     pub async fn task_counts(&mut self) -> Result<Vec<(State, i64, i64)>> {
         let query =
             sql!("SELECT state, COUNT(*), CAST(SUM(degraded) AS BIGINT) FROM tasks WHERE deleted = 0 GROUP BY state");
-        self.all(query, |row| Ok((row.get(0)?, row.get(1)?, row.get(2)?))).await
+        self.all(query, |row| Ok((state_in(row, 0), row.get(1)?, row.get(2)?))).await
     }
 }
 

@@ -32,8 +32,9 @@ pub struct Delivery {
 
 impl Connection {
     pub async fn webhooks(&mut self) -> Result<Vec<Webhook>> {
-        self.all(
+        self.all_readable(
             sql!("SELECT id, account, created_ms, kinds, sealed_endpoint FROM webhooks ORDER BY created_ms, id"),
+            "a webhook",
             |row| {
                 let kinds = row.get::<String>(3)?.split_whitespace().map(str::to_owned).collect();
                 Ok(Webhook {
@@ -41,7 +42,8 @@ impl Connection {
                     account: row.get(1)?,
                     created_at: row.get(2)?,
                     kinds,
-                    sealed_endpoint: row.get(4)?,
+                    // Whoever opens it says that it is damaged, and the webhook can still be deleted.
+                    sealed_endpoint: row.get(4).unwrap_or_default(),
                 })
             },
         )
