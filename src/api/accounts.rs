@@ -10,6 +10,7 @@ use serde_json::{Value, json};
 use utoipa::ToSchema;
 use utoipa_axum::routes;
 
+use super::audit::creating;
 use super::auth::{Admin, Treasurer, Viewer};
 use super::extract::{Body, Path, day, take};
 use super::{App, List, Reply, Routes, Shared, created};
@@ -17,10 +18,10 @@ use crate::billing::arrears::Stage;
 use crate::billing::calendar::{Term, read_zone};
 use crate::billing::package::Package;
 use crate::billing::plan::Exact;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::input::{Checked, Invalid, check_text, from_json, require};
 use crate::node::accounts::{NewPackage, TermChange};
-use crate::store::accounts::{Account, AccountSettings, Credit, TopUp};
+use crate::store::accounts::{Account, AccountSettings, Credit, TopUp, UnreadableAccount};
 use crate::task::merge_patch;
 use crate::time::Timestamp;
 
@@ -54,6 +55,16 @@ struct AccountView {
     /// Past, present and future plans and zones.
     terms: Vec<Term>,
     created_at: Timestamp,
+}
+
+#[derive(Serialize, ToSchema)]
+struct AccountList {
+    items: Vec<AccountView>,
+    /// Always null, as there is one page.
+    next: Option<String>,
+    /// Accounts whose stored rows cannot be read.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    unreadable: Vec<UnreadableAccount>,
 }
 
 /// Only describes the body, which is read as a patch.
@@ -111,18 +122,25 @@ async fn create_account(_: Admin, State(app): Shared, Body(mut body): Body<Value
     let id: String = take(&mut body, "id")?.ok_or(Invalid::new("id", "is required"))?;
     let terms = take_terms(&mut body)?;
     require(terms.effective_day.is_none(), "effective_day", "is only for changes; a new account starts today")?;
+    let location = creating(format!("/v1/accounts/{id}"));
     let account = app.node.accounts().create(&id, from_json(body)?, &terms).await?;
-    Ok(created(true, format!("/v1/accounts/{id}"), view(&app, account).await?))
+    Ok(created(true, location, view(&app, account).await?))
 }
 
 /// List accounts
-#[utoipa::path(get, path = "/v1/accounts", tag = "accounts", responses((status = 200, body = List<AccountView>)))]
-async fn list_accounts(caller: Viewer, State(app): Shared) -> Reply<Json<List<AccountView>>> {
-    let (accounts, mut views) = (app.node.accounts().list().await?, Vec::new());
+#[utoipa::path(get, path = "/v1/accounts", tag = "accounts", responses((status = 200, body = AccountList)))]
+async fn list_accounts(caller: Viewer, State(app): Shared) -> Reply<Json<AccountList>> {
+    let ((accounts, mut unreadable), mut items) = (app.node.accounts().list_with_unreadable().await?, Vec::new());
     for account in accounts.into_iter().filter(|account| caller.sees(Some(&account.id))) {
-        views.push(view(&app, account).await?);
+        let id = account.id.clone();
+        match view(&app, account).await {
+            Ok(view) => items.push(view),
+            Err(outage @ Error::Store(_)) => return Err(outage.into()),
+            Err(error) => unreadable.push(UnreadableAccount { id, reason: error.to_string() }),
+        }
     }
-    Ok(List::whole(views))
+    unreadable.retain(|account| caller.sees(Some(&account.id)));
+    Ok(Json(AccountList { items, next: None, unreadable }))
 }
 
 /// Read an account
@@ -173,11 +191,8 @@ async fn add_top_up(
     Body(top_up): Body<TopUp>,
 ) -> Reply<Response> {
     check_amount(top_up.amount).and_then(|()| check_text("note", top_up.note.as_deref().unwrap_or_default(), 500))?;
-    Ok(created(
-        app.node.accounts().add_payment(&id, &top_up.id, &top_up).await?,
-        format!("/v1/accounts/{id}/topups"),
-        top_up,
-    ))
+    let location = creating(format!("/v1/accounts/{id}/topups"));
+    Ok(created(app.node.accounts().add_payment(&id, &top_up.id, &top_up).await?, location, top_up))
 }
 
 /// List top-ups, oldest first
@@ -199,7 +214,8 @@ async fn add_credit(
 ) -> Reply<Response> {
     check_amount(credit.amount).and_then(|()| check_text("reason", &credit.reason, 500))?;
     require(!credit.reason.trim().is_empty(), "reason", "is required")?;
-    Ok(created(app.node.accounts().add_payment(&id, &credit.id, &credit).await?, format!("/v1/accounts/{id}"), credit))
+    let location = creating(format!("/v1/accounts/{id}"));
+    Ok(created(app.node.accounts().add_payment(&id, &credit.id, &credit).await?, location, credit))
 }
 
 /// Add or renew a prepaid package
@@ -212,8 +228,9 @@ async fn add_package(
     Path(id): Path<String>,
     Body(new): Body<NewPackage>,
 ) -> Reply<Response> {
+    let location = creating(format!("/v1/accounts/{id}/packages"));
     let (package, is_new) = app.node.accounts().add_package(&id, new).await?;
-    Ok(created(is_new, format!("/v1/accounts/{id}/packages"), package))
+    Ok(created(is_new, location, package))
 }
 
 #[derive(Serialize, ToSchema)]

@@ -49,6 +49,7 @@ impl<const ROLES: u8, const WHOLE_SERVICE: bool> FromRequestParts<App> for Allow
         );
         let token =
             app.node.tokens().valid(&hash).await?.ok_or_else(|| unknown("the token is unknown or has been revoked"))?;
+        tracing::Span::current().record("token", &token.id).record("account", &token.account);
         if ROLES & bit(token.role) == 0 {
             let roles: Vec<_> =
                 Role::ALL.iter().filter(|role| ROLES & bit(**role) != 0).map(|role| role.name()).collect();

@@ -39,6 +39,8 @@ use parking_lot::Mutex;
 use serde::Serialize;
 use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
+use tracing::Instrument;
+use tracing::field::Empty;
 use utoipa::ToSchema;
 use utoipa_axum::router::OpenApiRouter;
 
@@ -129,7 +131,11 @@ async fn guard(request: Request, next: Next) -> Response {
     let late = |_| {
         Problem::new(StatusCode::REQUEST_TIMEOUT, "the request took over 60 s; ask for less at a time").into_response()
     };
-    let mut response = tokio::time::timeout(REQUEST_DEADLINE, next.run(request)).await.unwrap_or_else(late);
+    // The query is left out, as it may hold anything.
+    let (method, path) = (request.method(), request.uri().path());
+    let span = tracing::error_span!("request", %method, path, token = Empty, account = Empty);
+    let answer = async { tokio::time::timeout(REQUEST_DEADLINE, next.run(request)).await.unwrap_or_else(late) };
+    let mut response = answer.instrument(span).await;
     let headers = response.headers_mut();
     headers.insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
     headers.entry(header::CACHE_CONTROL).or_insert(HeaderValue::from_static("no-store"));

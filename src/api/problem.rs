@@ -43,14 +43,14 @@ impl From<Error> for Problem {
             Error::Forbidden(_) => Self::new(StatusCode::FORBIDDEN, error),
             Error::Stale => Self::new(StatusCode::PRECONDITION_FAILED, error),
             Error::Store(_) => {
-                tracing::error!("{error}");
+                tracing::error!(cause = %error, "failed");
                 Self::new(
                     StatusCode::SERVICE_UNAVAILABLE,
                     "the store is not answering, or its disk is full; try again shortly",
                 )
             }
             Error::Internal(_) => {
-                tracing::error!("{error}");
+                tracing::error!(cause = %error, "failed");
                 Self::new(
                     StatusCode::INTERNAL_SERVER_ERROR,
                     "something went wrong in the service; its log has the cause",
@@ -79,6 +79,12 @@ impl From<ImportError> for Problem {
 impl IntoResponse for Problem {
     fn into_response(self) -> Response {
         let status = StatusCode::from_u16(self.status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
+        // What is not found is mostly a browser's or a scanner's guess.
+        if status == StatusCode::NOT_FOUND {
+            tracing::debug!(status = self.status, cause = self.detail, "refused");
+        } else if status.is_client_error() {
+            tracing::info!(status = self.status, cause = self.detail, "refused");
+        }
         let challenge = (status == StatusCode::UNAUTHORIZED).then_some([(header::WWW_AUTHENTICATE, "Bearer")]);
         (status, [(header::CONTENT_TYPE, "application/problem+json")], challenge, Json(self)).into_response()
     }

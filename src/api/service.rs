@@ -1,14 +1,20 @@
 //! The service itself: health, readiness and nodes.
 
+use std::collections::BTreeMap;
+
 use axum::Json;
 use axum::extract::State;
-use axum::http::StatusCode;
+use axum::http::{StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use serde::Serialize;
 use serde_json::{Value, json};
+use utoipa::ToSchema;
 use utoipa_axum::routes;
 
 use super::auth::{Admin, Overseer};
 use super::extract::Path;
 use super::{App, List, Problem, Reply, Routes, Shared};
+use crate::node::progress::{DutyReport, DutyState};
 use crate::store::boots::Boot;
 
 pub fn routes() -> Routes {
@@ -25,12 +31,36 @@ async fn get_health() -> Json<Value> {
     Json(json!({"status": "ok", "version": env!("CARGO_PKG_VERSION")}))
 }
 
-/// See that the node is committing its ledger and is not stopping
-#[utoipa::path(get, path = "/readyz", tag = "service", responses((status = 200, body = Object)))]
-async fn get_readiness(State(app): Shared) -> Reply<Json<Value>> {
-    let unready =
-        || Problem::new(StatusCode::SERVICE_UNAVAILABLE, "the node is stopping, or cannot write to its store");
-    app.node.lease().is_ready().then(|| Json(json!({"status": "ready"}))).ok_or_else(unready)
+#[derive(Serialize, ToSchema)]
+struct Readiness {
+    /// `ready`.
+    status: &'static str,
+    duties: BTreeMap<&'static str, DutyReport>,
+    /// What needs an operator but does not keep the node from serving.
+    warnings: Vec<String>,
+}
+
+/// See that the node is doing its duties and is not stopping
+///
+/// A node that is not ready answers 503 with a problem document, which also has `duties` and `warnings`.
+#[utoipa::path(get, path = "/readyz", tag = "service", responses((status = 200, body = Readiness)))]
+async fn get_readiness(State(app): Shared) -> Response {
+    let duties = app.node.progress.report();
+    let (mut faults, mut warnings) = (Vec::new(), Vec::new());
+    if !app.node.lease().is_ready() {
+        faults.push("the node is stopping, or cannot write to its store".to_owned());
+    }
+    for (name, duty) in duties.iter().filter(|(_, duty)| duty.state != DutyState::Ok) {
+        let list = if duty.blocks_readiness() { &mut faults } else { &mut warnings };
+        list.push(format!("the duty {name:?} is not making progress"));
+    }
+    if faults.is_empty() {
+        return Json(Readiness { status: "ready", duties, warnings }).into_response();
+    }
+    let mut problem = json!(Problem::new(StatusCode::SERVICE_UNAVAILABLE, faults.join("; ")));
+    (problem["duties"], problem["warnings"]) = (json!(duties), json!(warnings));
+    (StatusCode::SERVICE_UNAVAILABLE, [(header::CONTENT_TYPE, "application/problem+json")], Json(problem))
+        .into_response()
 }
 
 /// List running nodes

@@ -9,10 +9,9 @@ use serde::Serialize;
 use serde_json::{Value, json};
 use utoipa::ToSchema;
 
-use crate::error::Result;
 use crate::node::Node;
 use crate::store::tasks::StoredTask;
-use crate::task::lifecycle::State;
+use crate::task::lifecycle::{State, Wait};
 use crate::task::status::{Health, OnAir, OutputState, OutputStatus, Position};
 use crate::task::{RecordingFormat, Target, TaskSpec};
 use crate::time::Timestamp;
@@ -60,10 +59,18 @@ pub struct TargetView {
 }
 
 impl Task {
-    pub fn of(node: &Node, task: StoredTask) -> Result<Self> {
-        let (spec, now) = (node.tasks().spec_of(&task)?, node.clock.now());
+    /// A task whose spec cannot be read in full is shown with what there is of it, and a warning.
+    pub fn of(node: &Node, mut task: StoredTask) -> Self {
+        let now = node.clock.now();
+        let spec = match node.tasks().whole_spec(&task) {
+            Ok(spec) => Some(spec),
+            Err(obstacle) => {
+                task.status.warnings.push(obstacle.to_string());
+                node.tasks().known_spec(&task).ok()
+            }
+        };
         let state = task.phase.state;
-        let targets = spec.targets.iter().map(|target| {
+        let targets = spec.iter().flat_map(|spec| &spec.targets).map(|target| {
             let mut status = task.status.targets.get(&target.name).cloned().unwrap_or_default();
             status.state = match (state, status.state) {
                 _ if !target.enabled => OutputState::Disabled,
@@ -72,16 +79,13 @@ impl Task {
             };
             TargetView { target: target.clone(), party: node.config.party_of(target), status }
         });
-        let unplaced = task.node.is_none() && task.wake_at.is_some_and(|due| now - due > PLACEMENT_MS);
-        let is_waiting = matches!(state, State::Scheduled | State::Interrupted)
-            && (unplaced || task.phase.reason.as_deref() == Some("waiting_for_node"));
-        let mut fields = json!(spec);
+        let mut fields = spec.as_ref().map_or(json!({}), |spec| json!(spec));
         fields.as_object_mut().map(|fields| fields.shift_remove("targets"));
-        Ok(Self {
+        Self {
             spec: fields,
             targets: targets.collect(),
             state,
-            reason: if is_waiting { Some(why_waiting(&spec)) } else { task.phase.reason.clone() },
+            reason: spec.as_ref().and_then(|spec| why_waiting(node, &task, spec, now)).or(task.phase.reason.clone()),
             degraded: task.degraded,
             billable_seconds: task.billable_ms(now) as f64 / 1000.0,
             id: task.id,
@@ -96,7 +100,7 @@ impl Task {
             created_at: task.created_at,
             version: task.version,
             number: task.number,
-        })
+        }
     }
 }
 
@@ -106,10 +110,24 @@ impl IntoResponse for Task {
     }
 }
 
-fn why_waiting(spec: &TaskSpec) -> String {
-    if spec.source.ingest_key().is_some() {
-        return "waiting_for_publisher".to_owned();
+/// What a task that is due waits for, unless its stored reason says it better.
+fn why_waiting(node: &Node, task: &StoredTask, spec: &TaskSpec, now: Timestamp) -> Option<String> {
+    let reason = task.phase.reason.as_deref().unwrap_or_default();
+    let unplaced = task.node.is_none() && task.wake_at.is_some_and(|due| now - due > PLACEMENT_MS);
+    let is_waiting =
+        matches!(task.phase.state, State::Scheduled | State::Interrupted) && (unplaced || reason == Wait::Node.name());
+    if !is_waiting || reason.starts_with(&format!("{}: ", Wait::Node)) {
+        return None;
     }
     let place = spec.region.as_ref().map(|region| format!(" in region {region}")).unwrap_or_default();
-    format!("waiting_for_node: no node{place} has a free capacity of {}", spec.load())
+    Some(match spec.source.ingest_key() {
+        None => format!("{}: no node{place} has a free capacity of {}", Wait::Node, spec.load()),
+        Some(key) if node.publishers().is_connected(key) => {
+            format!("{}: its encoder's node is draining, or has no free capacity of {}{place}", Wait::Node, spec.load())
+        }
+        Some(_) if !node.tasks().takes_ingest() => {
+            format!("{}: ingest is off; start the service with --ingest-listen", Wait::Node)
+        }
+        Some(_) => Wait::Publisher.to_string(),
+    })
 }

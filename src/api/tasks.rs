@@ -9,6 +9,7 @@ use utoipa::openapi::{RefOr, Schema};
 use utoipa::{PartialSchema, ToSchema};
 use utoipa_axum::routes;
 
+use super::audit::creating;
 use super::auth::{Caller, Operator, Viewer};
 use super::extract::{Body, Paging, Path, Query, limit, take};
 use super::task_view::Task;
@@ -57,11 +58,10 @@ async fn create_task(caller: Operator, State(app): Shared, Body(mut body): Body<
     let id = take(&mut body, "id")?.unwrap_or_else(|| crate::random::id("task"));
     check_id("id", &id)?;
     let account = caller.acting_account(take(&mut body, "account")?)?;
-    let location = [(header::LOCATION, format!("/v1/tasks/{id}"))];
+    let location = [(header::LOCATION, creating(format!("/v1/tasks/{id}")))];
     let (task, is_new) =
         app.node.tasks().create(NewTask { id, account, schedule: None, spec: TaskSpec::read(body)? }).await?;
-    Ok((if is_new { StatusCode::CREATED } else { StatusCode::OK }, location, Task::of(&app.node, task)?)
-        .into_response())
+    Ok((if is_new { StatusCode::CREATED } else { StatusCode::OK }, location, Task::of(&app.node, task)).into_response())
 }
 
 /// List tasks, newest first
@@ -75,16 +75,14 @@ async fn list_tasks(
     let limit = limit(filter.limit, 100)?;
     let stored = app.node.tasks().list(&filter, limit + 1).await?;
     // Off the async workers, which carry media: a long page takes milliseconds to decrypt.
-    let views = tokio::task::spawn_blocking(move || {
-        stored.into_iter().map(|task| Task::of(&app.node, task)).collect::<Result<_>>()
-    });
-    Ok(List::page(views.await.map_err(Error::from)??, limit, |task| task.number))
+    let views = tokio::task::spawn_blocking(move || stored.into_iter().map(|task| Task::of(&app.node, task)).collect());
+    Ok(List::page(views.await.map_err(Error::from)?, limit, |task| task.number))
 }
 
 /// Read a task
 #[utoipa::path(get, path = "/v1/tasks/{id}", tag = "tasks", responses((status = 200, body = Task)))]
 async fn get_task(caller: Viewer, State(app): Shared, Path(id): Path<String>) -> Reply<Task> {
-    Ok(Task::of(&app.node, app.task(&caller, &id).await?)?)
+    Ok(Task::of(&app.node, app.task(&caller, &id).await?))
 }
 
 /// Edit a task
@@ -163,6 +161,6 @@ impl App {
     }
 
     pub async fn task_after(&self, id: &str, request: i64) -> Reply<Task> {
-        Ok(Task::of(&self.node, self.node.tasks().after(id, request).await?)?)
+        Ok(Task::of(&self.node, self.node.tasks().after(id, request).await?))
     }
 }

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 use utoipa_axum::routes;
 
+use super::audit::creating;
 use super::auth::{AccountAdmin, Viewer};
 use super::extract::{Body, Path};
 use super::{List, Reply, Routes, Shared, created};
@@ -43,8 +44,9 @@ struct IssuedToken {
 async fn create_token(caller: AccountAdmin, State(app): Shared, Body(new): Body<NewToken>) -> Reply<Response> {
     check_text("name", new.name.as_deref().unwrap_or_default(), 200)?;
     let details = app.node.tokens().draft(new.role, caller.scope(new.account)?, new.name);
+    let location = creating(format!("/v1/tokens/{}", details.id));
     let token = app.node.tokens().issue(&details).await?;
-    Ok(created(true, format!("/v1/tokens/{}", details.id), IssuedToken { details, token }))
+    Ok(created(true, location, IssuedToken { details, token }))
 }
 
 /// List tokens

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 use utoipa_axum::routes;
 
+use super::audit::creating;
 use super::auth::{Caller, Operator, Viewer};
 use super::extract::{Body, Paging, Path, Query, limit};
 use super::{App, List, Reply, Routes, Shared, created};
@@ -48,18 +49,18 @@ struct WebhookView {
     /// Signs each delivery. It is shown only once.
     #[serde(skip_serializing_if = "Option::is_none")]
     secret: Option<String>,
+    /// Why its stored address cannot be read. The `url` is then empty.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    error: Option<String>,
 }
 
-fn view(app: &App, hook: Webhook) -> Result<WebhookView> {
-    let Endpoint { url, .. } = app.node.webhooks().endpoint_of(&hook)?;
-    Ok(WebhookView {
-        id: hook.id,
-        url,
-        events: hook.kinds,
-        account: hook.account,
-        created_at: hook.created_at,
-        secret: None,
-    })
+fn view(app: &App, hook: Webhook) -> WebhookView {
+    let (url, error) = match app.node.webhooks().endpoint_of(&hook) {
+        Ok(endpoint) => (endpoint.url, None),
+        Err(error) => (Address::new(""), Some(error.to_string())),
+    };
+    let Webhook { id, account, created_at, kinds, .. } = hook;
+    WebhookView { id, url, events: kinds, account, created_at, secret: None, error }
 }
 
 async fn visible(app: &App, caller: &Caller) -> Result<Vec<Webhook>> {
@@ -85,18 +86,15 @@ async fn create_webhook(caller: Operator, State(app): Shared, Body(new): Body<Ne
         format!("may hold only {}", EVENT_KINDS.join(", ")),
     )?;
     let (id, endpoint) = (crate::random::id("webhook"), Endpoint::new(new.url));
+    let location = creating(format!("/v1/webhooks/{id}"));
     let hook = app.node.webhooks().create(id, caller.scope(new.account)?, new.events, &endpoint).await?;
-    Ok(created(
-        true,
-        format!("/v1/webhooks/{}", hook.id),
-        WebhookView { secret: Some(endpoint.secret.expose().to_owned()), ..view(&app, hook)? },
-    ))
+    Ok(created(true, location, WebhookView { secret: Some(endpoint.secret.expose().to_owned()), ..view(&app, hook) }))
 }
 
 /// List webhooks
 #[utoipa::path(get, path = "/v1/webhooks", tag = "events", responses((status = 200, body = List<WebhookView>)))]
 async fn list_webhooks(caller: Viewer, State(app): Shared) -> Reply<Json<List<WebhookView>>> {
-    Ok(List::whole(visible(&app, &caller).await?.into_iter().map(|hook| view(&app, hook)).collect::<Result<Vec<_>>>()?))
+    Ok(List::whole(visible(&app, &caller).await?.into_iter().map(|hook| view(&app, hook))))
 }
 
 /// Delete a webhook

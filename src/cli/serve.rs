@@ -1,5 +1,6 @@
 //! `relaymeter serve`
 
+use std::backtrace::{Backtrace, BacktraceStatus};
 use std::io::IsTerminal;
 use std::net::SocketAddr;
 use std::path::PathBuf;
@@ -56,6 +57,14 @@ pub struct Serve {
     #[arg(long, value_name = "NAME")]
     #[serde(skip_serializing_if = "Option::is_none")]
     region: Option<String>,
+    /// text or json [default: text]
+    #[arg(long, value_name = "FORMAT")]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    log_format: Option<LogFormat>,
+    /// error, warn, info, debug or trace [default: info]
+    #[arg(long, value_name = "LEVEL")]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    log_level: Option<String>,
 }
 
 impl Serve {
@@ -135,8 +144,15 @@ fn start_logging(config: &Config) -> anyhow::Result<()> {
     let logger = tracing_subscriber::registry().with(wanted);
     match config.log_format {
         LogFormat::Text => logger.with(lines.with_ansi(std::io::stderr().is_terminal())).init(),
-        LogFormat::Json => logger.with(lines.json().flatten_event(true)).init(),
+        LogFormat::Json => logger.with(lines.json().flatten_event(true).with_span_list(true)).init(),
     }
+    // Through the log, a panic gets the fields of its duty, request or task, and JSON output stays JSON.
+    std::panic::set_hook(Box::new(|panic| {
+        let backtrace = Backtrace::capture();
+        let backtrace = (backtrace.status() == BacktraceStatus::Captured).then(|| backtrace.to_string());
+        let place = panic.location().map(ToString::to_string);
+        tracing::error!(cause = panic.payload_as_str(), place, backtrace, "panicked");
+    }));
     Ok(())
 }
 

@@ -14,6 +14,7 @@ use super::owner::Message;
 use super::placement::PlacementState;
 use crate::config::Config;
 use crate::error::Result;
+use crate::limits::Capacity;
 use crate::secret::Secret;
 use crate::store::Store;
 use crate::store::boots::Boot as BootRow;
@@ -26,7 +27,9 @@ pub struct Boot {
     pub(super) placement: tokio::sync::Mutex<PlacementState>,
     /// Cancelled when the boot has been retired. Its owners then stop at once and write nothing more.
     pub fenced: CancellationToken,
-    capacity: u32,
+    pub capacity: u32,
+    /// The ingest tasks of other boots that this one has asked for, each with its epoch and the request's number.
+    pub asked_for: Mutex<HashMap<String, (i64, i64)>>,
     pub drain_requested: AtomicBool,
     pub stopping: AtomicBool,
     /// From the first to the last of the latest unbroken series of commits.
@@ -43,7 +46,8 @@ pub struct OwnerHandle {
 
 impl Boot {
     pub async fn begin(config: &Config, store: &Store, clock: &Arc<dyn Clock>) -> Result<Arc<Self>> {
-        let (id, now, capacity) = (crate::random::id("boot"), clock.now(), config.capacity());
+        let (id, now) = (crate::random::id("boot"), clock.now());
+        let Capacity { load: capacity, limited_by } = Capacity::of_process(config.capacity());
         let (node, region) = (config.node_id(), config.region.clone());
         let mut db = store.begin().await?;
         db.insert_boot(&BootRow {
@@ -59,11 +63,13 @@ impl Boot {
         .await?;
         db.commit().await?;
         clock.take_gaps();
+        tracing::info!(boot = id, capacity, "took a lease; capacity is limited by {limited_by}");
         Ok(Arc::new(Self {
             ledger: Ledger::new(id.clone(), clock.clone()),
             id,
             owners: Mutex::default(),
             placement: Default::default(),
+            asked_for: Mutex::default(),
             fenced: CancellationToken::new(),
             capacity,
             drain_requested: false.into(),

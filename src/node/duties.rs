@@ -1,67 +1,104 @@
-//! Repeating a node's duties in real time.
+//! Repeating a node's duties in real time, and starting one again when it fails or panics.
 
+use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, timeout};
+use tracing::Instrument;
 
 use super::Node;
+use super::progress::{Duty, DutyState};
+use super::webhooks::Senders;
 use crate::error::Result;
 
-const HEARTBEAT: Duration = Duration::from_secs(1);
-/// A commit that takes longer is stuck on a dead connection, and is sent again on another.
-const BEAT_DEADLINE: Duration = Duration::from_secs(30);
+const SECOND: Duration = Duration::from_secs(1);
 /// Changes that come this close together share a commit.
-const SHORTEST_ROUND: Duration = Duration::from_millis(2);
+const SHORTEST_ROUND_MS: u64 = 2;
+const HEARTBEAT_WAIT: Duration = Duration::from_millis(1000 - SHORTEST_ROUND_MS);
 const PLACEMENT_POLL: Duration = Duration::from_millis(500);
-const BOOKKEEPING_POLL: Duration = Duration::from_secs(5);
-const SWEEP_POLL: Duration = Duration::from_secs(600);
 const DRAIN_DEADLINE: Duration = Duration::from_secs(10);
 /// A duty that keeps failing is logged this seldom.
 const COMPLAINT_INTERVAL: Duration = Duration::from_secs(30);
 
+const HEARTBEAT: Duty = essential("heartbeat", 0, 5);
+const PLACEMENT: Duty = essential("placement", SHORTEST_ROUND_MS, 10);
+const PUBLISHERS: Duty = essential("publishers", 1000, 15);
+const INGEST: Duty = essential("ingest", 0, 15);
+const PEERS: Duty = essential("peers", 500, 15);
+const CLOCK: Duty = background("clock", 1000, 15);
+const LISTENER: Duty = background("listener", 1000, 15);
+const WEBHOOKS: Duty = background("webhooks", 50, 60);
+const SCHEDULES: Duty = background("schedules", 5000, 60);
+const BOOKS: Duty = background("books", 5000, 900);
+const UPLOADS: Duty = background("uploads", 5000, 3600);
+const SWEEP: Duty = background("sweep", 600_000, 3 * 3600);
+
+const fn essential(name: &'static str, pause_ms: u64, patience_seconds: u64) -> Duty {
+    Duty { is_essential: true, ..background(name, pause_ms, patience_seconds) }
+}
+
+const fn background(name: &'static str, pause_ms: u64, patience_seconds: u64) -> Duty {
+    Duty {
+        name,
+        pause: Duration::from_millis(pause_ms),
+        patience: Duration::from_secs(patience_seconds),
+        is_essential: false,
+    }
+}
+
 impl Node {
     /// Starts every duty. They run until the set is dropped.
     pub fn work(self: &Arc<Self>) -> JoinSet<()> {
-        let mut duties = JoinSet::new();
-        duties.spawn(repeat("the heartbeat", self, Duration::ZERO, async |node| {
-            let boot = node.boot();
-            let is_urgent = timeout(HEARTBEAT - SHORTEST_ROUND, boot.ledger.urgent.notified()).await.is_ok();
-            timeout(BEAT_DEADLINE, node.lease().beat()).await.map_err(anyhow::Error::from)??;
+        let (mut duties, node) = (JoinSet::new(), self.clone());
+        duties.spawn(async move { node.held_commands.reserve().await });
+        duties.spawn(repeat(HEARTBEAT, self, async |node| {
+            let is_urgent = timeout(HEARTBEAT_WAIT, node.boot().ledger.urgent.notified()).await.is_ok();
+            node.lease().beat().await?;
             if is_urgent {
                 node.changes.notify();
             }
             Ok(())
         }));
-        duties.spawn(repeat("placement", self, SHORTEST_ROUND, async |node| {
+        duties.spawn(repeat(PLACEMENT, self, async |node| {
             let _ = timeout(PLACEMENT_POLL, node.changes.placement_wanted()).await;
             node.placement().place().await
         }));
-        duties.spawn(repeat("the clock", self, HEARTBEAT, async |node| {
+        duties.spawn(repeat(CLOCK, self, async |node| {
             node.clock.now();
             Ok(())
         }));
-        duties.spawn(repeat("day close", self, BOOKKEEPING_POLL, async |node| node.keep_books().await));
-        duties.spawn(repeat("schedules", self, BOOKKEEPING_POLL, async |node| node.run_schedules().await));
-        duties.spawn(repeat("clearing old files and events", self, SWEEP_POLL, async |node| node.sweep().await));
-        duties.spawn(repeat("uploading files", self, BOOKKEEPING_POLL, async |node| node.upload_files().await));
-        duties.spawn(repeat("webhook delivery", self, HEARTBEAT, async |node| super::webhooks::deliver(&node).await));
-        duties.spawn(repeat("ingest", self, Duration::ZERO, async |node| {
-            let mut changes = node.ingest.changes();
-            while changes.changed().await.is_ok() {
-                node.boot().tell_of_publishers();
-                node.changes.notify();
+        duties.spawn(repeat(BOOKS, self, async |node| node.keep_books().await));
+        duties.spawn(repeat(SCHEDULES, self, async |node| node.run_schedules().await));
+        duties.spawn(repeat(SWEEP, self, async |node| node.sweep().await));
+        duties.spawn(repeat(UPLOADS, self, async |node| node.upload_files().await));
+        duties.spawn(repeat(PUBLISHERS, self, async |node| node.publishers().follow().await));
+        duties.spawn(repeat(WEBHOOKS, self, async |node| {
+            // Kept across rounds, as it holds the deliveries that are under way.
+            let mut senders = Senders::new(&node);
+            loop {
+                senders.start_due(&node).await?;
+                node.progress.note(WEBHOOKS, DutyState::Ok);
+                sleep(WEBHOOKS.pause).await;
             }
-            Ok(())
+        }));
+        duties.spawn(repeat(INGEST, self, async |node| {
+            let mut changes = node.ingest.changes();
+            loop {
+                if timeout(SECOND, changes.changed()).await.is_ok() {
+                    node.boot().tell_of_publishers();
+                    node.changes.notify();
+                }
+                node.progress.note(INGEST, DutyState::Ok);
+            }
         }));
         if self.store.is_shared() {
-            duties.spawn(repeat("listening to other nodes", self, HEARTBEAT, async |node| {
-                node.store.listen(|| node.changes.notify()).await
+            duties.spawn(repeat(LISTENER, self, async |node| {
+                node.store.listen_with(|| node.changes.notify(), || node.progress.note(LISTENER, DutyState::Ok)).await
             }));
-            duties
-                .spawn(repeat("following publishers", self, HEARTBEAT, async |node| node.publishers().follow().await));
-            duties.spawn(repeat("watching other nodes", self, HEARTBEAT / 2, async |node| {
+            duties.spawn(repeat(PEERS, self, async |node| {
                 node.store.server_time().await?.into_iter().for_each(|time| node.clock.follow(time));
                 node.lease().reap().await
             }));
@@ -84,29 +121,37 @@ impl Node {
 }
 
 fn repeat<F: Future<Output = Result<()>> + Send>(
-    duty: &'static str,
+    duty: Duty,
     node: &Arc<Node>,
-    pause: Duration,
     round: impl Fn(Arc<Node>) -> F + Send + 'static,
 ) -> impl Future<Output = ()> + Send + 'static {
     let node = node.clone();
-    async move {
+    node.progress.note(duty, DutyState::Ok);
+    let rounds = async move {
         let mut complained: Option<Instant> = None;
         loop {
-            match round(node.clone()).await {
-                Ok(()) if complained.take().is_some() => tracing::info!("{duty} works again"),
-                Ok(()) => {}
-                Err(error) => {
+            let (state, cause) = match AssertUnwindSafe(round(node.clone())).catch_unwind().await {
+                Ok(Ok(())) => (DutyState::Ok, None),
+                Ok(Err(error)) => (DutyState::Failing, Some(error.to_string())),
+                Err(_) => (DutyState::Panicked, Some("it panicked".to_owned())),
+            };
+            node.progress.note(duty, state);
+            match cause {
+                None if complained.take().is_some() => tracing::info!("the duty works again"),
+                None => {}
+                Some(cause) => {
                     if complained.is_none_or(|at| at.elapsed() >= COMPLAINT_INTERVAL) {
-                        tracing::error!("{duty} failed and will be tried again: {error}");
+                        tracing::error!(cause, "the duty failed and will be tried again");
                         complained = Some(Instant::now());
                     }
-                    sleep(HEARTBEAT / 4).await;
+                    sleep(SECOND / 4).await;
                 }
             }
-            if !pause.is_zero() {
-                sleep(pause).await;
+            if !duty.pause.is_zero() {
+                sleep(duty.pause).await;
             }
         }
-    }
+    };
+    // Spans are errors so that their fields are shown at every log level.
+    rounds.instrument(tracing::error_span!("duty", duty = duty.name))
 }

@@ -4,6 +4,7 @@ use super::Node;
 use crate::error::Result;
 use crate::store::Store;
 use crate::store::access::AuditEntry;
+use crate::store::audit::PendingAudit;
 use crate::store::events::{Event, EventFilter};
 
 /// The two logs that the store keeps.
@@ -32,9 +33,11 @@ impl Events<'_> {
         self.store.connect().await?.audit_entries(account, before, limit).await
     }
 
-    pub async fn audit(&self, entry: AuditEntry) -> Result<()> {
-        let mut db = self.store.begin().await?;
-        db.add_audit_entry(entry).await?;
-        db.commit().await
+    /// Stores the current request's audit entry, unless a commit already has. For a change that is not in the store.
+    pub async fn audit_request(&self) -> Result<()> {
+        if PendingAudit::peek().is_some() {
+            self.store.begin().await?.commit().await?;
+        }
+        Ok(())
     }
 }

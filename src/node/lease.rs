@@ -34,6 +34,7 @@ pub(super) async fn retire_earlier_boots(store: &Store, node: &str, clock: &dyn 
         db.retire_boot(&boot.id, boot.heartbeat_at, clock.now()).await?;
         ensure!(!db.lock_boot(&boot.id).await?, "another node is running as {node:?}; give each its own --node-id");
         db.commit().await?;
+        tracing::warn!(boot = boot.id, last_heartbeat = %boot.heartbeat_at, "the last boot did not stop cleanly; its usage ends at its last heartbeat");
     }
     Ok(())
 }
@@ -79,7 +80,7 @@ impl Lease<'_> {
         let boot = self.boot();
         let committed = boot.ledger.flush(self.store, boot.load(), lose_reply).await?;
         if committed.fenced {
-            tracing::warn!("the other nodes took this one for dead and have its tasks; joining again");
+            tracing::warn!(boot = boot.id, "the other nodes took this one for dead and have its tasks; joining again");
             boot.fenced.cancel();
             let fresh = Boot::begin(self.config, self.store, self.clock).await?;
             fresh.stopping.store(boot.stopping.load(Ordering::Relaxed), Ordering::Relaxed);
@@ -88,9 +89,14 @@ impl Lease<'_> {
         }
         let (now, mut unbroken) = (self.clock.now(), boot.unbroken_commits.lock());
         *unbroken = Span::new(if now - unbroken.end > MAX_COMMIT_GAP_MS { now } else { unbroken.start }, now);
-        boot.drain_requested.store(committed.draining, Ordering::Relaxed);
+        match (boot.drain_requested.swap(committed.draining, Ordering::Relaxed), committed.draining) {
+            (false, true) => tracing::info!("draining: this node hands its tasks over and takes no more"),
+            (true, false) => tracing::info!("no longer draining"),
+            _ => {}
+        }
         for (task, epoch) in committed.stale {
             if let Some(owner) = boot.owners.lock().get(&task).filter(|owner| owner.epoch == epoch) {
+                tracing::warn!(task, epoch, "the task has been taken from this node");
                 let _ = owner.mailbox.send(Message::Evict);
             }
         }
@@ -109,7 +115,7 @@ impl Lease<'_> {
             let mut db = self.store.begin().await?;
             if db.retire_boot(&peer.id, now - LEASE_MS, now).await? {
                 db.commit().await?;
-                tracing::warn!(node = peer.node, "the node's lease ran out; its tasks are free to take");
+                tracing::warn!(node = peer.node, boot = peer.id, last_heartbeat = %peer.heartbeat_at, "the node's lease ran out; its tasks are free to take");
                 self.changes.notify();
             }
         }
@@ -137,6 +143,11 @@ impl Lease<'_> {
 
     pub fn load(&self) -> u32 {
         self.boot().load()
+    }
+
+    /// The setting, or less if the process's limits cannot carry that.
+    pub fn capacity(&self) -> u32 {
+        self.boot().capacity
     }
 
     pub(crate) fn owns(&self, task: &str) -> bool {
@@ -179,7 +190,9 @@ impl Lease<'_> {
         self.abandon();
         let mut db = self.store.begin().await?;
         db.retire_boot(&boot.id, Timestamp::LATEST, self.clock.now()).await?;
-        db.commit().await
+        db.commit().await?;
+        tracing::info!(boot = boot.id, "gave up the lease");
+        Ok(())
     }
 
     /// Stops every owner without another write, as a crash would.

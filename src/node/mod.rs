@@ -19,6 +19,7 @@ mod meters;
 mod owner;
 pub mod placement;
 pub mod plans;
+pub(crate) mod progress;
 pub mod publishers;
 pub mod schedules;
 mod tally;
@@ -70,6 +71,8 @@ pub struct Node {
     networks: Networks,
     /// Replaced if the other nodes have taken this one for dead.
     boot: Mutex<Arc<Boot>>,
+    held_commands: tasks::HeldCommands,
+    pub(crate) progress: progress::Progress,
 }
 
 impl Node {
@@ -82,8 +85,10 @@ impl Node {
         vault.check_key(&db.setting_or("key_check", &vault.key_check()).await?)?;
         let catalog = plans.in_force(&mut db).await?;
         db.insert_account(&accounts::default_account(&catalog, clock.now())?).await?;
-        for account in db.accounts().await? {
-            plans::check_fit(&catalog, &account)?;
+        let (accounts, unreadable) = db.readable_accounts().await?;
+        accounts.iter().try_for_each(|account| plans::check_fit(&catalog, account))?;
+        for account in unreadable {
+            tracing::error!(account = account.id, "{}", account.reason);
         }
         db.commit().await?;
 
@@ -91,6 +96,8 @@ impl Node {
         let boot = Mutex::new(Boot::begin(&config, &store, &clock).await?);
         let news = watch::Sender::default();
         Ok(Arc::new(Self {
+            held_commands: tasks::HeldCommands::load(&config, store.is_shared()),
+            progress: Default::default(),
             config,
             store,
             clock,

@@ -1,5 +1,6 @@
 //! The plans in force: the shipped ones, those in the plans folder, and those added through the API.
 
+use std::io::Read;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -12,6 +13,8 @@ use crate::error::{Error, Result};
 use crate::input::Invalid;
 use crate::store::accounts::Account;
 use crate::store::{Connection, Store};
+
+const MAX_FILE_BYTES: u64 = 1 << 20;
 
 /// Names and TOML.
 type Files = Vec<(String, String)>;
@@ -51,7 +54,10 @@ impl Plans {
 
 /// The plan's name is its file's.
 pub fn read_plan_file(path: &Path) -> anyhow::Result<(String, String)> {
-    let bytes = std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
+    let mut bytes = Vec::new();
+    let read = std::fs::File::open(path).and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes));
+    read.with_context(|| format!("cannot read {}", path.display()))?;
+    anyhow::ensure!(bytes.len() as u64 <= MAX_FILE_BYTES, "{}: a plan may be at most 1 MiB", path.display());
     let text =
         crate::input::sheet::decode(&bytes).map_err(|problem| anyhow::anyhow!("{}: {problem}", path.display()))?;
     Ok((path.file_stem().unwrap_or_default().to_string_lossy().into_owned(), text.into_owned()))
@@ -103,11 +109,15 @@ impl PlanFiles<'_> {
         let mut db = self.store.begin().await?;
         db.lock_admission().await?;
         db.save_plan_file(name, toml).await?;
-        let catalog = self.plans.with(&db.plan_files().await?).map_err(|error| match error.plan == name {
-            true => Error::Invalid(error.invalid),
-            false => Invalid::new("", format!("this would break {error}")).into(),
-        })?;
-        db.accounts().await?.iter().try_for_each(|account| check_fit(&catalog, account))?;
+        let files: Files = self.plans.from_folder.iter().cloned().chain(db.plan_files().await?).collect();
+        let catalog =
+            tokio::task::spawn_blocking(|| Catalog::with(files)).await?.map_err(|error| match error.plan == name {
+                true => Error::Invalid(error.invalid),
+                false => Invalid::new("", format!("this would break {error}")).into(),
+            })?;
+        // An account that cannot be read may be on the plan, and would need it once mended.
+        let accounts = if toml.is_some() { db.readable_accounts().await?.0 } else { db.accounts().await? };
+        accounts.iter().try_for_each(|account| check_fit(&catalog, account))?;
         db.commit().await.map(|()| catalog)
     }
 }

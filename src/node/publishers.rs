@@ -1,20 +1,29 @@
 //! Which encoders may publish here, and bringing their tasks to this node.
 
+use std::collections::HashMap;
+use std::sync::Arc;
+
 use super::Node;
+use super::boot::Boot;
 use super::tasks::Tasks;
 use super::vault::Vault;
 use crate::error::Result;
 use crate::media::Ingest;
 use crate::secret::Secret;
 use crate::store::Store;
+use crate::store::placement::IngestTask;
 use crate::store::tasks::Request;
+use crate::task::lifecycle::State;
+
+const NO_TASK: &str = "no task has this stream key";
+const KEY_IN_USE: &str = "another encoder is publishing with this stream key";
 
 pub struct Publishers<'a> {
     store: &'a Store,
     vault: &'a Vault,
     ingest: &'a Ingest,
     tasks: Tasks<'a>,
-    boot: std::sync::Arc<super::Boot>,
+    boot: Arc<Boot>,
 }
 
 impl Node {
@@ -30,26 +39,77 @@ impl Node {
 }
 
 impl Publishers<'_> {
-    /// Whether some task has this key.
+    /// Whether an encoder may publish with this key.
     pub async fn admit(&self, key: &Secret) -> Result<bool> {
-        // Without the store, so that an encoder can come back during an outage of it.
-        Ok(self.boot.owns_ingest_key(key) || self.call_tasks_with(key).await?)
+        Ok(self.refusal(key).await?.is_none())
     }
 
-    /// One round: asks again for the tasks of this node's publishers. An owner agrees only once its own has gone quiet.
+    /// Why an encoder may not publish with this key. If another node has its task, this waits for that node's answer.
+    pub(crate) async fn refusal(&self, key: &Secret) -> Result<Option<&'static str>> {
+        // Without the store, so that an encoder can come back during an outage of it.
+        if self.boot.owns_ingest_key(key) {
+            return Ok(None);
+        }
+        let fingerprint = [self.vault.ingest_fingerprint(key)];
+        let tasks = self.store.connect().await?.ingest_tasks_with(&fingerprint).await?;
+        for task in tasks.iter().filter(|task| self.is_elsewhere(task)) {
+            let request = self.tasks.request(&task.id, &Request::HandOver).await?;
+            self.tasks.after(&task.id, request).await?;
+            let answered = self.store.connect().await?.ingest_tasks_with(&fingerprint).await?;
+            if answered.iter().any(|now| now.id == task.id && was_kept(now, (task.epoch, request))) {
+                tracing::info!(task = task.id, cause = KEY_IN_USE, "refused an encoder");
+                return Ok(Some(KEY_IN_USE));
+            }
+        }
+        Ok(tasks.is_empty().then_some(NO_TASK))
+    }
+
+    /// One round: asks other nodes for the tasks of this node's encoders, and disconnects those that can have none.
     pub async fn follow(&self) -> Result<()> {
-        for key in self.ingest.keys().iter().filter(|key| !self.boot.owns_ingest_key(key)) {
-            self.call_tasks_with(key).await?;
+        let (keys, sending) = (self.ingest.connected_keys(), self.ingest.keys());
+        let asked_for = std::mem::take(&mut *self.boot.asked_for.lock());
+        if keys.is_empty() {
+            return Ok(());
+        }
+        let fingerprints: Vec<_> = keys.iter().map(|key| self.vault.ingest_fingerprint(key)).collect();
+        let mut by_key: HashMap<String, Vec<IngestTask>> = HashMap::new();
+        for task in self.store.connect().await?.ingest_tasks_with(&fingerprints).await? {
+            by_key.entry(task.fingerprint.clone()).or_default().push(task);
+        }
+        for (key, fingerprint) in keys.iter().zip(&fingerprints) {
+            let Some(tasks) = by_key.get(fingerprint) else {
+                tracing::info!(cause = NO_TASK, "disconnected an encoder");
+                self.ingest.disconnect(key);
+                continue;
+            };
+            for task in tasks.iter().filter(|task| self.is_elsewhere(task) && sending.contains(key)) {
+                let asked = match asked_for.get(&task.id).copied() {
+                    Some(asked) if was_kept(task, asked) => {
+                        tracing::info!(task = task.id, cause = KEY_IN_USE, "disconnected an encoder");
+                        self.ingest.disconnect(key);
+                        continue;
+                    }
+                    Some((epoch, request)) if task.requests_done < request => (epoch, request),
+                    _ => (task.epoch, self.tasks.request(&task.id, &Request::HandOver).await?),
+                };
+                self.boot.asked_for.lock().insert(task.id.clone(), asked);
+            }
         }
         Ok(())
     }
 
-    /// Asks other nodes to give up the tasks with this ingest key. Returns whether any task has it.
-    async fn call_tasks_with(&self, key: &Secret) -> Result<bool> {
-        let tasks = self.store.connect().await?.ingest_tasks(&self.vault.ingest_fingerprint(key)).await?;
-        for (id, _) in tasks.iter().filter(|(_, boot)| boot.as_ref().is_some_and(|boot| *boot != self.boot.id)) {
-            self.tasks.request(id, &Request::HandOver).await?;
-        }
-        Ok(!tasks.is_empty())
+    /// Whether an encoder is sending to this node with this key.
+    pub(crate) fn is_connected(&self, key: &Secret) -> bool {
+        self.ingest.publishing_since(key, crate::media::REPLACEABLE_AFTER).is_some()
     }
+
+    fn is_elsewhere(&self, task: &IngestTask) -> bool {
+        task.boot.as_ref().is_some_and(|boot| *boot != self.boot.id)
+    }
+}
+
+/// Whether the owner has answered a request for the task by keeping it, as it does while its own encoder is sending.
+fn was_kept(task: &IngestTask, (epoch, request): (i64, i64)) -> bool {
+    let is_connected = matches!(task.state, State::Starting | State::Running | State::Retrying);
+    task.epoch == epoch && task.requests_done >= request && is_connected
 }

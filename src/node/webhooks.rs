@@ -7,7 +7,9 @@ use std::time::Duration;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use ring::hmac;
 use serde::{Deserialize, Serialize};
+use tokio::sync::watch;
 use tokio_util::task::AbortOnDropHandle;
+use tracing::Instrument;
 
 use super::Node;
 use super::accounts::access_of;
@@ -33,7 +35,6 @@ const CLAIM_MS: i64 = 30 * SECOND_MS;
 /// The waits after each failed attempt, which add up to 27 hours.
 const RETRY_SECONDS: [i64; 9] = [5, 60, 300, 1800, 3600, 7200, 18_000, 28_800, 36_000];
 const POLL: Duration = Duration::from_secs(2);
-const SHORTEST_ROUND: Duration = Duration::from_millis(50);
 
 #[derive(Serialize, Deserialize)]
 pub struct Endpoint {
@@ -148,13 +149,25 @@ impl Webhooks<'_> {
             let (mut db, now) = (self.store.begin().await?, self.clock.now());
             let Some(mut delivery) = db.claim_delivery(id, now, now + CLAIM_MS).await? else { return Ok(()) };
             let reach = match &hook.account {
-                Some(account) => access_of(self.config, &db.account(account).await?).reach,
-                None => Reach::Anywhere,
+                Some(account) => db.account(account).await.map(|account| access_of(self.config, &account).reach),
+                None => Ok(Reach::Anywhere),
             };
             db.commit().await?;
-            delivery.last_error = self.post(&hook, reach, &delivery.event).await.err();
+            delivery.last_error = match reach {
+                Ok(reach) => self.post(&hook, reach, &delivery.event).await.err(),
+                Err(unreadable) => Some(unreadable.to_string()),
+            };
             let (now, wait) = (self.clock.now(), RETRY_SECONDS.get(delivery.attempts as usize - 1));
-            if delivery.last_error.is_some() {
+            if let Some(cause) = &delivery.last_error {
+                let (event, attempt) = (delivery.event.id, delivery.attempts);
+                tracing::info!(
+                    account = hook.account,
+                    event,
+                    attempt,
+                    cause,
+                    will_retry = wait.is_some(),
+                    "a delivery failed"
+                );
                 delivery.next_attempt_at = wait.map(|seconds| now + seconds * SECOND_MS);
             } else {
                 (delivery.next_attempt_at, delivery.delivered_at) = (None, Some(now));
@@ -189,24 +202,33 @@ impl Webhooks<'_> {
     }
 }
 
-/// Keeps one sender running for each webhook that has work, so that a dead receiver delays only itnode.
-pub(super) async fn deliver(node: &Arc<Node>) -> Result<()> {
-    let mut senders: HashMap<String, AbortOnDropHandle<()>> = HashMap::new();
-    let mut news = node.changes.subscribe();
-    loop {
-        senders.retain(|_, sender| !sender.is_finished());
+/// The senders that are at work, one for each webhook, so that a dead receiver delays only itself.
+pub(super) struct Senders {
+    running: HashMap<String, AbortOnDropHandle<()>>,
+    changes: watch::Receiver<()>,
+}
+
+impl Senders {
+    pub fn new(node: &Node) -> Self {
+        Self { running: HashMap::new(), changes: node.changes.subscribe() }
+    }
+
+    /// One round: starts a sender for each webhook that has work and none, and then waits for news.
+    pub async fn start_due(&mut self, node: &Arc<Node>) -> Result<()> {
+        self.running.retain(|_, sender| !sender.is_finished());
         let busy = node.store.connect().await?.webhooks_with_work(node.clock.now()).await?;
         for id in busy {
-            let node = node.clone();
-            senders.entry(id.clone()).or_insert_with(|| {
-                AbortOnDropHandle::new(tokio::spawn(async move {
-                    if let Err(error) = node.webhooks().send_due_events(&id).await {
-                        tracing::warn!(webhook = id, "delivery stopped and will go on: {error}");
+            let (node, span) = (node.clone(), tracing::error_span!("webhook", webhook = id));
+            self.running.entry(id.clone()).or_insert_with(|| {
+                let send = async move {
+                    if let Err(cause) = node.webhooks().send_due_events(&id).await {
+                        tracing::warn!(%cause, "delivery stopped and will go on");
                     }
-                }))
+                };
+                AbortOnDropHandle::new(tokio::spawn(send.instrument(span)))
             });
         }
-        tokio::time::sleep(SHORTEST_ROUND).await;
-        let _ = tokio::time::timeout(POLL, news.changed()).await;
+        let _ = tokio::time::timeout(POLL, self.changes.changed()).await;
+        Ok(())
     }
 }

@@ -122,3 +122,27 @@ async fn changes_are_audited_and_tokens_can_be_revoked(site: &Site) {
     assert_eq!((log.len(), &log[1]), (3, &format!(r#"{id} POST /v1/tasks/show ["id","source","targets"]"#)));
     assert!(!sim.get("/v1/tokens").await.to_string().contains(token));
 }
+
+#[tokio::test]
+async fn a_change_is_stored_with_its_audit_entry_or_not_at_all() {
+    let site = Site::sqlite();
+    let sim = site.boot("2027-01-06 10:00").await;
+    site.sql("CREATE TRIGGER crash BEFORE INSERT ON audit BEGIN SELECT RAISE(ABORT, 'crashed'); END").await;
+    let changes = [
+        ("/v1/tasks", task("show", json!({})), "/v1/tasks"),
+        ("/v1/tokens", json!({"role": "admin"}), "/v1/tokens"),
+        ("/v1/webhooks", json!({"url": "https://hooks.example/"}), "/v1/webhooks"),
+        ("/v1/accounts/default/topups", json!({"id": "a", "amount": "5"}), "/v1/accounts/default/topups"),
+    ];
+    for (path, body, list) in &changes {
+        assert_eq!(sim.send("POST", path, body.clone()).await.status, 503, "{path}");
+        assert_eq!(sim.get(list).await["items"], json!([]), "{path}");
+    }
+    site.sql("DROP TRIGGER crash").await;
+    for (path, body, _) in changes {
+        let reply = sim.send("POST", path, body).await;
+        let newest = sim.get("/v1/audit").await["items"][0].clone();
+        assert_eq!([&newest["path"], &newest["created"]], [path, reply.headers["location"].to_str().unwrap()]);
+    }
+    assert_eq!(sim.get("/v1/audit").await["items"].as_array().unwrap().len(), 4);
+}

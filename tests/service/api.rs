@@ -168,3 +168,15 @@ async fn the_document_describes_a_task_as_it_is_sent_and_returned() {
     }
     assert!(schemas["State"]["enum"].as_array().unwrap().contains(&reply["state"]), "{}", schemas["State"]);
 }
+
+#[tokio::test]
+async fn a_retry_policy_that_is_removed_becomes_the_plans() {
+    let site = Site::sqlite();
+    let sim = site.boot("2027-01-06 10:00").await;
+    let plan = "extends = \"standard\"\n[retry]\nattempts = 7\ninterval_seconds = 5";
+    sim.call("PUT", "/v1/plans/patient", json!(plan)).await;
+    sim.post("/v1/accounts", json!({"id": "acme", "plan": "patient"})).await;
+    sim.post("/v1/tasks", task("show", json!({"account": "acme", "retry": {"attempts": 1}}))).await;
+    let edited = sim.call("PATCH", "/v1/tasks/show", json!({"retry": null})).await;
+    assert_eq!(edited["retry"], json!({"attempts": 7, "interval_seconds": 5}));
+}

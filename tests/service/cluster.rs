@@ -12,6 +12,7 @@ use relaymeter::time::{SECOND_MS, Span, Timestamp};
 use serde_json::{Value, json};
 
 use crate::sim::{Sim, Site, at, columns, task};
+use crate::support::decimal;
 
 const TASKS: [&str; 4] = ["a", "b", "c", "d"];
 const SKEW_MS: i64 = 100;
@@ -188,12 +189,17 @@ async fn simulate(seed: u64) {
         );
         assert!(cluster.on_air_at(task).len() <= 1, "seed {seed}: {task} is on air twice");
     }
-    let node = &cluster.healthy().node;
-    let mut books = Books::open(&node.store, &node.plans, "default").await.unwrap();
-    assert!(
-        books.differences("2027-01-01".parse().unwrap()).await.unwrap().is_empty()
-            || !books.late_months().await.unwrap().is_empty()
-    );
+    // Usage that came late is corrected by the next close. After that the bills must match the ledger, with no excuse.
+    let sim = cluster.healthy();
+    sim.clock.skip_to(at("2027-01-08 00:30"));
+    sim.round().await;
+    sim.node.keep_books().await.unwrap();
+    let mut books = Books::open(&sim.node.store, &sim.node.plans, "default").await.unwrap();
+    assert_eq!(books.account.open_day.to_string(), "2027-01-08", "seed {seed}");
+    let differences = books.differences("2027-01-01".parse().unwrap()).await.unwrap();
+    assert!(differences.is_empty(), "seed {seed}: {differences:?}");
+    let billed = sim.bill("default", "2027-01-07").await;
+    assert!(decimal(&billed["total"]) > 0.into(), "seed {seed}: there was nothing to compare in {billed}");
 }
 
 #[tokio::test]
@@ -259,4 +265,29 @@ async fn the_heartbeat_needs_none_of_the_connections_that_requests_use() {
     sim.clock.advance_to(sim.now() + 3000);
     sim.node.lease().beat().await.unwrap();
     assert_eq!((sim.node.lease().last_beat(), all.len()), (sim.now(), 12));
+}
+
+#[tokio::test]
+async fn the_ledger_waits_for_an_account_before_it_locks_any_task() {
+    let site = Site::postgres();
+    let sim = site.boot("2027-01-06 23:59:59").await;
+    sim.post("/v1/tasks", task("show", json!({}))).await;
+    // A batch that crosses midnight changes both the account and the task.
+    sim.clock.advance_to(at("2027-01-07 00:00:01"));
+    sim.media.set_source("show", false);
+    sim.settle().await;
+
+    // This takes its locks as a change of the account does, which then tells the account's tasks.
+    let mut editor = site.postgres.as_ref().unwrap().connect().await;
+    sqlx::raw_sql("BEGIN; UPDATE accounts SET revision = revision + 1").execute(&mut editor).await.unwrap();
+    let edit = async {
+        while site.select("SELECT COUNT(*)::text FROM pg_locks WHERE NOT granted").await == "0" {}
+        let locked = sqlx::raw_sql("SELECT id FROM tasks FOR UPDATE NOWAIT").execute(&mut editor).await;
+        sqlx::raw_sql("COMMIT").execute(&mut editor).await.unwrap();
+        locked
+    };
+    let lease = sim.node.lease();
+    let (beat, edit) = tokio::join!(lease.beat(), edit);
+    beat.unwrap();
+    edit.expect("the ledger held a task while it waited for the account");
 }

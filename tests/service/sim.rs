@@ -65,6 +65,29 @@ impl Site {
         Self { postgres: Some(Postgres::start()), ..Self::sqlite() }
     }
 
+    /// Changes the store behind the service's back.
+    pub async fn sql(&self, statements: &str) {
+        let statements = sqlx::raw_sql(sqlx::AssertSqlSafe(statements));
+        match &self.postgres {
+            Some(postgres) => _ = statements.execute(&mut postgres.connect().await).await.unwrap(),
+            None => _ = statements.execute(&mut self.connect_to_sqlite().await).await.unwrap(),
+        }
+    }
+
+    /// The text that a query selects.
+    pub async fn select(&self, query: &str) -> String {
+        let query = sqlx::AssertSqlSafe(query);
+        match &self.postgres {
+            Some(postgres) => sqlx::query_scalar(query).fetch_one(&mut postgres.connect().await).await.unwrap(),
+            None => sqlx::query_scalar(query).fetch_one(&mut self.connect_to_sqlite().await).await.unwrap(),
+        }
+    }
+
+    async fn connect_to_sqlite(&self) -> sqlx::SqliteConnection {
+        let url = format!("sqlite:{}", self.dir.path().join("relaymeter.db").display());
+        <sqlx::SqliteConnection as sqlx::Connection>::connect(&url).await.unwrap()
+    }
+
     pub async fn boot(&self, now: &str) -> Sim {
         self.boot_with(at(now), Config { node_id: Some("node".into()), ..Config::default() }).await
     }

@@ -34,6 +34,14 @@ impl Postgres {
         postgres
     }
 
+    pub async fn connect(&self) -> sqlx::PgConnection {
+        <sqlx::PgConnection as sqlx::Connection>::connect(&self.url).await.unwrap()
+    }
+
+    pub fn address(&self) -> String {
+        format!("127.0.0.1:{}", self.port)
+    }
+
     pub fn halt(&mut self) {
         if let Some(mut server) = self.server.take() {
             server.signal(Signal::INT);

@@ -95,6 +95,15 @@ impl Service {
         self.await_ready();
     }
 
+    /// Starts it again under a shell's `ulimit` with these options.
+    pub fn restart_limited(&mut self, limit: &str) {
+        self.process.kill();
+        let mut shell = command_of("sh", &self.dir);
+        shell.args(["-c", &format!("ulimit {limit} && exec \"$0\" \"$@\""), BINARY]);
+        self.process = serve_with(shell, &self.dir, self.port, &self.flags, &self.variables);
+        self.await_ready();
+    }
+
     /// The binary, in the service's working folder and with its secrets.
     pub fn command(&self) -> Command {
         command(&self.dir)
@@ -181,7 +190,11 @@ impl Drop for Service {
 }
 
 fn command(dir: &TempDir) -> Command {
-    let mut command = Command::new(BINARY);
+    command_of(BINARY, dir)
+}
+
+fn command_of(program: &str, dir: &TempDir) -> Command {
+    let mut command = Command::new(program);
     std::env::vars_os()
         .filter(|(name, _)| name.as_encoded_bytes().starts_with(b"RELAYMETER_"))
         .for_each(|(name, _)| _ = command.env_remove(name));
@@ -190,9 +203,19 @@ fn command(dir: &TempDir) -> Command {
 }
 
 fn serve(dir: &TempDir, port: u16, flags: &[String], variables: &[(String, String)]) -> Process {
+    serve_with(command(dir), dir, port, flags, variables)
+}
+
+fn serve_with(
+    mut command: Command,
+    dir: &TempDir,
+    port: u16,
+    flags: &[String],
+    variables: &[(String, String)],
+) -> Process {
     let log = std::fs::File::options().create(true).append(true).open(dir.path().join("log")).unwrap();
     Process::spawn(
-        command(dir)
+        command
             .args(["serve", "--listen", &format!("127.0.0.1:{port}")])
             .args(flags)
             .envs(variables.iter().cloned())

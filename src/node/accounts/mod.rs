@@ -20,7 +20,7 @@ use crate::error::{Error, Result};
 use crate::input::{Checked, check_id, check_text, require};
 use crate::media::Access;
 use crate::net::Reach;
-use crate::store::accounts::{Account, AccountSettings, BalanceState, DEFAULT_ACCOUNT};
+use crate::store::accounts::{Account, AccountSettings, BalanceState, DEFAULT_ACCOUNT, UnreadableAccount};
 use crate::store::events::{EventData, NewEvent};
 use crate::store::tasks::Request;
 use crate::store::{Connection, Store, Transaction};
@@ -101,8 +101,13 @@ impl Accounts<'_> {
         self.store.connect().await?.account(id).await
     }
 
+    /// Those that can be read.
     pub(crate) async fn list(&self) -> Result<Vec<Account>> {
-        self.store.connect().await?.accounts().await
+        Ok(self.list_with_unreadable().await?.0)
+    }
+
+    pub(crate) async fn list_with_unreadable(&self) -> Result<(Vec<Account>, Vec<UnreadableAccount>)> {
+        self.store.connect().await?.readable_accounts().await
     }
 
     /// Top-ups less closed bills.
@@ -243,14 +248,19 @@ impl Accounts<'_> {
         db.save_account(&account).await?;
         db.add_events(&events).await?;
         db.commit().await?;
+        if stage != before.arrears.stage {
+            tracing::info!(account = account.id, ?stage, %balance, "the account's arrears stage changed");
+        }
         self.changes.notify();
         self.node.remove_files_of(reclaimed_tasks).await.map(|()| account)
     }
 }
 
 async fn tell_tasks(db: &mut Transaction, account: &str, request: &Request) -> Result<()> {
-    for task in db.unended_tasks(account).await? {
-        db.request(&task, request).await?;
+    let tasks = db.unended_tasks(account).await?;
+    db.lock_tasks(&tasks.iter().map(String::as_str).collect::<Vec<_>>(), None).await?;
+    for task in &tasks {
+        db.request(task, request).await?;
     }
     Ok(())
 }

@@ -16,7 +16,7 @@ use crate::media::{Access, Order, REPLACEABLE_AFTER};
 use crate::secret::Scrubber;
 use crate::store::ledger::{Change, TaskWrite};
 use crate::store::tasks::{Request, StoredTask};
-use crate::task::lifecycle::{Effect, Input, Lifecycle, Policy, Standing, State, Wait};
+use crate::task::lifecycle::{Command, Effect, Input, Lifecycle, Policy, Standing, State, Wait};
 use crate::task::{Source, TaskSpec};
 use crate::time::{Timestamp, earliest};
 
@@ -35,6 +35,8 @@ pub struct Assignment {
 
 pub enum Message {
     Requests(Assignment, Vec<(i64, Request)>),
+    /// A pause or a stop that the store could not take.
+    Command(Command),
     /// A publisher has come, gone or ended a silence.
     Publishers,
     /// Give the task up, first waiting for a successor if `has_peers`.
@@ -108,6 +110,7 @@ impl Owner {
                 },
                 message = inbox.recv() => match message {
                     Some(Message::Requests(assignment, requests)) => self.take_requests(assignment, requests).await,
+                    Some(Message::Command(command)) => self.step(|_| Input::Command(command)).await,
                     Some(Message::Publishers) => self.refresh_policy().await,
                     Some(Message::Drain { has_peers }) => self.drain(has_peers).await,
                     Some(Message::Settle(done)) => drop(done),

@@ -5,6 +5,7 @@ use crate::error::{Error, Result};
 use crate::input::{Checked, Invalid, require};
 use crate::net::{RTSP_REFUSAL, Reach};
 use crate::node::accounts::access_of;
+use crate::node::vault::Vault;
 use crate::store::Connection;
 use crate::store::accounts::Account;
 use crate::store::tasks::{SealedSpec, StoredTask};
@@ -12,12 +13,16 @@ use crate::task::{Address, Scheme, Source, TaskSpec};
 use crate::time::Span;
 
 impl Tasks<'_> {
+    /// Whether any node may be listening for encoders.
+    pub(crate) fn takes_ingest(&self) -> bool {
+        self.config.ingest_listen.is_some() || self.store.is_shared()
+    }
+
     /// The checks that depend on the time, the account or this service.
     pub fn check_spec(&self, spec: &TaskSpec, account: &Account) -> Result<()> {
         require(spec.window().end > self.clock.now(), "end_at", "has already passed")?;
-        let takes_ingest = self.config.ingest_listen.is_some() || self.store.is_shared();
         require(
-            takes_ingest || !matches!(spec.source, Source::Ingest(_)),
+            self.takes_ingest() || !matches!(spec.source, Source::Ingest(_)),
             "source.kind",
             "ingest is off; start the service with --ingest-listen",
         )?;
@@ -36,18 +41,6 @@ impl Tasks<'_> {
         }
     }
 
-    /// What the task must have to itself, each with its field.
-    fn reservations(&self, spec: &TaskSpec) -> Vec<(String, String)> {
-        let targets = spec
-            .enabled_targets()
-            .map(|target| (format!("target {}", target.name), self.vault.fingerprint("target", &target.destination())));
-        targets
-            .chain(
-                spec.source.ingest_key().map(|key| ("the ingest key".to_owned(), self.vault.ingest_fingerprint(key))),
-            )
-            .collect()
-    }
-
     pub(in crate::node) async fn check_rivals(
         &self,
         db: &mut Connection,
@@ -56,7 +49,7 @@ impl Tasks<'_> {
         spec: &TaskSpec,
     ) -> Result<()> {
         let window = Span::new(spec.window().start.max(self.clock.now()), spec.window().end);
-        for (what, fingerprint) in self.reservations(spec) {
+        for (what, fingerprint) in reservations(self.vault, spec) {
             if let Some((rival, rivals_account)) = db.rival(id, &fingerprint, window).await? {
                 let rival = if rivals_account == account {
                     format!("task {rival:?}")
@@ -72,7 +65,7 @@ impl Tasks<'_> {
     }
 
     pub(in crate::node) fn seal_spec<'a>(&self, id: &str, spec: &'a TaskSpec) -> SealedSpec<'a> {
-        let reservations = self.reservations(spec).into_iter().map(|(_, fingerprint)| fingerprint).collect();
+        let reservations = reservations(self.vault, spec).into_iter().map(|(_, fingerprint)| fingerprint).collect();
         let ingest_fingerprint = spec.source.ingest_key().map(|key| self.vault.ingest_fingerprint(key));
         SealedSpec { spec, sealed: self.vault.seal(id, spec), ingest_fingerprint, reservations }
     }
@@ -100,4 +93,14 @@ pub(super) async fn check_room(db: &mut Connection, task: &StoredTask, load: u32
             "the task would need a capacity of {load}, and no node has more than {room} free"
         ))),
     }
+}
+
+/// What the task must have to itself, each with its field.
+pub(in crate::node) fn reservations(vault: &Vault, spec: &TaskSpec) -> Vec<(String, String)> {
+    let targets = spec
+        .enabled_targets()
+        .map(|target| (format!("target {}", target.name), vault.fingerprint("target", &target.destination())));
+    targets
+        .chain(spec.source.ingest_key().map(|key| ("the ingest key".to_owned(), vault.ingest_fingerprint(key))))
+        .collect()
 }

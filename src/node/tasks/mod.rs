@@ -1,12 +1,21 @@
 //! Creating, editing and commanding tasks. Any node can do so for any task.
 
 mod checks;
+mod held;
+mod specs;
 
+use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::Mutex;
+
 pub use checks::check_reach;
+pub(super) use checks::reservations;
+pub(super) use held::HeldCommands;
+pub(crate) use specs::Obstacle;
 
 use super::Node;
+use super::boot::Boot;
 use super::changes::Changes;
 use super::clock::Clock;
 use super::plans::Plans;
@@ -15,12 +24,14 @@ use crate::config::Config;
 use crate::error::{Error, Result};
 use crate::input::Invalid;
 use crate::secret::{Secret, reveal};
+use crate::store::accounts::Account;
 use crate::store::tasks::{Request, StoredTask, TaskFilter, TimelineEntry};
 use crate::store::{Connection, Store, Transaction};
-use crate::task::TaskSpec;
 use crate::task::lifecycle::{Command, Phase, State};
+use crate::task::{Retry, TaskSpec};
 use crate::time::Timestamp;
 use checks::check_room;
+use held::Halt;
 
 /// After this a reply shows the task as it is. The request stays in the store and is still carried out.
 const REQUEST_PATIENCE: Duration = Duration::from_secs(3);
@@ -42,6 +53,8 @@ pub struct Tasks<'a> {
     vault: &'a Vault,
     plans: &'a Plans,
     changes: &'a Changes,
+    boot: &'a Mutex<Arc<Boot>>,
+    held: &'a HeldCommands,
 }
 
 impl Node {
@@ -53,23 +66,26 @@ impl Node {
             vault: &self.vault,
             plans: &self.plans,
             changes: &self.changes,
+            boot: &self.boot,
+            held: &self.held_commands,
         }
     }
 }
 
 impl Tasks<'_> {
-    pub fn spec_of(&self, task: &StoredTask) -> Result<TaskSpec> {
-        self.vault.open(&task.id, &task.sealed_spec)
-    }
-
     /// Deleted tasks too.
     pub async fn find(&self, id: &str) -> Result<Option<StoredTask>> {
-        self.store.connect().await?.task(id).await
+        let mut task = self.store.connect().await?.task(id).await?;
+        task.iter_mut().for_each(|task| self.held.apply_to(task));
+        Ok(task)
     }
 
     /// Newest first.
     pub(crate) async fn list(&self, filter: &TaskFilter, limit: u32) -> Result<Vec<StoredTask>> {
-        self.store.connect().await?.tasks(filter, limit).await
+        let mut tasks = self.store.connect().await?.tasks(filter, limit).await?;
+        tasks.iter_mut().for_each(|task| self.held.apply_to(task));
+        tasks.retain(|task| !task.deleted);
+        Ok(tasks)
     }
 
     pub(crate) async fn timeline(&self, id: &str, from: Timestamp, limit: u32) -> Result<Vec<TimelineEntry>> {
@@ -115,8 +131,7 @@ impl Tasks<'_> {
         let account = db.account(&account).await.map_err(unknown_account)?;
         let now = self.clock.now();
         if spec.retry.is_none() {
-            let plan = &account.calendar.term(account.calendar.day_at(now)).plan;
-            spec.retry = Some(self.plans.in_force(db).await?.get(plan)?.retry.unwrap_or_default());
+            spec.retry = Some(self.default_retry(db, &account).await?);
         }
         if let Some(most) = account.settings.quota.tasks
             && db.unended_tasks(&account.id).await?.len() >= most as usize
@@ -153,6 +168,12 @@ impl Tasks<'_> {
         db.announce().await.map(|()| (task, true))
     }
 
+    /// The retry policy of the account's plan today.
+    pub(in crate::node) async fn default_retry(&self, db: &mut Connection, account: &Account) -> Result<Retry> {
+        let plan = &account.calendar.term(account.calendar.day_at(self.clock.now())).plan;
+        Ok(self.plans.in_force(db).await?.get(plan)?.retry.unwrap_or_default())
+    }
+
     /// Returns the number of the request that tells the owner, or 0 if nothing changed.
     pub async fn edit(
         &self,
@@ -168,12 +189,15 @@ impl Tasks<'_> {
         }
         let old = self.spec_of(&task)?;
         let mut spec = edit(&old)?;
-        spec.retry = spec.retry.or(Some(Default::default()));
+        let account = db.account(&task.account).await?;
+        if spec.retry.is_none() {
+            spec.retry = Some(self.default_retry(&mut db, &account).await?);
+        }
         if spec == old {
             return Ok(0);
         }
         refuse_if_ended(&task)?;
-        self.check_spec(&spec, &db.account(&task.account).await?)?;
+        self.check_spec(&spec, &account)?;
         if task.phase.state.holds_targets() {
             self.check_rivals(&mut db, id, &task.account, &spec).await?;
         }
@@ -184,8 +208,18 @@ impl Tasks<'_> {
         self.commit_request(db, id, &Request::Reload).await
     }
 
-    /// Returns the request's number, or 0 if there is nothing to do.
+    /// Returns the request's number, or 0 if there is nothing to wait for.
     pub async fn command(&self, id: &str, command: Command) -> Result<i64> {
+        let stored = self.store_command(id, command).await;
+        match command {
+            Command::Pause => self.or_hold(stored, id, Halt::Pause).await,
+            Command::Stop => self.or_hold(stored, id, Halt::Stop).await,
+            Command::Resume | Command::Restart => stored,
+        }
+    }
+
+    async fn store_command(&self, id: &str, command: Command) -> Result<i64> {
+        self.store_held_commands().await?;
         let mut db = self.store.begin().await?;
         let takes_targets = matches!(command, Command::Resume | Command::Restart);
         if takes_targets {
@@ -197,15 +231,18 @@ impl Tasks<'_> {
         }
         refuse_if_ended(&task)?;
         if takes_targets {
-            self.check_rivals(&mut db, id, &task.account, &self.spec_of(&task)?).await?;
+            self.check_rivals(&mut db, id, &task.account, &self.known_spec(&task)?).await?;
         }
         self.commit_request(db, id, &Request::Command(command)).await
     }
 
     pub async fn delete(&self, id: &str) -> Result<i64> {
-        let mut db = self.store.begin().await?;
-        db.mark_deleted(id).await?;
-        self.commit_request(db, id, &Request::Command(Command::Stop)).await
+        let store = async {
+            let mut db = self.store.begin().await?;
+            db.mark_deleted(id).await?;
+            self.commit_request(db, id, &Request::Command(Command::Stop)).await
+        };
+        self.or_hold(store.await, id, Halt::Delete).await
     }
 
     pub async fn request(&self, id: &str, request: &Request) -> Result<i64> {
@@ -223,7 +260,7 @@ impl Tasks<'_> {
     pub async fn after(&self, id: &str, request: i64) -> Result<StoredTask> {
         let (mut news, give_up) = (self.changes.subscribe(), tokio::time::Instant::now() + REQUEST_PATIENCE);
         loop {
-            let task = self.store.connect().await?.task(id).await?.ok_or_else(|| no_task(id))?;
+            let task = self.find(id).await?.ok_or_else(|| no_task(id))?;
             if task.commands_done >= request || tokio::time::Instant::now() >= give_up {
                 return Ok(task);
             }

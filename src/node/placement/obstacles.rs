@@ -1,0 +1,120 @@
+//! Tasks that this node cannot run in full. They get no owner and cost nothing, but still obey commands and end on time.
+
+use std::sync::Arc;
+
+use super::{Placement, PlacementState};
+use crate::error::{Error, Result};
+use crate::node::accounts::access_of;
+use crate::node::owner::{Assignment, Message};
+use crate::node::tasks::Obstacle;
+use crate::store::Connection;
+use crate::store::placement::TaskRow;
+use crate::store::tasks::Request;
+use crate::task::lifecycle::{Effect, Input, Lifecycle, Phase, Policy, Standing, State, Wait};
+use crate::time::Timestamp;
+
+impl Placement<'_> {
+    /// The task with its assignment, if this node can run it. If not, and no other node has it, it is set aside.
+    pub(super) async fn runnable(&self, id: &str, state: &mut PlacementState) -> Result<Option<(TaskRow, Assignment)>> {
+        let (mut db, now) = (self.node.store.connect().await?, self.node.clock.now());
+        let Some(row) = db.task_row(id).await? else { return Ok(None) };
+        if state.passed_over.contains(&row, now) {
+            return Ok(None);
+        }
+        if let Ok(assignment) = self.assignment(&mut db, &row).await? {
+            return Ok(Some((row, assignment)));
+        }
+        drop(db);
+        match self.set_aside(id).await {
+            Err(outage @ Error::Store(_)) => return Err(outage),
+            Err(cause) => tracing::error!(task = id, %cause, "cannot set the task aside"),
+            Ok(()) => {}
+        }
+        state.passed_over.add(&row, now);
+        Ok(None)
+    }
+
+    async fn assignment(&self, db: &mut Connection, row: &TaskRow) -> Result<Result<Assignment, Obstacle>> {
+        let spec = match &row.damage {
+            Some(damage) => Err(Obstacle::Damage(damage.clone())),
+            None => self.node.tasks().runnable_spec(&row.task),
+        };
+        let account = match db.account(&row.task.account).await {
+            Err(outage @ Error::Store(_)) => return Err(outage),
+            read => read.map_err(|error| Obstacle::Unsupported(error.to_string())),
+        };
+        Ok(spec.and_then(|spec| {
+            let account = account?;
+            let (access, standing) =
+                (access_of(&self.node.config, &account), account.standing.arrears.stage.standing());
+            Ok(Assignment { spec: Arc::new(spec), access, standing })
+        }))
+    }
+
+    async fn set_aside(&self, id: &str) -> Result<()> {
+        let mut db = self.node.store.begin().await?;
+        if !db.lock_boot(&self.boot.id).await? {
+            return Ok(());
+        }
+        db.lock_tasks(&[id], None).await?;
+        let is_elsewhere = |row: &TaskRow| row.boot.as_ref().is_some_and(|boot| *boot != self.boot.id);
+        let Some(row) = db.task_row(id).await?.filter(|row| !is_elsewhere(row)) else { return Ok(()) };
+        let Err(obstacle) = self.assignment(&mut db, &row).await? else { return Ok(()) };
+        let reason = match &obstacle {
+            Obstacle::Damage(damage) => damage.clone(),
+            Obstacle::Unsupported(why) => {
+                format!("{}: node {} cannot run it: {why}", Wait::Node, self.node.config.node_id())
+            }
+        };
+        let (phases, last) = phases_without_owner(&row, &obstacle, &reason, self.node.clock.now());
+        let is_waiting = matches!(last.state, State::Scheduled | State::Interrupted);
+        // A waiting task keeps its place in the queue.
+        let wake_at = is_waiting.then(|| row.window.start.max(last.since));
+        db.set_aside(&row, &phases, last.reason.as_deref(), wake_at).await?;
+        db.commit().await?;
+        self.boot.tell(id, Message::Evict);
+        if !phases.is_empty() || !row.requests.is_empty() || last.reason != row.task.phase.reason {
+            tracing::warn!(task = id, account = row.task.account, state = %last.state, cause = %obstacle, "cannot run the task");
+            self.node.changes.notify();
+        }
+        Ok(())
+    }
+}
+
+/// The phases that the task enters as its requests and the time act on it, and the phase that it is left in.
+fn phases_without_owner(row: &TaskRow, obstacle: &Obstacle, reason: &str, now: Timestamp) -> (Vec<Phase>, Phase) {
+    let free = |state, since| Phase { state, since, billable: false, reason: Some(reason.to_owned()) };
+    let (mut phases, mut phase) = (Vec::new(), row.task.phase.clone());
+    if phase.billable || (phase.state.is_active() && phase.state != State::Interrupted) {
+        phase = free(State::Interrupted, row.task.heartbeat.unwrap_or_default().max(phase.since));
+        phases.push(phase.clone());
+    }
+    let policy = Policy {
+        start_at: Some(row.window.start),
+        end_at: Some(row.window.end),
+        standing: Standing::Good,
+        waits_for: Some(Wait::Node),
+        ..Policy::default()
+    };
+    let commands = row.requests.iter().filter_map(|(_, request)| match request {
+        Request::Command(command) => Some(Input::Command(*command)),
+        _ => None,
+    });
+    let mut lifecycle = Lifecycle::new(phase, policy);
+    for effect in commands.chain([Input::Tick]).flat_map(|input| lifecycle.step(input, now)) {
+        if let Effect::Enter(entered) = effect {
+            phases.push(entered);
+        }
+    }
+    let mut last = lifecycle.phase().clone();
+    match (last.state, obstacle) {
+        (State::Ended | State::Paused, _) | (State::Failed, Obstacle::Unsupported(_)) => {}
+        // Even if it reads as failed already, since that is also how a damaged state reads.
+        (_, Obstacle::Damage(_)) => {
+            last = free(State::Failed, now.max(last.since));
+            phases.push(last.clone());
+        }
+        (_, Obstacle::Unsupported(_)) => last.reason = Some(reason.to_owned()),
+    }
+    (phases, last)
+}
