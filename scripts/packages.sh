@@ -11,5 +11,5 @@ RUNTIME_PACKAGES=(
 DEMO_PACKAGES=(ffmpeg curl jq)
 TEST_PACKAGES=(
     ffmpeg sqlite3 srt-tools nginx-light libnginx-mod-rtmp postgresql curl jq
-    libnss-wrapper python3-gi gir1.2-gst-rtsp-server-1.0
+    libfaketime libnss-wrapper python3-gi gir1.2-gst-rtsp-server-1.0
 )

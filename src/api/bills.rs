@@ -37,7 +37,7 @@ impl App {
     pub async fn books(&self, caller: &Caller, account: &str) -> Result<Books> {
         caller.check_account(account)?;
         let turn = self.open_books.clone().acquire_owned().await.map_err(anyhow::Error::from)?;
-        Ok(Books::open(&self.node.store, &self.node.plans, account).await?.holding(turn))
+        Ok(self.node.books().open(account).await?.holding(turn))
     }
 }
 
@@ -163,7 +163,7 @@ async fn export_days(
     let (first, last): (NaiveDate, NaiveDate) = days(&text, query.to.as_deref(), MAX_DAYS)?;
     let accounts = match caller.scope(query.account)? {
         Some(account) => vec![account],
-        None => app.node.store.read().await?.accounts().await?.into_iter().map(|account| account.id).collect(),
+        None => app.node.accounts().list().await?.into_iter().map(|account| account.id).collect(),
     };
     let mut bills = Vec::new();
     for account in accounts {

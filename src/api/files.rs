@@ -17,7 +17,7 @@ use super::{App, List, Problem, Reply, Routes, Shared};
 use crate::error::Error;
 use crate::input::check_id;
 use crate::node::bucket::Bucket;
-use crate::node::files::{PREVIEW, Shelf};
+use crate::node::files::{FileKind, PREVIEW};
 use crate::store::tasks;
 use crate::task::lifecycle;
 use crate::time::Timestamp;
@@ -54,7 +54,7 @@ async fn list_recordings(
     Path(id): Path<String>,
     Query(paging): Query<Paging>,
 ) -> Reply<Json<List<MediaFile>>> {
-    list(&app, &caller, Shelf::Recordings, &id, paging).await
+    list(&app, &caller, FileKind::Recordings, &id, paging).await
 }
 
 /// List snapshots, oldest first
@@ -65,7 +65,7 @@ async fn list_snapshots(
     Path(id): Path<String>,
     Query(paging): Query<Paging>,
 ) -> Reply<Json<List<MediaFile>>> {
-    list(&app, &caller, Shelf::Snapshots, &id, paging).await
+    list(&app, &caller, FileKind::Snapshots, &id, paging).await
 }
 
 /// Download a recording, or a range of it
@@ -76,7 +76,7 @@ async fn get_recording(
     Path((id, name)): Path<(String, String)>,
     request: Request,
 ) -> Reply<Response> {
-    serve(&app, &caller, (Shelf::Recordings, &id, &name), request).await
+    serve(&app, &caller, (FileKind::Recordings, &id, &name), request).await
 }
 
 /// Delete a recording
@@ -87,7 +87,7 @@ async fn delete_recording(
     Path((id, name)): Path<(String, String)>,
 ) -> Reply<StatusCode> {
     app.task_or_deleted(&caller, &id).await?;
-    app.node.remove_recording(&id, &name).await?;
+    app.node.stored_files().remove_recording(&id, &name).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
@@ -99,14 +99,14 @@ async fn get_snapshot(
     Path((id, name)): Path<(String, String)>,
     request: Request,
 ) -> Reply<Response> {
-    serve(&app, &caller, (Shelf::Snapshots, &id, &name), request).await
+    serve(&app, &caller, (FileKind::Snapshots, &id, &name), request).await
 }
 
 /// See a recent picture of the task, free of charge
 #[utoipa::path(get, path = "/v1/tasks/{id}/preview", tag = "files", responses((status = 200, content_type = "image/jpeg")))]
 async fn get_preview(caller: Viewer, State(app): Shared, Path(id): Path<String>, request: Request) -> Reply<Response> {
     let task = app.task(&caller, &id).await?;
-    let path = app.node.shelf_dir(Shelf::Snapshots, &id).join(PREVIEW);
+    let path = app.node.stored_files().dir(FileKind::Snapshots, &id).join(PREVIEW);
     let is_fresh = async || {
         tokio::fs::metadata(&path)
             .await
@@ -114,46 +114,46 @@ async fn get_preview(caller: Viewer, State(app): Shared, Path(id): Path<String>,
             .is_ok_and(|at| at.elapsed().unwrap_or_default() < PREVIEW_FRESH)
     };
     if task.phase.state == lifecycle::State::Running && !is_fresh().await {
-        app.node.send_request(&id, &tasks::Request::Preview).await?;
+        app.node.tasks().request(&id, &tasks::Request::Preview).await?;
         let give_up = tokio::time::Instant::now() + PREVIEW_PATIENCE;
         while !is_fresh().await && tokio::time::Instant::now() < give_up {
             tokio::time::sleep(Duration::from_millis(50)).await;
         }
     }
-    serve(&app, &caller, (Shelf::Snapshots, &id, PREVIEW), request).await
+    serve(&app, &caller, (FileKind::Snapshots, &id, PREVIEW), request).await
 }
 
-async fn list(app: &App, caller: &Caller, shelf: Shelf, id: &str, paging: Paging) -> Reply<Json<List<MediaFile>>> {
+async fn list(app: &App, caller: &Caller, kind: FileKind, id: &str, paging: Paging) -> Reply<Json<List<MediaFile>>> {
     app.task_or_deleted(caller, id).await?;
     let (limit, skipped) = (limit(paging.limit, 1000)?, paging.cursor.unwrap_or(0).max(0));
     let files =
-        app.node.files(shelf, id).await?.into_iter().skip(skipped as usize).take(limit as usize + 1).map(|file| {
-            MediaFile {
+        app.node.stored_files().list(kind, id).await?.into_iter().skip(skipped as usize).take(limit as usize + 1).map(
+            |file| MediaFile {
                 format: file.name.rsplit('.').next().unwrap_or_default().replace("m3u8", "hls"),
-                url: format!("/v1/tasks/{id}/{shelf}/{}", file.name),
+                url: format!("/v1/tasks/{id}/{kind}/{}", file.name),
                 name: file.name,
                 start: file.start,
                 end: file.last_written.max(file.start),
                 bytes: file.bytes,
-            }
-        });
+            },
+        );
     Ok(List::page(files.collect(), limit, |_| skipped + i64::from(limit)))
 }
 
 async fn serve(
     app: &App,
     caller: &Caller,
-    (shelf, id, name): (Shelf, &str, &str),
+    (kind, id, name): (FileKind, &str, &str),
     request: Request,
 ) -> Reply<Response> {
     app.task_or_deleted(caller, id).await?;
     let missing = || Error::NotFound(format!("file {name:?}"));
     check_id("", name).map_err(|_| missing())?;
-    let path = app.node.shelf_dir(shelf, id).join(name);
+    let path = app.node.stored_files().dir(kind, id).join(name);
     let mut response = if tokio::fs::try_exists(&path).await.map_err(Error::from)? {
         ServeFile::new(path).try_call(request).await.map_err(Error::from)?.into_response()
     } else {
-        let (bucket, key) = (app.node.bucket.as_ref().ok_or_else(missing)?, format!("{shelf}/{id}/{name}"));
+        let (bucket, key) = (app.node.bucket.as_ref().ok_or_else(missing)?, format!("{kind}/{id}/{name}"));
         let size = bucket.size(&key).await?.ok_or_else(missing)?;
         serve_object(bucket, &key, size, request.headers().get(header::RANGE).cloned()).await?
     };

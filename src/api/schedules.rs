@@ -13,12 +13,11 @@ use super::auth::{Caller, Operator, Viewer};
 use super::extract::{Body, Path, take};
 use super::{App, List, Reply, Routes, Shared, created};
 use crate::error::{Error, Result};
+use crate::node::schedules::{Forecast, RefusedRun};
 use crate::secret::reveal;
 use crate::store::schedules::StoredSchedule;
 use crate::task::{Schedule, merge_patch, patched};
 use crate::time::Timestamp;
-
-const SHOWN_RUNS: usize = 3;
 
 pub fn routes() -> Routes {
     Routes::new().routes(routes!(create_schedule, list_schedules)).routes(routes!(
@@ -33,15 +32,31 @@ struct ScheduleView {
     id: String,
     account: String,
     #[serde(flatten)]
-    schedule: Schedule,
+    #[schema(value_type = Schedule)]
+    schedule: Option<Schedule>,
+    /// The next three runs that will happen, as things stand.
     next_runs: Vec<Timestamp>,
+    /// The runs before those that will not, and why.
+    refused_runs: Vec<RefusedRun>,
+    /// Only if the stored schedule cannot be read. Its own fields are then missing.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    error: Option<String>,
 }
 
-fn view(app: &App, stored: StoredSchedule) -> Result<ScheduleView> {
-    let schedule = app.node.schedule_of(&stored)?;
-    let first = schedule.run_after(app.node.clock.now()).filter(|_| schedule.enabled);
-    let next_runs = std::iter::successors(first, |run| schedule.run_after(*run)).take(SHOWN_RUNS).collect();
-    Ok(ScheduleView { id: stored.id, account: stored.account, schedule, next_runs })
+async fn views(app: &App, stored: Vec<StoredSchedule>) -> Result<Vec<ScheduleView>> {
+    let schedules = app.node.schedules();
+    let mut forecasts = schedules.forecasts(&stored).await?;
+    let view = |stored: StoredSchedule| {
+        let Forecast { coming: next_runs, refused: refused_runs } = forecasts.remove(&stored.id).unwrap_or_default();
+        let schedule = schedules.open(&stored).ok();
+        let error = schedule.is_none().then(|| "it cannot be read and makes no runs; delete it".to_owned());
+        ScheduleView { id: stored.id, account: stored.account, schedule, next_runs, refused_runs, error }
+    };
+    Ok(stored.into_iter().map(view).collect())
+}
+
+async fn view(app: &App, stored: StoredSchedule) -> Result<ScheduleView> {
+    Ok(views(app, vec![stored]).await?.remove(0))
 }
 
 fn no_schedule(id: &str) -> Error {
@@ -49,14 +64,8 @@ fn no_schedule(id: &str) -> Error {
 }
 
 async fn find(app: &App, caller: &Caller, id: &str) -> Result<StoredSchedule> {
-    app.node
-        .store
-        .read()
-        .await?
-        .schedule(id)
-        .await?
-        .filter(|stored| caller.sees(Some(&stored.account)))
-        .ok_or_else(|| no_schedule(id))
+    let stored = app.node.schedules().find(id).await?;
+    stored.filter(|stored| caller.sees(Some(&stored.account))).ok_or_else(|| no_schedule(id))
 }
 
 /// Create a repeating schedule
@@ -67,32 +76,33 @@ async fn create_schedule(caller: Operator, State(app): Shared, Body(mut body): B
     let id = take(&mut body, "id")?.unwrap_or_else(|| crate::random::id("schedule"));
     let account = caller.acting_account(take(&mut body, "account")?)?;
     let (schedule, mut is_new) = (Schedule::read(body)?, true);
-    let stored = app.node.save_schedule(&id, &account, |old| match old.inspect(|_| is_new = false) {
+    let schedules = app.node.schedules();
+    let stored = schedules.save(&id, &account, |old| match old.inspect(|_| is_new = false) {
         Some(old) if old != schedule => {
             Err(Error::Conflict(format!("the id {id:?} is taken by another schedule; use PATCH")))
         }
         _ => Ok(schedule),
     });
-    let view = view(&app, stored.await?)?;
+    let view = view(&app, stored.await?).await?;
     Ok(created(is_new, format!("/v1/schedules/{id}"), view))
 }
 
 /// List schedules
 #[utoipa::path(get, path = "/v1/schedules", tag = "schedules", responses((status = 200, body = List<ScheduleView>)))]
 async fn list_schedules(caller: Viewer, State(app): Shared) -> Reply<Json<List<ScheduleView>>> {
-    let stored = app.node.store.read().await?.schedules(caller.scope(None)?.as_deref()).await?;
-    Ok(List::whole(stored.into_iter().map(|stored| view(&app, stored)).collect::<Result<Vec<_>>>()?))
+    let stored = app.node.schedules().list(caller.scope(None)?.as_deref()).await?;
+    Ok(List::whole(views(&app, stored).await?))
 }
 
 /// Read a schedule
 #[utoipa::path(get, path = "/v1/schedules/{id}", tag = "schedules", responses((status = 200, body = ScheduleView)))]
 async fn get_schedule(caller: Viewer, State(app): Shared, Path(id): Path<String>) -> Reply<Json<ScheduleView>> {
-    Ok(Json(view(&app, find(&app, &caller, &id).await?)?))
+    Ok(Json(view(&app, find(&app, &caller, &id).await?).await?))
 }
 
 /// Edit a schedule
 ///
-/// A JSON Merge Patch. Runs that are already tasks stay as they are.
+/// A JSON Merge Patch. Runs that have not started follow it, unless they were edited themselves.
 #[utoipa::path(patch, path = "/v1/schedules/{id}", tag = "schedules", request_body = Object, responses((status = 200, body = ScheduleView)))]
 async fn edit_schedule(
     caller: Operator,
@@ -101,9 +111,12 @@ async fn edit_schedule(
     Body(mut patch): Body<Value>,
 ) -> Reply<Json<ScheduleView>> {
     let account = find(&app, &caller, &id).await?.account;
-    ["id", "account", "next_runs"].into_iter().try_for_each(|field| take::<Value>(&mut patch, field).map(drop))?;
+    ["id", "account", "next_runs", "refused_runs"]
+        .into_iter()
+        .try_for_each(|field| take::<Value>(&mut patch, field).map(drop))?;
     let task_patch = take::<Value>(&mut patch, "task")?;
-    let stored = app.node.save_schedule(&id, &account, |old| {
+    let schedules = app.node.schedules();
+    let stored = schedules.save(&id, &account, |old| {
         let mut old = old.ok_or_else(|| no_schedule(&id))?;
         if let Some(task_patch) = task_patch {
             old.task = patched(&old.task, task_patch).map_err(|invalid| invalid.within("task"))?;
@@ -112,18 +125,15 @@ async fn edit_schedule(
         merge_patch(&mut json, &patch);
         Ok(Schedule::read(json)?)
     });
-    Ok(Json(view(&app, stored.await?)?))
+    Ok(Json(view(&app, stored.await?).await?))
 }
 
 /// Delete a schedule
 ///
-/// Runs that are already tasks stay.
+/// Runs that have not started are called off, unless they were edited themselves.
 #[utoipa::path(delete, path = "/v1/schedules/{id}", tag = "schedules", responses((status = 204)))]
 async fn delete_schedule(caller: Operator, State(app): Shared, Path(id): Path<String>) -> Reply<StatusCode> {
     find(&app, &caller, &id).await?;
-    let mut db = app.node.store.write().await?;
-    db.lock_admission().await?;
-    db.delete_schedule(&id).await?;
-    db.commit().await?;
+    app.node.schedules().delete(&id).await?;
     Ok(StatusCode::NO_CONTENT)
 }

@@ -46,7 +46,8 @@ struct Readiness {
 #[utoipa::path(get, path = "/readyz", tag = "service", responses((status = 200, body = Readiness)))]
 async fn get_readiness(State(app): Shared) -> Response {
     let duties = app.node.progress.report();
-    let (mut faults, mut warnings) = (Vec::new(), Vec::new());
+    // The nodes of a cluster doubt its clock together, and an operator must still reach one to confirm.
+    let (mut faults, mut warnings) = (Vec::new(), Vec::from_iter(app.node.clock.status().warning()));
     if !app.node.lease().is_ready() {
         faults.push("the node is stopping, or cannot write to its store".to_owned());
     }

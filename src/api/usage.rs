@@ -58,7 +58,7 @@ async fn import_usage(
         Reply::Ok((lookalikes(&records), records, turn))
     });
     let (warnings, records, _turn) = read.await.map_err(Error::from)??;
-    Ok(Json(Imported { warnings, ..app.node.import_usage(&records).await? }))
+    Ok(Json(Imported { warnings, ..app.node.books().import_usage(&records).await? }))
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -77,7 +77,7 @@ async fn void_usage(
     Path((id, record)): Path<(String, String)>,
     Body(request): Body<VoidRequest>,
 ) -> Reply<Json<UsageRecord>> {
-    Ok(Json(app.node.void_usage(&id, &record, &request.reason).await?))
+    Ok(Json(app.node.books().void_usage(&id, &record, &request.reason).await?))
 }
 
 #[derive(Deserialize, IntoParams)]

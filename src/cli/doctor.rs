@@ -5,21 +5,22 @@ use std::net::SocketAddr;
 use std::path::Path;
 use std::time::Duration;
 
-use anyhow::{Context, ensure};
+use anyhow::{Context, bail, ensure};
 use serde_json::{Value, json};
 
-use super::settings::{ADDRESS_FILE, SECRET_KEY_FILE, Settings, local_url, read_line};
+use super::client::{items, text};
+use super::settings::{ADDRESS_FILE, Settings, local_url, read_line, stored_secret_key};
 use super::table::print_columns;
 use crate::config::Config;
 use crate::net::{Networks, Reach};
+use crate::node::clock::repair::diagnose;
 use crate::node::plans::Plans;
 use crate::node::vault::Vault;
-use crate::secret::Secret;
 use crate::store::{Store, Use};
 
 const LOW_SPACE_MIB: u64 = 1024;
 
-/// Check the settings, plugins, folders, plans, store and ports, changing nothing
+/// Check the settings, plugins, folders, plans, store, clock and ports, changing nothing
 #[derive(clap::Args)]
 pub struct Doctor {
     /// Print JSON instead of a table
@@ -91,9 +92,19 @@ async fn examine(config: &Config, report: &mut Report) {
     report.add("media folder", readable(&config.media_dir()));
     let catalog = Plans::load(&config.plans_dir()).and_then(|plans| Ok(plans.with(&[])?));
     report.add("plans", catalog.map(|catalog| Finding::Good(format!("{} plans are valid", catalog.plans().count()))));
-    report.add("store", store(config).await);
+    match used_store(config).await {
+        Ok(Some(store)) => {
+            report.add("store", secret_key(config, &store).await);
+            report.add("clock", clock(&store).await);
+        }
+        Ok(None) => report.add("store", Ok(Finding::Good("it is made at the first start".to_owned()))),
+        Err(error) => report.add("store", Err(error)),
+    }
     match running_at {
-        Some(url) => report.add("API port", Ok(Finding::Good(format!("the service is ready at {url}")))),
+        Some((url, warnings)) => {
+            report.add("API port", Ok(Finding::Good(format!("the service is ready at {url}"))));
+            warnings.into_iter().for_each(|warning| report.add("service", Ok(Finding::Warning(warning))));
+        }
         None => {
             report.add("API port", free_port(config.listen));
             config.ingest_listen.into_iter().for_each(|address| report.add("ingest port", free_port(address)));
@@ -101,11 +112,14 @@ async fn examine(config: &Config, report: &mut Report) {
     }
 }
 
-async fn running_service(config: &Config, networks: Option<&Networks>) -> Option<String> {
+/// Its address, and what it warns of.
+async fn running_service(config: &Config, networks: Option<&Networks>) -> Option<(String, Vec<String>)> {
     let url = read_line(&config.data_dir.join(ADDRESS_FILE)).unwrap_or_else(|| local_url(config.listen));
     let request =
         networks?.within(Reach::Anywhere).request(reqwest::Method::GET, &format!("{url}/readyz").parse().ok()?).ok()?;
-    request.timeout(Duration::from_secs(3)).send().await.ok()?.status().is_success().then_some(url)
+    let reply = request.timeout(Duration::from_secs(3)).send().await.ok()?.error_for_status().ok()?;
+    let readiness: Value = reply.json().await.ok()?;
+    Some((url, items(&readiness["warnings"]).iter().map(text).collect()))
 }
 
 fn free_port(address: SocketAddr) -> anyhow::Result<Finding> {
@@ -131,17 +145,29 @@ fn readable(dir: &Path) -> anyhow::Result<Finding> {
     Ok(Finding::Good(dir.display().to_string()))
 }
 
-async fn store(config: &Config) -> anyhow::Result<Finding> {
+/// `None` if no service has started on it.
+async fn used_store(config: &Config) -> anyhow::Result<Option<Store>> {
     let url = config.database_url();
-    let is_unmade =
-        url.expose().strip_prefix("sqlite:").is_some_and(|path| !Path::new(path.trim_start_matches("//")).exists());
-    let key_check = if is_unmade {
-        None
-    } else {
-        Store::open(url.expose(), Use::Inspect).await?.read().await?.setting("key_check").await?
-    };
-    let Some(key_check) = key_check else { return Ok(Finding::Good("it is made at the first start".to_owned())) };
-    let key = config.secret_key.clone().or_else(|| read_line(&config.data_dir.join(SECRET_KEY_FILE)).map(Secret::new));
-    Vault::new(&key.context("its secret key is missing; set RELAYMETER_SECRET_KEY")?).check_key(&key_check)?;
+    if url.expose().strip_prefix("sqlite:").is_some_and(|path| !Path::new(path.trim_start_matches("//")).exists()) {
+        return Ok(None);
+    }
+    let store = Store::open(url.expose(), Use::Inspect).await?;
+    let key_check = store.connect().await?.setting("key_check").await?;
+    Ok(key_check.and(Some(store)))
+}
+
+async fn secret_key(config: &Config, store: &Store) -> anyhow::Result<Finding> {
+    let key_check = store.connect().await?.setting("key_check").await?.unwrap_or_default();
+    Vault::new(&stored_secret_key(config)?).check_key(&key_check)?;
     Ok(Finding::Good("it answers, and the secret key is its own".to_owned()))
+}
+
+async fn clock(store: &Store) -> anyhow::Result<Finding> {
+    if let Some(problem) = diagnose(store).await? {
+        bail!(problem);
+    }
+    if store.connect().await?.doubted_jump_ms().await?.is_some() {
+        bail!("a jump of the clock is in doubt; put the clock right, or run `relaymeter clock confirm`");
+    }
+    Ok(Finding::Good("the store is not ahead of it".to_owned()))
 }

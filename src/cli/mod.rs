@@ -5,6 +5,7 @@ mod apply;
 mod backup;
 mod bill;
 mod client;
+mod clock;
 mod doctor;
 mod estimate;
 mod export;
@@ -42,6 +43,7 @@ enum Command {
     Rate(rate::Rate),
     Doctor(doctor::Doctor),
     Verify(verify::Verify),
+    Clock(clock::Clock),
     Backup(backup::Backup),
     MoveStore(move_store::MoveStore),
     /// Print completions for a shell
@@ -92,6 +94,7 @@ async fn dispatch(command: Command) -> anyhow::Result<()> {
             Ok(std::io::stdout().write_all(&script)?)
         }
         Command::Verify(command) => command.run().await,
+        Command::Clock(command) => command.run().await,
         Command::Backup(command) => command.run().await,
         Command::MoveStore(command) => command.run().await,
     }

@@ -117,8 +117,7 @@ async fn assemble(config: Config, store: Store) -> anyhow::Result<(Arc<Node>, En
     let settings =
         media::Settings { files_dir: config.files_dir(), cache_dir, cache_bytes, encoders: config.encoders.clone() };
     let engine = Engine::new(settings, networks.clone(), ingest.clone())?;
-    let not_before = store.connect().await?.latest_heartbeat().await?;
-    let clock = Arc::new(SystemClock::new(store.server_time().await?, not_before));
+    let clock = Arc::new(SystemClock::for_store(&store).await?);
     let parts = Parts {
         secret_key: secret_key(&config)?,
         config,

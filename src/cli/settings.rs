@@ -9,6 +9,7 @@ use anyhow::Context;
 use serde::Serialize;
 
 use crate::config::Config;
+use crate::secret::Secret;
 use crate::store::{Store, Use};
 
 pub const SECRET_KEY_FILE: &str = "secret-key";
@@ -43,6 +44,12 @@ impl Settings {
         let store = Store::open(config.database_url().expose(), Use::Inspect).await;
         Ok((config, store.context("no store found; give the service's --data-dir or --config")?))
     }
+}
+
+/// The key that the service has been using. None is made.
+pub fn stored_secret_key(config: &Config) -> anyhow::Result<Secret> {
+    let key = config.secret_key.clone().or_else(|| read_line(&config.data_dir.join(SECRET_KEY_FILE)).map(Secret::new));
+    key.context("the store's secret key is missing; set RELAYMETER_SECRET_KEY")
 }
 
 pub fn create_private_dir(dir: &Path) -> anyhow::Result<()> {

@@ -4,6 +4,7 @@ use super::settings::Settings;
 use super::table::print_table;
 use crate::billing::calendar;
 use crate::node::books::Books;
+use crate::node::clock::repair::diagnose;
 use crate::node::plans::Plans;
 
 /// Rate closed days again from the ledger, and fail if any differs from what was billed
@@ -19,10 +20,13 @@ pub struct Verify {
 impl Verify {
     pub async fn run(self) -> anyhow::Result<()> {
         let (config, store) = self.settings.inspect().await?;
+        if let Some(problem) = diagnose(&store).await? {
+            eprintln!("warning: {problem}");
+        }
         let plans = Plans::load(&config.plans_dir())?;
         let accounts = match self.account {
             Some(account) => vec![account],
-            None => store.read().await?.accounts().await?.into_iter().map(|account| account.id).collect(),
+            None => store.connect().await?.accounts().await?.into_iter().map(|account| account.id).collect(),
         };
         let (mut rows, mut days, mut unexplained) = (Vec::new(), 0, 0);
         for account in accounts {

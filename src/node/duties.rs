@@ -29,12 +29,14 @@ const PUBLISHERS: Duty = essential("publishers", 1000, 15);
 const INGEST: Duty = essential("ingest", 0, 15);
 const PEERS: Duty = essential("peers", 500, 15);
 const CLOCK: Duty = background("clock", 1000, 15);
+const CLOCK_WATCH: Duty = background("clock_watch", 1000, 60);
 const LISTENER: Duty = background("listener", 1000, 15);
 const WEBHOOKS: Duty = background("webhooks", 50, 60);
 const SCHEDULES: Duty = background("schedules", 5000, 60);
 const BOOKS: Duty = background("books", 5000, 900);
 const UPLOADS: Duty = background("uploads", 5000, 3600);
 const SWEEP: Duty = background("sweep", 600_000, 3 * 3600);
+const PACKING: Duty = background("packing", 600_000, 24 * 3600);
 
 const fn essential(name: &'static str, pause_ms: u64, patience_seconds: u64) -> Duty {
     Duty { is_essential: true, ..background(name, pause_ms, patience_seconds) }
@@ -70,10 +72,12 @@ impl Node {
             node.clock.now();
             Ok(())
         }));
-        duties.spawn(repeat(BOOKS, self, async |node| node.keep_books().await));
-        duties.spawn(repeat(SCHEDULES, self, async |node| node.run_schedules().await));
-        duties.spawn(repeat(SWEEP, self, async |node| node.sweep().await));
-        duties.spawn(repeat(UPLOADS, self, async |node| node.upload_files().await));
+        duties.spawn(repeat(CLOCK_WATCH, self, async |node| node.clock_watch().watch().await));
+        duties.spawn(repeat(PACKING, self, async |node| node.books().pack_samples().await));
+        duties.spawn(repeat(BOOKS, self, async |node| node.books().keep().await));
+        duties.spawn(repeat(SCHEDULES, self, async |node| node.schedules().make_runs().await));
+        duties.spawn(repeat(SWEEP, self, async |node| node.stored_files().sweep().await));
+        duties.spawn(repeat(UPLOADS, self, async |node| node.stored_files().upload().await));
         duties.spawn(repeat(PUBLISHERS, self, async |node| node.publishers().follow().await));
         duties.spawn(repeat(WEBHOOKS, self, async |node| {
             // Kept across rounds, as it holds the deliveries that are under way.

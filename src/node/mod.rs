@@ -12,6 +12,7 @@ mod changes;
 pub mod clock;
 mod duties;
 mod events;
+mod failures;
 pub mod files;
 pub mod lease;
 mod ledger;
@@ -116,36 +117,5 @@ impl Node {
 
     fn boot(&self) -> Arc<Boot> {
         self.boot.lock().clone()
-    }
-
-    // For schedules, files and books, until they are duties of their own.
-    fn run(&self) -> Arc<Boot> {
-        self.boot()
-    }
-
-    async fn admit_task(
-        &self,
-        db: &mut crate::store::Transaction,
-        number: i64,
-        new: tasks::NewTask,
-    ) -> crate::error::Result<(crate::store::tasks::StoredTask, bool)> {
-        self.tasks().admit(db, number, new).await
-    }
-
-    async fn balance_state(
-        &self,
-        db: &mut crate::store::Transaction,
-        account: &crate::store::accounts::Account,
-    ) -> crate::error::Result<(crate::store::accounts::BalanceState, rust_decimal::Decimal)> {
-        self.accounts().balance_state(db, account).await
-    }
-
-    async fn commit_account(
-        &self,
-        db: crate::store::Transaction,
-        account: crate::store::accounts::Account,
-        events: Vec<crate::store::events::NewEvent>,
-    ) -> crate::error::Result<crate::store::accounts::Account> {
-        self.accounts().commit(db, account, events).await
     }
 }

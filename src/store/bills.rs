@@ -5,12 +5,13 @@ use std::collections::BTreeMap;
 use chrono::NaiveDate;
 use rust_decimal::Decimal;
 
+use super::accounts::BalanceState;
 use super::sql::{json, sql};
 use super::{Connection, Transaction};
 use crate::billing::Bill;
 use crate::billing::plan::Tariff;
 use crate::error::Result;
-use crate::time::{HOUR_MS, Span};
+use crate::time::{HOUR_MS, Span, Timestamp};
 
 /// How much of each package each month has used, by package and the month's first day.
 pub type PackageUse = BTreeMap<(String, NaiveDate), Decimal>;
@@ -81,6 +82,23 @@ impl Connection {
         .await
     }
 
+    /// The accounts that have a day to close by `until`, are in arrears or have a bill to export. Only what tells that
+    /// is read, so that one unreadable account does not hide the others.
+    pub(crate) async fn accounts_due(&mut self, until: Timestamp) -> Result<Vec<String>> {
+        let query = "SELECT id, arrears, CAST(CASE WHEN open_end_ms <= $1 OR id IN (SELECT account FROM bills WHERE exported = 0)
+            THEN 1 ELSE 0 END AS BIGINT) FROM accounts ORDER BY id";
+        let accounts = self.all(sql!(query, until), |row| {
+            let is_settled = row.json::<BalanceState>(1).is_ok_and(|state| state.arrears.since.is_none());
+            Ok((row.get(0)?, !is_settled || row.get::<bool>(2)?))
+        });
+        Ok(accounts.await?.into_iter().filter(|(_, is_due)| *is_due).map(|(id, _)| id).collect())
+    }
+
+    pub(crate) async fn unexported_days_of(&mut self, account: &str) -> Result<Vec<NaiveDate>> {
+        self.values(sql!("SELECT day FROM bills WHERE exported = 0 AND account = $1 ORDER BY day LIMIT 200", account))
+            .await
+    }
+
     pub async fn unexported_days(&mut self) -> Result<Vec<(String, NaiveDate)>> {
         self.all(sql!("SELECT account, day FROM bills WHERE exported = 0 ORDER BY day LIMIT 200"), |row| {
             Ok((row.get(0)?, row.get(1)?))
@@ -115,6 +133,10 @@ impl Transaction {
         ))
         .await?;
         self.run(sql!("DELETE FROM late_periods WHERE account = $1", account)).await?;
+        self.save_package_use(account, package_use).await
+    }
+
+    pub(crate) async fn save_package_use(&mut self, account: &str, package_use: &PackageUse) -> Result<()> {
         for ((package, month), quantity) in package_use {
             let save = "INSERT INTO package_use (account, package, month, quantity) VALUES ($1, $2, $3, $4)
                 ON CONFLICT (account, package, month) DO UPDATE SET quantity = $4";

@@ -6,6 +6,7 @@ use ring::digest::{SHA256, digest};
 
 use super::Transaction;
 use super::ledger::TaskWrite;
+use super::samples::ADD_SAMPLES;
 use super::sql::{cells, json};
 use crate::error::Result;
 use crate::metering::Series;
@@ -37,11 +38,7 @@ impl Transaction {
         });
         let inserts = [
             ("INSERT INTO counters (id, account, task, meter, dimensions) VALUES ? ON CONFLICT DO NOTHING", counters),
-            (
-                "INSERT INTO samples (slot_ms, counter, amount) VALUES ?
-                 ON CONFLICT (slot_ms, counter) DO UPDATE SET amount = samples.amount + excluded.amount",
-                samples,
-            ),
+            (ADD_SAMPLES, samples),
             (
                 "INSERT INTO totals (account, meter, slot_ms, series, boot, amount) VALUES ?
                  ON CONFLICT (account, meter, slot_ms, series, boot) DO UPDATE SET amount = totals.amount + excluded.amount",

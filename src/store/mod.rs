@@ -14,6 +14,7 @@ pub mod ledger;
 mod locks;
 pub mod placement;
 mod postgres;
+mod samples;
 pub mod schedules;
 mod sql;
 pub mod tasks;

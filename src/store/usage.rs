@@ -5,8 +5,8 @@ use std::collections::{BTreeMap, HashMap};
 use super::sql::{Row, Sql, cells, json, sql};
 use super::{Connection, Transaction};
 use crate::error::Result;
-use crate::metering::{Count, Dimensions, Meter, SLOT_MS, Series, Usage, UsageRecord, join_touching};
-use crate::time::{Span, Timestamp, earliest};
+use crate::metering::{Count, Dimensions, Meter, Series, Usage, UsageRecord, join_touching};
+use crate::time::{Span, earliest};
 
 const IDS_PER_LOOKUP: usize = 500;
 
@@ -65,45 +65,24 @@ impl Connection {
         period: Span,
         take: &mut (dyn FnMut(UsageRecord) + Send),
     ) -> Result<()> {
-        let record = |id: String, task, span: Span, quantity, dimensions| UsageRecord {
-            id,
-            account: account.to_owned(),
-            task,
-            meter,
-            start: span.start,
-            end: Some(span.end),
-            quantity,
-            dimensions,
-        };
         if meter.is_counter() {
-            let query = "SELECT id, task, slot_ms, amount, dimensions FROM samples JOIN counters ON counters.id = samples.counter
-                WHERE account = $1 AND meter = $2 AND slot_ms >= $3 AND slot_ms < $4";
-            self.each(sql!(query, account, meter, period.start, period.end), &mut |row| {
-                let slot: Timestamp = row.get(2)?;
-                let id = format!("{}@{}", row.get::<String>(0)?, slot.ms());
-                take(record(
-                    id,
-                    row.get(1)?,
-                    Span::new(slot, slot + SLOT_MS),
-                    Some(row.get::<i64>(3)?.into()),
-                    row.json(4)?,
-                ));
-                Ok(())
-            })
-            .await?;
+            self.each_sample(account, meter, period, take).await?;
         } else {
             self.each(intervals(", labels, instance", account, meter, period), &mut |row| {
                 let (span, task, mut dimensions): (_, String, Dimensions) =
                     (interval_span(&row)?, row.get(3)?, row.json(4)?);
                 let kind = dimensions.values().fold(meter.to_string(), |kind, value| format!("{kind}-{value}"));
                 dimensions.extend(row.json::<Dimensions>(5)?);
-                take(record(
-                    format!("{task}/{kind}/{}@{}", row.get::<i64>(6)?, span.start.ms()),
+                take(UsageRecord {
+                    id: format!("{task}/{kind}/{}@{}", row.get::<i64>(6)?, span.start.ms()),
+                    account: account.to_owned(),
                     task,
-                    span,
-                    None,
+                    meter,
+                    start: span.start,
+                    end: Some(span.end),
+                    quantity: None,
                     dimensions,
-                ));
+                });
                 Ok(())
             })
             .await?;

@@ -78,6 +78,10 @@ impl Schedule {
         }
     }
 
+    pub(crate) fn has_run_at(&self, start: Timestamp) -> bool {
+        self.run_after(start - 1) == Some(start)
+    }
+
     pub fn duration_ms(&self) -> i64 {
         i64::from(self.duration_minutes) * MINUTE_MS
     }

@@ -1,5 +1,6 @@
 //! Closed days, corrections, plan changes, and looking behind a bill.
 
+use relaymeter::media::{Report, Sent};
 use serde_json::{Value, json};
 
 use crate::sim::{Sim, Site, columns, on_both_stores, task};
@@ -9,6 +10,7 @@ on_both_stores!(
     late_and_voided_usage_is_corrected_under_the_old_price,
     a_batch_is_taken_whole_or_not_at_all,
     lines_are_explained_and_split,
+    packing_old_samples_changes_nothing_that_is_shown,
     a_new_label_takes_the_cost_from_then_on_and_adds_none
 );
 
@@ -218,4 +220,72 @@ async fn a_new_label_takes_the_cost_from_then_on_and_adds_none(site: &Site) {
     sim.act("show", "stop").await;
     let split = sim.get("/v1/accounts/acme/costs?label=team&from=2027-01-06").await;
     assert_eq!(columns(&split["items"], &["value", "amount"]), ["news 2.5", "sport 7.5"]);
+}
+
+/// Runs a statement on a site's SQLite store, behind the service's back.
+pub fn sqlite(site: &Site, statement: &str) -> String {
+    let mut command = std::process::Command::new("sqlite3");
+    let output = command.arg(site.dir.path().join("relaymeter.db")).arg(statement).output().unwrap();
+    assert!(output.status.success(), "{output:?}");
+    String::from_utf8(output.stdout).unwrap().trim().to_owned()
+}
+
+#[tokio::test]
+async fn one_accounts_trouble_stops_no_others_close_or_export() {
+    let site = Site::sqlite();
+    let sim = site.boot("2027-01-06 10:00").await;
+    for id in ["blocked", "damaged"] {
+        sim.post("/v1/accounts", json!({"id": id})).await;
+    }
+    sqlite(&site, "UPDATE accounts SET calendar = 'damaged' WHERE id = 'damaged'");
+    let exports = site.dir.path().join("exports");
+    std::fs::create_dir_all(&exports).unwrap();
+    std::fs::write(exports.join("blocked"), "a file where the folder should be").unwrap();
+
+    sim.clock.advance_to(crate::sim::at("2027-01-08 10:00"));
+    let error = sim.node.books().keep().await.unwrap_err().to_string();
+    let path = exports.join("blocked/2027-01-06.csv");
+    assert!(error.contains(&format!("exporting account blocked: cannot write {}", path.display())), "{error}");
+    assert!(error.contains("closing account damaged: "), "{error}");
+    assert!(exports.join("default/2027-01-07.csv").exists());
+    std::fs::remove_file(exports.join("blocked")).unwrap();
+    assert!(!sim.node.books().keep().await.unwrap_err().to_string().contains("blocked") && path.exists());
+}
+
+async fn packing_old_samples_changes_nothing_that_is_shown(site: &Site) {
+    let sim = site.boot("2027-01-06 23:00").await;
+    for team in ["news", "sport"] {
+        sim.post("/v1/tasks", task(team, json!({"labels": {"team": team}, "end_at": "2027-01-07T01:00:00Z"}))).await;
+    }
+    for step in (1..22).filter(|step| step % 7 != 0) {
+        sim.clock.advance_to(crate::sim::at("2027-01-06 23:01") + step * 300_000);
+        for (team, bytes) in [("news", step * 1_000_000), ("sport", 30_000_000 - step * step)] {
+            let sent = vec![Sent { target: "out".into(), host: "out.example".into(), bytes: bytes as u64 }];
+            sim.media.report(team, Report { sent, ..Report::default() });
+        }
+        sim.round().await;
+    }
+    sim.go_to("2027-02-01 10:00").await;
+    let shown = async || {
+        let (range, mut pages) = ("from=2027-01-06&to=2027-01-31", Vec::new());
+        let bill = sim.bill("default", "2027-01-07").await;
+        let peak = format!("bills/2027-01-07/lines/{}", bill["lines"][2]["line_id"].as_str().unwrap());
+        for page in [
+            peak,
+            format!("costs?label=team&{range}"),
+            "usage?from=2027-01-06&to=2027-01-07&step=5m&meter=relay_bytes&group_by=task".into(),
+        ] {
+            pages.push(sim.get(&format!("/v1/accounts/default/{page}")).await);
+        }
+        let mut books = sim.node.books().open("default").await.unwrap();
+        assert!(books.differences("2027-01-01".parse().unwrap()).await.unwrap().is_empty());
+        pages
+    };
+    let before = shown().await;
+    assert_eq!((&before[0]["record_count"], before[2]["items"].as_array().unwrap().len()), (&json!(2), 36));
+    sim.node.books().pack_samples().await.unwrap();
+    assert_eq!(shown().await, before);
+    if site.postgres.is_none() {
+        assert_eq!(sqlite(site, "SELECT (SELECT COUNT(*) FROM samples), COUNT(*) FROM sample_days"), "0|4");
+    }
 }

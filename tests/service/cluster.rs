@@ -164,7 +164,7 @@ async fn simulate(seed: u64) {
                 );
             committed_ms[at] += SECOND_MS * i64::from(connections.contains(&(Some(true), None)));
         }
-        cluster.healthy().node.keep_books().await.unwrap();
+        cluster.healthy().node.books().keep().await.unwrap();
         let bill = cluster.healthy().bill("default", "2027-01-06").await;
         if bill["status"] == "closed" {
             assert_eq!(closed_bill.get_or_insert_with(|| bill.clone()), &bill, "seed {seed}: a closed bill changed");
@@ -193,7 +193,7 @@ async fn simulate(seed: u64) {
     let sim = cluster.healthy();
     sim.clock.skip_to(at("2027-01-08 00:30"));
     sim.round().await;
-    sim.node.keep_books().await.unwrap();
+    sim.node.books().keep().await.unwrap();
     let mut books = Books::open(&sim.node.store, &sim.node.plans, "default").await.unwrap();
     assert_eq!(books.account.open_day.to_string(), "2027-01-08", "seed {seed}");
     let differences = books.differences("2027-01-01".parse().unwrap()).await.unwrap();

@@ -134,7 +134,7 @@ async fn an_unreadable_account_holds_up_only_its_own_tasks(site: &Site) {
     assert!(sim.send("GET", "/v1/accounts/acme", Value::Null).await.text().contains("settings"));
     sim.clock.advance_to(at("2027-01-07 00:01"));
     sim.round().await;
-    let _ = sim.node.keep_books().await;
+    let _ = sim.node.books().keep().await;
     assert_eq!(sim.bill("default", "2027-01-06").await["status"], "closed");
 
     site.sql("UPDATE accounts SET settings = '{}' WHERE id = 'acme'").await;

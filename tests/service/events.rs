@@ -67,7 +67,8 @@ async fn each_run_of_a_schedule_is_made_once(site: &Site) {
     sim.post("/v1/schedules", sunday).await;
     sim.call("PATCH", "/v1/schedules/mass", sim.get("/v1/schedules/mass").await).await;
     sim.clock.advance_to(at("2027-03-21 08:55"));
-    tokio::try_join!(sim.node.run_schedules(), sim.node.run_schedules()).unwrap();
+    let schedules = sim.node.schedules();
+    tokio::try_join!(schedules.make_runs(), schedules.make_runs()).unwrap();
     drop(sim);
     // Down for the whole of one run, and back in the middle of the next.
     let sim = site.boot("2027-04-04 09:00").await;

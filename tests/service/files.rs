@@ -18,7 +18,7 @@ async fn files_go_after_their_retention_and_a_playlist_takes_its_segments() {
         std::fs::write(dir.join(name), "12345").unwrap();
         std::fs::File::open(dir.join(name)).unwrap().set_modified((now - chrono::Days::new(days_old)).into()).unwrap();
     }
-    sim.node.sweep().await.unwrap();
+    sim.node.stored_files().sweep().await.unwrap();
     assert_eq!(
         columns(&sim.get("/v1/tasks/show/recordings").await["items"], &["name", "bytes"]),
         ["2.m3u8 10", "3.mp4 5"]
@@ -29,6 +29,25 @@ async fn files_go_after_their_retention_and_a_playlist_takes_its_segments() {
     );
     sim.call("DELETE", "/v1/tasks/show/recordings/2.m3u8", Value::Null).await;
     assert_eq!(std::fs::read_dir(dir).unwrap().count(), 1);
+}
+
+#[tokio::test]
+async fn one_tasks_trouble_stops_no_others_sweep() {
+    let site = Site::sqlite();
+    let sim = site.boot_with((chrono::Utc::now() + chrono::Days::new(3)).into(), Default::default()).await;
+    let folder = |id: &str| site.dir.path().join("files/recordings").join(id);
+    for id in ["blocked", "damaged", "sound"] {
+        sim.post("/v1/tasks", task(id, json!({"recording": {"retention_days": 2}}))).await;
+        std::fs::create_dir_all(folder(id)).unwrap();
+        std::fs::write(folder(id).join("2.mp4"), "").unwrap();
+    }
+    std::fs::create_dir(folder("blocked").join("1.mp4")).unwrap();
+    crate::books::sqlite(&site, "UPDATE tasks SET sealed_spec = 'damaged' WHERE id = 'damaged'");
+    let error = sim.node.stored_files().sweep().await.unwrap_err().to_string();
+    for id in ["blocked", "damaged"] {
+        assert!(error.contains(&format!("task {id} of account default, in {}", folder(id).display())), "{error}");
+    }
+    assert!(folder("damaged").join("2.mp4").exists() && !folder("sound").join("2.mp4").exists());
 }
 
 /// An S3 server with the bucket `media`, and its URL.

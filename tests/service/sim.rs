@@ -36,6 +36,8 @@ macro_rules! on_both_stores {
 }
 pub(crate) use on_both_stores;
 
+pub const SECRET_KEY: &str = "secret-key-of-the-simulation";
+
 /// A time in UTC such as `2027-01-06 10:00` or `2027-01-06 10:00:05`.
 pub fn at(text: &str) -> Timestamp {
     format!("{}{}Z", text.replace(' ', "T"), if text.len() == 16 { ":00" } else { "" }).parse().unwrap()
@@ -104,7 +106,7 @@ impl Site {
                 .clone(),
         };
         let (clock, media, secret_key) =
-            (Arc::new(ManualClock::new(now)), FakeMedia::default(), Secret::new("simulated"));
+            (Arc::new(ManualClock::new(now)), FakeMedia::default(), Secret::new(SECRET_KEY));
         let parts = Parts {
             config,
             store,
@@ -154,9 +156,9 @@ impl Sim {
     /// Jumps to a time, so every timer before it fires late, and does all that is then due.
     pub async fn go_to(&self, time: &str) {
         self.clock.advance_to(at(time));
-        self.node.run_schedules().await.unwrap();
+        self.node.schedules().make_runs().await.unwrap();
         self.round().await;
-        self.node.keep_books().await.unwrap();
+        self.node.books().keep().await.unwrap();
         self.round().await;
     }
 

@@ -252,7 +252,7 @@ impl Accounts<'_> {
             tracing::info!(account = account.id, ?stage, %balance, "the account's arrears stage changed");
         }
         self.changes.notify();
-        self.node.remove_files_of(reclaimed_tasks).await.map(|()| account)
+        self.node.stored_files().remove_all_of(reclaimed_tasks).await.map(|()| account)
     }
 }
 

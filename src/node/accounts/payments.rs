@@ -37,7 +37,7 @@ impl Accounts<'_> {
 
     /// Each with how much of it closed bills have used.
     pub(crate) async fn packages(&self, account: &str) -> Result<Vec<(Package, Decimal)>> {
-        let mut db = self.store.read().await?;
+        let mut db = self.store.connect().await?;
         db.account(account).await?;
         let (packages, spent) = (db.payments::<Package>(account).await?, db.package_use(account).await?);
         let with_use = |package: Package| {

@@ -1,60 +1,73 @@
 //! Closing days, exactly once whichever node does it, and writing them to the export folder.
 
-use serde_json::json;
+use anyhow::Context;
 
-use super::Books;
+use super::{Bookkeeper, Books};
 use crate::billing::export::{ExportFormat, export};
 use crate::billing::{Bill, BillStatus, calendar};
 use crate::error::Result;
-use crate::node::Node;
+use crate::node::failures::Failures;
 use crate::store::bills::BillRow;
-use crate::store::events::NewEvent;
-use crate::time::{MINUTE_MS, Span};
+use crate::store::events::{EventData, NewEvent};
+use crate::time::{DAY_MS, MINUTE_MS, Span, Timestamp};
 
 /// Counts are reported a few seconds after their bytes were sent.
 const FLUSH_MARGIN_MS: i64 = 5000;
 /// A node that is still behind after this long is not waited for. What it commits later becomes a correction.
-const LONGEST_WAIT_MS: i64 = 10 * MINUTE_MS;
+const MAX_WAIT_MS: i64 = 10 * MINUTE_MS;
+/// By then hardly any more samples of a day arrive.
+const PACKED_AFTER_MS: i64 = 2 * DAY_MS;
 
-impl Node {
+impl Bookkeeper<'_> {
     /// One round: closes the days that are due, follows up balances, and exports closed days.
-    pub async fn keep_books(&self) -> Result<()> {
-        let mut db = self.store.read().await?;
-        let (accounts, now) = (db.accounts().await?, self.clock.now());
+    pub async fn keep(&self) -> Result<()> {
+        let (mut db, now) = (self.store.connect().await?, self.clock.now());
         let flushed = db.boots().await?.iter().map(|boot| boot.heartbeat_at).min().unwrap_or(now);
-        let settled = (flushed.min(now) - FLUSH_MARGIN_MS).max(now - LONGEST_WAIT_MS);
+        let settled = (flushed.min(now) - FLUSH_MARGIN_MS).max(now - MAX_WAIT_MS);
+        let due = db.accounts_due(settled).await?;
         drop(db);
-        // One account's trouble must not keep the others' days open.
-        let mut outcome = Ok(());
-        for account in accounts {
-            let round = async {
-                let mut open_until = account.open_span.end;
-                while open_until <= settled
-                    && let Some(next_end) = self.close_open_day(&account.id, settled).await?
-                {
-                    open_until = next_end;
-                }
-                if account.standing.arrears.since.is_some()
-                    && self.balance_state(&mut self.store.read().await?, &account).await?.0 != account.standing
-                {
-                    let mut db = self.store.write().await?;
-                    let locked = db.lock_account(&account.id).await?;
-                    self.commit_account(db, locked, Vec::new()).await?;
-                }
-                Ok(())
-            };
-            outcome = outcome.and(round.await);
+        let mut failures = Failures::default();
+        for account in &due {
+            failures.note(self.close_days(account, settled).await, || format!("closing account {account}"))?;
         }
-        outcome.and(self.export_closed_days().await)
+        for account in &due {
+            failures.note(self.export_closed_days(account).await, || format!("exporting account {account}"))?;
+        }
+        failures.into_result()
+    }
+
+    /// One round: packs each counter's samples of an old day into one row. No amount changes or moves.
+    pub async fn pack_samples(&self) -> Result<()> {
+        loop {
+            let mut db = self.store.begin().await?;
+            if !db.pack_samples(self.clock.now() - PACKED_AFTER_MS).await? {
+                return Ok(());
+            }
+            db.commit().await?;
+        }
+    }
+
+    async fn close_days(&self, id: &str, settled: Timestamp) -> Result<()> {
+        let account = self.accounts.get(id).await?;
+        let mut open_until = account.open_span.end;
+        while open_until <= settled
+            && let Some(next_end) = self.close_open_day(id, settled).await?
+        {
+            open_until = next_end;
+        }
+        if account.standing.arrears.since.is_some()
+            && self.accounts.balance_state(&mut self.store.connect().await?, &account).await?.0 != account.standing
+        {
+            let mut db = self.store.begin().await?;
+            let locked = db.lock_account(id).await?;
+            self.accounts.commit(db, locked, Vec::new()).await?;
+        }
+        Ok(())
     }
 
     /// Returns the end of the next day, or `None` if usage or another node came in between.
-    async fn close_open_day(
-        &self,
-        account: &str,
-        settled: crate::time::Timestamp,
-    ) -> Result<Option<crate::time::Timestamp>> {
-        let mut books = Books::open(&self.store, &self.plans, account).await?;
+    async fn close_open_day(&self, account: &str, settled: Timestamp) -> Result<Option<Timestamp>> {
+        let mut books = self.open(account).await?;
         let day = books.account.open_day;
         let Some(open) = books.bills(day, day).await?.pop().filter(|bill| bill.end <= settled) else { return Ok(None) };
         let bill = Bill { status: BillStatus::Closed, ..open };
@@ -64,7 +77,7 @@ impl Node {
         let row = BillRow::of(&bill);
         let Books { account: rated, package_use, tariffs, .. } = { books };
 
-        let mut db = self.store.write().await?;
+        let mut db = self.store.begin().await?;
         let mut account = db.lock_account(account).await?;
         if account.revision != rated.revision + 1 {
             return Ok(None);
@@ -75,31 +88,29 @@ impl Node {
         db.insert_bill(&bill, row, &package_use).await?;
         account.open_day = calendar::next(day);
         account.open_span = Span::new(bill.end, account.calendar.span(account.open_day).end);
-        let data = json!({"day": day, "total": bill.total, "currency": bill.currency, "complete": bill.complete});
-        let closed =
-            NewEvent { time: self.clock.now(), kind: "bill.closed", account: account.id.clone(), task: None, data };
-        let account = self.commit_account(db, account, vec![closed]).await?;
+        let data = EventData::BillClosed { day, total: bill.total, currency: bill.currency, complete: bill.complete };
+        let closed = NewEvent::of_account(self.clock.now(), &account.id, data);
+        let account = self.accounts.commit(db, account, vec![closed]).await?;
         tracing::info!(account = account.id, %day, total = %bill.total, "day closed");
         bill.warnings.iter().for_each(|warning| tracing::warn!(account = account.id, %day, "{warning}"));
         Ok(Some(account.open_span.end))
     }
 
-    async fn export_closed_days(&self) -> Result<()> {
-        let days = self.store.read().await?.unexported_days().await?;
-        for (account, day) in days {
-            let bills = self.store.read().await?.bills(&account, day, day).await?;
-            let (dir, provider) = (self.config.export_dir().join(&account), self.config.provider_name.clone());
+    async fn export_closed_days(&self, account: &str) -> Result<()> {
+        let days = self.store.connect().await?.unexported_days_of(account).await?;
+        for day in days {
+            let bills = self.store.connect().await?.bills(account, day, day).await?;
+            let (dir, provider) = (self.config.export_dir().join(account), self.config.provider_name.clone());
             let write_all = move || {
                 ExportFormat::ALL.iter().try_for_each(|format| {
-                    crate::disk::write_whole(
-                        &dir.join(format!("{day}.{}", format.extension())),
-                        &export(&bills, *format, &provider),
-                    )
+                    let path = dir.join(format!("{day}.{}", format.extension()));
+                    crate::disk::write_whole(&path, &export(&bills, *format, &provider))
+                        .with_context(|| format!("cannot write {}", path.display()))
                 })
             };
             tokio::task::spawn_blocking(write_all).await??;
-            let mut db = self.store.write().await?;
-            db.mark_exported(&account, day).await?;
+            let mut db = self.store.begin().await?;
+            db.mark_exported(account, day).await?;
             db.commit().await?;
         }
         Ok(())

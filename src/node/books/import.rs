@@ -5,12 +5,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::Serialize;
 use utoipa::ToSchema;
 
+use super::Bookkeeper;
 use crate::error::{Error, Result};
 use crate::input::{Invalid, check_text, require};
 use crate::metering::UsageRecord;
 use crate::metering::import::Numbered;
-use crate::node::Node;
-use crate::store::Db;
+use crate::store::Transaction;
 use crate::store::accounts::Account;
 use crate::time::{DAY_MS, Span};
 
@@ -27,7 +27,7 @@ pub struct Imported {
     pub warnings: Vec<String>,
 }
 
-impl Node {
+impl Bookkeeper<'_> {
     /// Takes every record or none.
     pub async fn import_usage(&self, records: &[Numbered]) -> Result<Imported> {
         let mut by_account: BTreeMap<&str, Vec<&Numbered>> = BTreeMap::new();
@@ -36,7 +36,7 @@ impl Node {
             require(record.start <= latest, &format!("row {row}, column start"), "is over a day in the future")?;
             by_account.entry(&record.account).or_default().push(numbered);
         }
-        let (mut db, mut imported) = (self.store.write().await?, Imported::default());
+        let (mut db, mut imported) = (self.store.begin().await?, Imported::default());
         for (account, rows) in by_account {
             let account = match db.lock_account(account).await {
                 Err(missing @ Error::NotFound(_)) => {
@@ -69,7 +69,7 @@ impl Node {
     pub async fn void_usage(&self, account: &str, id: &str, reason: &str) -> Result<UsageRecord> {
         check_text("reason", reason, 500)?;
         require(!reason.trim().is_empty(), "reason", "is required")?;
-        let mut db = self.store.write().await?;
+        let mut db = self.store.begin().await?;
         let account = db.lock_account(account).await?;
         let record = db
             .void_import(&account.id, id, reason)
@@ -80,7 +80,7 @@ impl Node {
     }
 }
 
-async fn note_if_late(db: &mut Db, account: &Account, records: Vec<&UsageRecord>) -> Result<()> {
+async fn note_if_late(db: &mut Transaction, account: &Account, records: Vec<&UsageRecord>) -> Result<()> {
     let late = records.into_iter().filter(|record| record.start < account.open_span.start);
     let days: BTreeSet<Span> =
         late.map(|record| Span::new(record.start.floor(DAY_MS), record.span().end.floor(DAY_MS) + DAY_MS)).collect();

@@ -132,11 +132,14 @@ impl Books {
         let mut sums: BTreeMap<(Span, Meter, Option<String>), Decimal> = BTreeMap::new();
         for meter in meters {
             let mut take = |record: UsageRecord| {
+                if !wanted(&record) {
+                    return;
+                }
                 let span = record.span();
                 let touched = steps[steps.partition_point(|step| step.end <= span.start)..]
                     .iter()
                     .take_while(|step| step.start <= span.end);
-                for step in touched.filter(|_| wanted(&record)) {
+                for step in touched {
                     *sums.entry((*step, *meter, group_by.and_then(|name| facet(&record, name)))).or_default() +=
                         record.amount_in(*step);
                 }

@@ -13,6 +13,9 @@ use tokio::sync::OwnedSemaphorePermit;
 
 pub use import::Imported;
 
+use super::Node;
+use super::accounts::Accounts;
+use super::clock::Clock;
 use super::plans::Plans;
 use crate::billing::calendar::{self, BillingDay};
 use crate::billing::corrections::{corrections, usage_lines};
@@ -20,16 +23,40 @@ use crate::billing::package::{Allowances, PACKAGE, Package};
 use crate::billing::plan::{Catalog, Tariff};
 use crate::billing::rating::{RatedMonth, rate_month};
 use crate::billing::{Bill, BillStatus, Line};
+use crate::config::Config;
 use crate::error::Result;
 use crate::metering::{Meter, Usage};
 use crate::store::accounts::{Account, Credit};
 use crate::store::bills::PackageUse;
-use crate::store::{Db, Store};
+use crate::store::{Connection, Store};
 use crate::time::Span;
+
+/// Closing days, exporting them and taking in usage, for all accounts.
+#[derive(Clone, Copy)]
+pub struct Bookkeeper<'a> {
+    config: &'a Config,
+    store: &'a Store,
+    clock: &'a dyn Clock,
+    plans: &'a Plans,
+    accounts: Accounts<'a>,
+}
+
+impl Node {
+    pub fn books(&self) -> Bookkeeper<'_> {
+        let (config, store, plans) = (&self.config, &self.store, &self.plans);
+        Bookkeeper { config, store, clock: &*self.clock, plans, accounts: self.accounts() }
+    }
+}
+
+impl Bookkeeper<'_> {
+    pub async fn open(&self, account: &str) -> Result<Books> {
+        Books::open(self.store, self.plans, account).await
+    }
+}
 
 /// One account's books, as of the revision at which they were opened.
 pub struct Books {
-    db: Db,
+    db: Connection,
     pub account: Account,
     pub catalog: Arc<Catalog>,
     packages: Vec<Package>,
@@ -42,10 +69,10 @@ pub struct Books {
 
 impl Books {
     pub async fn open(store: &Store, plans: &Plans, account: &str) -> Result<Self> {
-        let mut db = store.read().await?;
+        let mut db = store.connect().await?;
         let (account, packages, package_use) =
             (db.account(account).await?, db.payments(account).await?, db.package_use(account).await?);
-        let catalog = plans.catalog(&mut db).await?;
+        let catalog = plans.in_force(&mut db).await?;
         Ok(Self { catalog, db, account, packages, package_use, tariffs: HashMap::new(), _turn: None })
     }
 
