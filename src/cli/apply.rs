@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 
 use super::client::{Client, Remote, items, text};
 use super::failure::Exit;
-use super::progress::Progress;
+use super::progress::progress;
 use super::table::print_columns;
 use super::task_file::{self, Entry, Request};
 use crate::billing::calendar::read_zone;
@@ -53,15 +53,15 @@ impl Apply {
         let client = self.remote.connect()?;
         let steps = self.check(&client, entries).await?;
         let (mut results, mut first_refusal) = (Vec::new(), None);
-        let mut progress = Progress::new("Applying", steps.len());
+        let bar = progress("Applying", steps.len());
         for step in steps {
             let outcome = if self.dry_run { Ok(step.foresee()) } else { step.carry_out(&client).await };
             first_refusal = first_refusal.or(outcome.as_ref().err().map(Exit::of));
             let error = outcome.as_ref().err().map(ToString::to_string);
             results.push(json!({"id": step.id, "action": outcome.unwrap_or("failed"), "error": error}));
-            progress.step();
+            bar.inc(1);
         }
-        drop(progress);
+        drop(bar);
         let [create, update, keep, failed] = ["create", "update", "keep", "failed"]
             .map(|action| results.iter().filter(|result| result["action"] == action).count());
         client.show(&json!({"dry_run": self.dry_run, "items": results}), |all| {
@@ -78,7 +78,7 @@ impl Apply {
     async fn check(&self, client: &Client, entries: Vec<Entry>) -> anyhow::Result<Vec<Step>> {
         let accounts = client.list(&["accounts"], &[]).await?;
         let (mut steps, mut problems, mut claims) = (Vec::new(), Vec::new(), Claims::default());
-        let mut progress = Progress::new("Checking", entries.len());
+        let bar = progress("Checking", entries.len());
         for Entry { place, fields } in entries {
             let mut step = fields.and_then(Request::read).and_then(|request| {
                 let id =
@@ -95,7 +95,7 @@ impl Apply {
                 Ok(step) => steps.push(step),
                 Err(invalid) => problems.push(place.problem(invalid)),
             }
-            progress.step();
+            bar.inc(1);
         }
         if problems.is_empty() { Ok(steps) } else { Err(task_file::refusal(&self.file, &problems)) }
     }

@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 
 use super::client::{Remote, items, without_nulls};
 use super::failure::Exit;
-use super::progress::Progress;
+use super::progress::progress;
 use super::values::Day;
 use crate::billing::calendar::days;
 use crate::billing::export::ExportFormat;
@@ -59,7 +59,7 @@ impl Export {
         let by_name = ExportFormat::ALL.iter().rfind(|format| name.ends_with(&format!(".{}", format.extension())));
         let format = self.format.or(client.json.then_some(ExportFormat::Json)).or(by_name.copied()).unwrap_or_default();
 
-        let (mut parts, mut progress) = (Vec::new(), Progress::new("Month", range.len().div_ceil(DAYS_A_REQUEST)));
+        let (mut parts, bar) = (Vec::new(), progress("Month", range.len().div_ceil(DAYS_A_REQUEST)));
         for part in range.chunks(DAYS_A_REQUEST) {
             let options = without_nulls(
                 json!({"to": part.last(), "format": format, "account": self.account, "final": self.only_final}),
@@ -67,9 +67,9 @@ impl Export {
             parts.push(
                 client.bytes(client.request(Method::GET, &["exports", &part[0].to_string()])?.query(&options)).await?,
             );
-            progress.step();
+            bar.inc(1);
         }
-        drop(progress);
+        drop(bar);
         let file = join(&parts, format)?;
         match &self.output {
             Some(path) => save(path, &file).with_context(|| format!("cannot write {}", path.display())),

@@ -2,6 +2,7 @@
 
 use std::io::Write;
 
+use comfy_table::{Table, presets};
 use serde_json::Value;
 
 use super::client::{items, text};
@@ -47,14 +48,11 @@ pub fn print_fields<'a>(fields: impl IntoIterator<Item = (&'a str, String)>) -> 
 }
 
 fn print_aligned(rows: Vec<Vec<String>>) -> std::io::Result<()> {
-    let width = |at: usize| rows.iter().map(|row| row[at].chars().count()).max().unwrap_or(0);
-    let widths: Vec<usize> = (0..rows.first().map_or(0, Vec::len)).map(width).collect();
+    let mut table = Table::new();
+    table.load_style(presets::NOTHING).add_rows(rows.iter().map(|row| row.iter().map(|cell| visible(cell))));
+    table.column_iter_mut().for_each(|column| _ = column.set_padding((0, 2)));
     let mut out = std::io::stdout().lock();
-    for row in &rows {
-        let line: String = row.iter().zip(&widths).map(|(cell, width)| format!("{:width$}  ", visible(cell))).collect();
-        writeln!(out, "{}", line.trim_end())?;
-    }
-    Ok(())
+    table.lines().try_for_each(|line| writeln!(out, "{}", line.trim_end()))
 }
 
 /// A statement or an estimate, by charge.

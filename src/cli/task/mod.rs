@@ -11,7 +11,7 @@ pub use options::TaskOptions;
 
 use super::client::{Client, Remote, items, text};
 use super::failure::Exit;
-use super::progress::Progress;
+use super::progress::progress;
 use super::table::print_columns;
 use super::task_file::Request;
 use crate::task::lifecycle::State;
@@ -150,7 +150,7 @@ impl Selection {
             let wanted = matches.iter().filter(|task| action.is_none() || task["state"] != "ended");
             self.ids = wanted.map(|task| text(&task["id"])).collect();
         }
-        let (mut done, mut refusals, mut progress) = (Vec::new(), Vec::new(), Progress::new("Task", self.ids.len()));
+        let (mut done, mut refusals, bar) = (Vec::new(), Vec::new(), progress("Task", self.ids.len()));
         for id in &self.ids {
             let reply = match action {
                 Some(action) => client.send(Method::POST, &["tasks", id, action], Value::Null).await,
@@ -161,9 +161,9 @@ impl Selection {
                 Ok(task) => done.push(task),
                 Err(error) => refusals.push((Exit::of(&error), format!("{id}: {error}"))),
             }
-            progress.step();
+            bar.inc(1);
         }
-        drop(progress);
+        drop(bar);
         client.show(&json!({"items": done}), |all| print_columns(&["id", "state", "reason"], items(&all["items"])))?;
         if self.ids.is_empty() {
             eprintln!("No task matches.");
