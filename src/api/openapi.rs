@@ -9,11 +9,16 @@ use super::problem::Problem;
 use crate::billing::export::ExportFormat;
 use crate::node::books::insight::Step;
 
+const DESCRIPTION: &str = concat!(
+    env!("CARGO_PKG_DESCRIPTION"),
+    ".\n\nSend a token as `Authorization: Bearer TOKEN`. Times are RFC 3339, and money is a decimal string. A list has \
+     `items` and `next`; pass `next` as `cursor` for the following page. Errors are RFC 9457 problems."
+);
 const OPEN_PATHS: [&str; 2] = ["/healthz", "/readyz"];
 
 pub fn complete(generated: &utoipa::openapi::OpenApi) -> Value {
     let mut document = json!(generated);
-    document["info"] = json!({"title": "relaymeter", "version": env!("CARGO_PKG_VERSION"), "description": env!("CARGO_PKG_DESCRIPTION")});
+    document["info"] = json!({"title": "relaymeter", "version": env!("CARGO_PKG_VERSION"), "description": DESCRIPTION});
     document["security"] = json!([{"token": []}]);
     document["components"]["securitySchemes"] = json!({"token": {"type": "http", "scheme": "bearer"}});
     // Types that only errors and query options use are not collected by themselves.

@@ -1,5 +1,6 @@
-// What surrounds every view: navigation, keyboard shortcuts and the warning that data is stale.
+// What surrounds every view: navigation, keyboard shortcuts and warnings about the service.
 
+import { clockBanner } from "./clock.js";
 import { box, fill, h, update } from "./lib/dom.js";
 import { words } from "./lib/format.js";
 import { may, session, signOut } from "./lib/session.js";
@@ -7,7 +8,7 @@ import { switchTheme } from "./lib/theme.js";
 import { currentAddress, showView } from "./router.js";
 import { icon } from "./ui/icons.js";
 import { button, link, note, notice } from "./ui/parts.js";
-import { toastShelf } from "./ui/toast.js";
+import { toastArea } from "./ui/toast.js";
 
 const SECTIONS = /** @type {const} */ (["tasks", "schedules", "billing", "accounts", "tokens", "webhooks", "nodes"]);
 
@@ -54,7 +55,8 @@ export function openShell() {
     button([icon("leave"), h("span", {}, "Sign out")], () => signOut()));
   const brand = link([h("img", { src: "/assets/icon.svg", alt: "" }), "relaymeter"], "#/tasks", "brand");
   fill(document.body, button("Skip to content", () => main.focus(), { class: "skip" }),
-    box("shell", h("aside", { class: "sidebar" }, brand, nav, tools), box("content", stale, main)), toastShelf());
+    box("shell", h("aside", { class: "sidebar" }, brand, nav, tools),
+      box("content", stale, clockBanner(signedIn.signal), main)), toastArea());
 
   const { signal } = signedIn;
   addEventListener("hashchange", navigate, { signal });

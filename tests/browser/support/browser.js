@@ -13,11 +13,11 @@ const { chromium } = createRequire(import.meta.url)("playwright-core");
 /**
  * Runs `scenario` with a new service and a page of it. It fails on any console error, uncaught exception, violation
  * of the security policy or request to another origin. Chromium logs each refused request as an error, so a scenario
- * that provokes one names it with `expectError`.
+ * that provokes one names it with `expectError`. `variables` are added to the service's environment.
  */
-export function withConsole(scenario) {
+export function withConsole(scenario, variables = {}) {
   return async (test) => {
-    const service = await startService(test);
+    const service = await startService(test, variables);
     const browser = await chromium.launch({
       executablePath: process.env.CHROMIUM, args: ["--disable-gpu", "--disable-quic"],
     });

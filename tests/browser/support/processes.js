@@ -56,13 +56,13 @@ function run(test, program, argumentsIn, env = process.env) {
   return { stop, listening };
 }
 
-export async function startService(test) {
+export async function startService(test, variables = {}) {
   const port = await freePort();
   const url = `http://127.0.0.1:${port}`;
   const inherited = Object.entries(process.env).filter(([name]) => !name.startsWith("RELAYMETER_"));
   const service = run(test, process.env.RELAYMETER_BIN,
     (folder) => ["serve", "--listen", `127.0.0.1:${port}`, "--ingest-listen", "127.0.0.1:0", "--data-dir", folder],
-    { ...Object.fromEntries(inherited), RELAYMETER_ADMIN_TOKEN: ADMIN_TOKEN });
+    { ...Object.fromEntries(inherited), ...variables, RELAYMETER_ADMIN_TOKEN: ADMIN_TOKEN });
   await service.listening(port);
 
   async function api(method, path, body) {

@@ -2,7 +2,7 @@
 
 import { list, path, send, withQuery } from "../lib/api.js";
 import { box, h, update } from "../lib/dom.js";
-import { dateTime, ownZone } from "../lib/format.js";
+import { capital, dateTime, ownZone } from "../lib/format.js";
 import { poll } from "../lib/poll.js";
 import { may } from "../lib/session.js";
 import { sourceText } from "../tasks/describe.js";
@@ -13,9 +13,18 @@ import { badge, button, card, empty, heading, link, note, table } from "../ui/pa
 const REFRESH_MS = 10_000;
 
 /** @param {Json} schedule */
-function ruleCell({ cron, timezone, duration_minutes: minutes }) {
+function ruleCell({ cron, timezone, duration_minutes: minutes, error }) {
+  if (error) return box("error", capital(error));
   const rule = simpleRule(cron);
   return [rule ? `${rule.name} at ${rule.time}` : h("code", {}, cron), note(`${timezone}, for ${minutes} min`)];
+}
+
+/** @param {Json} schedule */
+function runsCell({ next_runs: [next, ...later], refused_runs: [refused] }) {
+  return [
+    next && box("whole", dateTime(next), later.map(dateTime).map((/** @type {string} */ run) => note(run))),
+    refused && box("error", `Not ${dateTime(refused.start_at)}: ${refused.reason}`),
+  ];
 }
 
 /** @type {View} */
@@ -23,14 +32,15 @@ export async function schedulesView({ signal }) {
   const rows = box("");
 
   /** @param {Json} schedule */
-  function actions({ id, enabled }) {
+  function actions({ id, enabled, error }) {
     const address = path`/v1/schedules/${id}`;
-    const remove = () => confirmAction("Delete this schedule?", "Runs that are already tasks stay.", "Delete schedule",
+    const effect = "Runs that have not started are called off, unless they were edited themselves.";
+    const remove = () => confirmAction("Delete this schedule?", effect, "Delete schedule",
       () => send("DELETE", address).then(refresh));
     const toggle = () => send("PATCH", address, { enabled: !enabled }).then(refresh);
     return box("actions", link("Runs", withQuery("#/tasks", { q: id }), "button small"), may.operate() && [
-      button(enabled ? "Disable" : "Enable", toggle, { class: "small" }),
-      link("Edit", path`#/schedules/${id}/edit`, "button small"),
+      !error && button(enabled ? "Disable" : "Enable", toggle, { class: "small" }),
+      !error && link("Edit", path`#/schedules/${id}/edit`, "button small"),
       button("Delete", remove, { class: "small risky" }),
     ]);
   }
@@ -39,11 +49,11 @@ export async function schedulesView({ signal }) {
     const schedules = await list("/v1/schedules");
     if (!schedules.length) return update(rows, empty("No schedules yet", "Run a task every Sunday at 10:00, say."));
     update(rows, table(schedules, (schedule) => schedule.id, [
-      ["Schedule", ({ id, task }) => [box("name", task.name || id), box("note clip", sourceText(task.source))], "lead"],
+      ["Schedule", ({ id, task }) =>
+        [box("name", task?.name || id), task && box("note clip", sourceText(task.source))], "lead"],
       ["Repeats", ruleCell],
       ["State", (schedule) => badge(schedule.enabled ? "active" : "disabled")],
-      ["Next runs", ({ next_runs: [next, ...later] }) =>
-        next && [dateTime(next), later.map(dateTime).map((/** @type {string} */ run) => note(run))], "whole"],
+      ["Next runs", runsCell],
       ["", actions, "end"],
     ]));
   });

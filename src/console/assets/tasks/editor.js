@@ -124,7 +124,7 @@ export async function newScheduleView({ signal }) {
 export async function editScheduleView({ id, signal }) {
   const address = path`/v1/schedules/${id}`;
   const schedule = await get(address);
-  return [heading("Edit schedule", "Runs that are already tasks stay as they are."), await editor(signal, {
+  return [heading("Edit schedule", "Runs that have not started follow the change."), await editor(signal, {
     submitLabel: "Save changes", back: "#/schedules", when: ruleFields(schedule),
     task: { ...schedule.task, account: schedule.account },
     async save(task, rule) {

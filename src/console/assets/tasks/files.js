@@ -16,17 +16,17 @@ async function view(file, isVideo) {
   showDialog(file.name, media).addEventListener("close", () => URL.revokeObjectURL(src));
 }
 
-/** @param {string} id @param {"recordings" | "snapshots"} shelf */
-export function filesPanel(id, shelf) {
+/** @param {string} id @param {"recordings" | "snapshots"} kind */
+export function filesPanel(id, kind) {
   const rows = box("");
-  const element = card(words(shelf), null, rows);
+  const element = card(words(kind), null, rows);
   const pager = new Pager(PAGE_ROWS, draw);
-  const isRecording = shelf === "recordings";
+  const isRecording = kind === "recordings";
   /** @type {MediaFile[]} */
   let files = [];
 
   async function load() {
-    files = (await listPages(path`/v1/tasks/${id}/${shelf}`)).reverse();
+    files = (await listPages(path`/v1/tasks/${id}/${kind}`)).reverse();
     draw();
   }
 
@@ -42,7 +42,7 @@ export function filesPanel(id, shelf) {
   }
 
   function draw() {
-    if (!files.length) return update(rows, empty(`No ${shelf} yet`, "Files appear here once the task is on air."));
+    if (!files.length) return update(rows, empty(`No ${kind} yet`, "Files appear here once the task is on air."));
     update(rows, pager.show(files, (shown) => table(shown, (file) => file.name, [
       ["File", (file) => file.name, "lead"],
       ["Time", (file) => exactTime(file.start), "whole"],

@@ -82,10 +82,10 @@ export function taskView(visit) {
 /** Bills still link to a deleted task, and its timeline and files stay readable. @type {View} */
 async function deletedTask({ id, signal }) {
   const states = timelinePanel(signal);
-  const shelves = [filesPanel(id, "recordings"), filesPanel(id, "snapshots")];
+  const filePanels = [filesPanel(id, "recordings"), filesPanel(id, "snapshots")];
   states.show(await listPages(path`/v1/tasks/${id}/timeline`));
-  await Promise.all(shelves.map((shelf) => shelf.show(false)));
-  return [heading(id, "This task has been deleted."), states.element, shelves.map((shelf) => shelf.element)];
+  await Promise.all(filePanels.map((panel) => panel.show(false)));
+  return [heading(id, "This task has been deleted."), states.element, filePanels.map((panel) => panel.element)];
 }
 
 /** @type {View} */

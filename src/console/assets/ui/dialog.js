@@ -3,12 +3,12 @@
 import { box, h } from "../lib/dom.js";
 import { form, input } from "./form.js";
 import { button, notice } from "./parts.js";
-import { toast, toastShelf } from "./toast.js";
+import { toast, toastArea } from "./toast.js";
 
 /** @param {string} title @param {(close: () => void) => Child} content @param {string} [kind] */
 function open(title, content, kind) {
   const dialog = h("dialog", { "aria-label": title, class: kind });
-  dialog.append(box("stack", h("h2", {}, title), content(() => dialog.close())), toastShelf());
+  dialog.append(box("stack", h("h2", {}, title), content(() => dialog.close())), toastArea());
   dialog.addEventListener("close", () => dialog.remove());
   document.body.append(dialog);
   dialog.showModal();

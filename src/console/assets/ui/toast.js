@@ -8,11 +8,11 @@ const SHOWN_MS = { good: 4000, bad: 12_000 };
 export function toast(text, tone = "good") {
   const message = h("div", { class: `toast ${tone}`, onclick: () => message.remove() }, text);
   // An open dialog covers everything outside it.
-  const shelves = document.querySelectorAll(".toasts");
-  shelves[shelves.length - 1]?.append(message);
+  const areas = document.querySelectorAll(".toasts");
+  areas[areas.length - 1]?.append(message);
   setTimeout(() => message.remove(), SHOWN_MS[tone]);
 }
 
-export function toastShelf() {
+export function toastArea() {
   return h("div", { class: "toasts", role: "status" });
 }
