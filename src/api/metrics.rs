@@ -19,6 +19,7 @@ use super::problem::Problem;
 use super::{App, Reply, Routes, Shared};
 use crate::error::{Error, Result};
 use crate::node::Node;
+use crate::node::progress::DutyState;
 use crate::store::access::token_hash;
 use crate::task::lifecycle;
 use crate::time::{MINUTE_MS, SECOND_MS};
@@ -61,6 +62,7 @@ pub fn routes() -> Routes {
 async fn get_metrics(_: Scraper, State(app): Shared, request: HeaderMap) -> Reply<impl IntoResponse> {
     let mut registry = Registry::with_prefix("relaymeter");
     add_own_figures(&mut registry, &app.node);
+    add_duties(&mut registry, &app.node);
     // The node's own figures matter most when the store is away, so the rest are then left out.
     let _ = timeout(STORE_DEADLINE, add_store_figures(&mut registry, &app.node)).await;
     let mut text = String::new();
@@ -80,7 +82,7 @@ fn add_own_figures(registry: &mut Registry, node: &Node) {
     let gauges = [
         ("node_tasks", "Tasks that this node owns", lease.owned_tasks() as i64),
         ("node_load", "Capacity in use on this node", lease.load().into()),
-        ("node_capacity", "This node's capacity", node.config.capacity().into()),
+        ("node_capacity", "This node's capacity", lease.capacity().into()),
         (
             "ledger_age_seconds",
             "Time since this node last committed its ledger",
@@ -99,6 +101,19 @@ fn add_own_figures(registry: &mut Registry, node: &Node) {
     registry.register("sent_bytes", "Bytes that this node has written to targets", sent);
     let failed = ConstCounter::new(node.tally.failed_attempts());
     registry.register("failed_attempts", "Failures of a source, or of all of a task's outputs, on this node", failed);
+}
+
+fn add_duties(registry: &mut Registry, node: &Node) {
+    let (ages, stalled, panics) = <(ByLabel<Gauge>, ByLabel<Gauge>, ByLabel<Counter>)>::default();
+    for (duty, report) in node.progress.report() {
+        let label = [("duty", duty)];
+        ages.get_or_create(&label).set(report.seconds_since_success as i64);
+        stalled.get_or_create(&label).set(matches!(report.state, DutyState::Stalled | DutyState::Panicked).into());
+        panics.get_or_create(&label).inc_by(report.panics);
+    }
+    registry.register("duty_seconds_since_success", "Time since a round of the duty last succeeded", ages);
+    registry.register("duty_stalled", "1 while the duty has stalled or its last round panicked", stalled);
+    registry.register("duty_panics", "Rounds of the duty that panicked", panics);
 }
 
 async fn add_store_figures(registry: &mut Registry, node: &Node) -> Result<()> {

@@ -9,6 +9,7 @@ use serde_json::Value;
 use utoipa::ToSchema;
 use utoipa_axum::routes;
 
+use super::audit::creating;
 use super::auth::{Caller, Operator, Viewer};
 use super::extract::{Body, Path, take};
 use super::{App, List, Reply, Routes, Shared, created};
@@ -49,7 +50,7 @@ async fn views(app: &App, stored: Vec<StoredSchedule>) -> Result<Vec<ScheduleVie
     let view = |stored: StoredSchedule| {
         let Forecast { coming: next_runs, refused: refused_runs } = forecasts.remove(&stored.id).unwrap_or_default();
         let schedule = schedules.open(&stored).ok();
-        let error = schedule.is_none().then(|| "it cannot be read and makes no runs; delete it".to_owned());
+        let error = schedule.is_none().then(|| "it is damaged, or needs a newer release".to_owned());
         ScheduleView { id: stored.id, account: stored.account, schedule, next_runs, refused_runs, error }
     };
     Ok(stored.into_iter().map(view).collect())
@@ -76,7 +77,7 @@ async fn create_schedule(caller: Operator, State(app): Shared, Body(mut body): B
     let id = take(&mut body, "id")?.unwrap_or_else(|| crate::random::id("schedule"));
     let account = caller.acting_account(take(&mut body, "account")?)?;
     let (schedule, mut is_new) = (Schedule::read(body)?, true);
-    let schedules = app.node.schedules();
+    let (location, schedules) = (creating(format!("/v1/schedules/{id}")), app.node.schedules());
     let stored = schedules.save(&id, &account, |old| match old.inspect(|_| is_new = false) {
         Some(old) if old != schedule => {
             Err(Error::Conflict(format!("the id {id:?} is taken by another schedule; use PATCH")))
@@ -84,7 +85,7 @@ async fn create_schedule(caller: Operator, State(app): Shared, Body(mut body): B
         _ => Ok(schedule),
     });
     let view = view(&app, stored.await?).await?;
-    Ok(created(is_new, format!("/v1/schedules/{id}"), view))
+    Ok(created(is_new, location, view))
 }
 
 /// List schedules

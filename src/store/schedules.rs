@@ -67,11 +67,11 @@ impl Transaction {
 
     /// No node can claim them until the transaction ends.
     pub(crate) async fn lock_unstarted_runs(&mut self, schedule: &str, account: &str) -> Result<Vec<UnstartedRun>> {
-        let lock = if self.is_postgres() { " FOR UPDATE" } else { "" };
+        let lock = if self.is_postgres() { r#"ORDER BY id COLLATE "C" FOR UPDATE"# } else { "" };
         let waiting = "('scheduled', 'paused', 'suspended')";
         let query = format!(
             "SELECT id, start_ms, state, version, boot FROM tasks WHERE schedule = $1 AND account = $2 AND deleted = 0 AND state IN {waiting}
-               AND NOT EXISTS (SELECT 1 FROM timeline WHERE task = id AND timeline.state NOT IN {waiting}) ORDER BY id{lock}"
+               AND NOT EXISTS (SELECT 1 FROM timeline WHERE task = id AND timeline.state NOT IN {waiting}) {lock}"
         );
         self.all(sql!(query, schedule, account), |row| {
             let is_claimed = row.get::<Option<String>>(4)?.is_some();

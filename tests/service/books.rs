@@ -222,14 +222,6 @@ async fn a_new_label_takes_the_cost_from_then_on_and_adds_none(site: &Site) {
     assert_eq!(columns(&split["items"], &["value", "amount"]), ["news 2.5", "sport 7.5"]);
 }
 
-/// Runs a statement on a site's SQLite store, behind the service's back.
-pub fn sqlite(site: &Site, statement: &str) -> String {
-    let mut command = std::process::Command::new("sqlite3");
-    let output = command.arg(site.dir.path().join("relaymeter.db")).arg(statement).output().unwrap();
-    assert!(output.status.success(), "{output:?}");
-    String::from_utf8(output.stdout).unwrap().trim().to_owned()
-}
-
 #[tokio::test]
 async fn one_accounts_trouble_stops_no_others_close_or_export() {
     let site = Site::sqlite();
@@ -237,7 +229,7 @@ async fn one_accounts_trouble_stops_no_others_close_or_export() {
     for id in ["blocked", "damaged"] {
         sim.post("/v1/accounts", json!({"id": id})).await;
     }
-    sqlite(&site, "UPDATE accounts SET calendar = 'damaged' WHERE id = 'damaged'");
+    site.sql("UPDATE accounts SET calendar = 'damaged' WHERE id = 'damaged'").await;
     let exports = site.dir.path().join("exports");
     std::fs::create_dir_all(&exports).unwrap();
     std::fs::write(exports.join("blocked"), "a file where the folder should be").unwrap();
@@ -285,7 +277,6 @@ async fn packing_old_samples_changes_nothing_that_is_shown(site: &Site) {
     assert_eq!((&before[0]["record_count"], before[2]["items"].as_array().unwrap().len()), (&json!(2), 36));
     sim.node.books().pack_samples().await.unwrap();
     assert_eq!(shown().await, before);
-    if site.postgres.is_none() {
-        assert_eq!(sqlite(site, "SELECT (SELECT COUNT(*) FROM samples), COUNT(*) FROM sample_days"), "0|4");
-    }
+    site.sql("DELETE FROM samples").await;
+    assert_eq!(shown().await, before, "nothing was left unpacked");
 }

@@ -125,7 +125,8 @@ async fn a_crash_during_a_close_bills_the_day_exactly_once(site: &Site) {
     sim.clock.advance_to(at("2027-01-07 00:20"));
     let mut crashes = 0;
     loop {
-        let (mut close, mut polls) = (Box::pin(sim.node.books().keep()), 0);
+        let books = sim.node.books();
+        let (mut close, mut polls) = (Box::pin(books.keep()), 0);
         let cut_short = std::future::poll_fn(|context| {
             polls += 1;
             if polls > crashes { std::task::Poll::Ready(None) } else { close.as_mut().poll(context).map(Some) }

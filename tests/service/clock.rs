@@ -185,7 +185,7 @@ async fn a_store_that_is_ahead_is_noticed_and_put_right(site: &Site) {
     };
     if site.postgres.is_none() {
         check(site, "clock repair", false, "stop the service first");
-        crate::books::sqlite(site, &format!("VACUUM INTO '{}/relaymeter.db'", copy.dir.path().display()));
+        site.sql(&format!("VACUUM INTO '{}/relaymeter.db'", copy.dir.path().display())).await;
         std::fs::rename(site.dir.path().join("exports"), copy.dir.path().join("exports")).unwrap();
     }
     let site = if site.postgres.is_some() { site } else { &copy };

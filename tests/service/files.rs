@@ -42,7 +42,7 @@ async fn one_tasks_trouble_stops_no_others_sweep() {
         std::fs::write(folder(id).join("2.mp4"), "").unwrap();
     }
     std::fs::create_dir(folder("blocked").join("1.mp4")).unwrap();
-    crate::books::sqlite(&site, "UPDATE tasks SET sealed_spec = 'damaged' WHERE id = 'damaged'");
+    site.sql("UPDATE tasks SET sealed_spec = 'damaged' WHERE id = 'damaged'").await;
     let error = sim.node.stored_files().sweep().await.unwrap_err().to_string();
     for id in ["blocked", "damaged"] {
         assert!(error.contains(&format!("task {id} of account default, in {}", folder(id).display())), "{error}");

@@ -46,15 +46,3 @@ async fn a_stray_byte_is_named_and_garbles_nothing() {
     check(&sim, "POST /v1/usage", damaged("id,meter,start\nü#,,"), 422, "0xFF at offset 17 (line 2, column 2)").await;
     check(&sim, "POST /v1/accounts", format!("\u{feff}{account}"), 201, "Zürich #").await;
 }
-
-#[tokio::test]
-async fn a_plan_that_multiplies_out_too_far_is_refused() {
-    let site = Site::sqlite();
-    let sim = site.boot("2027-01-06 10:00").await;
-    let borrowing_from = |lender: &str| {
-        let charges: String = (0..200).map(|number| format!("charges.c{number}.like = \"{lender}\"\n")).collect();
-        format!("currency = \"USD\"\n{charges}")
-    };
-    check(&sim, "PUT /v1/plans/first", borrowing_from("standard.recording"), 200, "first+").await;
-    check(&sim, "PUT /v1/plans/second", borrowing_from("first.c0"), 422, "the plan is too large").await;
-}

@@ -113,13 +113,13 @@ async fn an_unreadable_schedule_hurts_only_itself() {
     for id in ["broken", "daily"] {
         sim.post("/v1/schedules", schedule(id, "5 10 * * *", 2)).await;
     }
-    crate::books::sqlite(&site, "UPDATE schedules SET sealed_schedule = 'damaged' WHERE id = 'broken'");
+    site.sql("UPDATE schedules SET sealed_schedule = 'damaged' WHERE id = 'broken'").await;
     let error = sim.node.schedules().make_runs().await.unwrap_err().to_string();
     assert!(error.starts_with("schedule broken: "), "{error}");
     assert_eq!(tasks(&sim, &["id"]).await, [RUN]);
     assert_eq!(
         columns(&sim.get("/v1/schedules").await["items"], &["id", "error"]),
-        ["broken it cannot be read and makes no runs; delete it", "daily -"]
+        ["broken it is damaged, or needs a newer release", "daily -"]
     );
     sim.call("DELETE", "/v1/schedules/broken", Value::Null).await;
     sim.node.schedules().make_runs().await.unwrap();

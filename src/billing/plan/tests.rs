@@ -75,3 +75,14 @@ fn a_tariff_survives_being_stored() {
         assert_eq!(serde_json::from_str::<Tariff>(&serde_json::to_string(tariff).unwrap()).unwrap(), **tariff);
     }
 }
+
+#[test]
+fn a_plan_that_multiplies_out_too_far_is_refused() {
+    let borrowing = |name: &str, lender: &str| {
+        let charges: String = (0..200).map(|number| format!("charges.c{number}.like = \"{lender}\"\n")).collect();
+        (name.to_owned(), format!("currency = \"USD\"\n{charges}"))
+    };
+    let plans = [borrowing("first", "standard.recording"), borrowing("second", "first.c0")];
+    let refusal = Catalog::with(plans).unwrap_err().to_string();
+    assert!(refusal.starts_with("plan second: written out for every version, the plan is too large"), "{refusal}");
+}

@@ -10,6 +10,7 @@ pub use crate::released::books::Shelf;
 use super::Node;
 use super::bucket::Bucket;
 use super::clock::Clock;
+use super::events::Events;
 use super::failures::Failures;
 use super::lease::Lease;
 use super::tasks::Tasks;
@@ -60,12 +61,21 @@ pub struct StoredFiles<'a> {
     bucket: Option<&'a Bucket>,
     tasks: Tasks<'a>,
     lease: Lease<'a>,
+    events: Events<'a>,
 }
 
 impl Node {
     pub fn stored_files(&self) -> StoredFiles<'_> {
         let (config, store, bucket) = (&self.config, &self.store, self.bucket.as_ref());
-        StoredFiles { config, store, clock: &*self.clock, bucket, tasks: self.tasks(), lease: self.lease() }
+        StoredFiles {
+            config,
+            store,
+            clock: &*self.clock,
+            bucket,
+            tasks: self.tasks(),
+            lease: self.lease(),
+            events: self.events(),
+        }
     }
 }
 
@@ -105,6 +115,7 @@ impl StoredFiles<'_> {
         let named =
             all.iter().find(|file| file.name == name).ok_or_else(|| Error::NotFound(format!("file {name:?}")))?;
         let unwanted = all.iter().filter(|file| file.name == name || file.is_segment_of(named)).cloned().collect();
+        self.events.audit_request().await?;
         self.remove(FileKind::Recordings, task, unwanted).await
     }
 

@@ -81,7 +81,7 @@ impl StoredFiles<'_> {
 
     async fn sweep_folder(&self, kind: FileKind, id: &str, now: Timestamp, slow_spells: &[SlowSpell]) -> Result<()> {
         let Some(task) = self.tasks.find(id).await? else { return Ok(()) };
-        let spec = self.tasks.spec_of(&task)?;
+        let spec = self.tasks.known_spec(&task)?;
         let days = match kind {
             FileKind::Recordings => spec.recording.and_then(|recording| recording.retention_days),
             FileKind::Snapshots => spec.snapshots.and_then(|snapshots| snapshots.retention_days),
