@@ -16,6 +16,19 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} cannot store usage. Check the store and its disk."
 
+      - alert: RelaymeterDutyStalled
+        expr: relaymeter_duty_stalled > 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "The duty {{ $labels.duty }} of {{ $labels.instance }} makes no progress. The log has the cause."
+
+      - alert: RelaymeterDutyPanicked
+        expr: increase(relaymeter_duty_panics_total[1h]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "The duty {{ $labels.duty }} of {{ $labels.instance }} panicked and was started again."
+
       - alert: RelaymeterDayNotClosed
         expr: max(relaymeter_day_close_delay_seconds) > 900
         for: 5m
