@@ -87,7 +87,14 @@ impl Node {
         let catalog = plans.in_force(&mut db).await?;
         db.insert_account(&accounts::default_account(&catalog, clock.now())?).await?;
         let (accounts, unreadable) = db.readable_accounts().await?;
-        accounts.iter().try_for_each(|account| plans::check_fit(&catalog, account))?;
+        let mut unreadable_plans = db.plan_files().await?;
+        unreadable_plans.retain(|(name, _)| catalog.find(name).is_none());
+        for account in accounts {
+            if !account.calendar.terms().iter().any(|term| unreadable_plans.iter().any(|(name, _)| *name == term.plan))
+            {
+                plans::check_fit(&catalog, &account)?;
+            }
+        }
         for account in unreadable {
             tracing::error!(account = account.id, "{}", account.reason);
         }

@@ -43,8 +43,25 @@ impl Plans {
         if let Some((_, catalog)) = cached.as_ref().filter(|(known, _)| *known == stored) {
             return Ok(catalog.clone());
         }
-        let catalog = Arc::new(self.with(&stored).map_err(anyhow::Error::from)?);
+        let catalog = Arc::new(self.with_readable(stored.clone())?);
         Ok(cached.insert((stored, catalog)).1.clone())
+    }
+
+    /// Leaves out a stored plan that is damaged or needs a newer release, so that it hurts only the accounts on it.
+    fn with_readable(&self, mut stored: Files) -> anyhow::Result<Catalog> {
+        loop {
+            let error = match self.with(&stored) {
+                Ok(catalog) => return Ok(catalog),
+                Err(error) => error,
+            };
+            // A stored plan is not to blame for a file that has taken its name.
+            let is_in_folder = self.from_folder.iter().any(|(name, _)| *name == error.plan);
+            match stored.iter().position(|(name, _)| *name == error.plan) {
+                Some(at) if !is_in_folder => stored.remove(at),
+                _ => return Err(error.into()),
+            };
+            tracing::error!(plan = error.plan, cause = %error.invalid, "cannot read a stored plan; its accounts' days stay open");
+        }
     }
 
     pub fn with(&self, more: &[(String, String)]) -> Result<Catalog, PlanError> {

@@ -115,24 +115,34 @@ impl Connection {
     }
 
     pub(crate) async fn task_row(&mut self, id: &str) -> Result<Option<TaskRow>> {
-        // The requests first, so that the spec is no older than any edit that they tell of.
-        let waiting = sql!("SELECT number, command FROM commands WHERE task = $1 ORDER BY number", id);
-        let requests = self.all(waiting, |row| Ok(row.get(0).ok().zip(row.json(1).ok()))).await?;
+        // One statement, so that the spec is no older than any edit that a request tells of.
+        let query = format!(
+            "SELECT task.*, commands.number AS request_number, commands.command FROM ({SELECT} WHERE tasks.id = $1) AS task
+             LEFT JOIN commands ON commands.task = task.id ORDER BY commands.number"
+        );
         let read = |row: &Row| {
             let mut columns = TaskColumns::of(row);
-            let unreadable_request =
-                requests.contains(&None).then(|| "a stored request to the task cannot be read".to_owned());
+            let mut requests = Vec::new();
+            match (row.get::<Option<i64>>("request_number"), row.json("command")) {
+                (Ok(None), _) => {}
+                (Ok(Some(number)), Ok(request)) => requests.push((number, request)),
+                _ => columns.damage = Some("a stored request to the task cannot be read".to_owned()),
+            }
             Ok(TaskRow {
                 task: columns.task(),
                 boot: columns.get("boot"),
-                requests: requests.iter().flatten().cloned().collect(),
+                requests,
                 requests_issued: columns.get("commands_issued"),
                 load: columns.get("weight"),
                 window: Span::new(columns.get("start_ms"), columns.get("end_ms")),
-                damage: columns.damage.or(unreadable_request),
+                damage: columns.damage,
             })
         };
-        self.one(sql!(format!("{SELECT} WHERE tasks.id = $1"), id), read).await
+        Ok(self.all(sql!(query, id), read).await?.into_iter().reduce(|mut first, next| {
+            first.requests.extend(next.requests);
+            first.damage = first.damage.or(next.damage);
+            first
+        }))
     }
 
     /// The tasks of a boot for which requests wait.

@@ -103,7 +103,7 @@ impl Cluster {
     }
 
     async fn billed(&self, task: &str) -> Vec<Span> {
-        let (mut spans, mut db) = (Vec::new(), self.healthy().node.store.read().await.unwrap());
+        let (mut spans, mut db) = (Vec::new(), self.healthy().node.store.connect().await.unwrap());
         db.each_record("default", Meter::TaskTime, Span::ALWAYS, &mut |record| {
             spans.extend((record.task == task).then(|| record.span()))
         })

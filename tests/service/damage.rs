@@ -13,6 +13,7 @@ on_both_stores!(
     an_accounts_unknown_fields_survive_an_edit,
     unreadable_webhooks_events_and_tokens_leave_their_lists_working,
     a_store_with_later_additions_opens,
+    an_unreadable_plan_stops_neither_the_start_nor_other_accounts,
 );
 
 async fn reason(sim: &Sim, task: &str) -> String {
@@ -171,6 +172,21 @@ async fn unreadable_webhooks_events_and_tokens_leave_their_lists_working(site: &
     assert_eq!(columns(&sim.get("/v1/audit").await["items"], &["id"]), ["4", "3", "2"]);
     assert_eq!(sim.get("/v1/tokens").await["items"], json!([]));
     assert_eq!(sim.send_as(&token, "GET", "/v1/me", Value::Null).await.status, 401);
+}
+
+async fn an_unreadable_plan_stops_neither_the_start_nor_other_accounts(site: &Site) {
+    let sim = site.boot("2027-01-06 10:00").await;
+    sim.call("PUT", "/v1/plans/own", json!("extends = \"standard\"")).await;
+    sim.post("/v1/accounts", json!({"id": "acme", "plan": "own"})).await;
+    drop(sim);
+    site.sql("UPDATE plans SET toml = 'discounts = 1'").await;
+    let sim = site.boot("2027-01-06 11:00").await;
+    sim.post("/v1/tasks", task("show", json!({}))).await;
+    assert_eq!(sim.state("show").await, "running");
+    let bill = "/v1/accounts/acme/bills/2027-01-06";
+    assert!(sim.send("GET", bill, Value::Null).await.status >= 400);
+    sim.call("PUT", "/v1/plans/own", json!("extends = \"standard\"")).await;
+    sim.get(bill).await;
 }
 
 async fn a_store_with_later_additions_opens(site: &Site) {

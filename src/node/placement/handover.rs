@@ -10,6 +10,7 @@ use super::{Placement, PlacementState};
 use crate::error::Result;
 use crate::media::{Event, Order};
 use crate::node::owner::{Assignment, Relay};
+use crate::store::Connection;
 use crate::store::tasks::{Request, StoredTask};
 use crate::time::Timestamp;
 
@@ -39,14 +40,14 @@ impl WarmRelays {
 
 impl Placement<'_> {
     /// Connects the sources of tasks that a draining node wants to hand over, and asks for each once it has a keyframe.
-    pub(super) async fn succeed_draining_nodes(&self, state: &mut PlacementState) -> Result<()> {
+    pub(super) async fn succeed_draining_nodes(&self, db: &mut Connection, state: &mut PlacementState) -> Result<()> {
         let mut room = self.boot.room();
         if room == 0 {
             return Ok(());
         }
-        let offered = self.node.store.connect().await?.tasks_seeking_successor().await?;
+        let offered = db.tasks_seeking_successor().await?;
         for candidate in offered {
-            let Some((row, assignment)) = self.runnable(&candidate.id, state).await? else { continue };
+            let Some((row, assignment)) = self.runnable(db, &candidate.id, state).await? else { continue };
             if !self.fits(assignment.spec.load(), assignment.spec.region.as_deref(), room) {
                 continue;
             }

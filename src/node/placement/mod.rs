@@ -17,6 +17,7 @@ use super::boot::{Boot, OwnerHandle};
 use super::lease::LEASE_MS;
 use super::owner::{Assignment, Message, Owner, Relay};
 use crate::error::Result;
+use crate::store::Connection;
 use crate::store::boots::Boot as BootRow;
 use crate::store::placement::{Candidate, TaskRow};
 use crate::task::TaskSpec;
@@ -58,22 +59,23 @@ impl Placement<'_> {
         let now = self.node.clock.now();
         state.warm.expire(now);
         state.passed_over.expire(now);
+        let db = &mut self.node.store.connect().await?;
         // First, since someone is waiting for each.
-        self.deliver_requests(state).await?;
+        self.deliver_requests(db, state).await?;
         // Before any claim, so that a task that was paused on a full disk does not start again.
         self.node.tasks().store_held_commands().await?;
-        let candidates = self.candidates(state, now).await?;
-        let chosen = self.choose(candidates, state, now).await?;
+        let candidates = self.candidates(db, state, now).await?;
+        let chosen = self.choose(db, candidates, state, now).await?;
         self.claim(chosen, state, now).await?;
-        self.start_owners(state).await?;
-        self.succeed_draining_nodes(state).await
+        self.start_owners(db, state).await?;
+        self.succeed_draining_nodes(db, state).await
     }
 
-    async fn deliver_requests(&self, state: &mut PlacementState) -> Result<()> {
-        let asked = self.node.store.connect().await?.tasks_with_requests(&self.boot.id).await?;
+    async fn deliver_requests(&self, db: &mut Connection, state: &mut PlacementState) -> Result<()> {
+        let asked = db.tasks_with_requests(&self.boot.id).await?;
         for id in asked {
             if self.boot.owners.lock().contains_key(&id)
-                && let Some((row, assignment)) = self.runnable(&id, state).await?
+                && let Some((row, assignment)) = self.runnable(db, &id, state).await?
                 && let Some(owner) = self.boot.owners.lock().get_mut(&id)
             {
                 owner.ingest_key = assignment.spec.source.ingest_key().cloned();
@@ -84,9 +86,13 @@ impl Placement<'_> {
     }
 
     /// The dormant tasks that seem to need this node, going by the columns that are copied out of their specs.
-    async fn candidates(&self, state: &mut PlacementState, now: Timestamp) -> Result<Vec<Candidate>> {
+    async fn candidates(
+        &self,
+        db: &mut Connection,
+        state: &mut PlacementState,
+        now: Timestamp,
+    ) -> Result<Vec<Candidate>> {
         let (node, boot) = (self.node, &self.boot);
-        let mut db = node.store.connect().await?;
         let mut peers = if node.store.is_shared() || boot.is_draining() { db.boots().await? } else { Vec::new() };
         peers.retain(|peer| peer.id != boot.id && !peer.draining && now - peer.heartbeat_at < LEASE_MS);
         if boot.is_draining() {
@@ -142,13 +148,14 @@ impl Placement<'_> {
     /// and be a candidate again.
     async fn choose(
         &self,
+        db: &mut Connection,
         candidates: Vec<Candidate>,
         state: &mut PlacementState,
         now: Timestamp,
     ) -> Result<Vec<String>> {
         let (mut chosen, mut room) = (Vec::new(), self.boot.room());
         for Candidate { id, .. } in candidates {
-            let Some((row, Assignment { spec, .. })) = self.runnable(&id, state).await? else { continue };
+            let Some((row, Assignment { spec, .. })) = self.runnable(db, &id, state).await? else { continue };
             if row.load != spec.load() {
                 let mut db = self.node.store.begin().await?;
                 db.correct_load(&row.task, spec.load()).await?;
@@ -187,10 +194,10 @@ impl Placement<'_> {
         db.commit().await
     }
 
-    async fn start_owners(&self, state: &mut PlacementState) -> Result<()> {
+    async fn start_owners(&self, db: &mut Connection, state: &mut PlacementState) -> Result<()> {
         for id in state.unstarted.clone() {
             // Read again, since an edit may have come between the choice and the claim.
-            let is_settled = match self.runnable(&id, state).await? {
+            let is_settled = match self.runnable(db, &id, state).await? {
                 Some((row, assignment)) => {
                     let has_owner = self.boot.owners.lock().get(&id).is_some_and(|owner| owner.epoch == row.task.epoch);
                     if row.boot.as_ref() == Some(&self.boot.id) && !has_owner {
@@ -199,7 +206,7 @@ impl Placement<'_> {
                     }
                     true
                 }
-                None => self.node.store.connect().await?.owned_task(&id, &self.boot.id).await?.is_none(),
+                None => db.owned_task(&id, &self.boot.id).await?.is_none(),
             };
             if is_settled {
                 state.unstarted.retain(|other| *other != id);

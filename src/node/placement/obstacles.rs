@@ -15,16 +15,20 @@ use crate::time::Timestamp;
 
 impl Placement<'_> {
     /// The task with its assignment, if this node can run it. If not, and no other node has it, it is set aside.
-    pub(super) async fn runnable(&self, id: &str, state: &mut PlacementState) -> Result<Option<(TaskRow, Assignment)>> {
-        let (mut db, now) = (self.node.store.connect().await?, self.node.clock.now());
+    pub(super) async fn runnable(
+        &self,
+        db: &mut Connection,
+        id: &str,
+        state: &mut PlacementState,
+    ) -> Result<Option<(TaskRow, Assignment)>> {
+        let now = self.node.clock.now();
         let Some(row) = db.task_row(id).await? else { return Ok(None) };
         if state.passed_over.contains(&row, now) {
             return Ok(None);
         }
-        if let Ok(assignment) = self.assignment(&mut db, &row).await? {
+        if let Ok(assignment) = self.assignment(db, &row).await? {
             return Ok(Some((row, assignment)));
         }
-        drop(db);
         match self.set_aside(id).await {
             Err(outage @ Error::Store(_)) => return Err(outage),
             Err(cause) => tracing::error!(task = id, %cause, "cannot set the task aside"),
