@@ -46,21 +46,21 @@ async fn close_a_day(tasks: u32) -> anyhow::Result<()> {
 
     clock.advance_to(MIDNIGHT + DAY_MS + HOUR_MS);
     // A heartbeat that reaches into the day makes a close start over. In service, the last of those is long past.
-    node.beat().await?;
+    node.lease().beat().await?;
     let began = Instant::now();
     let (closing, mut slowest_beat, mut closed_after) = (node.clone(), Duration::ZERO, None);
-    let close = tokio::spawn(async move { closing.keep_books().await });
+    let close = tokio::spawn(async move { closing.books().keep().await });
     while !close.is_finished() {
         let beat = Instant::now();
-        node.beat().await?;
-        let is_closed = node.store.read().await?.account("default").await?.open_span.start > MIDNIGHT;
+        node.lease().beat().await?;
+        let is_closed = node.store.connect().await?.account("default").await?.open_span.start > MIDNIGHT;
         slowest_beat = slowest_beat.max(beat.elapsed());
         closed_after = closed_after.or(is_closed.then(|| began.elapsed()));
         tokio::time::sleep(Duration::from_millis(10)).await;
     }
     close.await??;
     let (exported_after, day) = (began.elapsed(), MIDNIGHT.utc().date_naive());
-    let bills = node.store.read().await?.bills("default", day, day).await?;
+    let bills = node.store.connect().await?.bills("default", day, day).await?;
     anyhow::ensure!(bills.first().is_some_and(|bill| bill.lines.len() == tasks as usize + 1), "the bill is wrong");
     let status = std::fs::read_to_string("/proc/self/status")?;
     let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap_or_default().trim();

@@ -94,6 +94,6 @@ impl Node {
 impl Plans {
     #[deprecated = "use `in_force`"]
     pub async fn catalog(&self, db: &mut Db) -> Result<Arc<Catalog>> {
-        self.in_force(db).await
+        self.in_force(&mut db.0).await
     }
 }

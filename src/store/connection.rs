@@ -24,7 +24,7 @@ pub struct Connection {
 }
 
 /// Reads and writes the store. It is rolled back unless [`Transaction::commit`] is called.
-pub struct Transaction(pub(crate) Connection);
+pub struct Transaction(Connection);
 
 pub(super) enum Link {
     Sqlite(PoolConnection<Sqlite>),
@@ -75,6 +75,12 @@ impl Connection {
         self.stage = Stage::InTransaction;
         self.execute(sql!(if self.is_postgres() { "BEGIN" } else { "BEGIN IMMEDIATE" })).await?;
         Ok(Transaction(self))
+    }
+
+    /// Lets it write with no transaction, as the released `Db` could. Nothing else may use this.
+    #[deprecated = "use `Store::begin`"]
+    pub(crate) fn autocommitting(self) -> Transaction {
+        Transaction(self)
     }
 
     async fn execute(&mut self, sql: Sql) -> Result<u64> {

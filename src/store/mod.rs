@@ -34,6 +34,7 @@ use sqlx::migrate::{Migration, MigrationType, Migrator};
 use sqlx::postgres::{PgConnectOptions, PgPool};
 use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqlitePool, SqlitePoolOptions, SqliteSynchronous};
 
+#[allow(deprecated, reason = "it keeps its released path")]
 pub use crate::released::store::Db;
 pub use connection::{Connection, Transaction};
 
