@@ -94,7 +94,7 @@ struct Fields {
     #[arg(long, value_name = "yes|no", value_parser = read_yes_no)]
     allow_private_networks: Option<bool>,
     /// The most tasks that have not ended
-    #[arg(long, value_name = "N")]
+    #[arg(long = "most-tasks", value_name = "N")]
     max_tasks: Option<u32>,
 }
 
