@@ -23,7 +23,7 @@ use crate::task::lifecycle;
 use crate::time::Timestamp;
 
 const PREVIEW_FRESH: Duration = Duration::from_secs(5);
-const PREVIEW_PATIENCE: Duration = Duration::from_secs(2);
+const PREVIEW_DEADLINE: Duration = Duration::from_secs(2);
 
 pub fn routes() -> Routes {
     Routes::new()
@@ -115,7 +115,7 @@ async fn get_preview(caller: Viewer, State(app): Shared, Path(id): Path<String>,
     };
     if task.phase.state == lifecycle::State::Running && !is_fresh().await {
         app.node.tasks().request(&id, &tasks::Request::Preview).await?;
-        let give_up = tokio::time::Instant::now() + PREVIEW_PATIENCE;
+        let give_up = tokio::time::Instant::now() + PREVIEW_DEADLINE;
         while !is_fresh().await && tokio::time::Instant::now() < give_up {
             tokio::time::sleep(Duration::from_millis(50)).await;
         }

@@ -25,9 +25,9 @@ pub fn deciding_windows(line: &Line) -> Vec<Span> {
 pub fn contribution(line: &Line, tariff: &Tariff, record: &UsageRecord) -> Decimal {
     let Some(basis) = line.basis.as_ref().filter(|basis| basis.meter == record.meter) else { return Decimal::ZERO };
     let series = record.series();
-    let group = match tariff.charges.get(&line.charge).filter(|_| tariff.covers(&series)) {
-        Some(charge) => charge.group_of(&series),
-        None => Some(series.dimensions.clone()),
+    let group = match tariff.charges.get(&line.charge) {
+        Some(charge) if tariff.covers(&series) => charge.group_of(&series),
+        _ => Some(series.dimensions.clone()),
     };
     let wanted = line.dimensions.iter().filter(|(name, _)| ![TIER, PACKAGE].contains(&name.as_str()));
     let belongs = group.as_ref().is_some_and(|group| group.iter().eq(wanted))
@@ -43,8 +43,10 @@ pub fn contribution(line: &Line, tariff: &Tariff, record: &UsageRecord) -> Decim
 /// With no weight at all, everything goes to the default key.
 pub fn share_out<K: Ord + Clone + Default>(amount: Decimal, weights: &BTreeMap<K, Decimal>) -> BTreeMap<K, Decimal> {
     let whole: Decimal = weights.values().sum();
-    let heaviest = weights.iter().max_by_key(|(_, weight)| **weight).filter(|_| whole > Decimal::ZERO);
-    let Some((heaviest, _)) = heaviest else { return BTreeMap::from([(K::default(), amount)]) };
+    let heaviest = match weights.iter().max_by_key(|(_, weight)| **weight) {
+        Some((key, _)) if whole > Decimal::ZERO => key,
+        _ => return BTreeMap::from([(K::default(), amount)]),
+    };
     let rounded = |weight: &Decimal| (weight / whole * amount).round_dp_with_strategy(8, ToZero);
     let mut shares: BTreeMap<K, Decimal> = weights.iter().map(|(key, weight)| (key.clone(), rounded(weight))).collect();
     let remainder = amount - shares.values().sum::<Decimal>();

@@ -28,9 +28,9 @@ impl Backup {
             create_private_dir(&self.folder.join("plans"))?;
             std::fs::copy(plan.path(), self.folder.join("plans").join(plan.file_name()))?;
         }
-        match read_line(&config.data_dir.join(SECRET_KEY_FILE)).filter(|_| config.secret_key.is_none()) {
-            Some(key) => write_private(&self.folder.join(SECRET_KEY_FILE), &key)?,
-            None => println!("The secret key is not in the backup. Keep it too, or stream keys cannot be read."),
+        match read_line(&config.data_dir.join(SECRET_KEY_FILE)) {
+            Some(key) if config.secret_key.is_none() => write_private(&self.folder.join(SECRET_KEY_FILE), &key)?,
+            _ => println!("The secret key is not in the backup. Keep it too, or stream keys cannot be read."),
         }
         if let Some(token) = read_line(&config.data_dir.join(ADMIN_TOKEN_FILE)) {
             write_private(&self.folder.join(ADMIN_TOKEN_FILE), &token)?;

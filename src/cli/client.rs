@@ -13,7 +13,7 @@ use crate::net::{Network, Networks, Reach, describe};
 use crate::secret::Secret;
 
 /// A little over the service's own limit on a request.
-const PATIENCE: Duration = Duration::from_secs(70);
+const REPLY_DEADLINE: Duration = Duration::from_secs(70);
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Service and output")]
@@ -81,7 +81,7 @@ impl Client {
 
     /// Turns a problem document into an error.
     pub async fn open(&self, request: RequestBuilder) -> anyhow::Result<Response> {
-        let sent = tokio::time::timeout(PATIENCE, request.send()).await;
+        let sent = tokio::time::timeout(REPLY_DEADLINE, request.send()).await;
         let response =
             sent.map_err(|_| self.unreachable("no answer"))?.map_err(|error| self.unreachable(&describe(error)))?;
         let status = response.status();
@@ -94,7 +94,11 @@ impl Client {
     }
 
     pub async fn bytes(&self, request: RequestBuilder) -> anyhow::Result<bytes::Bytes> {
-        self.open(request.timeout(PATIENCE)).await?.bytes().await.map_err(|error| self.unreachable(&describe(error)))
+        self.open(request.timeout(REPLY_DEADLINE))
+            .await?
+            .bytes()
+            .await
+            .map_err(|error| self.unreachable(&describe(error)))
     }
 
     /// An empty reply is null.

@@ -33,7 +33,7 @@ pub struct RatedMonth {
 
 impl RatedMonth {
     pub fn lines(&self, day: NaiveDate) -> Vec<Line> {
-        let monthly = self.monthly.iter().filter(|_| day == self.last_day);
+        let monthly = if day == self.last_day { &self.monthly[..] } else { &[] };
         self.daily.get(&day).into_iter().flatten().chain(monthly).cloned().collect()
     }
 

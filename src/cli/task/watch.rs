@@ -14,7 +14,7 @@ use crate::task::lifecycle::State;
 
 const RECONNECT_AFTER: Duration = Duration::from_secs(1);
 /// The service sends a sign of life three times as often.
-const LONGEST_SILENCE: Duration = Duration::from_secs(45);
+const MAX_SILENCE: Duration = Duration::from_secs(45);
 
 /// Follow one task until it ends, or all tasks
 #[derive(clap::Args)]
@@ -119,7 +119,7 @@ impl Events<'_> {
                 self.connect().await?;
                 continue;
             };
-            if let Ok(Ok(Some(chunk))) = tokio::time::timeout(LONGEST_SILENCE, stream.chunk()).await {
+            if let Ok(Ok(Some(chunk))) = tokio::time::timeout(MAX_SILENCE, stream.chunk()).await {
                 self.unread.extend_from_slice(&chunk);
             } else {
                 eprintln!("The connection broke; reconnecting.");
