@@ -42,6 +42,8 @@ class Endpoints:
         self.port = free_port()
         self.url = f"rtmp://{LOOPBACK}:{self.port}/live"
         self.targets: defaultdict[str, Target] = defaultdict(Target)
+        self.played_at: dict[str, float] = {}
+        """When each name was last asked for."""
         self.connections: set[_Visitor] = set()
         self.joining: list[asyncio.Transport] = []
         self._players: list[asyncio.Transport] = []
@@ -135,6 +137,7 @@ class _Visitor(rtmp.Connection):
             self.endpoints.targets[str(arguments[1])].connections.append(self)
             self._report("NetStream.Publish.Start")
         elif name == "play":
+            self.endpoints.played_at[str(arguments[1])] = time.time()
             self._report("NetStream.Play.Start")
             self.endpoints.joining.append(self.transport)
 

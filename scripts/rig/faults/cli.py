@@ -10,7 +10,7 @@ from pathlib import Path
 from .. import clip
 from ..endpoints import Endpoints
 from ..processes import RigError, build, install_packages, work_folder
-from .cluster import cluster
+from .cluster import cluster, handover
 from .disk import full_disk
 from .kills import crash_loop, kill_rounds
 from .trial import Trial
@@ -19,6 +19,7 @@ SCENARIOS: dict[str, Callable[[Trial, argparse.Namespace], None]] = {
     "kills": lambda trial, options: kill_rounds(trial, options.rounds, options.seed),
     "crash-loop": lambda trial, _: crash_loop(trial),
     "cluster": lambda trial, _: cluster(trial),
+    "handover": lambda trial, _: handover(trial),
     "disk": lambda trial, options: full_disk(trial, try_tmpfs=not options.no_tmpfs),
 }
 

@@ -1,4 +1,4 @@
-"""Three nodes on PostgreSQL: one killed, one frozen and thawed, one drained, and the database restarted."""
+"""Nodes on PostgreSQL: one killed, one frozen and thawed, one drained, and the database restarted."""
 
 import signal
 import time
@@ -19,9 +19,7 @@ OUTAGE_SECONDS = 12
 
 
 def cluster(trial: Trial) -> None:
-    database = Postgres(trial.stack, trial.folder).start()
-    shared = {"database_url": database.url, "files_dir": str(trial.folder / "files")}
-    nodes = [trial.service(f"node-{number}", **shared) for number in (1, 2, 3)]
+    database, nodes = _start_nodes(trial, 3)
     trial.start_relays(nodes[0])
     for fault in (_kill, _freeze, _drain):
         # Long enough that no task becomes a suspect, and is held back for it.
@@ -36,6 +34,21 @@ def cluster(trial: Trial) -> None:
         trial.check_at_most("other nodes' tasks off air", trial.longest_off_air(began, others), 0)
     _restart_database(trial, database, nodes)
     audit(trial, nodes[0], crashes=2)
+
+
+def handover(trial: Trial) -> None:
+    """Only the drain, which is short enough for every change."""
+    _, nodes = _start_nodes(trial, 2)
+    trial.start_relays(nodes[0])
+    [(busiest, _)] = Counter(task["node"] for task in nodes[0].items("/v1/tasks")).most_common(1)
+    _drain(trial, next(node for node in nodes if node.name == busiest))
+    audit(trial, nodes[0], crashes=0)
+
+
+def _start_nodes(trial: Trial, count: int) -> tuple[Postgres, list[Service]]:
+    database = Postgres(trial.stack, trial.folder).start()
+    shared = {"database_url": database.url, "files_dir": str(trial.folder / "files")}
+    return database, [trial.service(f"node-{number + 1}", **shared) for number in range(count)]
 
 
 def _kill(trial: Trial, node: Service) -> None:
@@ -60,10 +73,15 @@ def _freeze(trial: Trial, node: Service) -> None:
 
 
 def _drain(trial: Trial, node: Service) -> None:
+    own = [task["id"] for task in node.items("/v1/tasks") if task["node"] == node.name]
+    old_connections = {task: trial.endpoints.targets[task].connections[-1] for task in own}
     began = time.time()
     code = node.process.stop()
     trial.check(code == 0, f"SIGTERM; exit code {code} after {time.time() - began:.1f} s")
     trial.check_at_most("drained; off air", _off_air_until_back(trial, began), HANDOVER_SECONDS)
+    played_at = trial.endpoints.played_at
+    cold = [task for task, old in old_connections.items() if not began < played_at[task] < old.spans[-1].end]
+    trial.check(not cold, f"of {len(own)} tasks, given up before a successor had the source: {cold or 'none'}")
     node.start()
 
 
