@@ -12,6 +12,7 @@ use futures_util::FutureExt;
 use serde::Serialize;
 use tokio::net::TcpListener;
 use tokio::signal::unix::{SignalKind, signal};
+use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 use tracing::Level;
 use tracing_subscriber::filter::Targets;
@@ -83,30 +84,54 @@ impl Serve {
         let (node, engine, ingest) = assemble(config, store).await?;
         issue_first_token(&node).await?;
 
-        let mut duties = node.work();
+        let (duties, mut ingest_server) = (node.work(), JoinSet::new());
         if let Some(listener) = ingest_listener {
             tracing::info!("encoders publish to rtmp://{}/live/KEY", listener.local_addr()?);
             let node = node.clone();
             let gate = move |key: Secret| {
                 let node = node.clone();
-                async move { node.publishers().admit(&key).await.unwrap_or(false) }.boxed()
+                async move { admit(&node, &key).await.is_ok() }.boxed()
             };
-            duties.spawn(ingest.listen(listener, Arc::new(gate)));
+            ingest_server.spawn(ingest.listen(listener, Arc::new(gate)));
         }
         let url = local_url(listener.local_addr()?);
         write_private(&node.config.data_dir.join(ADDRESS_FILE), &url)?;
         tracing::info!(node = node.config.node_id(), region = node.config.region, "the API and console are at {url}");
         let stopping = CancellationToken::new();
         let router = api::router(node.clone(), Some(engine.clone()), stopping.clone());
-        let server = tokio::spawn(api::serve(listener, router, api::HEAD_DEADLINE, stopping.clone()));
+        let mut server = tokio::spawn(api::serve(listener, router, api::HEAD_DEADLINE, stopping.clone()));
 
-        tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
+        // A node that has lost a listener hands its tasks over and exits, so that whatever runs it starts it again.
+        let lost_listener = tokio::select! {
+            _ = terminate.recv() => None,
+            _ = interrupt.recv() => None,
+            _ = &mut server => Some("the API"),
+            Some(_) = ingest_server.join_next() => Some("ingest"),
+        };
         tracing::info!("stopping");
         let stopped = node.stop(duties).await;
+        drop(ingest_server);
         stopping.cancel();
-        let _ = tokio::join!(engine.finish(GOODBYE_PATIENCE), tokio::time::timeout(GOODBYE_PATIENCE, server));
+        let answered = async {
+            if !server.is_finished() {
+                let _ = server.await;
+            }
+        };
+        let _ = tokio::join!(engine.finish(GOODBYE_PATIENCE), tokio::time::timeout(GOODBYE_PATIENCE, answered));
         let _ = tokio::time::timeout(GOODBYE_PATIENCE, node.store.close()).await;
-        stopped.context("the last usage could not be stored, and is not billed")
+        stopped.context("the last usage could not be stored, and is not billed")?;
+        lost_listener.map_or(Ok(()), |which| Err(anyhow::anyhow!("{which} stopped taking connections")))
+    }
+}
+
+/// The error is what the encoder is told.
+async fn admit(node: &Node, key: &Secret) -> Result<(), &'static str> {
+    match node.publishers().refusal(key).await {
+        Ok(refusal) => refusal.map_or(Ok(()), Err),
+        Err(cause) => {
+            tracing::error!(%cause, "cannot check an encoder's key");
+            Err("the service cannot check stream keys now; try again shortly")
+        }
     }
 }
 

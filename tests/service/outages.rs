@@ -19,7 +19,7 @@ use tower_service::Service as _;
 
 use crate::fake_media::FakeMedia;
 use crate::sim::{Sim, Site, at, columns, task};
-use crate::support::{Postgres, Service, TOKEN, wait_for};
+use crate::support::{Postgres, Service, TOKEN, free_port, wait_for};
 
 const FILL_DISK: &str =
     "CREATE TRIGGER full_tasks BEFORE UPDATE ON tasks BEGIN SELECT RAISE(ABORT, 'disk is full'); END;
@@ -167,6 +167,21 @@ async fn calls_on_silent_connections_end_and_those_connections_are_replaced() {
     for mut fresh in futures_util::future::try_join_all((0..11).map(|_| store.connect())).await.unwrap() {
         fresh.boots().await.unwrap();
     }
+}
+
+#[test]
+fn a_node_goes_on_placing_tasks_after_all_its_connections_have_gone_silent() {
+    let (postgres, runtime) = (Postgres::start(), tokio::runtime::Runtime::new().unwrap());
+    let silencer = runtime.block_on(Silencer::before(&postgres));
+    let service = Service::start_with(&["--database-url", &silencer.url]);
+    let nowhere = format!("rtmp://127.0.0.1:{}/live", free_port());
+    let show =
+        task("show", json!({"source": {"url": format!("{nowhere}/in")}, "targets": [{"url": nowhere, "key": "out"}]}));
+    silencer.silence();
+    wait_for("the task to be stored", || (service.send("POST", "/v1/tasks", show.clone()).status < 300).then_some(()));
+    let is = |path: &str, field: &str, value: &str| service.send("GET", path, Value::Null).json()[field] == value;
+    wait_for("the task to be tried", || is("/v1/tasks/show", "state", "retrying").then_some(()));
+    wait_for("readiness", || is("/readyz", "status", "ready").then_some(()));
 }
 
 #[test]
