@@ -14,11 +14,14 @@ const DESCRIPTION: &str = concat!(
     ".\n\nSend a token as `Authorization: Bearer TOKEN`. Times are RFC 3339, and money is a decimal string. A list has \
      `items` and `next`; pass `next` as `cursor` for the following page. Errors are RFC 9457 problems."
 );
+/// The reference lists these groups first, and the rest after them.
+const FIRST_TAGS: [&str; 8] = ["tasks", "targets", "schedules", "files", "billing", "usage", "accounts", "plans"];
 const OPEN_PATHS: [&str; 2] = ["/healthz", "/readyz"];
 
 pub fn complete(generated: &utoipa::openapi::OpenApi) -> Value {
     let mut document = json!(generated);
     document["info"] = json!({"title": "relaymeter", "version": env!("CARGO_PKG_VERSION"), "description": DESCRIPTION});
+    document["tags"] = FIRST_TAGS.iter().map(|name| json!({"name": name})).collect();
     document["security"] = json!([{"token": []}]);
     document["components"]["securitySchemes"] = json!({"token": {"type": "http", "scheme": "bearer"}});
     // Types that only errors and query options use are not collected by themselves.

@@ -9,6 +9,20 @@ pub(crate) fn is_list(json: &RawValue) -> bool {
     json.get().starts_with('[')
 }
 
+/// Reading a raw value, serde_json takes a trailing comma for a missing value.
+pub(crate) fn describe_error(text: &str, error: &serde_json::Error) -> String {
+    let (line, column) = (error.line(), error.column());
+    let line_start: usize = text.split_inclusive('\n').take(line.saturating_sub(1)).map(str::len).sum();
+    match text.split_at_checked((line_start + column).saturating_sub(1)) {
+        Some((before, rest))
+            if error.is_syntax() && before.trim_end().ends_with(',') && rest.starts_with([']', '}']) =>
+        {
+            format!("trailing comma at line {line} column {column}")
+        }
+        _ => error.to_string(),
+    }
+}
+
 /// Stops at the first error of `take`. Anything but a list counts as a list of itself.
 pub(crate) fn each_item<E>(json: &RawValue, mut take: impl FnMut(&RawValue) -> Result<(), E>) -> Result<(), E> {
     if !is_list(json) {

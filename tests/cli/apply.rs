@@ -96,3 +96,19 @@ fn every_problem_is_listed_with_its_row_and_nothing_changes() {
     fails(&service, "apply tasks.csv", 4, "1 of the tasks");
     assert_eq!(service.items("/v1/tasks").len(), 2);
 }
+
+#[test]
+fn a_damaged_or_oversized_file_is_refused_while_it_is_read() {
+    let service = Service::start();
+    let defaults = format!("[defaults]\nname = \"{}\"\n{}", "n".repeat(10_000), "[[tasks]]\n".repeat(5000));
+    let files: [(&str, Vec<u8>, &str); 4] = [
+        ("stray.json", b"[{\"name\": \"Z\xfcrich\"}]".into(), "0xFC at offset 12 (line 1, column 13) is not UTF-8"),
+        ("long.csv", format!("id{}\n{},unnamed", ",".repeat(2000), "a\n".repeat(10_001)).into(), "at most 10000 tasks"),
+        ("long.json", format!("[{}0]", "0,".repeat(10_000)).into(), "at most 10000 tasks"),
+        ("defaults.toml", defaults.into(), "with the defaults in each task, the file is over 32 MiB"),
+    ];
+    for (name, content, words) in files {
+        std::fs::write(service.path(name), content).unwrap();
+        fails(&service, &format!("apply {name}"), 2, words);
+    }
+}

@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 
 use super::failure::Exit;
 use super::rate::read_input;
-use crate::input::json::{each_item, is_list};
+use crate::input::json::{describe_error, each_item, is_list};
 use crate::input::text::{decode, decode_unicode};
 use crate::input::{Checked, Invalid, check_id};
 use crate::metering::import::DateReader;
@@ -110,7 +110,7 @@ fn from_json(text: &str) -> Result<Value, String> {
         #[serde(borrow)]
         tasks: &'a RawValue,
     }
-    let malformed = |error: serde_json::Error| format!("not JSON: {error}");
+    let malformed = |error: serde_json::Error| format!("not JSON: {}", describe_error(text, &error));
     let document: &RawValue = serde_json::from_str(text).map_err(malformed)?;
     let tasks = match serde_json::from_str(text) {
         Ok(File { tasks }) if !is_list(document) => tasks,

@@ -89,7 +89,7 @@ pub(crate) fn read_usage_within(
     rows.each(|row, fields| {
         // Only a date like 05/01/2026 needs a look at the whole file.
         if file_dates.is_none() && times_in(&fields).any(OrderClues::is_needed_for) {
-            file_dates = Some(order_clues(&rows)?.reader(defaults.timezone));
+            file_dates = Some(order_clues(&rows, limits).reader(defaults.timezone));
         }
         let dates = file_dates.as_ref().unwrap_or(&plain_dates);
         match read_record(fields, dates, rows.has_decimal_comma(), defaults.account) {
@@ -109,13 +109,16 @@ fn times_in(fields: &Dimensions) -> impl Iterator<Item = &str> {
     ["start", "end"].into_iter().filter_map(|name| fields.get(name)).map(String::as_str)
 }
 
-fn order_clues(rows: &Rows) -> Result<OrderClues, ImportError> {
-    let mut clues = OrderClues::default();
-    rows.each(|_, fields| {
+/// Looks at no more rows than a batch with some repeats can have. A later date in the other order is then no date.
+fn order_clues(rows: &Rows, limits: Limits) -> OrderClues {
+    let (mut clues, mut rows_left) = (OrderClues::default(), limits.records.saturating_mul(2));
+    // A fault in the file is reported when the records are read.
+    let _ = rows.each(|_, fields| {
         times_in(&fields).for_each(|time| clues.add(time));
+        rows_left = rows_left.checked_sub(1).ok_or_else(|| ImportError::File("too many rows".to_owned()))?;
         Ok(())
-    })?;
-    Ok(clues)
+    });
+    clues
 }
 
 fn read_record(

@@ -5,7 +5,7 @@ use serde_json::Value;
 use serde_json::value::RawValue;
 
 use super::{ImportError, RowProblem};
-use crate::input::json::{each_item, is_list};
+use crate::input::json::{describe_error, each_item, is_list};
 use crate::input::sheet::Table;
 use crate::input::{Checked, Invalid};
 use crate::metering::{Dimensions, LABEL_PREFIX};
@@ -49,7 +49,9 @@ impl<'a> Rows<'a> {
             Self::Json(text) => {
                 let mut row = 0;
                 serde_json::Deserializer::from_str(text).into_iter::<&RawValue>().try_for_each(|document| {
-                    let document = document.map_err(|error| ImportError::File(format!("malformed JSON: {error}")))?;
+                    let document = document.map_err(|error| {
+                        ImportError::File(format!("malformed JSON: {}", describe_error(text, &error)))
+                    })?;
                     each_item(enveloped_list(document).unwrap_or(document), |item| {
                         row += 1;
                         take(

@@ -59,6 +59,7 @@ fn what_is_wrong_or_ambiguous_is_refused_with_its_place() {
         let error = read(PLAIN.replace(old, new).as_bytes()).unwrap_err();
         assert!(error.starts_with(expected), "{error}");
     }
+    assert_eq!(read(b"[\n{\"id\": 1},\n]").unwrap_err(), "malformed JSON: trailing comma at line 3 column 1");
     let zoneless = read_usage(PLAIN.replace('Z', "").as_bytes(), Defaults::default()).unwrap_err();
     assert!(zoneless.to_string().starts_with("row 2, column start: has no UTC offset"), "{zoneless}");
 }
