@@ -50,6 +50,36 @@ async fn one_tasks_trouble_stops_no_others_sweep() {
     assert!(folder("damaged").join("2.mp4").exists() && !folder("sound").join("2.mp4").exists());
 }
 
+#[test]
+fn a_failed_upload_is_logged_with_its_task_and_the_next_task_is_still_tried() {
+    let endpoint = format!("http://127.0.0.1:{}", free_port());
+    let mut service = Service::start_in(&bucket_at(&endpoint), &[]);
+    let file = |service: &Service, id: &str| service.path(&format!("data/files/recordings/{id}/1.m3u8"));
+    for id in ["first", "second"] {
+        service.create(task(id, json!({"start_at": "2999-01-01T00:00:00Z"})));
+    }
+    service.process.kill();
+    for id in ["first", "second"] {
+        std::fs::create_dir_all(file(&service, id).parent().unwrap()).unwrap();
+        std::fs::write(file(&service, id), "#EXTM3U").unwrap();
+    }
+    service.restart();
+    let line = wait_for("the log", || service.log().lines().find(|line| line.contains("1.m3u8")).map(str::to_owned));
+    for id in ["first", "second"] {
+        assert!(line.contains(&format!("task {id} of account default")) && file(&service, id).exists(), "{line}");
+    }
+}
+
+fn bucket_at(endpoint: &str) -> [(&str, &str); 5] {
+    [
+        ("RELAYMETER_FILES_BUCKET", "s3://media/relay"),
+        ("AWS_ENDPOINT", endpoint),
+        ("AWS_ALLOW_HTTP", "true"),
+        ("AWS_ACCESS_KEY_ID", "key"),
+        ("AWS_SECRET_ACCESS_KEY", "secret"),
+    ]
+}
+
 /// An S3 server with the bucket `media`, and its URL.
 fn seaweedfs(dir: &std::path::Path) -> (Process, String) {
     let keys = json!({"identities": [{"name": "test", "credentials": [{"accessKey": "key", "secretKey": "secret"}], "actions": ["Admin", "Read", "Write", "List"]}]});
@@ -89,13 +119,7 @@ fn a_recording_is_served_by_any_node_through_s3() {
     }
     let (dir, postgres) = (tempfile::tempdir().unwrap(), Postgres::start());
     let (_server, endpoint) = seaweedfs(dir.path());
-    let variables = [
-        ("RELAYMETER_FILES_BUCKET", "s3://media/relay"),
-        ("AWS_ENDPOINT", &endpoint),
-        ("AWS_ALLOW_HTTP", "true"),
-        ("AWS_ACCESS_KEY_ID", "key"),
-        ("AWS_SECRET_ACCESS_KEY", "secret"),
-    ];
+    let variables = bucket_at(&endpoint);
     let [recorder, other] = ["here", "there"].map(|name| {
         Service::start_in(&variables, &["--database-url", &postgres.url, "--node-id", name, "--region", name])
     });
