@@ -163,7 +163,17 @@ async fn export_days(
     let (first, last): (NaiveDate, NaiveDate) = days(&text, query.to.as_deref(), MAX_DAYS)?;
     let accounts = match caller.scope(query.account)? {
         Some(account) => vec![account],
-        None => app.node.accounts().list().await?.into_iter().map(|account| account.id).collect(),
+        None => {
+            let (accounts, unreadable) = app.node.accounts().list_with_unreadable().await?;
+            for account in unreadable {
+                if query.only_final == Some(true) {
+                    let problem = format!("account {:?} cannot be read; export the others one by one", account.id);
+                    return Err(Error::Conflict(problem).into());
+                }
+                tracing::warn!(account = account.id, "the account cannot be read, and is left out of an export");
+            }
+            accounts.into_iter().map(|account| account.id).collect()
+        }
     };
     let mut bills = Vec::new();
     for account in accounts {

@@ -240,6 +240,8 @@ async fn one_accounts_trouble_stops_no_others_close_or_export() {
     assert!(error.contains(&format!("exporting account blocked: cannot write {}", path.display())), "{error}");
     assert!(error.contains("closing account damaged: "), "{error}");
     assert!(exports.join("default/2027-01-07.csv").exists());
+    let whole = sim.send("GET", "/v1/exports/2027-01-07?final=true", Value::Null).await;
+    assert!(whole.status == 409 && whole.text().contains("damaged"), "{}", whole.text());
     std::fs::remove_file(exports.join("blocked")).unwrap();
     assert!(!sim.node.books().keep().await.unwrap_err().to_string().contains("blocked") && path.exists());
 }
