@@ -52,7 +52,12 @@ async fn probe_source(caller: Operator, State(app): Shared, Body(request): Body<
         .map_err(|_| Problem::new(StatusCode::TOO_MANY_REQUESTS, "8 probes are running; try again shortly"))?;
     let engine = app.engine.as_ref().ok_or_else(|| Error::Conflict("this node has no media engine".to_owned()))?;
     let scrubber = Scrubber::new(source.secrets());
-    Ok(Json(engine.probe(source, access).await.map_err(|fault| Invalid::new("source", scrubber.scrub(&fault.reason)))?))
+    Ok(Json(
+        engine
+            .try_source(source, access)
+            .await
+            .map_err(|fault| Invalid::new("source", scrubber.scrub(&fault.to_string())))?,
+    ))
 }
 
 #[derive(Deserialize, ToSchema)]

@@ -46,8 +46,7 @@ pub struct Capacity {
 
 impl Capacity {
     pub fn of_process(wanted: u32) -> Self {
-        static MEMORY: LazyLock<u64> = LazyLock::new(memory_limit);
-        Self::within(wanted, Descriptors::of_process().tasks, *MEMORY)
+        Self::within(wanted, Descriptors::of_process().tasks, memory_bytes())
     }
 
     fn within(wanted: u32, descriptors: u64, memory_bytes: u64) -> Self {
@@ -63,6 +62,11 @@ impl Capacity {
         }
         capacity
     }
+}
+
+pub fn memory_bytes() -> u64 {
+    static MEMORY: LazyLock<u64> = LazyLock::new(memory_limit);
+    *MEMORY
 }
 
 /// The least of the machine's memory, the limits of the process's control groups, and what its own limits leave it.

@@ -6,9 +6,10 @@ use std::time::Duration;
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::frame::{Codec, Formats, Frame, Track};
-use super::source::{Feed, FeedEvent};
-use super::{Fault, within};
+use super::fault::Fault;
+use super::feed::{Feed, FeedEvent};
+use super::frames::{Formats, Frame, Track};
+use super::work::within;
 use crate::stream::status::Health;
 
 const WINDOW_MS: i64 = 2000;
@@ -45,29 +46,27 @@ struct Window {
 impl Monitor {
     /// A new run may have other tracks.
     pub fn begin(&mut self, formats: &Formats, converted_audio: Option<String>) {
-        for track in Track::BOTH.into_iter().filter(|track| formats[*track].is_none()) {
-            self.formats[track] = None;
-        }
+        self.formats.retain(|track| formats.has(track));
         (self.converted_audio, self.last_keyframe_ms, self.window) = (converted_audio, None, None);
     }
 
     pub fn observe(&mut self, frame: &Frame) {
-        let known = &mut self.formats[frame.track()];
-        if known.as_ref().is_none_or(|known| !Arc::ptr_eq(known, &frame.format)) {
-            self.format_changed |= known.replace(frame.format.clone()).is_some_and(|old| !old.same_as(&frame.format));
+        if self.formats.get(frame.track()).is_none_or(|known| !Arc::ptr_eq(known, &frame.format)) {
+            let old = self.formats.set(frame.track(), frame.format.clone());
+            self.format_changed |= old.is_some_and(|old| !old.same_as(&frame.format));
         }
-        let is_picture = frame.track() == Track::Video;
+        let is_picture = frame.track() == Track::VIDEO;
         if is_picture && let Some(gap) = self.last_keyframe_ms.map(|last| frame.dts_ms - last) {
             let overdue = gap > self.keyframe_gap_ms.unwrap_or(0).max(LONGEST_KEYFRAME_GAP_MS);
             self.keyframe_gap_ms = if frame.keyframe || overdue { Some(gap) } else { self.keyframe_gap_ms };
         }
-        if frame.keyframe {
+        if frame.starts_group() {
             self.last_keyframe_ms = Some(frame.dts_ms);
         }
         let fresh = || Window { start_ms: frame.dts_ms, bytes: 0, pictures: 0 };
         let window = self.window.get_or_insert_with(fresh);
         let length_ms = frame.dts_ms - window.start_ms;
-        if length_ms >= WINDOW_MS && (is_picture || self.formats.video.is_none()) {
+        if length_ms >= WINDOW_MS && (is_picture || self.formats.video().is_none()) {
             self.bitrate_kbps = (window.bytes as i64 * 8 / length_ms) as u32;
             self.frame_rate =
                 is_picture.then(|| (f64::from(window.pictures) * 100_000.0 / length_ms as f64).round() / 100.0);
@@ -78,7 +77,7 @@ impl Monitor {
     }
 
     pub fn health(&self) -> Health {
-        let (video, audio) = (self.formats.video.as_deref(), self.formats.audio.as_deref());
+        let (video, audio) = (self.formats.video(), self.formats.audio());
         Health {
             video_codec: video.map(|format| format.name()),
             width: video.and_then(|format| format.number("width")),
@@ -94,19 +93,21 @@ impl Monitor {
     }
 
     pub fn warnings(&self) -> Vec<String> {
-        let codec = self.formats.video.as_ref().map(|format| format.codec);
+        let video = self.formats.video();
+        let about_video = match video.map(|format| format.codec.filter(|codec| !codec.containers.is_empty())) {
+            None => Some("the source has no video"),
+            Some(None) => Some("the video is not H.264 or H.265, so only targets that transcode can use it"),
+            Some(Some(codec)) => codec.warning,
+        };
         let warnings = [
-            (
-                self.keyframe_gap_ms > Some(LONGEST_KEYFRAME_GAP_MS),
-                "keyframes are over 4 s apart; most platforms ask for 2 s",
-            ),
-            (codec == Some(Codec::H265), "the video is H.265, which some platforms refuse"),
-            (codec == Some(Codec::Other), "the video is not H.264 or H.265, so only targets that transcode can use it"),
-            (codec.is_none(), "the source has no video"),
-            (self.formats.audio.is_none(), "the source has no audio"),
-            (self.format_changed, "the format changed mid-stream; some platforms end the broadcast when it does"),
+            (self.keyframe_gap_ms > Some(LONGEST_KEYFRAME_GAP_MS))
+                .then_some("keyframes are over 4 s apart; most platforms ask for 2 s"),
+            about_video,
+            self.formats.audio().is_none().then_some("the source has no audio"),
+            self.format_changed
+                .then_some("the format changed mid-stream; some platforms end the broadcast when it does"),
         ];
-        warnings.into_iter().filter(|(applies, _)| *applies).map(|(_, text)| text.to_owned()).collect()
+        warnings.into_iter().flatten().map(str::to_owned).collect()
     }
 }
 
@@ -116,7 +117,7 @@ pub async fn probe(mut feed: Feed) -> Result<Probe, Fault> {
     let listen = async {
         loop {
             match feed.next().await {
-                FeedEvent::Begin(run) => monitor.begin(&run.formats(), run.converted_audio),
+                FeedEvent::Begin(start) => monitor.begin(&start.formats(), start.converted_audio),
                 FeedEvent::Frame(frame) => {
                     monitor.observe(&frame);
                     let seen_ms = frame.dts_ms - *first_ms.get_or_insert(frame.dts_ms);
@@ -125,7 +126,7 @@ pub async fn probe(mut feed: Feed) -> Result<Probe, Fault> {
                     }
                 }
                 FeedEvent::End(result) => return result,
-                _ => {}
+                FeedEvent::Item { .. } | FeedEvent::Skipped { .. } => {}
             }
         }
     };

@@ -26,6 +26,13 @@ const MAX_UNSENT_BYTES: u32 = 128 * 1024;
 pub trait Socket: AsyncRead + AsyncWrite + Send + Unpin {}
 impl<S: AsyncRead + AsyncWrite + Send + Unpin> Socket for S {}
 
+#[derive(Debug, thiserror::Error)]
+#[error("{text}")]
+pub(crate) struct ConnectError {
+    text: String,
+    source: Option<std::io::Error>,
+}
+
 #[derive(Clone)]
 pub struct Networks {
     public: Network,
@@ -104,17 +111,24 @@ impl Network {
 
     /// The name is looked up again on every call.
     pub async fn connect(&self, host: &str, port: u16, tls: bool) -> Result<Box<dyn Socket>, String> {
-        let addresses = self.reach.resolve(host, port).await?;
+        self.open(host, port, tls).await.map_err(|error| error.text)
+    }
+
+    /// As [`Network::connect`], keeping the system's error.
+    pub(crate) async fn open(&self, host: &str, port: u16, tls: bool) -> Result<Box<dyn Socket>, ConnectError> {
+        let plain = |text| ConnectError { text, source: None };
+        let addresses = self.reach.resolve(host, port).await.map_err(plain)?;
         let deadline_each = CONNECT_DEADLINE / addresses.len().min(3) as u32;
-        let mut cause = String::new();
+        let mut source = None;
         for address in addresses {
             match timeout(deadline_each, TcpStream::connect(address)).await {
-                Ok(Ok(socket)) => return self.secure(tuned(socket), host, tls).await,
-                Ok(Err(error)) => cause = error.to_string(),
-                Err(_) => cause = "no answer".to_owned(),
+                Ok(Ok(socket)) => return self.secure(tuned(socket), host, tls).await.map_err(plain),
+                Ok(Err(error)) => source = Some(error),
+                Err(_) => source = None,
             }
         }
-        Err(format!("cannot connect to {host}:{port}: {cause}"))
+        let cause = source.as_ref().map_or("no answer".to_owned(), ToString::to_string);
+        Err(ConnectError { text: format!("cannot connect to {host}:{port}: {cause}"), source })
     }
 
     async fn secure(&self, socket: TcpStream, host: &str, tls: bool) -> Result<Box<dyn Socket>, String> {

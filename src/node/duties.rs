@@ -92,7 +92,7 @@ impl Node {
             let mut changes = node.ingest.changes();
             loop {
                 if timeout(SECOND, changes.changed()).await.is_ok() {
-                    node.boot().tell_of_publishers();
+                    node.publishers().tell_owners();
                     node.changes.notify();
                 }
                 node.progress.note(INGEST, DutyState::Ok);

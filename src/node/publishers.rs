@@ -98,6 +98,11 @@ impl Publishers<'_> {
         Ok(())
     }
 
+    /// For when an encoder has come, gone or ended a silence.
+    pub(crate) fn tell_owners(&self) {
+        self.boot.tell_of_publishers();
+    }
+
     /// Whether an encoder is sending to this node with this key.
     pub(crate) fn is_connected(&self, key: &Secret) -> bool {
         self.ingest.publishing_since(key, crate::media::REPLACEABLE_AFTER).is_some()

@@ -1,6 +1,6 @@
 //! The part of a task that media carries out.
 
-use super::{Recording, Snapshots, Source, Target, Transcode};
+use super::{Recording, RecordingFormat, Snapshots, Source, Target, Transcode};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Job {
@@ -11,6 +11,20 @@ pub struct Job {
     pub silent_audio: bool,
     /// How often an output that is down is tried while another is live.
     pub retry_interval_ms: i64,
+}
+
+/// Work that a job is doing, besides relaying.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Use {
+    /// A playlist item is played from the node's own copy.
+    LocalCopy,
+    Recording(RecordingFormat),
+    /// Only while an output that takes it is connected. Audio alone has no size.
+    Rendition {
+        number: u64,
+        settings: Transcode,
+        size: (u32, u32),
+    },
 }
 
 /// The distinct renditions that the enabled targets ask for.

@@ -1,6 +1,7 @@
 //! What to relay, where to, and how it is going: the words that tasks and media share. Pure: no I/O and no clock.
 
 mod address;
+pub(crate) mod codec;
 mod count;
 mod job;
 mod recording;
@@ -9,11 +10,18 @@ pub mod status;
 mod target;
 mod transcode;
 
+pub(crate) use address::Role;
 pub use address::{Address, Scheme, UrlParts};
 pub(crate) use count::{count_or_word, count_or_word_schema};
-pub(crate) use job::{Job, renditions};
+pub(crate) use job::{Job, Use, renditions};
 pub use recording::{Recording, RecordingFormat, Snapshots};
 pub use source::{ImageSource, IngestSource, LiveSource, Playlist, PlaylistEdits, Plays, RtspTransport, Source};
 pub(crate) use target::enabled_by_default;
 pub use target::{H265Signal, Target};
 pub use transcode::{Fit, Preset, Transcode, TranscodeCodec, Watermark};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Kind {
+    Video,
+    Audio,
+}

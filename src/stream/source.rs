@@ -130,6 +130,11 @@ impl Source {
         }
     }
 
+    /// Whether it starts from its beginning whenever it is opened.
+    pub(crate) fn is_clip(&self) -> bool {
+        matches!(self, Self::Playlist(_) | Self::Image(_))
+    }
+
     pub fn ingest_key(&self) -> Option<&Secret> {
         if let Self::Ingest(ingest) = self { Some(&ingest.key) } else { None }
     }

@@ -22,7 +22,18 @@ pub struct MediaStatus {
 impl MediaStatus {
     pub fn is_degraded(&self) -> bool {
         let mut outputs = self.targets.values().chain(self.recorders.values());
-        outputs.any(|output| matches!(output.state, OutputState::Retrying | OutputState::Failed))
+        outputs.any(|output| output.state.is_down())
+    }
+
+    /// The task has failed, so no output will be tried again. One that was live is not to blame for that.
+    pub(crate) fn fail(&mut self) {
+        for output in self.targets.values_mut().chain(self.recorders.values_mut()) {
+            if output.state == OutputState::Live {
+                output.last_error = None;
+            } else if output.last_error.is_some() {
+                output.state = OutputState::Failed;
+            }
+        }
     }
 
     /// What is still true once every connection has closed.
@@ -59,6 +70,12 @@ named_enum! {
         Retrying = "retrying",
         Failed = "failed",
         Disabled = "disabled",
+    }
+}
+
+impl OutputState {
+    pub(crate) fn is_down(self) -> bool {
+        matches!(self, Self::Retrying | Self::Failed)
     }
 }
 

@@ -94,11 +94,17 @@ impl TaskSpec {
         }
     }
 
-    /// The share of a node's capacity that the task takes. A passthrough relay is 1.
+    /// The share of a node's capacity that the task takes. A passthrough relay to one output is 1.
     pub fn load(&self) -> u32 {
         let renditions = self.renditions();
         let decodes_video = renditions.iter().any(|rendition| !rendition.is_audio_only());
-        1 + u32::from(decodes_video) * DECODING_LOAD + renditions.iter().map(|rendition| rendition.load()).sum::<u32>()
+        let outputs =
+            self.enabled_targets().count() + self.recording.as_ref().map_or(0, |recording| recording.formats.len());
+        // A further output costs about half of what a source and its first output do.
+        let relaying = 1 + outputs as u32 / 2;
+        relaying
+            + u32::from(decodes_video) * DECODING_LOAD
+            + renditions.iter().map(|rendition| rendition.load()).sum::<u32>()
     }
 
     /// Every address that the task may open, each with its field name.

@@ -7,12 +7,12 @@ use std::sync::Arc;
 use gst::prelude::*;
 use parking_lot::Mutex;
 
-use super::{BIAS_MS, buffer_of, bytes_of, describe, signed_ms};
-use crate::media::Fault;
-use crate::media::frame::{Format, Frame, Track};
+use super::{BIAS_MS, buffer_of, bytes_of, describe, quiet_bus, signed_ms};
+use crate::media::fault::Fault;
+use crate::media::frames::{Format, Frame, Kind};
 
 pub struct Chain {
-    pipeline: gst::Pipeline,
+    bin: gst::Bin,
     input: gst::Pad,
     output: gst::Pad,
     input_caps: Option<gst::Caps>,
@@ -41,7 +41,8 @@ impl Piece {
         let ms = |time: gst::ClockTime| signed_ms(time.into_positive() - self.segment_start) - BIAS_MS;
         let pts_ms = self.buffer.pts().map_or(0, ms);
         let dts_ms = self.buffer.dts().map_or(pts_ms, ms);
-        let keyframe = self.format.track == Track::Video && !self.buffer.flags().contains(gst::BufferFlags::DELTA_UNIT);
+        let keyframe =
+            self.format.track.kind == Kind::Video && !self.buffer.flags().contains(gst::BufferFlags::DELTA_UNIT);
         Frame { dts_ms, cts_ms: (pts_ms - dts_ms) as i32, keyframe, data: bytes_of(self.buffer), format: self.format }
     }
 }
@@ -49,10 +50,11 @@ impl Piece {
 impl Chain {
     pub fn new(elements: Vec<gst::Element>) -> Result<Self, Fault> {
         let collected = Arc::new(Mutex::new(Collected::default()));
-        let pipeline = gst::Pipeline::new();
+        let (bin, bus) = (gst::Bin::new(), quiet_bus());
+        bin.set_bus(Some(&bus));
         let input = gst::Pad::builder(gst::PadDirection::Src).build();
-        let chain = Self { pipeline, input, output: collecting_pad(&collected), input_caps: None, collected };
-        chain.pipeline.add_many(&elements)?;
+        let chain = Self { bin, input, output: collecting_pad(&collected), input_caps: None, collected };
+        chain.bin.add_many(&elements)?;
         gst::Element::link_many(&elements)?;
         let pad = |element: Option<&gst::Element>, name| {
             element.and_then(|element| element.static_pad(name)).ok_or("no such pad")
@@ -61,14 +63,14 @@ impl Chain {
         pad(elements.last(), "src")?.link(&chain.output)?;
 
         let collected = chain.collected.clone();
-        chain.pipeline.bus().ok_or("no bus")?.set_sync_handler(move |_, message| {
+        bus.set_sync_handler(move |_, message| {
             if let gst::MessageView::Error(error) = message.view() {
                 collected.lock().error.get_or_insert(describe(error));
             }
             gst::BusSyncReply::Drop
         });
         chain.output.set_active(true)?;
-        chain.pipeline.set_state(gst::State::Playing).map_err(|error| chain.fault(error))?;
+        chain.bin.set_state(gst::State::Playing).map_err(|error| chain.fault(error))?;
         chain.input.set_active(true)?;
         chain.input.push_event(gst::event::StreamStart::new("chain"));
         Ok(chain)
@@ -150,7 +152,7 @@ fn collecting_pad(collected: &Arc<Mutex<Collected>>) -> gst::Pad {
 impl Drop for Chain {
     fn drop(&mut self) {
         // With no streaming thread to join, this cannot block.
-        let _ = self.pipeline.set_state(gst::State::Null);
+        let _ = self.bin.set_state(gst::State::Null);
         let _ = (self.input.set_active(false), self.output.set_active(false));
     }
 }

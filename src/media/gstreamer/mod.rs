@@ -2,9 +2,8 @@
 //! with streaming threads of its own. Elements are always made in code; users' text is only ever a property value.
 
 mod chain;
-mod endpoints;
 mod pipe;
-mod requirements;
+mod required;
 
 use std::sync::Arc;
 
@@ -12,18 +11,18 @@ use bytes::Bytes;
 use gst::prelude::*;
 
 pub use chain::{Chain, Piece};
-pub use endpoints::{rtsp_element, srt_element, srt_fault};
 pub use pipe::Pipe;
-pub use requirements::{MissingElement, missing_elements, start};
+pub use required::{CORE, Required, describe_missing};
 
-use super::Fault;
-use super::frame::{Codec, Format, Frame, Track};
+use super::fault::Fault;
+use super::frames::{Format, Frame, Kind, codec_of, stored_caps};
+use crate::stream::codec::Codec;
 
 /// GStreamer's times are unsigned and ours are not, so a [`Chain`] works this far from zero.
 const BIAS_MS: i64 = 3_600_000;
 
 pub fn element(name: &str) -> Result<gst::Element, Fault> {
-    gst::ElementFactory::make(name).build().map_err(|_| Fault::fatal(requirements::describe_missing(name)))
+    gst::ElementFactory::make(name).build().map_err(|_| Fault::fatal(describe_missing(name)))
 }
 
 /// An element with settings of our own. One that this version of the element lacks is skipped.
@@ -55,25 +54,21 @@ pub fn best_element(kind: gst::ElementFactoryType, caps: &gst::Caps) -> Option<g
     suitable.iter().find_map(|factory| factory.create().build().ok())
 }
 
-/// The parser of H.264, H.265 or AAC, and the form in which FLV and MP4 store that codec.
-pub fn parser_and_stored_form(caps: &gst::StructureRef) -> Option<(&'static str, gst::Caps)> {
-    let video =
-        |format: &str| gst::Caps::builder(caps.name()).field("stream-format", format).field("alignment", "au").build();
-    let is_aac =
-        caps.get::<i32>("mpegversion").is_ok_and(|version| version > 1) && caps.get("stream-format") != Ok("loas");
-    match caps.name().as_str() {
-        "video/x-h264" => Some(("h264parse", video("avc"))),
-        "video/x-h265" => Some(("h265parse", video("hvc1"))),
-        "audio/mpeg" if is_aac => {
-            Some(("aacparse", gst::Caps::builder("audio/mpeg").field("stream-format", "raw").build()))
-        }
-        _ => None,
+/// A parser and a filter that give the stored form. Empty for a codec that we only decode.
+pub fn parser_for(codec: Option<&Codec>) -> Result<Vec<gst::Element>, Fault> {
+    match codec.and_then(|codec| Some((codec.parser?, stored_caps(codec)))) {
+        Some((parser, form)) => Ok(vec![element(parser)?, caps_filter(form)?]),
+        None => Ok(Vec::new()),
     }
 }
 
-/// A parser and a filter that give the stored form. Empty for other codecs.
-pub fn parser_for(caps: &gst::StructureRef) -> Result<Vec<gst::Element>, Fault> {
-    parser_and_stored_form(caps).map_or(Ok(Vec::new()), |(parser, form)| Ok(vec![element(parser)?, caps_filter(form)?]))
+pub fn parser_for_caps(caps: &gst::Caps) -> Result<Vec<gst::Element>, Fault> {
+    parser_for(codec_of(caps))
+}
+
+/// A bus that only calls its handler. An ordinary one takes two file descriptors.
+fn quiet_bus() -> gst::Bus {
+    gst::glib::Object::builder().property("enable-async", false).build()
 }
 
 /// A decoder for these caps, behind a parser if there is one.
@@ -81,11 +76,10 @@ pub fn decoder_for(format: &Format) -> Result<Vec<gst::Element>, Fault> {
     if format.name() == "raw" {
         return Ok(Vec::new());
     }
-    let unparsed = format.codec == Codec::Other;
-    let parser = best_element(gst::ElementFactoryType::PARSER, &format.caps).filter(|_| unparsed);
+    let parser = if format.is_parsed() { None } else { best_element(gst::ElementFactoryType::PARSER, &format.caps) };
     // The layer of MPEG-1 audio shows only once it is parsed, and this decoder takes all three.
     let any_layer =
-        (format.number("mpegversion") == Some(1) && format.track == Track::Audio).then_some("mpg123audiodec");
+        (format.number("mpegversion") == Some(1) && format.track.kind == Kind::Audio).then_some("mpg123audiodec");
     let decoder = any_layer.and_then(|name| element(name).ok());
     let decoder = decoder.or_else(|| best_element(gst::ElementFactoryType::DECODER, &format.caps));
     let decoder =
@@ -100,7 +94,7 @@ pub fn buffer_of(frame: &Frame, shift_ms: i64) -> gst::Buffer {
     let fields = buffer.make_mut();
     fields.set_dts(time(frame.dts_ms));
     fields.set_pts(time(frame.pts_ms()));
-    if frame.track() == Track::Video && !frame.keyframe {
+    if frame.is_video() && !frame.keyframe {
         fields.set_flags(gst::BufferFlags::DELTA_UNIT);
     }
     buffer

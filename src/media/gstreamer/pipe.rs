@@ -6,8 +6,9 @@ use gst::prelude::*;
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
-use super::describe;
-use crate::media::{Fault, blocking};
+use super::{describe, quiet_bus};
+use crate::media::fault::Fault;
+use crate::media::work::blocking;
 
 type Outcome = Option<Result<(), Fault>>;
 
@@ -23,7 +24,9 @@ impl Pipe {
         let pipe =
             Self { pipeline: gst::Pipeline::new(), outcome: watch::Sender::new(None), torn_down: Arc::default() };
         let end = pipe.ender();
-        pipe.pipeline.bus().ok_or("no bus")?.set_sync_handler(move |_, message| {
+        let bus = quiet_bus();
+        pipe.pipeline.set_bus(Some(&bus));
+        bus.set_sync_handler(move |_, message| {
             match message.view() {
                 gst::MessageView::Error(error) => end(Err(Fault::new(describe(error)))),
                 gst::MessageView::Eos(_) => end(Ok(())),

@@ -1,12 +1,6 @@
-//! Where frames go. Every output is one function that drains a [`Link`] until it is closed or something fails.
+//! What outputs are built from. Every output is one function that drains a [`Link`] until it is closed or fails.
 
-mod hls;
 mod mux;
-mod record;
-mod rtmp;
-mod rtsp;
-pub mod snapshot;
-mod transport_stream;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -16,47 +10,49 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
-use super::fanout::Queue;
-use super::frame::{Codec, Format, Formats};
-use super::{Context, Fault};
-use crate::stream::{RecordingFormat, Scheme, Target};
+pub use mux::{Frames, Muxer, byte_sink, ts_muxer};
+
+use super::fault::Fault;
+use super::hub::Subscription;
+use crate::stream::codec::Container;
 
 /// An output that takes nothing for this long has failed.
 pub const STALL_DEADLINE: Duration = Duration::from_secs(10);
 
-#[derive(Clone, PartialEq)]
-pub enum Destination {
-    Target(Box<Target>),
-    Recording { format: RecordingFormat, segment_seconds: u32 },
-}
-
 /// One connection's side of the relay.
 pub struct Link {
-    pub queue: Arc<Queue>,
-    /// As they were when the link was made. Frames say when they change.
-    pub formats: Formats,
-    /// The output's own times count from here.
-    pub origin_ms: i64,
+    pub stream: Subscription,
     pub progress: Arc<Progress>,
     /// Asks a target to hang up without sending what is queued. A recording always writes it all.
     pub stop: CancellationToken,
+}
+
+impl Link {
+    /// Runs `send`, unless the container cannot carry the stream, until it ends or the link is stopped.
+    pub async fn send_in(
+        &self,
+        container: Container,
+        send: impl Future<Output = Result<(), Fault>>,
+    ) -> Result<(), Fault> {
+        self.check_codecs(container)?;
+        self.stop.run_until_cancelled(send).await.unwrap_or(Ok(()))
+    }
+
+    pub fn check_codecs(&self, container: Container) -> Result<(), Fault> {
+        self.stream.formats.values().try_for_each(|format| format.codec_in(container).map(drop))
+    }
 }
 
 #[derive(Default)]
 pub struct Progress {
     unreported_bytes: AtomicU64,
     last_delivery: Mutex<Option<Instant>>,
-    on_news: Option<Box<dyn Fn(News) + Send + Sync>>,
-}
-
-pub enum News {
-    FirstDelivery,
-    FileFinished(String),
+    on_first_delivery: Option<Box<dyn Fn() + Send + Sync>>,
 }
 
 impl Progress {
-    pub fn new(on_news: impl Fn(News) + Send + Sync + 'static) -> Self {
-        Self { on_news: Some(Box::new(on_news)), ..Self::default() }
+    pub fn new(on_first_delivery: impl Fn() + Send + Sync + 'static) -> Self {
+        Self { on_first_delivery: Some(Box::new(on_first_delivery)), ..Self::default() }
     }
 
     pub fn add_bytes(&self, count: usize) {
@@ -69,52 +65,13 @@ impl Progress {
 
     /// Media, and not just a greeting, has gone out.
     pub fn delivered(&self) {
-        if self.last_delivery.lock().replace(Instant::now()).is_none() {
-            self.tell(News::FirstDelivery);
+        let is_first = self.last_delivery.lock().replace(Instant::now()).is_none();
+        if is_first && let Some(tell) = &self.on_first_delivery {
+            tell();
         }
     }
 
     pub fn last_delivery(&self) -> Option<Instant> {
         *self.last_delivery.lock()
-    }
-
-    fn tell(&self, news: News) {
-        self.on_news.iter().zip([news]).for_each(|(listener, news)| listener(news));
-    }
-}
-
-pub async fn run(destination: Destination, link: Link, task: &str, context: &Context) -> Result<(), Fault> {
-    [&link.formats.video, &link.formats.audio].into_iter().flatten().try_for_each(|format| check_codec(format))?;
-    let target = match destination {
-        Destination::Target(target) => target,
-        Destination::Recording { format, segment_seconds } => {
-            let dir = context.engine.settings.files_dir.join("recordings").join(task);
-            return record::run(format, i64::from(segment_seconds) * 1000, &dir, &link)
-                .await
-                .map_err(|fault| fault.of("recording"));
-        }
-    };
-    let (url, network) = (target.url.parts().map_err(Fault::fatal)?, context.network());
-    let send = async {
-        match url.scheme {
-            Scheme::Srt => transport_stream::to_srt(&target, &url, &link, &network).await,
-            Scheme::Rtsp => rtsp::run(&target, &url, &link, &network).await,
-            _ => transport_stream::to_udp(&url, &link, &network).await,
-        }
-    };
-    if url.scheme.is_rtmp() {
-        rtmp::run(&target, url, &link, &network).await
-    } else {
-        link.stop.run_until_cancelled(send).await.unwrap_or(Ok(()))
-    }
-}
-
-pub fn check_codec(format: &Format) -> Result<(), Fault> {
-    match format.codec {
-        Codec::Other => Err(Fault::fatal(format!(
-            "unsupported codec {}: only H.264 and H.265 pass through; set transcode",
-            format.name()
-        ))),
-        _ => Ok(()),
     }
 }

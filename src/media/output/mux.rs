@@ -8,11 +8,13 @@ use gst::prelude::*;
 use gst_app::AppSrc;
 use tokio::sync::mpsc;
 
-use super::{Link, STALL_DEADLINE, check_codec};
-use crate::media::frame::{Codec, Formats, Frame, PerTrack, Track};
+use super::{Link, STALL_DEADLINE};
+use crate::media::fault::Fault;
+use crate::media::frames::{Formats, Frame, Tracks};
 use crate::media::gstreamer::{Pipe, app_sink, buffer_of, bytes_of, element, element_with};
 use crate::media::timing::started_at;
-use crate::media::{Fault, blocking, within};
+use crate::media::work::{blocking, within};
+use crate::stream::codec::{Codec, Container};
 
 /// A muxer waits for its slowest track, so each input must be able to hold a few seconds.
 const MAX_WAITING_BYTES: u64 = 8 << 20;
@@ -29,7 +31,7 @@ pub struct Frames<'a> {
 
 impl<'a> Frames<'a> {
     pub fn new(link: &'a Link) -> Self {
-        Self { link, formats: link.formats.clone(), ahead: VecDeque::new() }
+        Self { link, formats: link.stream.formats.clone(), ahead: VecDeque::new() }
     }
 
     /// `None` once the link is closed. Safe to cancel.
@@ -41,27 +43,27 @@ impl<'a> Frames<'a> {
     }
 
     pub fn advance(&mut self) -> Option<Frame> {
-        self.ahead.pop_front().inspect(|frame| self.formats[frame.track()] = Some(frame.format.clone()))
+        self.ahead.pop_front().inspect(|frame| _ = self.formats.set(frame.track(), frame.format.clone()))
     }
 
     /// Drops frames up to one that a new file or muxer can start with, and takes the formats from there.
     /// Returns the earliest time that will follow, or `None` if nothing does.
     pub async fn start_afresh(&mut self) -> Option<i64> {
         loop {
-            let has_video = self.formats.video.is_some();
+            let has_video = self.formats.video().is_some();
             let first = self.peek().await?;
             if first.keyframe || !has_video {
                 break;
             }
             self.advance();
         }
-        let pictures = |ahead: &VecDeque<Frame>| ahead.iter().filter(|frame| frame.track() == Track::Video).count();
+        let pictures = |ahead: &VecDeque<Frame>| ahead.iter().filter(|frame| frame.is_video()).count();
         while pictures(&self.ahead) < OPENING_PICTURES
             && self.ahead.len() < 4 * OPENING_PICTURES
             && self.read_more().await
         {}
         for frame in self.ahead.iter().rev() {
-            self.formats[frame.track()] = Some(frame.format.clone());
+            self.formats.set(frame.track(), frame.format.clone());
         }
         self.ahead.iter().map(|frame| frame.dts_ms.min(frame.pts_ms())).min()
     }
@@ -73,7 +75,7 @@ impl<'a> Frames<'a> {
 
     async fn read_more(&mut self) -> bool {
         let mut batch = Vec::new();
-        let open = self.link.queue.take(&mut batch).await;
+        let open = self.link.stream.queue.take(&mut batch).await;
         self.ahead.extend(batch);
         open
     }
@@ -81,7 +83,7 @@ impl<'a> Frames<'a> {
 
 pub struct Muxer {
     pub pipe: Pipe,
-    inputs: PerTrack<Option<(AppSrc, Codec)>>,
+    inputs: Tracks<(AppSrc, &'static Codec)>,
     origin_ms: i64,
     decode_lead_ms: i64,
     /// For a format that starts every track at zero, as fragmented MP4 does.
@@ -89,33 +91,33 @@ pub struct Muxer {
 }
 
 impl Muxer {
-    /// `line` starts with the element that takes the tracks. With `in_band`, each keyframe carries its headers.
+    /// `line` starts with the element that takes the tracks.
     pub async fn start(
+        container: Container,
         line: Vec<gst::Element>,
         frames: &Frames<'_>,
         origin_ms: i64,
-        in_band: bool,
     ) -> Result<Self, Fault> {
         let pipe = Pipe::new()?;
         pipe.add_line(&line)?;
-        let mut inputs = PerTrack::default();
-        for format in Track::BOTH.into_iter().filter_map(|track| frames.formats[track].clone()) {
-            check_codec(&format)?;
+        // A stream that can be joined anywhere needs the headers with each keyframe.
+        let header_interval = match container {
+            Container::MpegTs | Container::Rtp => -1,
+            Container::Flv | Container::Mp4 => 0,
+        };
+        let mut inputs = Tracks::default();
+        for (track, format) in frames.formats.iter() {
+            let codec = format.codec_in(container)?;
             let source = AppSrc::builder().caps(&format.caps).format(gst::Format::Time).max_bytes(0).build();
-            let parser = match format.codec {
-                Codec::Aac => element("aacparse")?,
-                _ => element_with(&format!("{}parse", format.name()), &[("config-interval", &-i32::from(in_band))])?,
-            };
+            let parser = element_with(codec.parser.unwrap_or("identity"), &[("config-interval", &header_interval)])?;
             pipe.add_line(&[source.clone().upcast(), parser.clone()])?;
             parser.link(&line[0])?;
-            // Left to itself, an RTSP sink sends AAC as LATM, which few servers read.
-            let input = parser.static_pad("src").and_then(|pad| pad.peer());
-            if let Some(input) = input.filter(|input| input.has_property("payloader")) {
-                let name = if format.codec == Codec::Aac { "mp4g".to_owned() } else { format.name() };
-                let name = format!("rtp{name}pay");
-                input.set_property("payloader", blocking(move || element(&name)).await?);
+            if let Some(input) = parser.static_pad("src").and_then(|pad| pad.peer())
+                && let (Container::Rtp, Some(name)) = (container, codec.rtp_payloader)
+            {
+                input.set_property("payloader", blocking(move || element(name)).await?);
             }
-            inputs[format.track] = Some((source, format.codec));
+            inputs.set(track, (source, codec));
         }
         pipe.set_state(gst::State::Playing).await?;
         let decode_lead_ms = frames.decode_lead_ms();
@@ -124,12 +126,12 @@ impl Muxer {
 
     /// Whether this muxer has an input for the frame's track and codec.
     pub fn takes(&self, frame: &Frame) -> bool {
-        self.inputs[frame.track()].as_ref().is_some_and(|(_, codec)| *codec == frame.format.codec)
+        self.inputs.get(frame.track()).is_some_and(|(_, codec)| Some(*codec) == frame.format.codec)
     }
 
     /// Waits while the muxer is behind, so that the link's queue decides what is dropped.
     pub async fn push(&self, mut frame: Frame) -> Result<(), Fault> {
-        let Some((source, _)) = &self.inputs[frame.track()] else { return Ok(()) };
+        let Some((source, _)) = self.inputs.get(frame.track()) else { return Ok(()) };
         let has_room = async {
             while source.current_level_bytes() > MAX_WAITING_BYTES || waiting_ms(source) > MAX_WAITING_MS {
                 tokio::time::sleep(Duration::from_millis(50)).await;
@@ -137,7 +139,7 @@ impl Muxer {
             Ok(())
         };
         within(STALL_DEADLINE, "the output took nothing", has_room).await?;
-        if frame.track() == Track::Video {
+        if frame.is_video() {
             frame.dts_ms -= self.decode_lead_ms;
             frame.cts_ms = (frame.cts_ms + self.decode_lead_ms as i32).max(0);
         }
@@ -154,15 +156,15 @@ impl Muxer {
         mut ends_before: impl FnMut(&Frame) -> bool,
     ) -> Result<(), Fault> {
         let push_all = async {
-            let mut unaligned = PerTrack { video: self.aligns_starts, audio: self.aligns_starts };
+            let mut started = Tracks::default();
             while frames.peek().await.is_some_and(|next| self.takes(next) && !ends_before(next))
                 && let Some(frame) = frames.advance()
             {
-                if !std::mem::take(&mut unaligned[frame.track()]) {
+                if !self.aligns_starts || started.set(frame.track(), ()).is_some() {
                     self.push(frame).await?;
                     continue;
                 }
-                let lead_ms = if frame.track() == Track::Video { self.decode_lead_ms } else { 0 };
+                let lead_ms = if frame.is_video() { self.decode_lead_ms } else { 0 };
                 for frame in started_at(self.origin_ms + lead_ms, frame) {
                     self.push(frame).await?;
                 }
@@ -174,10 +176,7 @@ impl Muxer {
             fault = self.pipe.failed() => return Err(fault),
             pushed = push_all => pushed?,
         }
-        [&self.inputs.video, &self.inputs.audio]
-            .into_iter()
-            .flatten()
-            .for_each(|(source, _)| _ = source.end_of_stream());
+        self.inputs.values().for_each(|(source, _)| _ = source.end_of_stream());
         within(STALL_DEADLINE, "the output did not finish", self.pipe.ended()).await
     }
 }

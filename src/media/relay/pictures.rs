@@ -1,61 +1,52 @@
-//! When to take snapshots, which are kept and metered, and previews, which are neither.
+//! When to take snapshots, which are kept and counted, and previews, which are neither.
 
 use std::path::PathBuf;
 
-use tokio::sync::mpsc;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::Internal;
-use crate::media::frame::Frame;
-use crate::media::output::snapshot;
-use crate::media::{Context, Fault, Report, spawn};
+use super::driver::Inputs;
+use super::machine::Input;
+use crate::media::fault::Fault;
+use crate::media::frames::Frame;
+use crate::media::recording::snapshot;
+use crate::media::work::spawn;
 use crate::stream::Snapshots;
 
 pub struct Pictures {
     dir: PathBuf,
-    internal: mpsc::UnboundedSender<Internal>,
+    inputs: Inputs,
     due_ms: Option<i64>,
     snapshot: Option<AbortOnDropHandle<()>>,
     preview: Option<AbortOnDropHandle<Result<(), Fault>>>,
-    unreported: u32,
-    fault: Option<Fault>,
 }
 
 impl Pictures {
-    pub fn new(task: &str, context: &Context, internal: mpsc::UnboundedSender<Internal>) -> Self {
-        let dir = context.engine.settings.files_dir.join("snapshots").join(task);
-        Self { dir, internal, due_ms: None, snapshot: None, preview: None, unreported: 0, fault: None }
+    pub fn new(dir: PathBuf, inputs: Inputs) -> Self {
+        Self { dir, inputs, due_ms: None, snapshot: None, preview: None }
     }
 
     /// Takes the first keyframe of each interval.
-    pub fn offer(&mut self, keyframe: &Frame, wanted: Option<&Snapshots>) {
-        let Some(interval_ms) = wanted.map(|wanted| i64::from(wanted.interval_seconds) * 1000) else {
-            return self.fault = None;
-        };
+    pub fn offer(&mut self, keyframe: &Frame, wanted: &Snapshots) {
+        let interval_ms = i64::from(wanted.interval_seconds) * 1000;
         let due_ms = self.due_ms.unwrap_or(keyframe.dts_ms).min(keyframe.dts_ms + interval_ms);
-        if keyframe.dts_ms < due_ms || self.snapshot.as_ref().is_some_and(|running| !running.is_finished()) {
+        if keyframe.dts_ms < due_ms || is_running(&self.snapshot) {
             return;
         }
         self.due_ms = Some(due_ms + ((keyframe.dts_ms - due_ms) / interval_ms + 1) * interval_ms);
-        let save =
-            snapshot::save(keyframe.clone(), self.dir.join(format!("{}.jpg", chrono::Utc::now().timestamp_millis())));
-        let internal = self.internal.clone();
-        self.snapshot = Some(spawn(async move { _ = internal.send(Internal::Snapshot(save.await)) }));
+        let path = self.dir.join(format!("{}.jpg", chrono::Utc::now().timestamp_millis()));
+        let (save, inputs) = (snapshot::save(keyframe.clone(), path), self.inputs.clone());
+        self.snapshot = Some(spawn(async move { _ = inputs.send(Input::Snapshot(save.await)) }));
     }
 
-    pub fn preview(&mut self, keyframe: Option<&Frame>) {
-        if let Some(keyframe) = keyframe.filter(|_| self.preview.as_ref().is_none_or(|running| running.is_finished())) {
-            self.preview = Some(spawn(snapshot::save(keyframe.clone(), self.dir.join("preview.jpg"))));
+    pub fn preview(&mut self, keyframe: Option<Frame>) {
+        if let Some(keyframe) = keyframe
+            && !is_running(&self.preview)
+        {
+            self.preview = Some(spawn(snapshot::save(keyframe, self.dir.join("preview.jpg"))));
         }
     }
+}
 
-    pub fn note(&mut self, outcome: Result<(), Fault>) {
-        self.unreported += u32::from(outcome.is_ok());
-        self.fault = outcome.err();
-    }
-
-    pub fn report(&mut self, report: &mut Report) {
-        report.snapshots = std::mem::take(&mut self.unreported);
-        report.status.warnings.extend(self.fault.iter().map(|fault| format!("snapshots are failing: {fault}")));
-    }
+fn is_running<T>(task: &Option<AbortOnDropHandle<T>>) -> bool {
+    task.as_ref().is_some_and(|task| !task.is_finished())
 }

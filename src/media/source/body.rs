@@ -11,12 +11,17 @@ use tokio::io::AsyncReadExt;
 use tokio::sync::mpsc;
 use url::Url;
 
-use crate::media::{Access, Context, Fault, within};
+use crate::media::budget::{Budget, Download};
+use crate::media::context::{Access, Context};
+use crate::media::fault::{Cause, Fault};
+use crate::media::work::within;
 use crate::net::Network;
 use crate::secret::Secret;
 use crate::stream::Address;
 
 pub const READ_DEADLINE: Duration = Duration::from_secs(10);
+/// Shorter than a source's usual timeout, so that the cause is known.
+const BUDGET_PATIENCE: Duration = Duration::from_secs(2);
 const FILE_READ_BYTES: usize = 64 << 10;
 /// A seek forward by less than this reads on instead of asking again.
 const NEAR_BYTES: u64 = 1 << 20;
@@ -25,6 +30,7 @@ const NEAR_BYTES: u64 = 1 << 20;
 #[derive(Clone)]
 pub struct Fetcher {
     network: Network,
+    pub budget: Budget,
     /// Sent only to the origin that it was given for.
     login: Option<(url::Origin, String, Secret)>,
 }
@@ -37,12 +43,12 @@ pub struct Body {
 }
 
 enum Supply {
-    Http(Box<Download>),
+    Http(Box<Response>),
     File(tokio::fs::File),
     Channel { chunks: mpsc::Receiver<Result<Bytes, Fault>>, _producer: Box<dyn Send + Sync> },
 }
 
-struct Download {
+struct Response {
     response: reqwest::Response,
     fetcher: Fetcher,
     /// The part of the file that this response covers, if its length is known.
@@ -52,7 +58,7 @@ struct Download {
     broken: Option<Fault>,
 }
 
-impl Download {
+impl Response {
     /// A file that is opened ahead or read in real time outlasts a server's patience, so a break is mended by
     /// asking for the rest. Safe to cancel.
     async fn read(&mut self) -> Result<Option<Bytes>, Fault> {
@@ -85,7 +91,7 @@ impl Fetcher {
         Ok(Body::new(Supply::Http(Box::new(self.download(url, range).await?))))
     }
 
-    async fn download(&self, url: &Url, range: Option<(u64, Option<u64>)>) -> Result<Download, Fault> {
+    async fn download(&self, url: &Url, range: Option<(u64, Option<u64>)>) -> Result<Response, Fault> {
         let mut request = self.network.request(Method::GET, url)?;
         if let Some((_, name, password)) = self.login.as_ref().filter(|(origin, ..)| *origin == url.origin()) {
             request = request.basic_auth(name, Some(password.expose()));
@@ -100,11 +106,11 @@ impl Fetcher {
             .map_err(|fault| fault.of(host))?;
         if !response.status().is_success() {
             let fault = Fault::new(format!("{host} answered HTTP {}", response.status()));
-            return Err(Fault { is_outage: response.status().is_server_error(), ..fault });
+            return Err(if response.status().is_server_error() { fault.with_cause(Cause::Outage) } else { fault });
         }
         let start = range.filter(|_| response.status() == StatusCode::PARTIAL_CONTENT).map_or(0, |(from, _)| from);
         let span = response.content_length().map(|length| start..start.saturating_add(length));
-        Ok(Download { response, fetcher: self.clone(), span, received: 0, broken: None })
+        Ok(Response { response, fetcher: self.clone(), span, received: 0, broken: None })
     }
 }
 
@@ -122,7 +128,7 @@ impl Body {
         let login =
             login.or_else(|| address.parts().ok()?.login()).map(|(name, password)| (url.origin(), name, password));
         let _ = (url.set_username(""), url.set_password(None));
-        Fetcher { network: context.network(), login }.get(&url, None).await
+        Fetcher { network: context.network(), budget: context.shared.downloads.clone(), login }.get(&url, None).await
     }
 
     pub async fn of_file(path: PathBuf) -> Result<Self, Fault> {
@@ -142,20 +148,20 @@ impl Body {
 
     /// Where an HTTP body came from, after redirects.
     pub fn web_origin(&self) -> Option<(Fetcher, Url)> {
-        self.download().map(|download| (download.fetcher.clone(), download.response.url().clone()))
+        self.response().map(|download| (download.fetcher.clone(), download.response.url().clone()))
     }
 
     /// Where an HTTP body ends, if the server has said.
     pub fn web_length(&self) -> Option<u64> {
-        Some(self.download()?.span.as_ref()?.end)
+        Some(self.response()?.span.as_ref()?.end)
     }
 
-    fn download(&self) -> Option<&Download> {
+    fn response(&self) -> Option<&Response> {
         if let Supply::Http(download) = &self.supply { Some(download) } else { None }
     }
 
     pub fn is_partial(&self) -> bool {
-        self.download().is_some_and(|download| download.response.status() == StatusCode::PARTIAL_CONTENT)
+        self.response().is_some_and(|download| download.response.status() == StatusCode::PARTIAL_CONTENT)
     }
 
     /// Safe to cancel.
@@ -190,15 +196,20 @@ impl Body {
         Ok(())
     }
 
-    pub async fn collect(mut self, max_bytes: usize) -> Result<Bytes, Fault> {
-        let mut all = BytesMut::new();
-        while let Some(chunk) = within(READ_DEADLINE, "no data", self.next()).await? {
-            all.extend_from_slice(&chunk);
-            if all.len() > max_bytes {
-                return Err(format!("it is larger than the limit of {} KiB", max_bytes >> 10).into());
-            }
+    pub async fn collect(mut self, max_bytes: usize, budget: &Budget) -> Result<Download, Fault> {
+        let too_large = || format!("it is larger than the limit of {} KiB", max_bytes >> 10).into();
+        let stated_bytes = self.response().and_then(|web| web.span.as_ref()).map_or(0, |span| span.end - span.start);
+        if stated_bytes > max_bytes as u64 {
+            return Err(too_large());
         }
-        Ok(all.freeze())
+        let mut all = budget.begin();
+        while let Some(chunk) = within(READ_DEADLINE, "no data", self.next()).await? {
+            if all.bytes.len() + chunk.len() > max_bytes {
+                return Err(too_large());
+            }
+            all.append(&chunk, BUDGET_PATIENCE).await?;
+        }
+        Ok(all)
     }
 
     async fn read(&mut self) -> Result<Option<Bytes>, Fault> {
@@ -215,7 +226,7 @@ impl Body {
 
 /// Follows links before it judges, so that none leads out of the folder.
 async fn media_path(Access { media_dir, media_part, .. }: &Access, relative: &str) -> Result<PathBuf, Fault> {
-    let unreadable = |error| Fault::new(format!("cannot open {media_part}{relative} in the media folder: {error}"));
+    let unreadable = |error| Fault::from(error).of(format!("cannot open {media_part}{relative} in the media folder"));
     let path = tokio::fs::canonicalize(media_dir.join(relative)).await.map_err(unreadable)?;
     let inside = path.starts_with(tokio::fs::canonicalize(media_dir).await?);
     if inside && tokio::fs::metadata(&path).await?.is_file() {
@@ -223,8 +234,4 @@ async fn media_path(Access { media_dir, media_part, .. }: &Access, relative: &st
     } else {
         Err(format!("{relative} is not a file inside the media folder").into())
     }
-}
-
-pub async fn load_file(address: &Address, max_bytes: usize, context: &Context) -> Result<Bytes, Fault> {
-    Body::open(address, None, context).await?.collect(max_bytes).await
 }

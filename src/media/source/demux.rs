@@ -1,83 +1,45 @@
-//! Containers other than FLV, and RTSP, read by GStreamer's demuxers.
+//! Frames from GStreamer's demuxers.
 
 use std::sync::Arc;
 
+use futures_util::stream::try_unfold;
 use gst::prelude::*;
 use gst_app::{AppSrc, AppSrcCallbacks, AppStreamType};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, mpsc};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use super::body::Body;
-use super::reader::Raw;
-use super::rtsp;
-use crate::media::frame::{Format, Frame, PerTrack, Track};
-use crate::media::gstreamer::{Pipe, app_sink, bytes_of, element, parser_for, signed_ms};
+use super::{Body, Container, Origin, Reader};
+use crate::media::fault::Fault;
+use crate::media::frames::{Format, Frame, Kind, Raw, Track, Tracks};
+use crate::media::gstreamer::{Pipe, app_sink, bytes_of, element, signed_ms};
 use crate::media::timing::DecodeOrder;
-use crate::media::{Fault, blocking};
-use crate::net::Network;
-use crate::stream::{LiveSource, UrlParts};
+use crate::media::work::blocking;
 
 const QUEUED_FRAMES: usize = 16;
-pub const TS_PACKET_BYTES: usize = 188;
 /// Reading through less than this is as quick as seeking, and is exact.
 const SHORTEST_SEEK_MS: i64 = 5000;
 /// Each change leaves idle elements behind, which only a new connection frees.
 const MAX_PROGRAM_CHANGES: usize = 500;
 
-#[derive(Clone, Copy, PartialEq)]
-pub enum Container {
-    MpegTs,
-    Mp4,
-    Matroska,
-    Adts,
-    Mp3,
-    Rtp,
+/// What a demuxer's pads give, and how to make frames of it.
+#[derive(Clone, Copy)]
+pub struct Packing {
+    pub times: Times,
+    /// Pictures carry only the time at which they are shown.
+    pub lacks_dts: bool,
+    /// A transport stream's tracks come anew with each program.
+    pub has_programs: bool,
+    /// The elements between a pad with these caps and our frames.
+    pub unpack: fn(&gst::Caps) -> Result<Vec<gst::Element>, Fault>,
 }
 
-impl Container {
-    /// No automatic choice is left to GStreamer, whose playlist demuxers would make requests of their own.
-    pub async fn of(body: &mut Body) -> Result<Self, Fault> {
-        let mut start = body.peek(16).await?;
-        if let [b'I', b'D', b'3', _, _, _, size @ ..] = start {
-            let tag_bytes = 10 + size.iter().take(4).fold(0, |size, byte| size << 7 | usize::from(byte & 0x7f));
-            start = body.peek(tag_bytes.min(4 << 20) + 2).await?.get(tag_bytes..).unwrap_or(&[0xff, 0xfb]);
-        }
-        match start {
-            [] => Err("it is empty".into()),
-            [_, _, _, _, kind @ ..]
-                if ["ftyp", "styp", "moov", "moof", "mdat", "free", "wide"]
-                    .iter()
-                    .any(|name| kind.starts_with(name.as_bytes())) =>
-            {
-                Ok(Self::Mp4)
-            }
-            [0x1a, 0x45, 0xdf, 0xa3, ..] => Ok(Self::Matroska),
-            [0xff, second, ..] if second & 0xf6 == 0xf0 => Ok(Self::Adts),
-            [0xff, second, ..] if second & 0xe0 == 0xe0 => Ok(Self::Mp3),
-            _ => {
-                // A live stream may be joined in the middle of a packet.
-                let start = body.peek(4 * TS_PACKET_BYTES).await?;
-                let in_step =
-                    |from: usize| (0..3).all(|packet| start.get(from + packet * TS_PACKET_BYTES) == Some(&0x47));
-                let is_ts = (0..TS_PACKET_BYTES).any(in_step);
-                is_ts
-                    .then_some(Self::MpegTs)
-                    .ok_or_else(|| "unreadable: it is not FLV, MP4, Matroska, MPEG-TS, HLS, AAC or MP3".into())
-            }
-        }
-    }
-
-    fn element(self) -> &'static str {
-        match self {
-            Self::MpegTs => "tsdemux",
-            Self::Mp4 => "qtdemux",
-            Self::Matroska => "matroskademux",
-            Self::Adts => "aacparse",
-            Self::Mp3 => "mpegaudioparse",
-            Self::Rtp => "rtspsrc",
-        }
-    }
+/// Which of GStreamer's times a frame gets.
+#[derive(Clone, Copy)]
+pub enum Times {
+    Running,
+    Stream,
+    AsStamped,
 }
 
 pub struct Demux {
@@ -86,7 +48,7 @@ pub struct Demux {
     _reading: Option<DropGuard>,
     pipe: Pipe,
     /// Whether a seek has skipped the start, so that frames bear their times within the whole file.
-    pub has_jumped: bool,
+    has_jumped: bool,
 }
 
 impl Demux {
@@ -109,7 +71,7 @@ impl Demux {
         };
         let demuxer = blocking(move || element(container.element())).await?;
         pipe.add_line(&[source, demuxer.clone()])?;
-        let mut demux = Self::with_tracks(pipe, &demuxer, container, Some(reading.drop_guard()))?;
+        let mut demux = Self::with_tracks(pipe, &demuxer, container.packing(), Some(reading.drop_guard()))?;
         if seekable && offset_ms >= SHORTEST_SEEK_MS && matches!(container, Container::Mp4 | Container::Matroska) {
             demux.has_jumped = demux.jump(&demuxer, offset_ms).await?;
         }
@@ -117,11 +79,11 @@ impl Demux {
         Ok(demux)
     }
 
-    pub async fn of_rtsp(live: &LiveSource, url: &UrlParts<'_>, network: &Network) -> Result<Self, Fault> {
-        let source = rtsp::source(live, url, network).await?;
+    /// For a source element that has a pad for each track.
+    pub fn of_element(source: &gst::Element, packing: Packing) -> Result<Self, Fault> {
         let pipe = Pipe::new()?;
-        pipe.pipeline.add(&source)?;
-        let demux = Self::with_tracks(pipe, &source, Container::Rtp, None)?;
+        pipe.pipeline.add(source)?;
+        let demux = Self::with_tracks(pipe, source, packing, None)?;
         demux.pipe.begin_playing();
         Ok(demux)
     }
@@ -141,22 +103,18 @@ impl Demux {
     fn with_tracks(
         pipe: Pipe,
         demuxer: &gst::Element,
-        container: Container,
+        packing: Packing,
         reading: Option<DropGuard>,
     ) -> Result<Self, Fault> {
         let (sender, frames) = mpsc::channel(QUEUED_FRAMES);
-        let tracks = Tracks { pipeline: pipe.pipeline.downgrade(), container, sender, linked: Mutex::default() };
+        let linker = Linker { pipeline: pipe.pipeline.downgrade(), packing, sender, linked: Mutex::default() };
         if let Some(pad) = demuxer.static_pad("src") {
-            tracks.link(
-                &pad,
-                &gst::Caps::builder("audio/mpeg")
-                    .field("mpegversion", if container == Container::Adts { 4 } else { 1 })
-                    .build(),
-            )?;
+            // A parser of bare audio has its one pad from the start.
+            linker.link(&pad, &pad.pad_template_caps())?;
         } else {
             let end = pipe.ender();
             demuxer.connect_pad_added(move |_, pad| {
-                if let Err(fault) = tracks.link(pad, &pad.current_caps().unwrap_or_else(|| pad.query_caps(None))) {
+                if let Err(fault) = linker.link(pad, &pad.current_caps().unwrap_or_else(|| pad.query_caps(None))) {
                     end(Err(fault));
                 }
             });
@@ -180,6 +138,16 @@ impl Demux {
     }
 }
 
+impl From<Demux> for Reader {
+    fn from(demux: Demux) -> Self {
+        let origin = if demux.has_jumped { Origin::AsStamped } else { Origin::Start };
+        let mut reader =
+            Self::new(try_unfold(demux, async |mut demux| Ok(demux.next().await?.map(|raw| (raw, demux)))));
+        reader.origin = origin;
+        reader
+    }
+}
+
 /// Also notifies at the end of a track that has no frames.
 fn notify_of_first_frame(pad: &gst::Pad, signal: Arc<Notify>) {
     pad.add_probe(gst::PadProbeType::DATA_DOWNSTREAM, move |_, passing| {
@@ -192,32 +160,32 @@ fn notify_of_first_frame(pad: &gst::Pad, signal: Arc<Notify>) {
 }
 
 /// Takes the first video and the first audio track that the demuxer offers, anew for each program of a transport stream.
-struct Tracks {
+struct Linker {
     pipeline: gst::glib::WeakRef<gst::Pipeline>,
-    container: Container,
+    packing: Packing,
     sender: mpsc::Sender<Raw>,
-    linked: Mutex<PerTrack<Vec<gst::glib::WeakRef<gst::Pad>>>>,
+    linked: Mutex<Tracks<Vec<gst::glib::WeakRef<gst::Pad>>>>,
 }
 
-impl Tracks {
+impl Linker {
     fn link(&self, pad: &gst::Pad, caps: &gst::Caps) -> Result<(), Fault> {
         let (Some(pipeline), Some(fields)) = (self.pipeline.upgrade(), caps.structure(0)) else { return Ok(()) };
         let track = match fields.get::<&str>("media").unwrap_or(fields.name()).split('/').next() {
-            Some("video") => Track::Video,
-            Some("audio") => Track::Audio,
+            Some("video") => Track::VIDEO,
+            Some("audio") => Track::AUDIO,
             _ => return Ok(()),
         };
         let mut linked = self.linked.lock();
-        let taken = linked[track].last().and_then(|taken| taken.upgrade());
+        let linked = linked.get_or_insert_with(track, Vec::new);
+        let taken = linked.last().and_then(|taken| taken.upgrade());
         if taken.is_some_and(|taken| self.program_of(&taken) == self.program_of(pad)) {
             return Ok(());
         }
-        if linked[track].len() > MAX_PROGRAM_CHANGES {
+        if linked.len() > MAX_PROGRAM_CHANGES {
             return Err(format!("it has changed its program over {MAX_PROGRAM_CHANGES} times").into());
         }
-        linked[track].push(pad.downgrade());
-        let mut elements =
-            if self.container == Container::Rtp { rtsp::depayloader_for(caps, fields)? } else { parser_for(fields)? };
+        linked.push(pad.downgrade());
+        let mut elements = (self.packing.unpack)(caps)?;
         elements.push(self.sink(track).upcast());
         pipeline.add_many(&elements)?;
         gst::Element::link_many(&elements)?;
@@ -229,35 +197,39 @@ impl Tracks {
 
     /// tsdemux adds a new program's pads before it removes the old, and names them `KIND_PROGRAM_PID`.
     fn program_of(&self, pad: &gst::Pad) -> Option<String> {
-        pad.name().split('_').nth(1).filter(|_| self.container == Container::MpegTs).map(str::to_owned)
+        if self.packing.has_programs { pad.name().split('_').nth(1).map(str::to_owned) } else { None }
     }
 
     fn sink(&self, track: Track) -> gst_app::AppSink {
-        let (sender, container) = (self.sender.clone(), self.container);
-        let lacks_dts = track == Track::Video && matches!(container, Container::Matroska | Container::Rtp);
+        let (sender, packing, is_video) = (self.sender.clone(), self.packing, track.kind == Kind::Video);
         let (mut order, mut known, mut expected_ms) = (DecodeOrder::default(), None::<Arc<Format>>, 0.0_f64);
         app_sink(move |sink| {
             let sample = sink.pull_sample().map_err(|_| gst::FlowError::Eos)?;
             let (buffer, caps) = sample.buffer_owned().zip(sample.caps_owned()).ok_or(gst::FlowError::Error)?;
             let segment = sample.segment().and_then(|segment| segment.downcast_ref::<gst::ClockTime>());
-            let ms = |time: Option<gst::ClockTime>| match container {
-                Container::Rtp => segment?.to_running_time_full(time?).map(signed_ms),
-                Container::MpegTs => Some(signed_ms(time?.into_positive())),
-                _ => segment?.to_stream_time_full(time?).map(signed_ms),
+            let ms = |time: Option<gst::ClockTime>| match packing.times {
+                Times::Running => segment?.to_running_time_full(time?).map(signed_ms),
+                Times::AsStamped => Some(signed_ms(time?.into_positive())),
+                Times::Stream => segment?.to_stream_time_full(time?).map(signed_ms),
             };
             let stamped_ms = ms(buffer.pts().or(buffer.dts()));
             let pts_ms = stamped_ms.unwrap_or(expected_ms.round() as i64);
-            let dts_ms = match track {
-                Track::Video if lacks_dts => order.dts_for(pts_ms),
-                Track::Video => ms(buffer.dts()).unwrap_or(pts_ms),
-                Track::Audio => pts_ms,
+            let dts_ms = match track.kind {
+                Kind::Video if packing.lacks_dts => order.dts_for(pts_ms),
+                Kind::Video => ms(buffer.dts()).unwrap_or(pts_ms),
+                Kind::Audio => pts_ms,
             };
             let format = known
-                .insert(known.clone().filter(|format| format.caps == caps).unwrap_or_else(|| Format::new(caps)))
+                .insert(
+                    known
+                        .clone()
+                        .filter(|format| format.caps == caps)
+                        .unwrap_or_else(|| Format::numbered(track.number, caps)),
+                )
                 .clone();
             // An RTP packet may hold many blocks of sound, and stamps only the first.
             expected_ms = stamped_ms.map_or(expected_ms, |_| dts_ms as f64) + duration_ms(&buffer, &format);
-            let keyframe = track == Track::Video && !buffer.flags().contains(gst::BufferFlags::DELTA_UNIT);
+            let keyframe = is_video && !buffer.flags().contains(gst::BufferFlags::DELTA_UNIT);
             let frame = Frame { dts_ms, cts_ms: (pts_ms - dts_ms) as i32, keyframe, data: bytes_of(buffer), format };
             sender.blocking_send(Raw::Frame(frame)).map(|()| gst::FlowSuccess::Ok).map_err(|_| gst::FlowError::Flushing)
         })

@@ -1,12 +1,16 @@
 //! Still pictures. As a source, one is encoded once into a short clip that then repeats.
 
-use bytes::{Buf, Bytes};
+use bytes::Bytes;
+use imagesize::ImageType;
 
-use super::body::load_file;
-use crate::media::frame::{Format, Frame};
+use super::Body;
+use crate::media::context::Context;
+use crate::media::fault::Fault;
+use crate::media::frames::{Format, Frame};
 use crate::media::gstreamer::{Chain, Piece, caps_filter, element, element_with, parser_for};
-use crate::media::{Context, Fault, blocking};
+use crate::media::work::blocking;
 use crate::stream::Address;
+use crate::stream::codec::Codec;
 
 const MAX_BYTES: usize = 20 << 20;
 const MAX_PIXELS: u64 = 50_000_000;
@@ -22,11 +26,11 @@ pub struct Image {
 
 impl Image {
     pub async fn load(address: &Address, context: &Context) -> Result<Self, Fault> {
-        let bytes = load_file(address, MAX_BYTES, context).await.map_err(|fault| fault.of("the image"))?;
-        let is_png = bytes.starts_with(b"\x89PNG");
-        let size =
-            if is_png { png_size(&bytes) } else { jpeg_size(&bytes) }.filter(|(width, height)| width.min(height) > &0);
-        let size = size.ok_or_else(|| Fault::fatal(format!("the image {address} is not a readable PNG or JPEG")))?;
+        let load =
+            async { Body::open(address, None, context).await?.collect(MAX_BYTES, &context.shared.downloads).await };
+        let bytes = load.await.map_err(|fault| fault.of("the image"))?.share();
+        let (is_png, size) = measure(&bytes)
+            .ok_or_else(|| Fault::fatal(format!("the image {address} is not a readable PNG or JPEG")))?;
         // A small file can unpack into gigabytes.
         if u64::from(size.0) * u64::from(size.1) > MAX_PIXELS {
             return Err(Fault::fatal(format!("the image {address} has over 50 million pixels")));
@@ -47,23 +51,11 @@ impl Image {
     }
 }
 
-fn png_size(bytes: &[u8]) -> Option<(u32, u32)> {
-    let mut header = bytes.get(16..24)?;
-    Some((header.get_u32(), header.get_u32()))
-}
-
-fn jpeg_size(bytes: &[u8]) -> Option<(u32, u32)> {
-    let mut rest = bytes.strip_prefix(&[0xff, 0xd8])?;
-    loop {
-        rest = match *rest {
-            [0xff, 0xff, ..] => &rest[1..],
-            [0xff, 0xc0..=0xc2, _, _, _, h1, h2, w1, w2, ..] => {
-                return Some((u16::from_be_bytes([w1, w2]).into(), u16::from_be_bytes([h1, h2]).into()));
-            }
-            [0xff, _, high, low, ..] => rest.get(2 + usize::from(u16::from_be_bytes([high, low]))..)?,
-            _ => return None,
-        };
-    }
+/// Whether it is a PNG, and its size.
+fn measure(bytes: &[u8]) -> Option<(bool, (u32, u32))> {
+    let size = imagesize::blob_size(bytes).ok().filter(|size| size.width > 0 && size.height > 0)?;
+    let is_png = imagesize::image_type(bytes).ok()? == ImageType::Png;
+    Some((is_png, (size.width.try_into().ok()?, size.height.try_into().ok()?)))
 }
 
 pub struct StillClip {
@@ -92,7 +84,7 @@ impl StillClip {
                 ("bitrate", &4000),
                 ("key-int-max", &CLIP_FRAMES),
             ];
-            let parser = parser_for(&gst::Structure::new_empty("video/x-h264"))?;
+            let parser = parser_for(Codec::named("h264"))?;
             let mut encoder = Chain::new([vec![element_with("x264enc", &settings)?], parser].concat())?;
             let mut pieces = Vec::new();
             for number in 0..CLIP_FRAMES {

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::media::frame::{Format, Frame, Track};
+use crate::media::frames::{Format, Frame, Track};
 
 /// Between repeats. They also trail the sound by this much, so that none is later than the next run's first picture.
 const INTERVAL_MS: i64 = 1000;
@@ -18,7 +18,7 @@ pub struct HeldPicture {
 impl HeldPicture {
     /// Returns the format of the picture, if it is held through this run.
     pub fn begin(&mut self, start_ms: i64, has_video: bool) -> Option<Arc<Format>> {
-        let held = self.keyframe.as_ref().filter(|_| !has_video);
+        let held = if has_video { None } else { self.keyframe.as_ref() };
         self.due_ms = held.map(|_| self.due_ms.unwrap_or(start_ms.max(self.latest_pts_ms + INTERVAL_MS / 10)));
         held.map(|keyframe| keyframe.format.clone())
     }
@@ -29,7 +29,7 @@ impl HeldPicture {
 
     /// Takes note of a frame, and returns the repeat that is due with it.
     pub fn follow(&mut self, frame: &Frame) -> Option<Frame> {
-        if frame.track() == Track::Video {
+        if frame.track() == Track::VIDEO {
             (self.due_ms, self.latest_pts_ms) = (None, self.latest_pts_ms.max(frame.pts_ms()));
             if frame.keyframe {
                 self.keyframe = Some(frame.clone());

@@ -11,5 +11,5 @@ pub use decode_order::DecodeOrder;
 pub use held_picture::HeldPicture;
 pub use pacer::{Pace, Pacer};
 pub use preroll::Preroll;
-pub use silence::{SilenceFiller, house_audio_format, started_at};
+pub use silence::{SilenceFiller, standard_audio_format, started_at};
 pub use timeline::{Firsts, Timeline, UNRELATED_MS, USUAL_FRAME_MS, firsts};

@@ -4,7 +4,7 @@ use std::sync::{Arc, LazyLock};
 
 use bytes::Bytes;
 
-use crate::media::frame::{Format, Frame, Track};
+use crate::media::frames::{Format, Frame, Track};
 
 /// One AAC-LC stereo block in which every coefficient is zero.
 const SILENT_BLOCK: [u8; 6] = [0x21, 0x10, 0x04, 0x60, 0x8c, 0x1c];
@@ -14,7 +14,7 @@ const CONFIG: [u8; 2] = [0x11, 0x90];
 const PATIENCE_MS: i64 = 5000;
 
 /// The format of all audio that the service makes itself.
-pub fn house_audio_format() -> Arc<Format> {
+pub fn standard_audio_format() -> Arc<Format> {
     static FORMAT: LazyLock<Arc<Format>> = LazyLock::new(|| {
         let caps = gst::Caps::builder("audio/mpeg")
             .field("mpegversion", 4)
@@ -35,10 +35,10 @@ pub fn started_at(start_ms: i64, first: Frame) -> Vec<Frame> {
     let lead_ms = (first.dts_ms - start_ms).max(0);
     let is_lc_stereo =
         matches!(first.format.config[..], [first, second, ..] if first >> 3 == 2 && second >> 3 & 15 == 2);
-    let block_ms = first.format.aac_block_ms().filter(|_| is_lc_stereo);
+    let block_ms = if is_lc_stereo { first.format.aac_block_ms() } else { None };
     let blocks = block_ms.map_or(0, |block_ms| (lead_ms as f64 / block_ms).round() as i64);
     if blocks == 0 {
-        let cts_ms = if first.track() == Track::Video { first.cts_ms + lead_ms as i32 } else { 0 };
+        let cts_ms = if first.is_video() { first.cts_ms + lead_ms as i32 } else { 0 };
         return vec![Frame { dts_ms: first.dts_ms - lead_ms, cts_ms, ..first }];
     }
     let silence = Frame { data: Bytes::from_static(&SILENT_BLOCK), ..first.clone() };
@@ -69,7 +69,7 @@ impl SilenceFiller {
     /// Gives `send` the frame and the silence that is due with it. Audio that silence has already covered is dropped.
     pub fn pass(&mut self, frame: Frame, mut send: impl FnMut(Frame)) {
         let dts_ms = frame.dts_ms;
-        if frame.track() == Track::Audio {
+        if frame.track() == Track::AUDIO {
             self.filling = None;
             if dts_ms >= self.audio_ms {
                 self.audio_ms = dts_ms;
@@ -85,7 +85,7 @@ impl SilenceFiller {
             self.audio_ms = from + blocks * 1024 / 48;
             self.filling = Some((from, blocks + 1));
             let data = Bytes::from_static(&SILENT_BLOCK);
-            send(Frame { dts_ms: self.audio_ms, cts_ms: 0, keyframe: false, data, format: house_audio_format() });
+            send(Frame { dts_ms: self.audio_ms, cts_ms: 0, keyframe: false, data, format: standard_audio_format() });
         }
     }
 }

@@ -1,86 +1,61 @@
-//! Decoding a task's video once and encoding it for each rendition.
+//! Decoding a stream's video once and encoding it for each rendition, each into a hub of its own.
 //!
 //! Each stage has a thread of its own at a low priority, so that encoding never starves the relays beside it.
 
+mod inboxes;
 mod rendition;
 mod watermark;
 
 use std::sync::Arc;
-use std::sync::mpsc::{SyncSender, sync_channel};
+use std::time::Duration;
 
 use gst::prelude::*;
-use parking_lot::Mutex;
-use serde::{Deserialize, Serialize};
 
-pub use rendition::{Encoded, Encoder};
+pub use rendition::{Encoder, EncoderNews};
 
-use super::Fault;
-use super::fanout::Queue;
-use super::frame::{Format, Frame, Track};
+use super::fault::Fault;
+use super::frames::{Format, Frame, Track};
 use super::gstreamer::{Chain, Piece, decoder_for};
+use super::hub::{Hub, Queue};
+use super::work::guarded_sync;
 
 const NICENESS: i32 = 10;
-/// Raw pictures are large, so few wait. A slow encoder holds the decoder up, whose queue then drops to a keyframe.
-const WAITING_PICTURES: usize = 8;
+const USUAL_PICTURE: Duration = Duration::from_millis(33);
 
-/// The GStreamer elements that encode video. One that takes `bitrate` in kbit/s can stand in for either.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct Encoders {
-    pub h264: String,
-    pub h265: String,
-}
-
-impl Default for Encoders {
-    fn default() -> Self {
-        Self { h264: "x264enc".to_owned(), h265: "x265enc".to_owned() }
-    }
-}
-
-enum Work {
-    Picture(Piece),
-    Sound(Frame),
-    Fail(Fault),
-}
-
-/// Each encoder, with whether it wants pictures.
-type Subscribers = Mutex<Vec<(SyncSender<Work>, bool)>>;
+/// Besides pictures, encoders get the sound, or the fault that ends the pictures.
+type Sound = Result<Frame, Fault>;
+type Inboxes = inboxes::Inboxes<Piece, Sound>;
 
 /// Dropping it ends its thread and those of its encoders, once they have worked off what they hold.
 pub struct Decoder {
-    pub queue: Arc<Queue>,
-    encoders: Arc<Subscribers>,
+    source: Hub,
+    queue: Arc<Queue>,
+    encoders: Arc<Inboxes>,
 }
 
 impl Decoder {
-    pub fn start() -> Result<Self, Fault> {
-        let decoder = Self { queue: Arc::default(), encoders: Arc::default() };
-        let (queue, encoders) = (decoder.queue.clone(), decoder.encoders.clone());
-        spawn_worker("decoder", move || {
-            let (mut batch, mut decoding) = (Vec::new(), None);
-            while futures_executor::block_on(queue.take(&mut batch)) {
-                for frame in batch.drain(..) {
-                    let wanted = encoders.lock().iter().any(|(_, wants_pictures)| *wants_pictures);
-                    match frame.track() {
-                        Track::Audio => hand_out(&encoders, false, || Work::Sound(frame.clone())),
-                        Track::Video if !wanted => decoding = None,
-                        Track::Video => match decode(&mut decoding, &frame) {
-                            Ok(pictures) => hand_out_pictures(&encoders, pictures),
-                            Err(fault) => hand_out(&encoders, true, || Work::Fail(fault.clone())),
-                        },
-                    }
-                }
-            }
-            hand_out_pictures(&encoders, decoding.map(|(_, chain)| chain.finish()).unwrap_or_default());
-            encoders.lock().clear();
-        })?;
-        Ok(decoder)
+    /// Nothing is decoded before [`Decoder::start`], so that the first encoder misses no picture.
+    pub fn new(source: &Hub) -> Self {
+        Self { source: source.clone(), queue: source.subscribe(Track::MAIN).queue, encoders: Inboxes::new() }
     }
 
-    fn subscribe(&self, wants_pictures: bool) -> std::sync::mpsc::Receiver<Work> {
-        let (sender, work) = sync_channel(WAITING_PICTURES);
-        self.encoders.lock().push((sender, wants_pictures));
-        work
+    pub fn start(&self) -> Result<(), Fault> {
+        let (queue, encoders) = (self.queue.clone(), self.encoders.clone());
+        spawn_worker("decoder", move || {
+            if let Err(fault) = guarded_sync(|| Ok(decode_all(&queue, &encoders))) {
+                encoders.send_other(&Err(fault), false);
+            }
+            encoders.close();
+        })
+    }
+
+    pub fn has_ended(&self) -> bool {
+        self.encoders.is_closed()
+    }
+
+    /// Frames that did not reach every encoder, since the last call.
+    pub fn take_dropped(&self) -> u64 {
+        self.queue.take_dropped() + self.encoders.take_dropped()
     }
 }
 
@@ -88,6 +63,30 @@ impl Drop for Decoder {
     fn drop(&mut self) {
         self.queue.close();
     }
+}
+
+fn decode_all(queue: &Queue, encoders: &Inboxes) {
+    let (mut batch, mut decoding) = (Vec::new(), None);
+    let send = |pictures: Vec<Piece>| {
+        for picture in pictures {
+            encoders.send_picture(&picture, picture.buffer.duration().map_or(USUAL_PICTURE, Duration::from));
+        }
+    };
+    while futures_executor::block_on(queue.take(&mut batch)) {
+        for frame in batch.drain(..) {
+            if !frame.is_video() {
+                encoders.send_other(&Ok(frame), false);
+            } else if !encoders.any_wants_pictures() {
+                decoding = None;
+            } else {
+                match decode(&mut decoding, &frame) {
+                    Ok(pictures) => send(pictures),
+                    Err(fault) => encoders.send_other(&Err(fault), true),
+                }
+            }
+        }
+    }
+    send(decoding.map(|(_, chain)| chain.finish()).unwrap_or_default());
 }
 
 fn decode(decoding: &mut Option<(Arc<Format>, Chain)>, frame: &Frame) -> Result<Vec<Piece>, Fault> {
@@ -110,18 +109,6 @@ fn decode(decoding: &mut Option<(Arc<Format>, Chain)>, frame: &Frame) -> Result<
         None => {}
     }
     Ok(pictures)
-}
-
-fn hand_out_pictures(encoders: &Subscribers, pictures: Vec<Piece>) {
-    pictures.into_iter().for_each(|picture| hand_out(encoders, true, || Work::Picture(picture.clone())));
-}
-
-/// Sends without the lock, because a send may wait and the relay must never.
-fn hand_out(encoders: &Subscribers, is_video: bool, work: impl Fn() -> Work) {
-    let listed = encoders.lock().clone();
-    let takers = listed.iter().enumerate().filter(|(_, (_, wants_pictures))| *wants_pictures || !is_video);
-    let gone: Vec<usize> = takers.filter(|(_, (encoder, _))| encoder.send(work()).is_err()).map(|(at, _)| at).collect();
-    gone.into_iter().rev().for_each(|at| _ = encoders.lock().remove(at));
 }
 
 fn spawn_worker(name: &str, work: impl FnOnce() + Send + 'static) -> Result<(), Fault> {

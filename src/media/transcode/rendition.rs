@@ -2,19 +2,23 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::sync::mpsc::Receiver;
 
 use parking_lot::Mutex;
 use tokio_util::task::AbortOnDropHandle;
 
+use super::inboxes::{Receiver, Work};
 use super::watermark::{Mark, Overlay};
-use super::{Decoder, Encoders, Work, spawn_worker};
-use crate::media::frame::{Format, Frame};
+use super::{Decoder, Sound, spawn_worker};
+use crate::media::context::{Context, Encoders};
+use crate::media::fault::Fault;
+use crate::media::frames::{Format, Frame, Track};
 use crate::media::gstreamer::{
     Chain, Piece, aac_encoder, aac_frame, caps_filter, decoder_for, element, element_with, parser_for,
 };
-use crate::media::timing::house_audio_format;
-use crate::media::{Context, Fault, spawn};
+use crate::media::hub::Hub;
+use crate::media::timing::standard_audio_format;
+use crate::media::work::{guarded, guarded_sync, spawn};
+use crate::stream::codec::Codec;
 use crate::stream::{Fit, Preset, Transcode, TranscodeCodec};
 
 /// Sound waits for the picture of its time, but not for a picture that has stopped coming.
@@ -22,41 +26,57 @@ const MAX_HELD_SOUND_MS: i64 = 3000;
 const SOUND_KBPS: u32 = 128;
 /// A longer gap between pictures is left open rather than filled with copies.
 const MAX_FILLED_NS: u64 = 10_000_000_000;
+/// Sound may be stamped this much before the first picture that it follows.
+const SOUND_LEAD_MS: i64 = 500;
 
-pub enum Encoded {
-    Frame(Frame),
-    End(Result<(), Fault>),
+pub enum EncoderNews {
+    /// Its hub has a frame to start from. Audio alone has no size.
+    Began {
+        size: (u32, u32),
+    },
+    Ended(Result<(), Fault>),
 }
 
-type Emit = Arc<dyn Fn(Encoded) + Send + Sync>;
 /// Watermarks that have been loaded and are not yet in use.
 type NewMarks = Mutex<Option<Result<Vec<Mark>, Fault>>>;
 
 /// Dropping it stops the encoder.
 pub struct Encoder {
+    pub hub: Hub,
     new_marks: Arc<NewMarks>,
     loading: Option<AbortOnDropHandle<()>>,
 }
 
 impl Encoder {
     /// Loads the watermarks first, so that no picture goes out without them.
-    pub fn start(settings: &Transcode, decoder: &Decoder, context: &Context, emit: Emit) -> Result<Self, Fault> {
-        let mut encoder = Self { new_marks: Arc::default(), loading: None };
+    pub fn start(
+        settings: &Transcode,
+        decoder: &Decoder,
+        context: &Context,
+        tell: impl Fn(EncoderNews) + Send + 'static,
+    ) -> Result<Self, Fault> {
+        let mut encoder = Self { hub: Hub::default(), new_marks: Arc::default(), loading: None };
         encoder.set_watermarks(settings, context);
         let mut worker = Worker {
             settings: settings.clone(),
-            elements: context.engine.settings.encoders.clone(),
+            elements: context.shared.settings.encoders.clone(),
             new_marks: Arc::downgrade(&encoder.new_marks),
             marks: settings.watermarks.is_empty().then(Vec::new),
             video: None,
             sound: None,
             held_sound: VecDeque::new(),
-            emit,
+            outlet: Outlet {
+                source: decoder.source.clone(),
+                hub: encoder.hub.clone(),
+                has_begun: false,
+                is_audio_only: settings.is_audio_only(),
+                tell: Box::new(tell),
+            },
         };
-        let work = decoder.subscribe(!settings.is_audio_only());
+        let work = decoder.encoders.open(!settings.is_audio_only());
         spawn_worker("encoder", move || {
-            let outcome = worker.run(work);
-            (worker.emit)(Encoded::End(outcome));
+            let outcome = guarded_sync(|| worker.run(work));
+            (worker.outlet.tell)(EncoderNews::Ended(outcome));
         })?;
         Ok(encoder)
     }
@@ -65,8 +85,8 @@ impl Encoder {
         let (wanted, context, new_marks) =
             (settings.watermarks.clone(), context.clone(), Arc::downgrade(&self.new_marks));
         self.loading = Some(spawn(async move {
-            let marks =
-                futures_util::future::try_join_all(wanted.into_iter().map(|mark| Mark::load(mark, &context))).await;
+            let loads = wanted.into_iter().map(|mark| Mark::load(mark, &context));
+            let marks = guarded(futures_util::future::try_join_all(loads)).await;
             if let Some(new_marks) = new_marks.upgrade() {
                 *new_marks.lock() = Some(marks);
             }
@@ -86,13 +106,40 @@ struct Worker {
     /// The format that came first, and a converter for any other.
     sound: Option<(Arc<Format>, Option<Converter>)>,
     held_sound: VecDeque<Frame>,
-    emit: Emit,
+    outlet: Outlet,
+}
+
+/// Begins the rendition's hub at its first keyframe.
+struct Outlet {
+    source: Hub,
+    hub: Hub,
+    has_begun: bool,
+    is_audio_only: bool,
+    tell: Box<dyn Fn(EncoderNews) + Send>,
+}
+
+impl Outlet {
+    fn send(&mut self, frame: &Frame) {
+        if self.has_begun {
+            return self.hub.push(frame);
+        }
+        if frame.keyframe || self.is_audio_only {
+            let mut formats = self.source.formats();
+            formats.retain(|track| track == Track::AUDIO);
+            formats.set(frame.track(), frame.format.clone());
+            self.hub.begin(formats, frame.dts_ms - if frame.keyframe { SOUND_LEAD_MS } else { 0 });
+            self.hub.push(frame);
+            self.has_begun = true;
+            (self.tell)(EncoderNews::Began { size: frame.format.size().unwrap_or_default() });
+        }
+    }
 }
 
 struct Video {
     size: (u32, u32),
     /// Apart from the rest, since its copies of a picture share memory only until they are scaled.
-    rate: Chain,
+    pacer: Chain,
+    rate: gst::Fraction,
     finisher: Finisher,
 }
 
@@ -103,7 +150,7 @@ struct Finisher {
 }
 
 impl Worker {
-    fn run(&mut self, work: Receiver<Work>) -> Result<(), Fault> {
+    fn run(&mut self, work: Receiver<Piece, Sound>) -> Result<(), Fault> {
         for work in work {
             let Some(new_marks) = self.new_marks.upgrade() else { return Ok(()) };
             let loaded = new_marks.lock().take();
@@ -115,12 +162,12 @@ impl Worker {
             }
             match work {
                 Work::Picture(picture) => self.encode(picture)?,
-                Work::Sound(frame) => self.take_sound(frame)?,
-                Work::Fail(fault) => return Err(fault),
+                Work::Gap => self.video.iter_mut().try_for_each(Video::skip)?,
+                Work::Other(sound) => self.take_sound(sound?)?,
             }
         }
-        if let Some(Video { rate, mut finisher, .. }) = self.video.take() {
-            let coded = finisher.encode(rate.finish())?;
+        if let Some(Video { pacer, mut finisher, .. }) = self.video.take() {
+            let coded = finisher.encode(pacer.finish())?;
             self.send_video(coded.into_iter().chain(finisher.encoder.finish()));
         }
         if let Some((format, Some((_, converter)))) = self.sound.take() {
@@ -137,7 +184,7 @@ impl Worker {
             None => Video::new(&self.settings, &self.elements, &picture.format, marks)?,
         };
         let video = self.video.insert(video);
-        let coded = video.finisher.encode(video.rate.push_piece(picture)?)?;
+        let coded = video.finisher.encode(video.pacer.push_piece(picture)?)?;
         self.send_video(coded);
         Ok(())
     }
@@ -145,7 +192,7 @@ impl Worker {
     fn send_video(&mut self, pieces: impl IntoIterator<Item = Piece>) {
         for frame in pieces.into_iter().map(Piece::into_frame) {
             let dts_ms = frame.dts_ms;
-            (self.emit)(Encoded::Frame(frame));
+            self.outlet.send(&frame);
             self.release_sound(dts_ms);
         }
     }
@@ -155,7 +202,7 @@ impl Worker {
         let audio_only = self.settings.is_audio_only();
         let (first, converter) = self
             .sound
-            .get_or_insert_with(|| (if audio_only { house_audio_format() } else { frame.format.clone() }, None));
+            .get_or_insert_with(|| (if audio_only { standard_audio_format() } else { frame.format.clone() }, None));
         let newest_ms = frame.dts_ms;
         if !audio_only && first.same_as(&frame.format) {
             *converter = None;
@@ -182,7 +229,7 @@ impl Worker {
 
     fn release_sound(&mut self, up_to_ms: i64) {
         while let Some(frame) = self.held_sound.pop_front_if(|frame| frame.dts_ms <= up_to_ms) {
-            (self.emit)(Encoded::Frame(frame));
+            self.outlet.send(&frame);
         }
     }
 }
@@ -213,10 +260,6 @@ impl Video {
             .unwrap_or(gst::Fraction::from(30));
         let whole_rate = ((rate.numer() + rate.denom() / 2) / rate.denom()) as u32;
 
-        let pacing = vec![
-            element_with("videorate", &[("skip-to-first", &true), ("max-duplication-time", &MAX_FILLED_NS)])?,
-            caps_filter(gst::Caps::builder("video/x-raw").field("framerate", rate).build())?,
-        ];
         let mut shaping = Vec::new();
         if settings.fit == Fit::Crop {
             // The cropper cannot be first in a chain, and takes only some pixel formats.
@@ -262,9 +305,23 @@ impl Video {
                 ("keyframe-period", &keyframe_interval),
             ],
         )?;
-        let parser = parser_for(&gst::Structure::new_empty(format!("video/x-{}", settings.codec)))?;
+        let parser = parser_for(Codec::named(settings.codec.name()))?;
         let encoder = Chain::new([vec![element("videoconvert")?, encoder], parser].concat())?;
         let finisher = Finisher { shaper: Chain::new(shaping)?, overlay: Overlay::new(marks, size)?, encoder };
-        Ok(Self { size, rate: Chain::new(pacing)?, finisher })
+        Ok(Self { size, pacer: pacer(rate)?, rate, finisher })
     }
+
+    /// Goes on from the next picture, with no copies up to it.
+    fn skip(&mut self) -> Result<(), Fault> {
+        self.pacer = pacer(self.rate)?;
+        Ok(())
+    }
+}
+
+/// Drops and copies pictures to give this rate.
+fn pacer(rate: gst::Fraction) -> Result<Chain, Fault> {
+    Chain::new(vec![
+        element_with("videorate", &[("skip-to-first", &true), ("max-duplication-time", &MAX_FILLED_NS)])?,
+        caps_filter(gst::Caps::builder("video/x-raw").field("framerate", rate).build())?,
+    ])
 }

@@ -4,9 +4,11 @@ use std::io::Write;
 
 use gst::prelude::*;
 
+use crate::media::context::Context;
+use crate::media::fault::Fault;
 use crate::media::gstreamer::{Chain, Piece, element, element_with};
-use crate::media::source::image::Image;
-use crate::media::{Context, Fault, blocking};
+use crate::media::source::Image;
+use crate::media::work::blocking;
 use crate::stream::Watermark;
 
 pub struct Mark {

@@ -8,7 +8,6 @@ use parking_lot::Mutex;
 
 use super::{Placement, PlacementState};
 use crate::error::Result;
-use crate::media::{Event, Order};
 use crate::node::owner::{Assignment, Relay};
 use crate::store::Connection;
 use crate::store::tasks::{Request, StoredTask};
@@ -69,12 +68,8 @@ impl Placement<'_> {
             "connecting the source for a handover"
         );
         let (node, mut relay) = (self.node.clone(), Relay::open(self.node, &task.id, assignment, task.status.clone()));
-        let _ = relay.orders.send(Order::WarmUp);
         tokio::spawn(async move {
-            let warmed = async {
-                while !matches!(relay.events.recv().await, Some(Event::Warm | Event::Failed { .. }) | None) {}
-            };
-            let _ = tokio::time::timeout(WARM_UP_DEADLINE, warmed).await;
+            let _ = tokio::time::timeout(WARM_UP_DEADLINE, relay.warm_up()).await;
             warm.0.lock().insert(task.id.clone(), Warm { relay, task_version: task.version, since: node.clock.now() });
             if let Err(cause) = node.tasks().request(&task.id, &Request::HandOver).await {
                 tracing::warn!(task = task.id, %cause, "cannot ask for the handover; the draining node will give the task up");

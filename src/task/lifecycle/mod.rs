@@ -4,6 +4,7 @@
 mod tests;
 mod types;
 
+pub(crate) use types::Setback;
 pub use types::{Command, Effect, Input, Phase, Policy, Standing, State, Wait};
 
 use crate::time::{MINUTE_MS, SECOND_MS, Timestamp, earliest};
@@ -11,6 +12,10 @@ use crate::time::{MINUTE_MS, SECOND_MS, Timestamp, earliest};
 /// A target may hold the old connection for minutes, so an interrupted task keeps knocking.
 const INTERRUPTED_INTERVAL_MS: i64 = 2 * SECOND_MS;
 const INTERRUPTED_PATIENCE_MS: i64 = 10 * MINUTE_MS;
+/// A start that takes longer, such as behind a large download, goes on free of charge.
+pub(crate) const BILLED_START_MS: i64 = MINUTE_MS;
+/// The reason of the retry window after an encoder's goodbye.
+pub(crate) const PUBLISHER_LEFT: &str = "publisher_left";
 
 #[derive(Clone, Debug)]
 pub struct Lifecycle {
@@ -34,14 +39,20 @@ struct Outage {
     spent_before: u32,
     billing_ends: Option<Timestamp>,
     next_attempt: Timestamp,
+    after_goodbye: bool,
+}
+
+impl Outage {
+    fn free(began: Timestamp) -> Self {
+        Self { began, spent_before: 0, billing_ends: None, next_attempt: began, after_goodbye: false }
+    }
 }
 
 impl Lifecycle {
     /// Takes up a task that has no connections, as it was stored.
     pub fn new(phase: Phase, policy: Policy) -> Self {
         let since = phase.since;
-        let outage = Outage { began: since, spent_before: 0, billing_ends: None, next_attempt: since };
-        let outage = (phase.state == State::Interrupted).then_some(outage);
+        let outage = (phase.state == State::Interrupted).then_some(Outage::free(since));
         let effects = Vec::new();
         Self {
             phase,
@@ -77,42 +88,57 @@ impl Lifecycle {
         let own = match self.phase.state {
             State::Ended => return None,
             State::Scheduled if self.policy.waits_for.is_none() => self.policy.start_at,
-            State::Retrying | State::Interrupted => earliest(self.retry_billing_ends(), self.next_attempt()),
-            _ => None,
+            State::Starting | State::Retrying | State::Interrupted => {
+                earliest(self.billing_ends(), self.next_attempt())
+            }
+            State::Scheduled | State::Running | State::Failed | State::Paused | State::Suspended => None,
         };
         earliest(own, self.policy.end_at)
     }
 
     /// The instant that billable time cannot pass, even if no further input ever comes.
     pub fn billing_deadline(&self) -> Option<Timestamp> {
-        earliest(self.policy.end_at, self.retry_billing_ends())
+        earliest(self.policy.end_at, self.billing_ends())
     }
 
     pub fn step(&mut self, input: Input, now: Timestamp) -> Vec<Effect> {
+        self.step_with(now, |lifecycle, now| lifecycle.apply(input, now))
+    }
+
+    pub(crate) fn set_back(&mut self, setback: Setback, now: Timestamp) -> Vec<Effect> {
+        self.step_with(now, |lifecycle, now| lifecycle.apply_setback(setback, now))
+    }
+
+    fn step_with(&mut self, now: Timestamp, apply: impl FnOnce(&mut Self, Timestamp)) -> Vec<Effect> {
         let now = now.max(self.phase.since);
         self.expire(now);
         if self.phase.state != State::Ended {
-            self.apply(input, now);
+            apply(self, now);
             self.expire(now);
             self.proceed(now);
         }
         std::mem::take(&mut self.effects)
     }
 
-    fn retry_billing_ends(&self) -> Option<Timestamp> {
-        self.outage.filter(|_| self.phase.billable)?.billing_ends
+    /// When billable time in which no media flows must end.
+    fn billing_ends(&self) -> Option<Timestamp> {
+        match (self.phase.billable, self.phase.state) {
+            (false, _) => None,
+            (true, State::Starting) => Some(self.phase.since + BILLED_START_MS),
+            (true, _) => self.outage?.billing_ends,
+        }
     }
 
     fn next_attempt(&self) -> Option<Timestamp> {
         let may_try = !self.in_flight && (self.connected || self.policy.waits_for.is_none());
-        self.outage.filter(|_| may_try).map(|outage| outage.next_attempt)
+        if may_try { Some(self.outage?.next_attempt) } else { None }
     }
 
     /// Deadlines that stop billing take effect when they were due, however late they are noticed.
     fn expire(&mut self, now: Timestamp) {
         let end_at = self.policy.end_at.filter(|end| *end <= now && self.phase.state != State::Ended);
-        if let Some(due) = self.retry_billing_ends().filter(|due| *due <= now && end_at.is_none_or(|end| *due < end)) {
-            self.enter(State::Retrying, false, self.phase.reason.clone(), due);
+        if let Some(due) = self.billing_ends().filter(|due| *due <= now && end_at.is_none_or(|end| *due < end)) {
+            self.enter(self.phase.state, false, self.phase.reason.clone(), due);
         }
         if let Some(end) = end_at {
             self.rest(State::Ended, Some("end_time"), end);
@@ -173,6 +199,54 @@ impl Lifecycle {
         }
     }
 
+    fn apply_setback(&mut self, setback: Setback, now: Timestamp) {
+        match setback {
+            Setback::OffAir { attempt, reason, last_progress, is_ours } => {
+                if self.is_current(attempt) && self.phase.state == State::Running {
+                    self.begin_outage(reason, Some(last_progress), !is_ours, now);
+                    self.in_flight = true;
+                }
+            }
+            Setback::PublisherLeft { last_progress } => {
+                if self.connected && !self.outage.is_some_and(|outage| outage.after_goodbye) {
+                    self.in_flight |= self.phase.state == State::Running;
+                    self.spent = 0;
+                    self.begin_outage(PUBLISHER_LEFT.to_owned(), last_progress, false, now);
+                    self.outage = self.outage.map(|outage| Outage { after_goodbye: true, ..outage });
+                    if !self.in_flight {
+                        self.schedule_attempt(PUBLISHER_LEFT.to_owned(), now);
+                    }
+                }
+            }
+            Setback::OwnFault { attempt, reason, last_progress, will_pass } => {
+                if self.is_current(attempt) {
+                    self.interrupt_for_own_fault(reason, last_progress, will_pass, now);
+                }
+            }
+        }
+    }
+
+    /// All of the attempt that the fault spoiled is free, and the task tries again as after a restart of the node.
+    fn interrupt_for_own_fault(
+        &mut self,
+        reason: String,
+        last_progress: Option<Timestamp>,
+        will_pass: bool,
+        now: Timestamp,
+    ) {
+        let lost_since = match self.phase.state {
+            State::Starting => self.phase.since,
+            State::Retrying if self.in_flight => self.attempt_began,
+            _ => last_progress.unwrap_or(now),
+        };
+        if will_pass || self.phase.state != State::Interrupted {
+            (self.outage, self.attempt_began) = (Some(Outage::free(now)), now);
+        }
+        self.in_flight = false;
+        self.enter(State::Interrupted, false, Some(reason.clone()), lost_since.min(now));
+        self.schedule_attempt(reason, now);
+    }
+
     fn is_current(&self, attempt: u64) -> bool {
         self.connected && attempt == self.attempt
     }
@@ -180,8 +254,13 @@ impl Lifecycle {
     fn adopt(&mut self, policy: Policy, now: Timestamp) {
         let retry_changed = policy.retry != self.policy.retry;
         self.policy = policy;
-        if let Some(outage) = self.outage.filter(|_| retry_changed && self.phase.state == State::Retrying) {
-            self.outage = Some(self.plan_outage(outage.began, outage.spent_before, now));
+        if retry_changed
+            && self.phase.state == State::Retrying
+            && let Some(outage) = self.outage
+        {
+            // What was billed under the old policy stands.
+            let billing_ends = self.retries_end(outage.began, outage.spent_before).map(|end| end.max(now));
+            self.outage = Some(Outage { billing_ends, next_attempt: now, ..outage });
             if !self.in_flight {
                 self.schedule_attempt(self.phase.reason.clone().unwrap_or_default(), now);
             }
@@ -207,14 +286,7 @@ impl Lifecycle {
 
     fn fail(&mut self, reason: String, last_progress: Option<Timestamp>, now: Timestamp) {
         if self.outage.is_none() {
-            let running = self.phase.state == State::Running;
-            let began = last_progress.filter(|_| running).unwrap_or(now).clamp(self.phase.since, now);
-            if running && began - self.phase.since >= self.policy.retry.interval_ms() {
-                self.spent = 0;
-            }
-            self.attempt_began = began;
-            self.outage = Some(self.plan_outage(began, self.spent, now));
-            self.enter(State::Retrying, true, Some(reason.clone()), began);
+            self.begin_outage(reason.clone(), last_progress, true, now);
         } else if !self.in_flight {
             return;
         }
@@ -222,10 +294,23 @@ impl Lifecycle {
         self.schedule_attempt(reason, now);
     }
 
-    fn plan_outage(&self, began: Timestamp, spent_before: u32, now: Timestamp) -> Outage {
+    /// Billing stops at attempts × interval from the last progress, even if the outage is noticed only after that.
+    fn begin_outage(&mut self, reason: String, last_progress: Option<Timestamp>, billable: bool, now: Timestamp) {
+        let running = self.phase.state == State::Running;
+        let began = if running { last_progress.unwrap_or(now).clamp(self.phase.since, now) } else { now };
+        if running && began - self.phase.since >= self.policy.retry.interval_ms() {
+            self.spent = 0;
+        }
+        self.attempt_began = began;
+        let billing_ends = self.retries_end(began, self.spent);
+        self.outage = Some(Outage { spent_before: self.spent, billing_ends, next_attempt: now, ..Outage::free(began) });
+        self.enter(State::Retrying, billable, Some(reason), began);
+        self.expire(now);
+    }
+
+    fn retries_end(&self, began: Timestamp, spent_before: u32) -> Option<Timestamp> {
         let retry = self.policy.retry;
-        let billed_ms = retry.attempts_left(spent_before).map(|left| i64::from(left) * retry.interval_ms());
-        Outage { began, spent_before, billing_ends: billed_ms.map(|ms| (began + ms).max(now)), next_attempt: now }
+        retry.attempts_left(spent_before).map(|left| began + i64::from(left) * retry.interval_ms())
     }
 
     fn schedule_attempt(&mut self, reason: String, now: Timestamp) {

@@ -110,6 +110,17 @@ pub enum Input {
     },
 }
 
+/// A setback that is not simply a failed attempt.
+#[derive(Clone, Debug)]
+pub(crate) enum Setback {
+    /// Media reaches no output any more, though the attempt has not yet failed.
+    OffAir { attempt: u64, reason: String, last_progress: Timestamp, is_ours: bool },
+    /// The encoder has ended its show. The retry window that follows is free.
+    PublisherLeft { last_progress: Option<Timestamp> },
+    /// The attempt failed through the node's own fault. One that `will_pass` is waited out for as long as it takes.
+    OwnFault { attempt: u64, reason: String, last_progress: Option<Timestamp>, will_pass: bool },
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Effect {
     /// The previous phase ends where this one begins.

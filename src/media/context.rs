@@ -1,0 +1,63 @@
+//! What the parts of one relay may use.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use tokio::runtime::Handle;
+
+use super::budget::Budget;
+use crate::net::{Network, Networks, Reach};
+
+#[derive(Clone, Debug)]
+pub struct Settings {
+    /// Recordings and snapshots go below this.
+    pub files_dir: PathBuf,
+    pub cache_dir: PathBuf,
+    pub cache_bytes: u64,
+    pub encoders: Encoders,
+}
+
+/// The GStreamer elements that encode video. One that takes `bitrate` in kbit/s can stand in for either.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Encoders {
+    pub h264: String,
+    pub h265: String,
+}
+
+impl Default for Encoders {
+    fn default() -> Self {
+        Self { h264: "x264enc".to_owned(), h265: "x265enc".to_owned() }
+    }
+}
+
+/// What the task's account may open.
+#[derive(Clone, Debug)]
+pub struct Access {
+    pub reach: Reach,
+    pub media_dir: PathBuf,
+    /// Where that is within the service's media folder.
+    pub media_part: String,
+}
+
+/// What all of a node's relays share.
+pub struct Shared {
+    pub settings: Settings,
+    pub networks: Networks,
+    pub downloads: Budget,
+    /// For work that should go as fast as it can, which the rounds of a shard would slow.
+    pub unpaced: Handle,
+}
+
+#[derive(Clone)]
+pub struct Context {
+    pub shared: Arc<Shared>,
+    pub access: Access,
+}
+
+impl Context {
+    pub fn network(&self) -> Network {
+        self.shared.networks.within(self.access.reach)
+    }
+}

@@ -1,0 +1,78 @@
+//! The real media of one node.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::runtime::Handle;
+use tokio::sync::mpsc;
+use tokio_util::task::TaskTracker;
+use tracing::Instrument;
+
+use super::budget::Budget;
+use super::context::{Access, Context, Settings, Shared};
+use super::fault::Fault;
+use super::feed::Feed;
+use super::health::{self, Probe};
+use super::ingest::Ingest;
+use super::relay::{self, Command, Event, Relays, Setup};
+use super::requirements;
+use super::shards::Shards;
+use crate::net::Networks;
+use crate::stream::{Job, Source};
+
+/// Whole downloads may take this share of the node's memory.
+const DOWNLOADS_SHARE: u64 = 4;
+
+#[derive(Clone)]
+pub struct Engine {
+    shared: Arc<Shared>,
+    ingest: Ingest,
+    /// Outputs that may still be saying goodbye or finishing a file.
+    outputs: TaskTracker,
+    shards: Arc<Shards>,
+}
+
+impl Engine {
+    /// Must be called on a tokio runtime.
+    pub fn new(settings: Settings, networks: Networks, ingest: Ingest) -> anyhow::Result<Self> {
+        requirements::start()?;
+        let downloads = Budget::new((crate::limits::memory_bytes() / DOWNLOADS_SHARE) as usize);
+        let shared = Arc::new(Shared { settings, networks, downloads, unpaced: Handle::current() });
+        Ok(Self { shared, ingest, outputs: TaskTracker::new(), shards: Arc::new(Shards::start()?) })
+    }
+
+    /// Tries a source for a few seconds and says what it sends.
+    pub(crate) async fn try_source(&self, source: Source, access: Access) -> Result<Probe, Fault> {
+        health::probe(Feed::open(source, None, self.ingest.clone(), self.context(access))).await
+    }
+
+    /// Waits, at most for `patience`, until stopped outputs have closed their connections and files.
+    pub async fn finish(&self, patience: Duration) {
+        self.outputs.close();
+        let _ = tokio::time::timeout(patience, self.outputs.wait()).await;
+    }
+
+    /// Names a GStreamer element that the job is sure to need and that this node lacks.
+    pub(crate) fn missing_for(&self, job: &Job) -> Option<String> {
+        requirements::missing_for(job, &self.shared.settings.encoders)
+    }
+
+    pub(crate) fn runtime(&self) -> &Handle {
+        &self.shared.unpaced
+    }
+
+    fn context(&self, access: Access) -> Context {
+        Context { shared: self.shared.clone(), access }
+    }
+}
+
+impl Relays for Engine {
+    fn start(&self, setup: Setup, events: mpsc::UnboundedSender<Event>) -> mpsc::UnboundedSender<Command> {
+        let (commands, inbox) = mpsc::unbounded_channel();
+        let (connections, span) = (1 + setup.job.targets.len(), tracing::error_span!("relay", task = setup.task));
+        let context = self.context(setup.access.clone());
+        let driver = relay::Driver::new(setup, context, self.ingest.clone(), self.outputs.clone(), events);
+        self.shards.spawn(connections, driver.run(inbox).instrument(span));
+        commands
+    }
+}

@@ -1,0 +1,48 @@
+//! FLV tags, which are also what RTMP carries, with the additions of Enhanced RTMP.
+
+mod file;
+mod pack;
+mod unpack;
+
+use bytes::Bytes;
+
+pub use file::{FileReader, file_header, write_file_tag};
+pub use pack::Packer;
+pub use unpack::Unpacker;
+
+use crate::stream::Kind;
+use crate::stream::codec::{Codec, Header};
+
+pub const AUDIO: u8 = 8;
+pub const VIDEO: u8 = 9;
+pub const SCRIPT: u8 = 18;
+
+/// The sound format that says that a FourCC follows.
+const SOUND_ENHANCED: u8 = 9;
+const ENHANCED: u8 = 0x80;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Tag {
+    pub kind: u8,
+    pub time_ms: u32,
+    pub body: Bytes,
+}
+
+impl Tag {
+    /// Whether this holds a decoder's configuration.
+    pub fn is_header(&self) -> bool {
+        let has_header = |kind, id| classic_codec(kind, id).is_some_and(|codec| !matches!(codec.header, Header::None));
+        match (self.kind, &self.body[..]) {
+            (VIDEO, [first, ..]) if first & ENHANCED != 0 => first & 0x0f == 0,
+            (VIDEO, [first, 0, ..]) => has_header(Kind::Video, first & 0x0f),
+            (AUDIO, [first, second, ..]) => {
+                *first == SOUND_ENHANCED << 4 || (*second == 0 && has_header(Kind::Audio, first >> 4))
+            }
+            _ => false,
+        }
+    }
+}
+
+fn classic_codec(kind: Kind, id: u8) -> Option<&'static Codec> {
+    Codec::find(|codec| codec.kind == kind && codec.flv_ids.contains(&id))
+}

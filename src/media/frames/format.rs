@@ -1,0 +1,149 @@
+//! What a parser found out about a track.
+
+use std::sync::{Arc, LazyLock};
+
+use bytes::Bytes;
+
+use super::{Kind, Track, Tracks};
+use crate::media::fault::Fault;
+use crate::stream::codec::{CODECS, Codec, Container, Header};
+
+pub type Formats = Tracks<Arc<Format>>;
+
+#[derive(Debug)]
+pub struct Format {
+    pub track: Track,
+    /// `None` if the table lacks it, or the frames are not in its stored form. Then only a decoder can use them.
+    pub codec: Option<&'static Codec>,
+    pub caps: gst::Caps,
+    /// The decoder configuration record.
+    pub config: Bytes,
+}
+
+struct Row {
+    codec: &'static Codec,
+    caps: gst::Caps,
+    stored_caps: gst::Caps,
+}
+
+static ROWS: LazyLock<Vec<Row>> = LazyLock::new(|| {
+    let parse = |text: &str| text.parse().expect("the codec table holds valid caps");
+    CODECS.iter().map(|codec| Row { codec, caps: parse(codec.caps), stored_caps: parse(codec.stored_caps) }).collect()
+});
+
+/// The codec that these caps describe, in whatever form.
+pub fn codec_of(caps: &gst::CapsRef) -> Option<&'static Codec> {
+    ROWS.iter().find(|row| row.caps.can_intersect(caps)).map(|row| row.codec)
+}
+
+pub fn stored_caps(codec: &Codec) -> gst::Caps {
+    ROWS.iter().find(|row| row.codec == codec).expect("every codec is in the table").stored_caps.clone()
+}
+
+impl Format {
+    /// For the main track of its kind.
+    pub fn new(caps: gst::Caps) -> Arc<Self> {
+        Self::numbered(0, caps)
+    }
+
+    pub fn numbered(number: u8, caps: gst::Caps) -> Arc<Self> {
+        let is_audio = caps.structure(0).is_some_and(|fields| fields.name().starts_with("audio/"));
+        let track = Track { kind: if is_audio { Kind::Audio } else { Kind::Video }, number };
+        let stored = codec_of(&caps).filter(|codec| stored_caps(codec).can_intersect(&caps));
+        let (codec, config) = match stored.and_then(|codec| Some((codec, config_of(codec, caps.structure(0)?)?))) {
+            Some((codec, config)) => (Some(codec), config),
+            None => (None, Bytes::new()),
+        };
+        Arc::new(Self { track, codec, caps, config })
+    }
+
+    /// Whether a parser of ours has read the frames.
+    pub fn is_parsed(&self) -> bool {
+        self.codec.is_some_and(|codec| codec.parser.is_some())
+    }
+
+    pub fn is_aac(&self) -> bool {
+        self.codec.is_some_and(|codec| codec.name == "aac")
+    }
+
+    /// The codec, if the container can carry it.
+    pub fn codec_in(&self, container: Container) -> Result<&'static Codec, Fault> {
+        self.codec.filter(|codec| codec.containers.contains(&container)).ok_or_else(|| {
+            Fault::fatal(format!("unsupported codec {}: only H.264 and H.265 pass through; set transcode", self.name()))
+        })
+    }
+
+    /// How long each frame lasts, if this is AAC.
+    pub fn aac_block_ms(&self) -> Option<f64> {
+        let rate = self.number("rate").filter(|rate| self.is_aac() && *rate > 0)?;
+        Some(1_024_000.0 / f64::from(rate))
+    }
+
+    /// Whether a decoder set up for one can go on with the other.
+    pub fn same_as(&self, other: &Self) -> bool {
+        std::ptr::eq(self, other)
+            || (self.codec == other.codec
+                && self.config == other.config
+                && (self.is_parsed() || self.caps == other.caps))
+    }
+
+    pub fn number(&self, field: &str) -> Option<u32> {
+        self.caps.structure(0)?.get::<i32>(field).ok()?.try_into().ok()
+    }
+
+    pub fn size(&self) -> Option<(u32, u32)> {
+        self.number("width").zip(self.number("height"))
+    }
+
+    pub fn frame_rate(&self) -> Option<gst::Fraction> {
+        self.caps.structure(0)?.get::<gst::Fraction>("framerate").ok().filter(|rate| rate.numer() > 0)
+    }
+
+    /// The codec as people know it, whether or not the table has it.
+    pub fn name(&self) -> String {
+        let media_type = self.caps.structure(0).map_or("", |structure| structure.name().as_str());
+        match (media_type, self.number("mpegversion")) {
+            ("audio/mpeg", Some(1)) => format!("mp{}", self.number("layer").unwrap_or(3)),
+            ("audio/mpeg", _) => "aac".to_owned(),
+            ("video/mpeg", version) => format!("mpeg{}", version.unwrap_or(2)),
+            (other, _) => other.rsplit('/').next().unwrap_or_default().trim_start_matches("x-").to_owned(),
+        }
+    }
+}
+
+/// `None` if the codec needs a record and the caps cannot give one.
+fn config_of(codec: &Codec, fields: &gst::StructureRef) -> Option<Bytes> {
+    match codec.header {
+        Header::None => Some(Bytes::new()),
+        Header::CodecData => {
+            let record = fields.get::<gst::Buffer>("codec_data").ok()?;
+            Some(Bytes::copy_from_slice(&record.map_readable().ok()?)).filter(|record| !record.is_empty())
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_row_of_the_table_finds_itself_and_no_other() {
+        gst::init().unwrap();
+        for codec in CODECS {
+            let mut caps = stored_caps(codec);
+            caps.fixate();
+            assert_eq!(codec_of(&caps), Some(codec));
+            let format = Format::new(caps);
+            assert_eq!((format.name().as_str(), format.track.kind), (codec.name, codec.kind));
+            assert!(codec.containers.is_empty() || codec.parser.is_some(), "{} would pass no parser", codec.name);
+            assert!(!codec.containers.contains(&Container::Rtp) || codec.rtp_payloader.is_some());
+        }
+    }
+
+    #[test]
+    fn a_codec_that_is_not_in_the_table_goes_into_no_container() {
+        gst::init().unwrap();
+        let format = Format::new("video/x-h266, codec_data=(buffer)0102".parse().unwrap());
+        assert!(format.codec_in(Container::Flv).unwrap_err().to_string().contains("unsupported codec h266"));
+    }
+}

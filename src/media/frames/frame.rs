@@ -1,0 +1,56 @@
+//! One coded picture or block of sound. Cloning shares its bytes.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::{Format, Kind, Track};
+
+#[derive(Clone, Debug)]
+pub struct Frame {
+    pub dts_ms: i64,
+    /// Presentation time less decoding time. It may be negative.
+    pub cts_ms: i32,
+    /// A picture that a decoder can start from. Never set for audio.
+    pub keyframe: bool,
+    pub data: Bytes,
+    pub format: Arc<Format>,
+}
+
+/// What a source gives, with the times that it stamped.
+pub enum Raw {
+    Frame(Frame),
+    /// The container says that this track exists.
+    Announce(Track),
+    /// Times start afresh.
+    Cut,
+}
+
+impl Frame {
+    pub fn track(&self) -> Track {
+        self.format.track
+    }
+
+    pub fn is_video(&self) -> bool {
+        self.track().kind == Kind::Video
+    }
+
+    /// Whether a stream with video can be joined here.
+    pub fn starts_group(&self) -> bool {
+        self.keyframe && self.track() == Track::VIDEO
+    }
+
+    pub fn pts_ms(&self) -> i64 {
+        self.dts_ms + i64::from(self.cts_ms)
+    }
+}
+
+#[cfg(test)]
+impl Frame {
+    pub fn blank(track: Track, dts_ms: i64, keyframe: bool) -> Self {
+        gst::init().unwrap();
+        let caps = gst::Caps::new_empty_simple(if track.kind == Kind::Video { "video/x-h264" } else { "audio/mpeg" });
+        let format = Format::numbered(track.number, caps);
+        Self { dts_ms, cts_ms: 0, keyframe, data: Bytes::from_static(&[0; 100]), format }
+    }
+}

@@ -1,0 +1,56 @@
+//! The GStreamer elements that the service uses, and the Debian packages that have them.
+
+use super::element_with;
+use crate::media::fault::Fault;
+
+pub struct Required {
+    pub name: &'static str,
+    /// Without the `gstreamer1.0-` prefix.
+    pub package: &'static str,
+    /// What needs it. `None` means everything does.
+    pub only_for: Option<&'static str>,
+}
+
+/// A protocol lists its own.
+pub const CORE: &[Required] = &[
+    Required::new("appsrc", "plugins-base", None),
+    Required::new("appsink", "plugins-base", None),
+    Required::new("h264parse", "plugins-bad", None),
+    Required::new("h265parse", "plugins-bad", None),
+    Required::new("aacparse", "plugins-good", None),
+    Required::new("mp4mux", "plugins-good", None),
+    Required::new("qtdemux", "plugins-good", Some("MP4 files")),
+    Required::new("matroskademux", "plugins-good", Some("Matroska files")),
+    Required::new("tsdemux", "plugins-bad", Some("MPEG-TS, HLS and SRT sources")),
+    Required::new("mpegtsmux", "plugins-bad", Some("SRT, UDP and RTP targets, and HLS recording")),
+    Required::new("avenc_aac", "libav", Some("audio conversion")),
+    Required::new("avdec_h264", "libav", Some("snapshots and transcoding")),
+    Required::new("jpegenc", "plugins-good", Some("snapshots")),
+    Required::new("x264enc", "plugins-ugly", Some("image sources and transcoding to H.264")),
+    Required::new("x265enc", "plugins-bad", Some("transcoding to H.265")),
+    Required::new("gdkpixbufoverlay", "plugins-good", Some("watermarks")),
+];
+
+impl Required {
+    pub const fn new(name: &'static str, package: &'static str, only_for: Option<&'static str>) -> Self {
+        Self { name, package, only_for }
+    }
+
+    pub fn is_installed(&self) -> bool {
+        gst::ElementFactory::find(self.name).is_some()
+    }
+
+    pub fn describe_missing(&self) -> String {
+        format!("the GStreamer element {} is missing; install gstreamer1.0-{}", self.name, self.package)
+    }
+
+    /// Blocks, since it may load a plugin.
+    pub fn make(&self, settings: &[(&str, &dyn ToString)]) -> Result<gst::Element, Fault> {
+        if self.is_installed() { element_with(self.name, settings) } else { Err(Fault::fatal(self.describe_missing())) }
+    }
+}
+
+pub fn describe_missing(name: &str) -> String {
+    let known = CORE.iter().find(|required| required.name == name);
+    known.map_or_else(|| format!("the GStreamer element {name} is missing"), Required::describe_missing)
+}

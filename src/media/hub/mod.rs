@@ -1,0 +1,154 @@
+//! Where a stream's producer and its outputs meet. Neither knows the other, and no output can hold up another.
+
+mod queue;
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+pub use queue::{LastGop, Queue};
+
+use super::frames::{Formats, Frame, Track};
+
+/// One stream: its tracks' formats, its last keyframe and what followed it, and a queue for each output.
+#[derive(Clone, Default)]
+pub struct Hub(Arc<Mutex<State>>);
+
+#[derive(Default)]
+struct State {
+    formats: Formats,
+    gop: LastGop,
+    /// No frame that a newcomer gets is earlier than this.
+    origin_ms: i64,
+    last_audio_ms: Option<i64>,
+    queues: Vec<Arc<Queue>>,
+}
+
+/// An output's share of a stream.
+pub struct Subscription {
+    pub queue: Arc<Queue>,
+    /// As they were at the start. Frames say when they change.
+    pub formats: Formats,
+    /// The output's own times count from here.
+    pub origin_ms: i64,
+}
+
+impl Hub {
+    /// The tracks may be different from here on. Outputs stay.
+    pub fn begin(&self, formats: Formats, start_ms: i64) {
+        let mut state = self.0.lock();
+        *state = State { formats, origin_ms: start_ms, queues: std::mem::take(&mut state.queues), ..State::default() };
+    }
+
+    pub fn push(&self, frame: &Frame) {
+        let mut state = self.0.lock();
+        if state.formats.get(frame.track()).is_none_or(|known| !Arc::ptr_eq(known, &frame.format)) {
+            state.formats.set(frame.track(), frame.format.clone());
+        }
+        let has_video = state.formats.has(Track::VIDEO);
+        if !frame.is_video() {
+            state.last_audio_ms = Some(frame.dts_ms);
+        }
+        if (frame.starts_group() || !has_video)
+            && let Some(audio_ms) = state.last_audio_ms
+        {
+            state.origin_ms = frame.dts_ms.min(audio_ms);
+        }
+        state.gop.push(frame);
+        state.queues.retain(|queue| queue.push(frame, has_video));
+    }
+
+    /// Outputs end once they have taken what is queued.
+    pub fn close(&self) {
+        self.0.lock().queues.drain(..).for_each(|queue| queue.close());
+    }
+
+    pub fn formats(&self) -> Formats {
+        self.0.lock().formats.clone()
+    }
+
+    pub fn last_keyframe(&self) -> Option<Frame> {
+        self.0.lock().gop.frames().front().cloned()
+    }
+
+    /// The subscription starts with the last keyframe and what followed it. Closing its queue ends it.
+    pub fn subscribe(&self, tracks: &[Track]) -> Subscription {
+        let (mut state, queue) = (self.0.lock(), Arc::new(Queue::of(tracks)));
+        state.attach(queue.clone());
+        let mut formats = state.formats.clone();
+        formats.retain(|track| tracks.contains(&track));
+        Subscription { queue, formats, origin_ms: state.origin_ms }
+    }
+
+    /// Feeds an output from another stream on the same timeline, from that one's next keyframe.
+    pub fn hand_over(&self, queue: &Arc<Queue>, to: &Self) {
+        self.0.lock().queues.retain(|kept| !Arc::ptr_eq(kept, queue));
+        to.0.lock().attach(queue.clone());
+    }
+}
+
+impl State {
+    fn attach(&mut self, queue: Arc<Queue>) {
+        queue.wait_for_keyframe();
+        for frame in self.gop.frames() {
+            queue.push(frame, true);
+        }
+        self.queues.push(queue);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::media::frames::Kind;
+
+    fn send(hub: &Hub, seconds: std::ops::Range<i64>) {
+        seconds.for_each(|second| hub.push(&Frame::blank(Track::VIDEO, second * 1000, second % 10 == 0)));
+    }
+
+    async fn frames_in(queue: &Queue) -> Vec<Frame> {
+        let mut batch = Vec::new();
+        queue.take(&mut batch).await;
+        batch
+    }
+
+    async fn seconds_in(queue: &Queue) -> Vec<i64> {
+        frames_in(queue).await.iter().map(|frame| frame.dts_ms / 1000).collect()
+    }
+
+    #[tokio::test]
+    async fn a_newcomer_starts_at_the_last_keyframe_and_a_laggard_skips_to_the_next() {
+        let hub = Hub::default();
+        send(&hub, 0..12);
+        let queue = hub.subscribe(Track::MAIN).queue;
+        assert_eq!(seconds_in(&queue).await, [10, 11]);
+        send(&hub, 12..32);
+        assert_eq!(seconds_in(&queue).await, [30, 31]);
+        assert_eq!(queue.take_dropped(), 18);
+    }
+
+    #[tokio::test]
+    async fn an_output_that_is_handed_over_goes_on_at_a_keyframe_and_never_back() {
+        let (first, second) = (Hub::default(), Hub::default());
+        let queue = first.subscribe(Track::MAIN).queue;
+        send(&first, 0..5);
+        send(&second, 0..3);
+        first.hand_over(&queue, &second);
+        send(&first, 5..12);
+        send(&second, 3..12);
+        assert_eq!(seconds_in(&queue).await, [0, 1, 2, 3, 4, 10, 11]);
+    }
+
+    #[tokio::test]
+    async fn each_output_gets_the_tracks_that_it_chose() {
+        let (hub, commentary) = (Hub::default(), Track { kind: Kind::Audio, number: 1 });
+        for track in [Track::VIDEO, Track::AUDIO, commentary] {
+            hub.push(&Frame::blank(track, 0, track == Track::VIDEO));
+        }
+        for chosen in [Track::MAIN, &[Track::VIDEO, commentary], &[commentary]] {
+            let subscription = hub.subscribe(chosen);
+            assert_eq!(subscription.formats.iter().map(|(track, _)| track).collect::<Vec<_>>(), chosen);
+            assert_eq!(frames_in(&subscription.queue).await.iter().map(Frame::track).collect::<Vec<_>>(), chosen);
+        }
+    }
+}

@@ -1,0 +1,118 @@
+//! One publisher's tags, on their way to the tasks that read them.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
+use tokio::time::Instant;
+use tokio_util::sync::CancellationToken;
+
+use crate::media::fault::Fault;
+use crate::media::formats::flv::{SCRIPT, Tag};
+use crate::media::source::Tags;
+
+/// A task that starts this soon after its publisher gets the stream from its first keyframe.
+const OPENING: Duration = Duration::from_secs(2);
+const MAX_OPENING_BYTES: usize = 16 << 20;
+const BACKLOG_TAGS: usize = 4096;
+const BACKLOG_BYTES: usize = 64 << 20;
+
+pub struct Stream {
+    pub number: u64,
+    pub began: Instant,
+    pub hang_up: CancellationToken,
+    last_tag: Instant,
+    /// The newest header and metadata of each kind.
+    headers: HashMap<u8, Tag>,
+    opening: Vec<Tag>,
+    received_bytes: usize,
+    listeners: Vec<Listener>,
+}
+
+struct Listener {
+    tags: mpsc::Sender<(Tag, OwnedSemaphorePermit)>,
+    free_bytes: Arc<Semaphore>,
+}
+
+pub struct Subscription(mpsc::Receiver<(Tag, OwnedSemaphorePermit)>);
+
+impl Stream {
+    pub fn new(number: u64) -> Self {
+        let now = Instant::now();
+        Self {
+            number,
+            began: now,
+            hang_up: CancellationToken::new(),
+            last_tag: now,
+            headers: HashMap::new(),
+            opening: Vec::new(),
+            received_bytes: 0,
+            listeners: Vec::new(),
+        }
+    }
+
+    pub fn silence(&self) -> Duration {
+        self.last_tag.elapsed()
+    }
+
+    pub fn subscribe(&mut self) -> Subscription {
+        let (tags, received) = mpsc::channel(BACKLOG_TAGS);
+        let listener = Listener { tags, free_bytes: Arc::new(Semaphore::new(BACKLOG_BYTES)) };
+        for tag in self.headers.values().chain(&self.opening) {
+            listener.offer(tag);
+        }
+        self.listeners.push(listener);
+        Subscription(received)
+    }
+
+    /// Returns the time since the tag before.
+    pub fn forward(&mut self, tag: Tag) -> Duration {
+        let earlier = std::mem::replace(&mut self.last_tag, Instant::now());
+        self.received_bytes = self.received_bytes.saturating_add(tag.body.len());
+        let is_opening = self.last_tag - self.began < OPENING && self.received_bytes < MAX_OPENING_BYTES;
+        if tag.is_header() || tag.kind == SCRIPT {
+            self.headers.insert(tag.kind, tag.clone());
+        } else if is_opening && self.opening.len() < BACKLOG_TAGS {
+            self.opening.push(tag.clone());
+        } else if !is_opening {
+            self.opening = Vec::new();
+        }
+        // A listener that cannot keep up is cut off, and comes back at a keyframe.
+        self.listeners.retain(|listener| listener.offer(&tag));
+        self.last_tag - earlier
+    }
+}
+
+impl Listener {
+    /// Returns false if it is gone, or too far behind.
+    fn offer(&self, tag: &Tag) -> bool {
+        let room = self.free_bytes.clone().try_acquire_many_owned(tag.body.len() as u32);
+        room.is_ok_and(|room| self.tags.try_send((tag.clone(), room)).is_ok())
+    }
+}
+
+impl Tags for Subscription {
+    async fn next_tag(&mut self) -> Result<Option<Tag>, Fault> {
+        Ok(self.0.recv().await.map(|(tag, _)| tag))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::media::formats::flv::VIDEO;
+
+    #[tokio::test]
+    async fn a_listener_is_cut_off_by_the_bytes_that_it_has_not_read() {
+        let mut stream = Stream::new(1);
+        let mut subscription = stream.subscribe();
+        let tag = Tag { kind: VIDEO, time_ms: 0, body: vec![0x27; BACKLOG_BYTES / 2].into() };
+        for _ in 0..5 {
+            stream.forward(tag.clone());
+            assert!(subscription.next_tag().await.unwrap().is_some());
+        }
+        (0..3).for_each(|_| _ = stream.forward(tag.clone()));
+        assert!(stream.listeners.is_empty());
+    }
+}

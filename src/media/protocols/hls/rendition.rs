@@ -1,0 +1,103 @@
+//! The frames of one media playlist. Each run of segments between discontinuities gets a fresh demuxer.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+
+use bytes::{Buf, Bytes};
+use m3u8_rs::MediaPlaylist;
+use tokio::sync::mpsc;
+use tokio_util::task::AbortOnDropHandle;
+use url::Url;
+
+use super::fetch::{Follower, Segment};
+use crate::media::fault::Fault;
+use crate::media::frames::Raw;
+use crate::media::source::{Body, Container, Demux, Fetcher, TS_PACKET_BYTES};
+use crate::media::work::{guarded, spawn};
+
+const ID3_TIME_OWNER: &[u8] = b"com.apple.streaming.transportStreamTimestamp\0";
+
+/// A demuxer, and what to add to its times so that they match those of the stream's other renditions.
+type Demuxing = (Demux, i64);
+
+pub struct Rendition {
+    runs: mpsc::Receiver<Result<Demuxing, Fault>>,
+    current: Option<Demuxing>,
+    pub is_behind: Arc<AtomicBool>,
+    _tasks: [AbortOnDropHandle<()>; 2],
+}
+
+impl Rendition {
+    pub fn start(fetcher: Fetcher, url: Url, playlist: MediaPlaylist, offset_ms: i64) -> Self {
+        let (segments, downloaded) = mpsc::channel(1);
+        let (run_sender, runs) = mpsc::channel(1);
+        let behind = Arc::new(AtomicBool::new(false));
+        let mut follower = Follower { fetcher, url, segments, behind: behind.clone(), cached_key: None };
+        let following = spawn(async move {
+            if let Err(fault) = guarded(follower.follow(playlist, offset_ms)).await {
+                let _ = follower.segments.send(Err(fault)).await;
+            }
+        });
+        let splitting = spawn(async move {
+            if let Err(fault) = guarded(split_into_runs(downloaded, &run_sender)).await {
+                let _ = run_sender.send(Err(fault)).await;
+            }
+        });
+        Self { runs, current: None, is_behind: behind, _tasks: [following, splitting] }
+    }
+
+    /// Safe to cancel.
+    pub async fn next(&mut self) -> Result<Option<Raw>, Fault> {
+        if self.current.is_none() {
+            self.current = self.runs.recv().await.transpose()?;
+        }
+        let Some((demux, shift_ms)) = &mut self.current else { return Ok(None) };
+        let mut raw = demux.next().await?;
+        match &mut raw {
+            Some(Raw::Frame(frame)) => frame.dts_ms += *shift_ms,
+            Some(_) => {}
+            None => (self.current, raw) = (None, Some(Raw::Cut)),
+        }
+        Ok(raw)
+    }
+}
+
+async fn split_into_runs(
+    mut segments: mpsc::Receiver<Result<Segment, Fault>>,
+    runs: &mpsc::Sender<Result<Demuxing, Fault>>,
+) -> Result<(), Fault> {
+    let mut input: Option<mpsc::Sender<Result<Bytes, Fault>>> = None;
+    while let Some(Segment { bytes, starts_run }) = segments.recv().await.transpose()? {
+        if let Some(input) = input.as_ref()
+            && !starts_run
+        {
+            let _ = input.send(Ok(bytes)).await;
+            continue;
+        }
+        let (sender, chunks) = mpsc::channel(1);
+        let _ = input.insert(sender).send(Ok(bytes.clone())).await;
+        let mut body = Body::of_channel(chunks, ());
+        let container = Container::of(&mut body).await.map_err(|fault| fault.of("an HLS segment"))?;
+        let shift_ms = match container {
+            Container::MpegTs => first_clock_reference(&bytes),
+            Container::Adts | Container::Mp3 => packed_audio_time(&bytes),
+            Container::Mp4 | Container::Matroska => None,
+        };
+        let _ = runs.send(Ok((Demux::of_body(container, body, 0).await?, shift_ms.unwrap_or(0)))).await;
+    }
+    Ok(())
+}
+
+/// GStreamer counts a transport stream's times from its first program clock reference.
+fn first_clock_reference(segment: &[u8]) -> Option<i64> {
+    segment.chunks_exact(TS_PACKET_BYTES).find_map(|packet| {
+        let has_reference = packet[3] & 0x20 != 0 && packet[4] >= 7 && packet[5] & 0x10 != 0;
+        has_reference.then(|| ((&packet[6..]).get_uint(5) >> 7) as i64 / 90)
+    })
+}
+
+/// Bare audio segments carry their start time in an ID3 tag.
+fn packed_audio_time(segment: &[u8]) -> Option<i64> {
+    let at = segment.windows(ID3_TIME_OWNER.len()).take(4096).position(|window| window == ID3_TIME_OWNER)?;
+    Some(((&segment[at + ID3_TIME_OWNER.len()..]).try_get_u64().ok()? & ((1 << 33) - 1)) as i64 / 90)
+}

@@ -1,0 +1,238 @@
+//! An RTMP connection after its handshake. It answers the protocol's own messages and counts what it writes.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::{Buf, BytesMut};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+
+use crate::media::fault::Fault;
+use crate::media::formats::amf::Amf;
+use crate::media::formats::chunk::{ChunkReader, ChunkWriter, SET_CHUNK_SIZE};
+use crate::media::formats::flv::{self, FileReader, Tag};
+use crate::media::output::{Progress, STALL_DEADLINE};
+use crate::media::work::within;
+use crate::net::Socket;
+
+const ACKNOWLEDGEMENT: u8 = 3;
+pub const USER_CONTROL: u8 = 4;
+pub const WINDOW_SIZE: u8 = 5;
+const COMMAND_AMF3: u8 = 17;
+const COMMAND: u8 = 20;
+const AGGREGATE: u8 = 22;
+
+const VERSION: u8 = 3;
+const HANDSHAKE_BYTES: usize = 1536;
+const CHUNK_BYTES: u32 = 4096;
+/// Before media starts, and for a peer that should send none.
+const MAX_COMMAND_BYTES: usize = 64 << 10;
+const MAX_MEDIA_BYTES: usize = 32 << 20;
+/// A buffer that a burst has grown beyond this is given back.
+const MAX_IDLE_BUFFER_BYTES: usize = 128 << 10;
+
+pub enum Incoming {
+    Media(Tag),
+    Command(Command),
+    /// The peer has no more of the stream to send.
+    StreamEnd,
+}
+
+pub struct Command(Vec<Amf>);
+
+impl Command {
+    pub fn name(&self) -> &str {
+        self.value(0).text()
+    }
+
+    pub fn transaction(&self) -> f64 {
+        self.value(1).number().unwrap_or(0.0)
+    }
+
+    pub fn object(&self) -> &Amf {
+        self.value(2)
+    }
+
+    pub fn argument(&self) -> &Amf {
+        self.value(3)
+    }
+
+    fn value(&self, at: usize) -> &Amf {
+        self.0.get(at).unwrap_or(&Amf::Null)
+    }
+}
+
+pub struct Connection {
+    socket: Box<dyn Socket>,
+    input: BytesMut,
+    read_bytes: usize,
+    output: BytesMut,
+    reader: ChunkReader,
+    writer: ChunkWriter,
+    /// The rest of an aggregate message, and what to add to its times.
+    aggregate: Option<(FileReader, u32)>,
+    received: u64,
+    acknowledged: u64,
+    window: u64,
+    progress: Arc<Progress>,
+}
+
+impl Connection {
+    fn new(socket: Box<dyn Socket>, progress: Arc<Progress>) -> Self {
+        Self {
+            socket,
+            input: BytesMut::new(),
+            read_bytes: 2048,
+            output: BytesMut::new(),
+            reader: ChunkReader::new(MAX_COMMAND_BYTES),
+            writer: ChunkWriter::default(),
+            aggregate: None,
+            received: 0,
+            acknowledged: 0,
+            window: 2_500_000,
+            progress,
+        }
+    }
+
+    pub async fn as_client(socket: Box<dyn Socket>, progress: Arc<Progress>) -> Result<Self, Fault> {
+        let mut connection = Self::new(socket, progress);
+        connection.greet();
+        connection.flush().await?;
+        connection.echo_greeting(false).await?;
+        Ok(connection)
+    }
+
+    pub async fn as_server(socket: Box<dyn Socket>) -> Result<Self, Fault> {
+        let mut connection = Self::new(socket, Arc::default());
+        connection.echo_greeting(true).await?;
+        Ok(connection)
+    }
+
+    /// The plain handshake: a version of zero tells the peer not to look for a digest.
+    fn greet(&mut self) {
+        self.output.extend_from_slice(&[VERSION, 0, 0, 0, 0, 0, 0, 0, 0]);
+        self.output.extend((8..HANDSHAKE_BYTES).map(|at| (at * 151 % 251) as u8));
+    }
+
+    async fn echo_greeting(&mut self, greet_first: bool) -> Result<(), Fault> {
+        self.fill_to(1).await?;
+        if self.input.get_u8() != VERSION {
+            return Err("the peer does not speak RTMP; check the port, and whether it needs rtmps://".into());
+        }
+        self.fill_to(HANDSHAKE_BYTES).await?;
+        if greet_first {
+            self.greet();
+        }
+        self.output.extend_from_slice(&self.input.split_to(HANDSHAKE_BYTES));
+        self.flush().await?;
+        self.fill_to(HANDSHAKE_BYTES).await?;
+        self.input.advance(HANDSHAKE_BYTES);
+        self.control(SET_CHUNK_SIZE, &CHUNK_BYTES.to_be_bytes());
+        self.writer.chunk_bytes = CHUNK_BYTES as usize;
+        Ok(())
+    }
+
+    pub fn expect_media(&mut self) {
+        self.reader.most_pending_bytes = MAX_MEDIA_BYTES;
+        self.read_bytes = 64 << 10;
+    }
+
+    pub fn control(&mut self, kind: u8, body: &[u8]) {
+        self.queue((kind, 0), 0, [body, &[]]);
+    }
+
+    pub fn command(&mut self, stream: u32, name: &str, transaction: f64, values: &[Amf]) {
+        self.queue(
+            (COMMAND, stream),
+            0,
+            [&Amf::encode(&[name.into(), Amf::Number(transaction)]), &Amf::encode(values)],
+        );
+    }
+
+    pub fn queue(&mut self, kind_and_stream: (u8, u32), time_ms: u32, parts: [&[u8]; 2]) {
+        self.writer.write(&mut self.output, kind_and_stream, time_ms, parts);
+    }
+
+    /// Writes what is queued. Safe to cancel.
+    pub async fn flush(&mut self) -> Result<(), Fault> {
+        const STALLED: &str = "the peer stopped reading: it took nothing";
+        let grown = self.output.capacity() > MAX_IDLE_BUFFER_BYTES;
+        while !self.output.is_empty() {
+            let write = async { self.socket.write(&self.output).await.map_err(lost) };
+            let written @ 1.. = within(STALL_DEADLINE, STALLED, write).await? else { return Err(closed()) };
+            self.output.advance(written);
+            self.progress.add_bytes(written);
+        }
+        if grown {
+            self.output = BytesMut::new();
+        }
+        within(STALL_DEADLINE, STALLED, async { self.socket.flush().await.map_err(lost) }).await
+    }
+
+    /// Safe to cancel.
+    pub async fn receive(&mut self) -> Result<Incoming, Fault> {
+        loop {
+            if let Some((tags, shift_ms)) = &mut self.aggregate {
+                match tags.next_tag()? {
+                    Some(tag) => {
+                        return Ok(Incoming::Media(Tag { time_ms: tag.time_ms.wrapping_add(*shift_ms), ..tag }));
+                    }
+                    None => self.aggregate = None,
+                }
+            }
+            let Some(message) = self.reader.read(&mut self.input)? else {
+                if self.received - self.acknowledged >= self.window / 2 {
+                    self.acknowledged = self.received;
+                    self.control(ACKNOWLEDGEMENT, &(self.received as u32).to_be_bytes());
+                }
+                if !self.output.is_empty() {
+                    self.flush().await?;
+                }
+                self.fill_to(self.input.len() + 1).await?;
+                continue;
+            };
+            match (message.kind, &message.body[..]) {
+                (flv::AUDIO | flv::VIDEO | flv::SCRIPT, _) => return Ok(Incoming::Media(message)),
+                (COMMAND, body) | (COMMAND_AMF3, [0, body @ ..]) => {
+                    return Ok(Incoming::Command(Command(Amf::decode(body))));
+                }
+                (USER_CONTROL, [0, 1, ..]) => return Ok(Incoming::StreamEnd),
+                (USER_CONTROL, [0, 6, ping @ ..]) => self.control(USER_CONTROL, &[&[0, 7], ping].concat()),
+                (WINDOW_SIZE, &[a, b, c, d]) => self.window = u32::from_be_bytes([a, b, c, d]).max(8192).into(),
+                (AGGREGATE, body @ &[_, _, _, _, a, b, c, high, ..]) => {
+                    let shift_ms = message.time_ms.wrapping_sub(u32::from_be_bytes([high, a, b, c]));
+                    self.aggregate = Some((FileReader::headless(body), shift_ms));
+                }
+                _ => {}
+            }
+        }
+    }
+
+    async fn fill_to(&mut self, wanted: usize) -> Result<(), Fault> {
+        while self.input.len() < wanted {
+            self.input.reserve(self.read_bytes);
+            match self.socket.read_buf(&mut self.input).await.map_err(lost)? {
+                0 => return Err(closed()),
+                count => self.received += count as u64,
+            }
+        }
+        Ok(())
+    }
+
+    /// Sends what is queued and lets the peer read it all: closing with unread input would reset the connection.
+    pub async fn close(mut self, patience: Duration) {
+        let linger = async {
+            self.flush().await?;
+            self.socket.shutdown().await?;
+            Ok::<_, Fault>(tokio::io::copy(&mut self.socket, &mut tokio::io::sink()).await?)
+        };
+        let _ = tokio::time::timeout(patience, linger).await;
+    }
+}
+
+fn closed() -> Fault {
+    Fault::new("the peer closed the connection")
+}
+
+fn lost(error: std::io::Error) -> Fault {
+    Fault::from(error).of("the connection was lost")
+}

@@ -1,0 +1,126 @@
+//! MPEG-TS over SRT, with the service as the caller. GStreamer's elements get an address that the rule has passed.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
+
+use bytes::Bytes;
+use gst::prelude::*;
+use tokio::sync::mpsc;
+
+use super::Protocol;
+use crate::media::context::Context;
+use crate::media::fault::Fault;
+use crate::media::gstreamer::{Pipe, Required, app_sink, bytes_of};
+use crate::media::output::{Frames, Link, Muxer, ts_muxer};
+use crate::media::source::{Body, Reader, read_container};
+use crate::media::work::{blocking, spawn};
+use crate::secret::Secret;
+use crate::stream::codec::Container;
+use crate::stream::{LiveSource, Scheme, Target, UrlParts};
+
+pub(super) const PROTOCOL: Protocol = Protocol {
+    schemes: &[Scheme::Srt],
+    read: Some(|source, url, context| Box::pin(read(source, url, context))),
+    write: Some(|target, url, link, context| {
+        Box::pin(link.send_in(Container::MpegTs, write(target, url, link, context)))
+    }),
+    to_read: &[SOURCE],
+    to_write: &[SINK],
+};
+
+const SOURCE: Required = Required::new("srtsrc", "plugins-bad", Some("SRT sources"));
+const SINK: Required = Required::new("srtsink", "plugins-bad", Some("SRT targets"));
+const LINGER: Duration = Duration::from_millis(500);
+
+async fn read(source: &LiveSource, url: UrlParts<'_>, context: &Context) -> Result<Reader, Fault> {
+    let mut body = body_of(connect(&SOURCE, url, [&source.stream_id, &source.passphrase], context).await?)?;
+    body.peek(1).await.map_err(|fault| explain(fault, false))?;
+    read_container(body, 0).await
+}
+
+/// The bytes that a source element gives.
+fn body_of(source: gst::Element) -> Result<Body, Fault> {
+    let (sender, chunks) = mpsc::channel::<Result<Bytes, Fault>>(64);
+    let for_samples = sender.clone();
+    let forward = move |sink: &gst_app::AppSink| {
+        let buffer = sink.pull_sample().ok().and_then(|sample| sample.buffer_owned()).ok_or(gst::FlowError::Eos)?;
+        let sent = for_samples.blocking_send(Ok(bytes_of(buffer)));
+        sent.map(|()| gst::FlowSuccess::Ok).map_err(|_| gst::FlowError::Flushing)
+    };
+    let pipe = Pipe::new()?;
+    pipe.add_line(&[source, app_sink(forward).upcast()])?;
+    pipe.begin_playing();
+    let watcher = spawn(async move { _ = sender.send(Err(pipe.failed().await)).await });
+    Ok(Body::of_channel(chunks, watcher))
+}
+
+async fn write(target: &Target, url: UrlParts<'_>, link: &Link, context: &Context) -> Result<(), Fault> {
+    let mut frames = Frames::new(link);
+    while let Some(origin_ms) = frames.start_afresh().await {
+        let sink = connect(&SINK, url, [&target.key, &target.passphrase], context).await?;
+        let (progress, in_flight) = (link.progress.clone(), Arc::new(AtomicUsize::new(0)));
+        let last_buffer = in_flight.clone();
+        // The sink holds each buffer until it is connected and has sent it, so the next one proves the last.
+        sink.static_pad("sink").ok_or("no sink pad")?.add_probe(
+            gst::PadProbeType::BUFFER | gst::PadProbeType::BUFFER_LIST,
+            move |_, probe| {
+                let size = probe.buffer().map_or_else(
+                    || probe.buffer_list().map_or(0, |list| list.calculate_size()),
+                    |buffer| buffer.size(),
+                );
+                if let sent @ 1.. = in_flight.swap(size, Ordering::Relaxed) {
+                    progress.add_bytes(sent);
+                    progress.delivered();
+                }
+                gst::PadProbeReturn::Ok
+            },
+        );
+        let latency = Duration::from_millis(sink.property::<i32>("latency").unsigned_abs().into());
+        let send = async {
+            let muxer = Muxer::start(Container::MpegTs, vec![ts_muxer().await?, sink], &frames, origin_ms).await?;
+            muxer.feed(&mut frames, |_| false).await?;
+            link.progress.add_bytes(last_buffer.load(Ordering::Relaxed));
+            // A receiver drops what it has not yet played out when the connection closes.
+            tokio::time::sleep(latency + LINGER).await;
+            Ok(())
+        };
+        send.await.map_err(|fault| explain(fault, link.progress.last_delivery().is_some()))?;
+    }
+    Ok(())
+}
+
+/// `own` is the stream id and the passphrase from the task's fields, which win over the URL's options.
+async fn connect(
+    kind: &'static Required,
+    url: UrlParts<'_>,
+    own: [&Option<Secret>; 2],
+    context: &Context,
+) -> Result<gst::Element, Fault> {
+    let uri = format!("srt://{}", context.network().resolve(url.host, url.port).await?);
+    // Left alone, the element reconnects for ever, even with a wrong passphrase.
+    let element =
+        blocking(move || kind.make(&[("uri", &uri), ("auto-reconnect", &false), ("sync", &false), ("async", &false)]))
+            .await?;
+    for (property, own) in ["streamid", "passphrase"].into_iter().zip(own) {
+        if let Some(value) = own.as_ref().map(|secret| secret.expose().to_owned()).or_else(|| url.option(property)) {
+            element.set_property(property, value.replace('\0', ""));
+        }
+    }
+    for number in ["latency", "pbkeylen"] {
+        if let Some((spec, value)) =
+            element.find_property(number).zip(url.option(number).and_then(|text| text.parse::<u16>().ok()))
+        {
+            let value = gst::glib::Value::deserialize_with_pspec(&value.to_string(), &spec);
+            element
+                .set_property_from_value(number, &value.map_err(|_| Fault::fatal(format!("bad SRT option {number}")))?);
+        }
+    }
+    Ok(element)
+}
+
+/// The elements do not say why a connection was refused.
+fn explain(fault: Fault, has_carried_media: bool) -> Fault {
+    let unsaid = "SRT did not connect; check the address, the passphrase and the stream id";
+    fault.of(if has_carried_media { "SRT" } else { unsaid })
+}

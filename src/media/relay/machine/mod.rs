@@ -1,0 +1,280 @@
+//! What a relay decides: an input, readings and the time go in; effects and the next deadline come out.
+//!
+//! Every attempt ends. While no output is live, each gets one try, and each try has a deadline.
+
+mod outputs;
+mod renditions;
+mod sources;
+#[cfg(test)]
+mod tests;
+mod types;
+
+use std::sync::Arc;
+
+pub use types::{
+    Destination, Effect, FeedId, FeedNews, Input, LinkId, LinkNews, LinkReading, Readings, RenditionId, RenditionNews,
+    Stream,
+};
+
+use super::{AttemptNews, Command, Event, Report, Setup};
+use crate::media::fault::Fault;
+use crate::net::Reach;
+use crate::stream::status::{Health, MediaStatus};
+use crate::stream::{Job, Use};
+use outputs::Outputs;
+use renditions::Renditions;
+use sources::{SourceEnd, Sources};
+use types::Step;
+
+pub const REPORT_INTERVAL_MS: i64 = 2000;
+/// A connection tells only of its first delivery, so one that takes media up again is found by looking.
+const TRYING_POLL_MS: i64 = 100;
+/// With no delivery for this long the task is off air, whatever its source's timeout. The usual timeouts come first.
+pub const QUIET_MS: i64 = 15_000;
+/// How long the end of a playlist waits for outputs to deliver what they hold.
+const DRAIN_MS: i64 = 15_000;
+/// An encoder or an output that gives nothing while the programme flows for this long has hung.
+const HUNG_MS: i64 = 60_000;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Stage {
+    /// No attempt is in flight. Outputs that are connected stay so.
+    Idle,
+    /// Only the source is connected, ready for a handover.
+    Warming {
+        told: bool,
+    },
+    /// Only media that goes out from `since_ms` on puts the task on air.
+    Trying {
+        since_ms: i64,
+    },
+    OnAir,
+    Draining {
+        until_ms: i64,
+    },
+}
+
+pub struct Machine {
+    job: Arc<Job>,
+    reach: Reach,
+    attempt: u64,
+    stage: Stage,
+    sources: Sources,
+    renditions: Renditions,
+    outputs: Outputs,
+    step: Step,
+    /// When media last reached an output.
+    progress_ms: i64,
+    /// When the readings last showed frames.
+    flowed_at_ms: i64,
+    report_at_ms: i64,
+    health: Health,
+    warnings: Vec<String>,
+    snapshots: u32,
+    snapshot_fault: Option<Fault>,
+}
+
+impl Machine {
+    pub fn new(setup: &Setup, now_ms: i64) -> Self {
+        let mut step = Step::default();
+        step.now_ms = now_ms;
+        Self {
+            job: setup.job.clone(),
+            reach: setup.access.reach,
+            attempt: 0,
+            stage: Stage::Idle,
+            sources: Sources::new(setup.job.source.clone(), setup.status.position),
+            renditions: Renditions::default(),
+            outputs: Outputs::new(&setup.job, &setup.status, now_ms),
+            step,
+            progress_ms: now_ms - 1,
+            flowed_at_ms: now_ms,
+            report_at_ms: now_ms,
+            health: Health::default(),
+            warnings: Vec::new(),
+            snapshots: 0,
+            snapshot_fault: None,
+        }
+    }
+
+    pub fn is_on_air(&self) -> bool {
+        self.stage == Stage::OnAir
+    }
+
+    /// When [`Input::Tick`] is next needed.
+    pub fn deadline_ms(&self) -> i64 {
+        let own = match self.stage {
+            Stage::Idle | Stage::Warming { .. } => None,
+            Stage::Trying { .. } => {
+                (self.sources.is_flowing() && self.outputs.any_live()).then_some(self.step.now_ms + TRYING_POLL_MS)
+            }
+            Stage::OnAir => Some(self.progress_ms + QUIET_MS),
+            Stage::Draining { until_ms } => Some(until_ms),
+        };
+        let retry = if self.runs_outputs() { self.outputs.next_retry_ms() } else { None };
+        [own, retry, self.sources.deadline_ms()].into_iter().flatten().fold(self.report_at_ms, i64::min)
+    }
+
+    pub fn step(&mut self, input: Input, readings: Readings, now_ms: i64) -> Vec<Effect> {
+        self.step.now_ms = now_ms.max(self.step.now_ms);
+        self.read(readings);
+        if !matches!(input, Input::Tick | Input::Snapshot(_)) {
+            self.report_at_ms = self.step.now_ms;
+        }
+        if let Input::Command(Command::Stop) = input {
+            let report = self.report();
+            self.step.tell(Event::Stopped(Box::new(report)));
+        } else {
+            self.apply(input);
+            self.proceed();
+        }
+        std::mem::take(&mut self.step.effects)
+    }
+
+    fn read(&mut self, readings: Readings) {
+        let now_ms = self.step.now_ms;
+        // After a pause of the source or of the process, only a usual step's worth counts.
+        let flowed_ms = if readings.had_frames {
+            (now_ms - std::mem::replace(&mut self.flowed_at_ms, now_ms)).min(REPORT_INTERVAL_MS)
+        } else {
+            0
+        };
+        self.sources.read(readings.played_ms);
+        self.renditions.read(readings.dropped_frames, flowed_ms, now_ms);
+        self.outputs.read(&readings.links, flowed_ms);
+        let deliveries = readings.links.iter().filter_map(|link| link.last_delivery_ms);
+        self.progress_ms = deliveries.fold(self.progress_ms, i64::max).min(now_ms);
+        (self.health, self.warnings) = (readings.health, readings.warnings);
+    }
+
+    fn apply(&mut self, input: Input) {
+        match input {
+            Input::Tick => {}
+            Input::Command(command) => self.apply_command(command),
+            Input::Feed(feed, news) => match self.sources.hear(feed, news, &mut self.step) {
+                Some(SourceEnd::Failed(fault)) => self.fail(fault),
+                Some(SourceEnd::Finished) => {
+                    self.stage = Stage::Draining { until_ms: self.step.now_ms + DRAIN_MS };
+                    self.step.ask(Effect::Drain);
+                }
+                None => {}
+            },
+            Input::Link(link, news) => self.outputs.hear(link, news, &mut self.step),
+            Input::Rendition(rendition, news) => self.renditions.hear(rendition, news),
+            Input::Snapshot(outcome) => {
+                self.snapshots += u32::from(outcome.is_ok());
+                self.snapshot_fault = outcome.err();
+            }
+        }
+    }
+
+    fn apply_command(&mut self, command: Command) {
+        match command {
+            Command::Attempt(attempt) => {
+                (self.attempt, self.stage) = (attempt, Stage::Trying { since_ms: self.step.now_ms });
+                self.sources.connect(&mut self.step);
+                self.outputs.retry_all(&mut self.renditions, &mut self.step);
+            }
+            Command::WarmUp => {
+                self.stage = Stage::Warming { told: false };
+                self.sources.connect(&mut self.step);
+            }
+            Command::Update(job, access) => {
+                let reach_changed = std::mem::replace(&mut self.reach, access.reach) != access.reach;
+                self.sources.update(job.source.clone(), reach_changed, &mut self.step);
+                self.renditions.update(&job, &mut self.step);
+                self.outputs.update(&job, reach_changed, &mut self.renditions, &mut self.step);
+                if job.snapshots.is_none() {
+                    self.snapshot_fault = None;
+                }
+                self.job = job;
+            }
+            Command::RestartTarget(name) => self.outputs.restart(&name, &mut self.renditions, &mut self.step),
+            Command::Preview => self.step.ask(Effect::SavePreview),
+            Command::Stop => {}
+        }
+    }
+
+    fn runs_outputs(&self) -> bool {
+        matches!(self.stage, Stage::Trying { .. } | Stage::OnAir) && self.sources.is_flowing()
+    }
+
+    /// Starts what is due, and draws the conclusions from how things stand.
+    fn proceed(&mut self) {
+        let now_ms = self.step.now_ms;
+        self.sources.proceed(&mut self.step);
+        if self.runs_outputs() {
+            self.outputs.retry_due(&mut self.renditions, &mut self.step);
+            self.renditions.proceed(&self.job, self.sources.tracks(), &mut self.step);
+            self.outputs.proceed(&self.renditions, self.sources.tracks(), &mut self.step);
+        }
+        let (loss, is_quiet) = (self.outputs.take_last_loss(), now_ms - self.progress_ms >= QUIET_MS);
+        let total_failure = if self.runs_outputs() { self.outputs.total_failure() } else { None };
+        if let Some(fault) = total_failure {
+            // Closed, so that a playlist does not play on to nobody.
+            self.sources.disconnect(&mut self.step);
+            self.fail(fault);
+        }
+        match self.stage {
+            Stage::Trying { since_ms }
+                if self.runs_outputs() && self.outputs.any_live() && self.progress_ms >= since_ms =>
+            {
+                self.stage = Stage::OnAir;
+                self.conclude(AttemptNews::OnAir);
+            }
+            Stage::OnAir if loss.is_some() || is_quiet => {
+                let quiet = || Fault::outage(format!("no media has gone out for {} s", QUIET_MS / 1000));
+                let news =
+                    AttemptNews::OffAir { fault: loss.unwrap_or_else(quiet), silent_ms: now_ms - self.progress_ms };
+                self.stage = Stage::Trying { since_ms: now_ms };
+                self.conclude(news);
+            }
+            Stage::Warming { told: false } if self.sources.is_flowing() => {
+                self.stage = Stage::Warming { told: true };
+                self.step.tell(Event::Warm);
+            }
+            Stage::Draining { until_ms } if !self.outputs.any_linked() || now_ms >= until_ms => {
+                self.stage = Stage::Idle;
+                self.conclude(AttemptNews::Finished);
+            }
+            Stage::Idle | Stage::Warming { .. } | Stage::Trying { .. } | Stage::OnAir | Stage::Draining { .. } => {}
+        }
+        if now_ms >= self.report_at_ms {
+            self.send_report();
+        }
+    }
+
+    fn fail(&mut self, fault: Fault) {
+        let was_on_air = std::mem::replace(&mut self.stage, Stage::Idle) == Stage::OnAir;
+        let silent_ms = was_on_air.then_some(self.step.now_ms - self.progress_ms);
+        self.conclude(AttemptNews::Failed { fault, silent_ms });
+    }
+
+    fn conclude(&mut self, news: AttemptNews) {
+        self.send_report();
+        self.step.tell(Event::Attempt(self.attempt, news));
+    }
+
+    fn send_report(&mut self) {
+        self.report_at_ms = self.step.now_ms + REPORT_INTERVAL_MS;
+        let report = self.report();
+        self.step.tell(Event::Report(Box::new(report)));
+    }
+
+    fn report(&mut self) -> Report {
+        let mut status =
+            MediaStatus { on_air: self.sources.on_air(), position: self.sources.position(), ..MediaStatus::default() };
+        if self.sources.is_flowing() {
+            (status.health, status.warnings) = (Some(self.health.clone()), self.warnings.clone());
+        }
+        status.warnings.extend(self.sources.backup_fault().map(|fault| format!("the backup is not ready: {fault}")));
+        status.warnings.extend(self.snapshot_fault.iter().map(|fault| format!("snapshots are failing: {fault}")));
+        let mut report = Report { status, snapshots: std::mem::take(&mut self.snapshots), ..Report::default() };
+        if self.sources.plays_from_disk() {
+            report.in_use.push(Use::LocalCopy);
+        }
+        self.renditions.report(|stream| self.outputs.delivers(stream), &mut report, self.step.now_ms);
+        self.outputs.report(&mut report, self.step.now_ms);
+        report
+    }
+}

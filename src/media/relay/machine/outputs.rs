@@ -1,0 +1,317 @@
+//! The state, retries and counts of each of a task's outputs.
+
+use super::HUNG_MS;
+use super::renditions::Renditions;
+use super::sources::Tracks;
+use super::types::{Destination, Effect, LinkId, LinkNews, LinkReading, Step, Stream};
+use crate::media::fault::{Cause, Fault};
+use crate::media::relay::{Event, Report, Sent};
+use crate::stream::status::{MediaStatus, OutputState, OutputStatus};
+use crate::stream::{Job, Transcode, Use};
+
+/// The shortest time over which a bitrate means something.
+const RATE_WINDOW_MS: i64 = 1000;
+
+pub struct Outputs {
+    list: Vec<Output>,
+    retry_interval_ms: i64,
+    /// Of targets that have been changed or removed since the last report.
+    unreported: Vec<Sent>,
+    rates_since_ms: i64,
+    /// The fault that took the last live output down, until it has been acted on.
+    last_loss: Option<Fault>,
+}
+
+struct Output {
+    destination: Destination,
+    status: OutputStatus,
+    link: Option<Link>,
+    fault: Option<Fault>,
+    retry_at_ms: Option<i64>,
+    unreported_bytes: u64,
+    bytes_at_last_rate: u64,
+}
+
+struct Link {
+    id: LinkId,
+    stream: Stream,
+    last_delivery_ms: Option<i64>,
+    /// How long the programme has flowed since the last delivery.
+    starved_ms: i64,
+}
+
+impl Outputs {
+    pub fn new(job: &Job, earlier: &MediaStatus, now_ms: i64) -> Self {
+        let list = destinations(job).map(|destination| {
+            let earlier = match &destination {
+                Destination::Target(target) => earlier.targets.get(&target.name),
+                Destination::Recording { format, .. } => earlier.recorders.get(format),
+            };
+            Output::new(destination, earlier.cloned().unwrap_or_default())
+        });
+        Self {
+            list: list.collect(),
+            retry_interval_ms: job.retry_interval_ms,
+            unreported: Vec::new(),
+            rates_since_ms: now_ms,
+            last_loss: None,
+        }
+    }
+
+    pub fn update(&mut self, job: &Job, reach_changed: bool, renditions: &mut Renditions, step: &mut Step) {
+        self.retry_interval_ms = job.retry_interval_ms;
+        let mut old = std::mem::take(&mut self.list);
+        self.unreported.extend(old.iter_mut().filter_map(Output::take_sent));
+        for destination in destinations(job) {
+            let part = destination.part();
+            let Some(mut output) = old.extract_if(.., |output| output.destination.part() == part).next() else {
+                self.list.push(Output::new(destination, OutputStatus::default()));
+                continue;
+            };
+            let unchanged = output.destination == destination;
+            if reach_changed || !output.can_become(&destination) || (!unchanged && output.link.is_none()) {
+                output.reset(renditions, step);
+            }
+            // A server's refusal may quote a key, and only the task's present secrets are scrubbed from it.
+            if let Some((was, now)) = output.destination.target().zip(destination.target())
+                && was.secrets() != now.secrets()
+            {
+                output.status.last_error = None;
+            }
+            output.destination = destination;
+            self.list.push(output);
+        }
+        old.iter_mut().for_each(|output| output.unlink(step));
+    }
+
+    /// Gives every output that is down a fresh start.
+    pub fn retry_all(&mut self, renditions: &mut Renditions, step: &mut Step) {
+        for output in self.list.iter_mut().filter(|output| output.link.is_none()) {
+            output.reset(renditions, step);
+        }
+    }
+
+    pub fn restart(&mut self, name: &str, renditions: &mut Renditions, step: &mut Step) {
+        let is_named = |output: &&mut Output| output.destination.target().is_some_and(|target| target.name == name);
+        if let Some(output) = self.list.iter_mut().find(is_named) {
+            output.reset(renditions, step);
+        }
+    }
+
+    /// An output retries by itself only beside a live one. Otherwise outputs that fail out of step would never all
+    /// be down at once, and the attempt would never end.
+    pub fn next_retry_ms(&self) -> Option<i64> {
+        if self.any_live() { self.list.iter().filter_map(|output| output.retry_at_ms).min() } else { None }
+    }
+
+    pub fn retry_due(&mut self, renditions: &mut Renditions, step: &mut Step) {
+        if !self.any_live() {
+            return;
+        }
+        for output in &mut self.list {
+            if output.retry_at_ms.is_some_and(|due_ms| due_ms <= step.now_ms) {
+                output.reset(renditions, step);
+                output.status.state = OutputState::Retrying;
+            }
+        }
+    }
+
+    /// Connects each output to its stream, as far as it can.
+    pub fn proceed(&mut self, renditions: &Renditions, tracks: Tracks, step: &mut Step) {
+        for at in 0..self.list.len() {
+            let output = &mut self.list[at];
+            if output.fault.is_some() || !output.is_enabled() {
+                continue;
+            }
+            match (renditions.find(output.transcode(), tracks), &mut output.link) {
+                (Err(fault), _) => self.fail(at, fault, step),
+                (Ok(_), Some(link)) if link.starved_ms >= HUNG_MS => {
+                    self.fail(at, Fault::crash(format!("no media reached it for {} s", HUNG_MS / 1000)), step);
+                }
+                (Ok(Some(stream)), Some(link)) if link.stream != stream => {
+                    link.stream = stream;
+                    step.ask(Effect::MoveLink(link.id, stream));
+                }
+                (Ok(_), Some(_)) => {}
+                (Ok(stream), None) => output.connect(stream, step),
+            }
+        }
+    }
+
+    pub fn hear(&mut self, id: LinkId, news: LinkNews, step: &mut Step) {
+        let Some(at) = self.list.iter().position(|output| output.has_link(id)) else { return };
+        match news {
+            LinkNews::Live => self.list[at].status.state = OutputState::Live,
+            LinkNews::Ended(Ok(())) => self.list[at].unlink(step),
+            LinkNews::Ended(Err(fault)) => self.fail(at, fault, step),
+        }
+    }
+
+    fn fail(&mut self, at: usize, fault: Fault, step: &mut Step) {
+        let output = &mut self.list[at];
+        let was_live = output.is_live();
+        output.unlink(step);
+        output.status.state = if fault.is_fatal() { OutputState::Failed } else { OutputState::Retrying };
+        output.status.last_error = Some(fault.to_string());
+        output.retry_at_ms = (!fault.is_fatal()).then_some(step.now_ms + self.retry_interval_ms);
+        let fault = output.fault.insert(fault.at(output.destination.part())).clone();
+        step.tell(Event::PartFailed(fault.clone()));
+        if was_live && !self.any_live() {
+            self.last_loss = Some(fault);
+        }
+    }
+
+    pub fn read(&mut self, readings: &[LinkReading], flowed_ms: i64) {
+        for output in &mut self.list {
+            let Some(link) = &mut output.link else { continue };
+            let Some(reading) = readings.iter().find(|reading| reading.link == link.id) else { continue };
+            let has_delivered =
+                std::mem::replace(&mut link.last_delivery_ms, reading.last_delivery_ms) != reading.last_delivery_ms;
+            link.starved_ms = if has_delivered { 0 } else { link.starved_ms + flowed_ms };
+            output.unreported_bytes += reading.bytes;
+            output.status.bytes_sent += reading.bytes;
+            output.status.dropped_frames += reading.dropped_frames;
+            if reading.dropped_frames > 0 {
+                let error = "it takes the stream too slowly, so frames were dropped up to a keyframe";
+                output.status.last_error = Some(error.to_owned());
+            }
+        }
+    }
+
+    pub fn any_live(&self) -> bool {
+        self.list.iter().any(Output::is_live)
+    }
+
+    pub fn any_linked(&self) -> bool {
+        self.list.iter().any(|output| output.link.is_some())
+    }
+
+    pub fn delivers(&self, stream: Stream) -> bool {
+        self.list
+            .iter()
+            .any(|output| output.is_live() && output.link.as_ref().is_some_and(|link| link.stream == stream))
+    }
+
+    pub fn take_last_loss(&mut self) -> Option<Fault> {
+        self.last_loss.take()
+    }
+
+    /// The fault to report if every enabled output is down.
+    pub fn total_failure(&self) -> Option<Fault> {
+        let enabled = self.list.iter().filter(|output| output.is_enabled());
+        let faults: Vec<&Fault> = enabled.map(|output| output.fault.as_ref()).collect::<Option<_>>()?;
+        let cause = Cause::of_all(faults.iter().copied());
+        let fault = (*faults.iter().find(|fault| fault.cause == cause).or(faults.first())?).clone().with_cause(cause);
+        Some(if faults.len() > 1 { fault.and("every output failed") } else { fault })
+    }
+
+    pub fn report(&mut self, report: &mut Report, now_ms: i64) {
+        let window_ms = Some(now_ms - self.rates_since_ms).filter(|window_ms| *window_ms >= RATE_WINDOW_MS);
+        self.rates_since_ms += window_ms.unwrap_or(0);
+        report.sent = std::mem::take(&mut self.unreported);
+        for output in &mut self.list {
+            report.sent.extend(output.take_sent());
+            let status = &mut output.status;
+            if let Some(window_ms) = window_ms {
+                let bytes = status.bytes_sent - std::mem::replace(&mut output.bytes_at_last_rate, status.bytes_sent);
+                status.bitrate_kbps = (bytes * 8 / window_ms as u64) as u32;
+            }
+            if let Some(health) = &mut report.status.health {
+                health.bitrate_out_kbps += if output.destination.target().is_some() { status.bitrate_kbps } else { 0 };
+                health.dropped_frames += status.dropped_frames;
+            }
+            match &output.destination {
+                Destination::Target(target) => _ = report.status.targets.insert(target.name.clone(), status.clone()),
+                Destination::Recording { format, .. } => {
+                    report.status.recorders.insert(*format, status.clone());
+                    if output.is_live() {
+                        report.in_use.push(Use::Recording(*format));
+                    }
+                }
+            }
+        }
+    }
+}
+
+impl Output {
+    fn new(destination: Destination, earlier: OutputStatus) -> Self {
+        let status = OutputStatus { state: OutputState::Idle, bitrate_kbps: 0, ..earlier };
+        let bytes_at_last_rate = status.bytes_sent;
+        Self {
+            destination,
+            status,
+            link: None,
+            fault: None,
+            retry_at_ms: None,
+            unreported_bytes: 0,
+            bytes_at_last_rate,
+        }
+    }
+
+    /// With no stream yet, it waits for its encoder.
+    fn connect(&mut self, stream: Option<Stream>, step: &mut Step) {
+        // One that has failed counts as down until it is live again.
+        if self.status.state != OutputState::Retrying {
+            self.status.state = OutputState::Connecting;
+        }
+        if let Some(stream) = stream {
+            let id = LinkId(step.new_id());
+            self.link = Some(Link { id, stream, last_delivery_ms: None, starved_ms: 0 });
+            step.ask(Effect::OpenLink { link: id, destination: self.destination.clone(), stream });
+        }
+    }
+
+    fn is_enabled(&self) -> bool {
+        self.destination.target().is_none_or(|target| target.enabled)
+    }
+
+    fn is_live(&self) -> bool {
+        self.status.state == OutputState::Live
+    }
+
+    fn transcode(&self) -> Option<&Transcode> {
+        self.destination.target()?.transcode.as_ref()
+    }
+
+    fn has_link(&self, id: LinkId) -> bool {
+        self.link.as_ref().is_some_and(|link| link.id == id)
+    }
+
+    /// Whether the open link can stay.
+    fn can_become(&self, other: &Destination) -> bool {
+        let Some((ours, theirs)) = self.destination.target().zip(other.target()) else {
+            return self.destination == *other;
+        };
+        let same_stream = match (&ours.transcode, &theirs.transcode) {
+            (Some(ours), Some(theirs)) => ours.same_encoder(theirs),
+            (ours, theirs) => ours == theirs,
+        };
+        ours.same_connection(theirs) && theirs.enabled && same_stream
+    }
+
+    fn take_sent(&mut self) -> Option<Sent> {
+        let bytes @ 1.. = std::mem::take(&mut self.unreported_bytes) else { return None };
+        let target = self.destination.target()?;
+        let host = target.url.parts().map(|url| url.host.to_owned()).unwrap_or_default();
+        Some(Sent { target: target.name.clone(), host, bytes })
+    }
+
+    fn unlink(&mut self, step: &mut Step) {
+        step.effects.extend(self.link.take().map(|link| Effect::CloseLink(link.id)));
+        self.status.state = OutputState::Idle;
+    }
+
+    fn reset(&mut self, renditions: &mut Renditions, step: &mut Step) {
+        self.unlink(step);
+        (self.fault, self.retry_at_ms) = (None, None);
+        renditions.forget_failure(self.transcode(), step);
+    }
+}
+
+fn destinations(job: &Job) -> impl Iterator<Item = Destination> {
+    let recordings = job.recording.iter().flat_map(|recording| {
+        let segment_seconds = recording.segment_seconds;
+        recording.formats.iter().map(move |format| Destination::Recording { format: *format, segment_seconds })
+    });
+    job.targets.iter().map(|target| Destination::Target(Box::new(target.clone()))).chain(recordings)
+}

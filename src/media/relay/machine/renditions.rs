@@ -1,0 +1,141 @@
+//! Which encoders run: one for each distinct rendition that a target asks for.
+
+use super::HUNG_MS;
+use super::sources::Tracks;
+use super::types::{Effect, RenditionId, RenditionNews, Step, Stream};
+use crate::media::fault::Fault;
+use crate::media::relay::Report;
+use crate::stream::{self, Job, Kind, Transcode, Use};
+
+/// The warning about CPU stays for this long after the last dropped frame.
+const WARNING_MS: i64 = 10_000;
+
+#[derive(Default)]
+pub struct Renditions {
+    list: Vec<Rendition>,
+    dropped_frames: u64,
+    last_drop_ms: Option<i64>,
+}
+
+struct Rendition {
+    id: RenditionId,
+    settings: Transcode,
+    state: State,
+}
+
+enum State {
+    /// With how long the programme has flowed meanwhile.
+    Starting {
+        waited_ms: i64,
+    },
+    Running {
+        size: (u32, u32),
+    },
+    Failed(Fault),
+}
+
+impl Renditions {
+    /// The stream for these settings, once it has begun.
+    pub fn find(&self, settings: Option<&Transcode>, tracks: Tracks) -> Result<Option<Stream>, Fault> {
+        let Some(settings) = settings else { return Ok(Some(Stream::Programme)) };
+        if !tracks.has(kind_of(settings)) {
+            let kind = if settings.is_audio_only() { "audio" } else { "video" };
+            return Err(Fault::new(format!("the source has no {kind} to transcode")));
+        }
+        let Some(rendition) = self.list.iter().find(|rendition| rendition.settings == *settings) else {
+            return Ok(None);
+        };
+        match &rendition.state {
+            State::Starting { .. } => Ok(None),
+            State::Running { .. } => Ok(Some(Stream::Rendition(rendition.id))),
+            State::Failed(fault) => Err(fault.clone()),
+        }
+    }
+
+    pub fn proceed(&mut self, job: &Job, tracks: Tracks, step: &mut Step) {
+        for settings in stream::renditions(&job.targets) {
+            if tracks.has(kind_of(settings)) && self.list.iter().all(|rendition| rendition.settings != *settings) {
+                let id = RenditionId(step.new_id());
+                self.list.push(Rendition { id, settings: settings.clone(), state: State::Starting { waited_ms: 0 } });
+                step.ask(Effect::StartRendition(id, settings.clone()));
+            }
+        }
+    }
+
+    /// Lets a rendition that has failed be started again.
+    pub fn forget_failure(&mut self, settings: Option<&Transcode>, step: &mut Step) {
+        self.stop_if(step, |rendition| {
+            matches!(rendition.state, State::Failed(_)) && Some(&rendition.settings) == settings
+        });
+    }
+
+    /// An encoder whose watermarks alone have changed runs on.
+    pub fn update(&mut self, job: &Job, step: &mut Step) {
+        let wanted = stream::renditions(&job.targets);
+        for settings in &wanted {
+            let exists = self.list.iter().any(|rendition| rendition.settings == **settings);
+            let spare = self.list.iter_mut().find(|rendition| {
+                !wanted.contains(&&rendition.settings)
+                    && rendition.settings.same_encoder(settings)
+                    && !matches!(rendition.state, State::Failed(_))
+            });
+            if !exists && let Some(spare) = spare {
+                spare.settings = (*settings).clone();
+                step.ask(Effect::SetWatermarks(spare.id, spare.settings.clone()));
+            }
+        }
+        self.stop_if(step, |rendition| !wanted.contains(&&rendition.settings));
+    }
+
+    fn stop_if(&mut self, step: &mut Step, stops: impl Fn(&Rendition) -> bool) {
+        for rendition in self.list.extract_if(.., |rendition| stops(rendition)) {
+            step.ask(Effect::StopRendition(rendition.id));
+        }
+    }
+
+    pub fn hear(&mut self, id: RenditionId, news: RenditionNews) {
+        let Some(rendition) = self.list.iter_mut().find(|rendition| rendition.id == id) else { return };
+        rendition.state = match news {
+            RenditionNews::Began { size } => State::Running { size },
+            RenditionNews::Ended(outcome) => {
+                State::Failed(outcome.err().unwrap_or_else(|| "the encoder stopped".into()).of("transcoding"))
+            }
+        };
+    }
+
+    pub fn read(&mut self, dropped_frames: u64, flowed_ms: i64, now_ms: i64) {
+        if dropped_frames > 0 {
+            (self.dropped_frames, self.last_drop_ms) = (self.dropped_frames + dropped_frames, Some(now_ms));
+        }
+        for rendition in &mut self.list {
+            if let State::Starting { waited_ms } = &mut rendition.state {
+                *waited_ms += flowed_ms;
+                if *waited_ms >= HUNG_MS {
+                    let fault = Fault::crash(format!("the encoder gave nothing for {} s", HUNG_MS / 1000));
+                    rendition.state = State::Failed(fault.of("transcoding"));
+                }
+            }
+        }
+    }
+
+    /// A rendition is of use only while an output `delivers` it.
+    pub fn report(&self, delivers: impl Fn(Stream) -> bool, report: &mut Report, now_ms: i64) {
+        for Rendition { id, settings, state } in &self.list {
+            if let State::Running { size } = state
+                && delivers(Stream::Rendition(*id))
+            {
+                report.in_use.push(Use::Rendition { number: id.0, settings: settings.clone(), size: *size });
+            }
+        }
+        let Some(health) = &mut report.status.health else { return };
+        health.dropped_frames += self.dropped_frames;
+        if self.last_drop_ms.is_some_and(|drop_ms| now_ms - drop_ms < WARNING_MS) {
+            let warning = "transcoding has fallen behind and dropped frames; the node is short of CPU";
+            report.status.warnings.push(warning.to_owned());
+        }
+    }
+}
+
+fn kind_of(settings: &Transcode) -> Kind {
+    if settings.is_audio_only() { Kind::Audio } else { Kind::Video }
+}

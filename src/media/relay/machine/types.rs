@@ -1,0 +1,173 @@
+//! The words of the relay's machine. Times are milliseconds on any clock that only rises.
+
+use crate::media::fault::{Fault, Part};
+use crate::media::relay::{Command, Event};
+use crate::stream::status::{Health, Position};
+use crate::stream::{Playlist, RecordingFormat, Source, Target, Transcode};
+
+/// One opening of a source. No id of any kind is used twice, so news of something closed is known for what it is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct FeedId(pub u64);
+
+/// One connection to an output.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct LinkId(pub u64);
+
+/// One run of an encoder.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct RenditionId(pub u64);
+
+/// What an output draws on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Stream {
+    Programme,
+    Rendition(RenditionId),
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Destination {
+    Target(Box<Target>),
+    Recording { format: RecordingFormat, segment_seconds: u32 },
+}
+
+impl Destination {
+    pub fn part(&self) -> Part {
+        match self {
+            Self::Target(target) => Part::Target(target.name.clone()),
+            Self::Recording { format, .. } => Part::Recording(*format),
+        }
+    }
+
+    pub fn target(&self) -> Option<&Target> {
+        match self {
+            Self::Target(target) => Some(target),
+            Self::Recording { .. } => None,
+        }
+    }
+}
+
+#[derive(Debug)]
+pub enum Input {
+    /// The deadline has come.
+    Tick,
+    Command(Command),
+    Feed(FeedId, FeedNews),
+    Link(LinkId, LinkNews),
+    Rendition(RenditionId, RenditionNews),
+    Snapshot(Result<(), Fault>),
+}
+
+#[derive(Debug)]
+pub enum FeedNews {
+    /// It has frames, whether or not it is on air.
+    Opened,
+    /// Its frames are the programme from here on, with these tracks.
+    Airing {
+        has_video: bool,
+        has_audio: bool,
+    },
+    Item {
+        position: Position,
+        from_disk: bool,
+    },
+    Skipped {
+        index: usize,
+        fault: Fault,
+    },
+    /// Only a playlist ends well.
+    Ended(Result<(), Fault>),
+}
+
+#[derive(Debug)]
+pub enum LinkNews {
+    /// Media has gone out.
+    Live,
+    Ended(Result<(), Fault>),
+}
+
+#[derive(Debug)]
+pub enum RenditionNews {
+    /// Its hub has a frame to start from. Audio alone has no size.
+    Began {
+        size: (u32, u32),
+    },
+    Ended(Result<(), Fault>),
+}
+
+/// What the frames have done since the last step, which the machine cannot see for itself.
+#[derive(Debug, Default)]
+pub struct Readings {
+    /// Whether the programme has had any.
+    pub had_frames: bool,
+    /// How far the main source's current playlist item has played.
+    pub played_ms: Option<i64>,
+    pub links: Vec<LinkReading>,
+    /// Those that did not reach every encoder.
+    pub dropped_frames: u64,
+    /// Of the programme as it is now.
+    pub health: Health,
+    pub warnings: Vec<String>,
+}
+
+#[derive(Debug)]
+pub struct LinkReading {
+    pub link: LinkId,
+    pub bytes: u64,
+    pub dropped_frames: u64,
+    pub last_delivery_ms: Option<i64>,
+}
+
+#[derive(Debug)]
+pub enum Effect {
+    /// A feed that is off air is held at its first frame if it is a clip, and otherwise kept at its last keyframe.
+    OpenFeed {
+        feed: FeedId,
+        source: Source,
+        position: Option<Position>,
+    },
+    CloseFeed(FeedId),
+    /// Put it on air: at its next keyframe if another is airing, and otherwise as soon as it can start.
+    Air(FeedId),
+    EditPlaylist(FeedId, Playlist),
+    SetTimeout {
+        feed: FeedId,
+        seconds: u32,
+    },
+    StartRendition(RenditionId, Transcode),
+    SetWatermarks(RenditionId, Transcode),
+    StopRendition(RenditionId),
+    OpenLink {
+        link: LinkId,
+        destination: Destination,
+        stream: Stream,
+    },
+    MoveLink(LinkId, Stream),
+    CloseLink(LinkId),
+    /// Let every output deliver what it holds, and then end.
+    Drain,
+    SavePreview,
+    Tell(Event),
+}
+
+/// What a step has to hand: the time, fresh ids, and a place for its effects.
+#[derive(Default)]
+pub(super) struct Step {
+    pub now_ms: i64,
+    pub effects: Vec<Effect>,
+    last_id: u64,
+}
+
+impl Step {
+    pub fn new_id(&mut self) -> u64 {
+        self.last_id += 1;
+        self.last_id
+    }
+
+    pub fn ask(&mut self, effect: Effect) {
+        self.effects.push(effect);
+    }
+
+    pub fn tell(&mut self, event: Event) {
+        self.ask(Effect::Tell(event));
+    }
+}

@@ -1,0 +1,95 @@
+//! Everything that passes between a task's owner and its relay.
+
+use std::sync::Arc;
+
+use tokio::sync::mpsc;
+
+use crate::media::context::Access;
+use crate::media::fault::Fault;
+use crate::stream::status::{MediaStatus, OnAir};
+use crate::stream::{Job, Use};
+
+pub trait Relays: Send + Sync {
+    /// Starts a relay, which does nothing until its first command and ends with [`Command::Stop`].
+    fn start(&self, setup: Setup, events: mpsc::UnboundedSender<Event>) -> mpsc::UnboundedSender<Command>;
+}
+
+pub struct Setup {
+    pub task: String,
+    pub job: Arc<Job>,
+    pub access: Access,
+    /// Counts and the playlist position go on from here.
+    pub status: MediaStatus,
+}
+
+#[derive(Clone, Debug)]
+pub enum Command {
+    /// Connect whatever is not connected, and answer with this number.
+    Attempt(u64),
+    /// Connect the source alone, and answer [`Event::Warm`] once there is a keyframe to start from.
+    WarmUp,
+    /// Only what differs reconnects.
+    Update(Arc<Job>, Access),
+    RestartTarget(String),
+    /// Save a picture of what is on air as the task's preview.
+    Preview,
+    /// Answered at once with [`Event::Stopped`]. The teardown goes on afterwards.
+    Stop,
+}
+
+#[derive(Debug)]
+pub enum Event {
+    /// A report comes just before, so that its counts belong to the time before the change.
+    Attempt(u64, AttemptNews),
+    Warm,
+    /// Sent on every change of status, and every two seconds.
+    Report(Box<Report>),
+    Stopped(Box<Report>),
+    /// A source or an output failed, whether or not that ends the attempt.
+    PartFailed(Fault),
+    Notice(Notice),
+}
+
+/// `silent_ms` is the time since media last reached an output, if it has in this attempt.
+#[derive(Debug, PartialEq)]
+pub enum AttemptNews {
+    OnAir,
+    /// Media reaches no output, but something is still connecting or may yet go on.
+    OffAir {
+        fault: Fault,
+        silent_ms: i64,
+    },
+    /// The source has failed, or every output has.
+    Failed {
+        fault: Fault,
+        silent_ms: Option<i64>,
+    },
+    /// The playlist has been played and delivered.
+    Finished,
+}
+
+/// Something that an operator may want to hear of.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Notice {
+    SourceSwitched { on_air: OnAir, reason: String },
+    ItemStarted { index: usize, pass: u32 },
+    ItemSkipped { index: usize, reason: String },
+    RecordingFinished { file: String },
+}
+
+#[derive(Debug, Default)]
+pub struct Report {
+    pub status: MediaStatus,
+    /// Since the last report.
+    pub sent: Vec<Sent>,
+    /// Since the last report.
+    pub snapshots: u32,
+    pub in_use: Vec<Use>,
+}
+
+#[derive(Debug)]
+pub struct Sent {
+    pub target: String,
+    pub host: String,
+    pub bytes: u64,
+}

@@ -1,0 +1,173 @@
+//! Reading every open feed, and passing on the frames of the one that is on air.
+
+use std::collections::VecDeque;
+use std::task::{Context, Poll};
+
+use super::machine::{FeedId, FeedNews};
+use crate::media::feed::{Feed, FeedEvent, Start};
+use crate::media::frames::{Frame, Track};
+use crate::media::hub::LastGop;
+use crate::media::timing::firsts;
+
+pub enum Signal {
+    /// A run goes on air. `backlog` is its start, where that arrived while it was off air.
+    Begin {
+        feed: FeedId,
+        start: Start,
+        is_switch: bool,
+        backlog: Vec<Frame>,
+    },
+    Frame(Frame),
+    News(FeedId, FeedNews),
+}
+
+#[derive(Default)]
+pub struct Switcher {
+    feeds: Vec<OpenFeed>,
+    wanted: Option<FeedId>,
+    airing: Option<FeedId>,
+    signals: VecDeque<Signal>,
+}
+
+struct OpenFeed {
+    id: FeedId,
+    feed: Feed,
+    is_clip: bool,
+    /// That of the current run.
+    start: Option<Start>,
+    /// Whether the run's first frames have gone by.
+    is_under_way: bool,
+    /// Kept while off air, to go on air with at once.
+    gop: LastGop,
+    /// The times of the first and the latest frame of the current playlist item.
+    item_ms: Option<(i64, i64)>,
+}
+
+impl Switcher {
+    pub fn add(&mut self, id: FeedId, feed: Feed, is_clip: bool) {
+        let gop = LastGop::default();
+        // First, so that a busy main source cannot keep its backup from being read.
+        self.feeds.insert(0, OpenFeed { id, feed, is_clip, start: None, is_under_way: false, gop, item_ms: None });
+    }
+
+    pub fn remove(&mut self, id: FeedId) {
+        self.feeds.retain(|open| open.id != id);
+        self.signals.retain(|signal| !matches!(signal, Signal::Begin { feed, .. } if *feed == id));
+        self.airing.take_if(|airing| *airing == id);
+        self.wanted.take_if(|wanted| *wanted == id);
+        self.start_if_idle();
+    }
+
+    pub fn air(&mut self, id: FeedId) {
+        self.wanted = Some(id);
+        self.start_if_idle();
+    }
+
+    pub fn feed(&self, id: FeedId) -> Option<&Feed> {
+        self.feeds.iter().find(|open| open.id == id).map(|open| &open.feed)
+    }
+
+    /// How far the playlist item that is on air has played.
+    pub fn played_ms(&self) -> Option<i64> {
+        let (first_ms, latest_ms) = self.feeds.iter().find(|open| Some(open.id) == self.airing)?.item_ms?;
+        Some((latest_ms - first_ms).max(0))
+    }
+
+    pub fn poll_next(&mut self, context: &mut Context) -> Poll<Signal> {
+        loop {
+            if let Some(signal) = self.signals.pop_front() {
+                return Poll::Ready(signal);
+            }
+            let (at, event) = std::task::ready!(self.poll_feeds(context));
+            let open = &mut self.feeds[at];
+            match event {
+                FeedEvent::Frame(frame) if self.airing == Some(open.id) => {
+                    open.is_under_way = true;
+                    open.item_ms = Some((open.item_ms.map_or(frame.dts_ms, |(first_ms, _)| first_ms), frame.dts_ms));
+                    return Poll::Ready(Signal::Frame(frame));
+                }
+                event => self.take(at, event),
+            }
+        }
+    }
+
+    /// A clip that is off air is read only until it has opened, so it waits at its first frame.
+    fn poll_feeds(&mut self, context: &mut Context) -> Poll<(usize, FeedEvent)> {
+        for (at, open) in self.feeds.iter_mut().enumerate() {
+            let is_held = open.is_clip && open.start.is_some() && self.airing != Some(open.id);
+            if !is_held && let Poll::Ready(event) = open.feed.poll_next(context) {
+                return Poll::Ready((at, event));
+            }
+        }
+        Poll::Pending
+    }
+
+    fn take(&mut self, at: usize, event: FeedEvent) {
+        let open = &mut self.feeds[at];
+        let id = open.id;
+        match event {
+            FeedEvent::Begin(start) => {
+                if open.start.replace(start.clone()).is_none() {
+                    self.signals.push_back(Signal::News(id, FeedNews::Opened));
+                }
+                (open.gop, open.is_under_way) = (LastGop::default(), false);
+                if self.airing == Some(id) {
+                    self.signals.push_back(Signal::Begin { feed: id, start, is_switch: false, backlog: Vec::new() });
+                } else if self.wanted == Some(id) {
+                    self.switch_to(at, None);
+                }
+            }
+            FeedEvent::Frame(frame) => {
+                open.gop.push(&frame);
+                open.is_under_way = true;
+                let has_video = open.start.as_ref().is_some_and(|start| start.firsts.has(Track::VIDEO));
+                if self.wanted == Some(id) && (frame.starts_group() || !has_video) {
+                    self.switch_to(at, Some(frame));
+                }
+            }
+            FeedEvent::Item { position, from_disk } => {
+                open.item_ms = None;
+                self.signals.push_back(Signal::News(id, FeedNews::Item { position, from_disk }));
+            }
+            FeedEvent::Skipped { index, fault } => {
+                self.signals.push_back(Signal::News(id, FeedNews::Skipped { index, fault }));
+            }
+            FeedEvent::End(outcome) => self.signals.push_back(Signal::News(id, FeedNews::Ended(outcome))),
+        }
+    }
+
+    /// With nothing on air, the wanted feed does not wait for its next keyframe. Nor does a clip, which is held.
+    fn start_if_idle(&mut self) {
+        if self.airing != self.wanted
+            && let Some(at) = self.feeds.iter().position(|open| Some(open.id) == self.wanted)
+            && (self.airing.is_none() || self.feeds[at].is_clip)
+        {
+            self.switch_to(at, None);
+        }
+    }
+
+    /// Starts from the run's top, its last keyframe or else `newest`. With none of them, it must wait.
+    fn switch_to(&mut self, at: usize, newest: Option<Frame>) {
+        let open = &mut self.feeds[at];
+        let mut backlog: Vec<Frame> = std::mem::take(&mut open.gop).frames().iter().cloned().collect();
+        if backlog.is_empty() {
+            backlog.extend(newest);
+        }
+        let Some(mut start) = open.start.clone() else { return };
+        match backlog.first() {
+            Some(first) => {
+                let seen = firsts(&backlog);
+                for expected in start.firsts.values_mut() {
+                    expected.dts_ms = first.dts_ms;
+                }
+                for (track, frame) in seen.iter() {
+                    start.firsts.set(track, frame.clone());
+                }
+            }
+            None if open.is_under_way => return,
+            None => {}
+        }
+        self.airing = Some(open.id);
+        self.signals.push_back(Signal::Begin { feed: open.id, start, is_switch: true, backlog });
+    }
+}

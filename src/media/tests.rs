@@ -1,0 +1,64 @@
+//! The rules on what media may import.
+
+use std::path::{Path, PathBuf};
+
+/// From the bottom up.
+const LAYERS: &[&str] = &[
+    "fault",
+    "work",
+    "lazy_poll",
+    "shards",
+    "budget",
+    "reserve",
+    "context",
+    "frames",
+    "gstreamer",
+    "formats",
+    "timing",
+    "hub",
+    "source",
+    "output",
+    "protocols",
+    "recording",
+    "ingest",
+    "transcode",
+    "feed",
+    "health",
+    "requirements",
+    "relay",
+    "engine",
+];
+/// All that media may use of the rest of the crate.
+const OUTSIDE: &[&str] = &["media", "stream", "net", "secret", "random", "limits", "testing", "simulation"];
+
+fn files_in(path: &Path) -> Vec<PathBuf> {
+    match std::fs::read_dir(path) {
+        Ok(entries) => entries.flat_map(|entry| files_in(&entry.unwrap().path())).collect(),
+        Err(_) => vec![path.with_extension("rs")],
+    }
+}
+
+fn names_after<'a>(text: &'a str, prefix: &'a str) -> impl Iterator<Item = &'a str> {
+    text.split(prefix).skip(1).map(|rest| rest.split(|c: char| !c.is_alphanumeric() && c != '_').next().unwrap())
+}
+
+#[test]
+fn imports_point_down_the_layers_and_never_at_tasks_meters_or_the_store() {
+    let media = Path::new(env!("CARGO_MANIFEST_DIR")).join("src/media");
+    let mut listed = 0;
+    for (height, layer) in LAYERS.iter().enumerate() {
+        for file in files_in(&media.join(layer)) {
+            let text = std::fs::read_to_string(&file).unwrap();
+            let is_top = file == media.join(layer).join("mod.rs") || file.parent() == Some(&media);
+            let siblings = names_after(&text, "\nuse super::").take(if is_top { usize::MAX } else { 0 });
+            for name in names_after(&text, "crate::media::").chain(siblings) {
+                assert!(LAYERS[..=height].contains(&name), "{} imports {name}", file.display());
+            }
+            for name in names_after(&text, "crate::") {
+                assert!(OUTSIDE.contains(&name), "{} imports {name}", file.display());
+            }
+            listed += 1;
+        }
+    }
+    assert_eq!(listed, files_in(&media).len() - ["mod.rs", "tests.rs"].len(), "a module is in no layer");
+}

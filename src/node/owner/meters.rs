@@ -1,0 +1,68 @@
+//! Turning a task's phases and media reports into intervals and counts. Nothing is metered in free time.
+
+use std::collections::BTreeSet;
+
+use crate::config::Config;
+use crate::media::relay::Report;
+use crate::metering::{Dimensions, LABEL_PREFIX, Meter, Metered, running_meters, spread};
+use crate::store::ledger::{Change, Counter, TaskWrite};
+use crate::task::Labels;
+use crate::task::lifecycle::{Phase, State};
+use crate::time::{Span, Timestamp};
+
+/// Reports come every two seconds, so counts are never older than this unless the process has stalled.
+const LONGEST_REPORT_MS: i64 = 5000;
+
+#[derive(Default)]
+pub struct Meters {
+    /// What media last said was in use.
+    pub in_use: BTreeSet<Metered>,
+    pub last_report: Timestamp,
+    open: BTreeSet<Metered>,
+    /// Those of the open intervals.
+    labels: Labels,
+}
+
+impl Meters {
+    /// Opens and closes intervals at `at`, so that they match the phase.
+    pub fn reconcile(&mut self, phase: &Phase, at: Timestamp, labels: &Labels, write: &mut TaskWrite) {
+        let wanted =
+            if phase.billable { running_meters(&self.in_use, phase.state == State::Running) } else { BTreeSet::new() };
+        let kept = if self.labels == *labels { &self.open & &wanted } else { BTreeSet::new() };
+        for Metered { series, instance } in self.open.difference(&kept).cloned() {
+            write.changes.push(Change::Close { series, instance, at });
+        }
+        for Metered { series, instance } in wanted.difference(&kept).cloned() {
+            write.changes.push(Change::Open { series, instance, labels: label_dimensions(labels), at });
+        }
+        self.open = wanted;
+        self.labels.clone_from(labels);
+    }
+
+    /// Spreads a report's counts over the time since the one before.
+    pub fn count(&self, report: &Report, now: Timestamp, labels: &Labels, config: &Config, write: &mut TaskWrite) {
+        let since = self.last_report.max(now - LONGEST_REPORT_MS);
+        let mut add = |meter, own: &[(&str, &str)], amount: u64| {
+            let mut dimensions = label_dimensions(labels);
+            dimensions.extend(own.iter().map(|(name, value)| ((*name).to_owned(), (*value).to_owned())));
+            for (slot, share) in spread(amount.into(), Span::new(since, now), Span::ALWAYS) {
+                *write.counts.entry((Counter { meter, dimensions: dimensions.clone() }, slot)).or_default() +=
+                    share as i64;
+            }
+        };
+        for sent in &report.sent {
+            add(
+                Meter::RelayBytes,
+                &[("region", &config.region), ("party", config.party(&sent.host)), ("target", &sent.target)],
+                sent.bytes,
+            );
+        }
+        if report.snapshots > 0 {
+            add(Meter::Snapshots, &[], report.snapshots.into());
+        }
+    }
+}
+
+fn label_dimensions(labels: &Labels) -> Dimensions {
+    labels.iter().map(|(name, value)| (format!("{LABEL_PREFIX}{name}"), value.clone())).collect()
+}
