@@ -12,6 +12,8 @@ pub mod metering;
 pub mod net;
 pub mod node;
 mod released;
+#[cfg(test)]
+mod simulation;
 pub mod store;
 mod stream;
 pub mod task;
