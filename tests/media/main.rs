@@ -3,6 +3,7 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod billing;
 mod clips;
 mod peers;
 mod rig;

@@ -1,5 +1,6 @@
 //! Servers for the service to talk to. All listen on loopback, and stop when dropped.
 
+mod encoder;
 mod mediamtx;
 mod sink;
 mod web;
@@ -9,6 +10,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
+pub use encoder::Encoder;
 pub use mediamtx::MediaMtx;
 pub use sink::{Publish, Reading, Sink};
 pub use web::{Live, Mood, Web};
