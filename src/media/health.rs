@@ -96,7 +96,7 @@ impl Monitor {
         let video = self.formats.video();
         let about_video = match video.map(|format| format.codec.filter(|codec| !codec.containers.is_empty())) {
             None => Some("the source has no video"),
-            Some(None) => Some("the video is not H.264 or H.265, so only targets that transcode can use it"),
+            Some(None) => Some("the video cannot pass through, so only targets that transcode can use it"),
             Some(Some(codec)) => codec.warning,
         };
         let warnings = [

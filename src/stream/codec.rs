@@ -24,6 +24,8 @@ pub struct Codec {
     pub rtp_payloader: Option<&'static str>,
     /// What we put it in without re-encoding.
     pub containers: &'static [Container],
+    /// Few servers take it, so it goes only to a target that names it in `extra_codecs`.
+    pub on_request: bool,
     /// What a platform would object to.
     pub warning: Option<&'static str>,
 }
@@ -34,6 +36,8 @@ pub enum Header {
     None,
     /// The `codec_data` of the caps. Frames are of no use without it.
     CodecData,
+    /// Made from the caps' other fields, which the function looks up by name.
+    Derived(fn(&dyn Fn(&str) -> Option<String>) -> Vec<u8>),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -61,6 +65,7 @@ const fn decoded(name: &'static str, kind: Kind, caps: &'static str) -> Codec {
         rtp_names: &[],
         rtp_payloader: None,
         containers: &[],
+        on_request: false,
         warning: None,
     }
 }
@@ -92,8 +97,26 @@ pub static CODECS: &[Codec] = &[
         warning: Some("the video is H.265, which some platforms refuse"),
         ..decoded("h265", Video, "video/x-h265")
     },
-    Codec { fourcc: Some(*b"av01"), ..decoded("av1", Video, "video/x-av1") },
-    Codec { fourcc: Some(*b"vp09"), ..decoded("vp9", Video, "video/x-vp9") },
+    Codec {
+        stored_caps: "video/x-av1, stream-format=obu-stream, alignment=tu",
+        parser: Some("av1parse"),
+        header: Header::CodecData,
+        fourcc: Some(*b"av01"),
+        containers: &[Flv],
+        on_request: true,
+        warning: Some("the video is AV1, so only RTMP targets with it in extra_codecs, or that transcode, can use it"),
+        ..decoded("av1", Video, "video/x-av1")
+    },
+    Codec {
+        stored_caps: "video/x-vp9, alignment=super-frame",
+        parser: Some("vp9parse"),
+        header: Header::Derived(vp9_record),
+        fourcc: Some(*b"vp09"),
+        containers: &[Flv],
+        on_request: true,
+        warning: Some("the video is VP9, so only RTMP targets with it in extra_codecs, or that transcode, can use it"),
+        ..decoded("vp9", Video, "video/x-vp9")
+    },
     Codec { flv_ids: &[2], ..decoded("flash-video", Video, "video/x-flash-video, flvversion=1") },
     Codec {
         stored_caps: "audio/mpeg, mpegversion={4, 2}, stream-format=raw, framed=true",
@@ -118,6 +141,17 @@ pub static CODECS: &[Codec] = &[
     Codec { stored_caps: "audio/x-alaw, rate=8000", flv_ids: &[7], ..decoded("alaw", Audio, "audio/x-alaw") },
     Codec { stored_caps: "audio/x-mulaw, rate=8000", flv_ids: &[8], ..decoded("mulaw", Audio, "audio/x-mulaw") },
 ];
+
+/// The body of a `vpcC` box, version 1. The level and the colours are left unspecified, as the frames carry their own.
+fn vp9_record(field: &dyn Fn(&str) -> Option<String>) -> Vec<u8> {
+    let number = |name, usual| field(name).and_then(|text| text.parse::<u8>().ok()).unwrap_or(usual);
+    let subsampling = match field("chroma-format").as_deref() {
+        Some("4:2:2") => 2,
+        Some("4:4:4") => 3,
+        Some(_) | None => 1,
+    };
+    vec![1, 0, 0, 0, number("profile", 0), 0, number("bit-depth-luma", 8) << 4 | subsampling << 1, 2, 2, 2, 0, 0]
+}
 
 impl Codec {
     pub fn find(wanted: impl Fn(&Self) -> bool) -> Option<&'static Self> {

@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::address::{Address, Role, Scheme, UrlParts};
+use super::codec::CODECS;
 use super::transcode::Transcode;
 use crate::input::{Checked, check_id, check_text, named_enum, require};
 use crate::secret::{MASK, Secret};
@@ -27,6 +28,9 @@ pub struct Target {
     /// How RTMP announces H.265; `enhanced` unless set.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub h265: Option<H265Signal>,
+    /// Further codecs that this RTMP server takes as they are, over Enhanced RTMP: `av1` and `vp9`.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub extra_codecs: Vec<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub transcode: Option<Transcode>,
 }
@@ -59,6 +63,7 @@ impl Target {
     /// Whether an open connection to `self` also serves `other`.
     pub fn same_connection(&self, other: &Self) -> bool {
         (&self.url, &self.key, &self.passphrase, self.h265) == (&other.url, &other.key, &other.passphrase, other.h265)
+            && self.extra_codecs == other.extra_codecs
     }
 
     /// The same for any two targets that would publish over each other.
@@ -92,6 +97,10 @@ impl Target {
         let keyless = matches!(url.scheme, Scheme::Rtp | Scheme::Udp);
         require(!keyless || self.key.is_none(), "key", "RTP and UDP have no key")?;
         require(self.h265.is_none() || url.scheme.is_rtmp(), "h265", "is only for RTMP targets")?;
+        require(self.extra_codecs.is_empty() || url.scheme.is_rtmp(), "extra_codecs", "is only for RTMP targets")?;
+        let on_request: Vec<_> = CODECS.iter().filter(|codec| codec.on_request).map(|codec| codec.name).collect();
+        let listed = on_request.iter().filter(|name| self.extra_codecs.iter().any(|asked| asked == *name)).count();
+        require(listed == self.extra_codecs.len(), "extra_codecs", format!("may list {}, each once", on_request.join(" and ")))?;
         self.transcode.as_ref().map_or(Ok(()), |transcode| transcode.check().map_err(|error| error.within("transcode")))
     }
 }

@@ -143,6 +143,29 @@ fn h265_comes_live_over_http() {
 }
 
 #[test]
+fn av1_and_vp9_pass_through_to_targets_that_ask_for_them() {
+    let rig = Rig::start();
+    let (av1, vp9) = ("-c:v libaom-av1 -usage realtime -cpu-used 10", "-c:v libvpx-vp9 -deadline realtime -cpu-used 8");
+    let asking = |key: &str| with(rig.sink.target(key), json!({"extra_codecs": ["av1", "vp9"]}));
+    for (name, options, fourcc) in [("av1.mp4", av1, "av01"), ("av1.mkv", av1, "av01"), ("vp9.mkv", vp9, "vp09")] {
+        let (clip, again) = (rig.clip(name, 2.0, options), format!("again-{name}"));
+        let task = rig.relay_to(playlist(json!([name])), json!([asking(name), rig.sink.target(&format!("plain-{name}"))]));
+        let publish = rig.sink.whole(name);
+        publish.assert_steady(100);
+        assert!(publish.video().iter().all(|tag| tag.body[0] & 0x8f == 0x81 && tag.body[1..5] == *fourcc.as_bytes()));
+        assert_eq!(pictures(&rig.save(&publish)), pictures(&clip), "{name}");
+        let refusal = rig.get(&task)["targets"][1]["last_error"].to_string();
+        assert!(refusal.contains("extra_codecs") && rig.usage(&task, "transcode_time") == 0.0, "{refusal}");
+
+        // And in again, as Enhanced FLV.
+        crate::clips::write_tags(&rig.media.join(format!("{name}.flv")), &publish.tags);
+        rig.relay_to(playlist(json!([format!("{name}.flv")])), json!([asking(&again)]));
+        let second = rig.sink.whole(&again);
+        assert_eq!((second.headers(VIDEO), pictures(&rig.save(&second))), (1, pictures(&clip)), "{name}");
+    }
+}
+
+#[test]
 fn other_video_is_named_at_once_unless_it_is_transcoded() {
     let rig = Rig::start();
     let cases =

@@ -91,14 +91,19 @@ impl Rig {
         reason
     }
 
-    /// What was published, as a file that ffmpeg reads. Not every ffmpeg reads H.265 in FLV, so that goes bare.
+    /// What was published, as a file that ffmpeg reads. Not every ffmpeg reads Enhanced FLV, so that goes without sound.
     pub fn save(&self, publish: &Publish) -> PathBuf {
-        let is_h265 = publish.video().first().is_some_and(|tag| tag.body[0] & 0x0f != 7);
-        let path = self.path(&format!("got-{}.{}", publish.key, if is_h265 { "hevc" } else { "flv" }));
-        if is_h265 {
-            std::fs::write(&path, bare_h265(&publish.tags)).unwrap();
-        } else {
-            clips::write_tags(&path, &publish.tags);
+        let first = publish.video().first().map(|tag| tag.body.clone());
+        let (extension, bytes) = match first.as_deref() {
+            Some([_, b'a', b'v', b'0', b'1', ..]) => ("ivf", Some(ivf(b"AV01", &publish.video()))),
+            Some([_, b'v', b'p', b'0', b'9', ..]) => ("ivf", Some(ivf(b"VP90", &publish.video()))),
+            Some([id, ..]) if id & 0x0f != 7 => ("hevc", Some(bare_h265(&publish.tags))),
+            _ => ("flv", None),
+        };
+        let path = self.path(&format!("got-{}.{extension}", publish.key));
+        match bytes {
+            Some(bytes) => std::fs::write(&path, bytes).unwrap(),
+            None => clips::write_tags(&path, &publish.tags),
         }
         path
     }
@@ -211,6 +216,17 @@ pub fn assert_captured(capture: Process, file: &Path, clip: &Path) {
 pub fn assert_pictures_captured(mut capture: Process, file: &Path, clip: &Path) {
     assert!(capture.wait().success(), "ffmpeg could not read {}", file.display());
     assert_run_of(&pictures(clip), &pictures(file), 90);
+}
+
+/// The simplest container for AV1 and VP9, at 25 frames a second.
+fn ivf(codec: &[u8; 4], pictures: &[Tag]) -> Vec<u8> {
+    let numbers = [320 | 180 << 16, 25, 1, pictures.len() as u32, 0].map(u32::to_le_bytes).concat();
+    let mut file = [b"DKIF\0\0\x20\0", &codec[..], &numbers].concat();
+    for (number, tag) in (0u64..).zip(pictures) {
+        let picture = &tag.body[5..];
+        file.extend([&(picture.len() as u32).to_le_bytes()[..], &number.to_le_bytes(), picture].concat());
+    }
+    file
 }
 
 fn bare_h265(tags: &[Tag]) -> Vec<u8> {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use relaymeter::media::flv::{AUDIO, VIDEO};
 use serde_json::json;
 
-use crate::clips::{H265, frames, pictures, read_tags};
+use crate::clips::{H265, assert_run_of, frames, pictures, read_tags};
 use crate::peers::{MediaMtx, Server, Sink, Web};
 use crate::rig::{Rig, assert_captured, broadcast, capture, live, looped, playlist, with};
 use crate::support::{Process, ffmpeg, free_port, nginx_rtmp, wait_for};
@@ -94,6 +94,21 @@ fn a_login_is_answered_as_ffmpeg_answers_it() {
     let reason = rig.failure(looped("a.flv"), json!({"url": as_ann("wrong-password", "refused")}));
     assert!(reason.contains("authfailed") && !reason.contains("wrong-password"), "{reason}");
     assert!(rig.failure(looped("a.flv"), rig.sink.target("nameless")).contains("need auth"));
+}
+
+#[test]
+fn mediamtx_takes_and_gives_av1_and_vp9() {
+    let rig = Rig::start();
+    let Some(server) = MediaMtx::start(rig.dir.path()) else { return };
+    let (av1, vp9) = ("-c:v libaom-av1 -usage realtime -cpu-used 10", "-c:v libvpx-vp9 -deadline realtime -cpu-used 8");
+    for (codec, options) in [("av1", av1), ("vp9", vp9)] {
+        let (name, url) = (format!("{codec}.mkv"), format!("{}/live/{codec}", server.rtmp));
+        let (clip, asks) = (rig.clip(&name, 2.0, options), json!({"extra_codecs": [codec]}));
+        rig.relay_to(looped(&name), json!([with(json!({"url": url}), asks.clone())]));
+        server.await_publisher(&format!("live/{codec}"));
+        rig.relay_to(live(&url), json!([with(rig.sink.target(codec), asks)]));
+        assert_run_of(&pictures(&clip), &pictures(&rig.save(&rig.sink.pictures(codec, 60))), 55);
+    }
 }
 
 #[test]

@@ -66,11 +66,16 @@ impl Format {
         self.codec.is_some_and(|codec| codec.name == "aac")
     }
 
-    /// The codec, if the container can carry it.
-    pub fn codec_in(&self, container: Container) -> Result<&'static Codec, Fault> {
-        self.codec.filter(|codec| codec.containers.contains(&container)).ok_or_else(|| {
-            Fault::fatal(format!("unsupported codec {}: only H.264 and H.265 pass through; set transcode", self.name()))
-        })
+    /// The codec, if the container can carry it to an output that asks for these codecs besides the usual ones.
+    pub fn codec_in(&self, container: Container, extra_codecs: &[String]) -> Result<&'static Codec, Fault> {
+        let advice = match self.codec {
+            Some(codec) if codec.on_request && !extra_codecs.iter().any(|name| name == codec.name) => {
+                "set transcode, or name it in extra_codecs of an RTMP target whose server takes it"
+            }
+            Some(codec) if codec.containers.contains(&container) => return Ok(codec),
+            Some(_) | None => "it cannot pass through; set transcode",
+        };
+        Err(Fault::fatal(format!("unsupported codec {}: {advice}", self.name())))
     }
 
     /// How long each frame lasts, if this is AAC.
@@ -119,6 +124,9 @@ fn config_of(codec: &Codec, fields: &gst::StructureRef) -> Option<Bytes> {
             let record = fields.get::<gst::Buffer>("codec_data").ok()?;
             Some(Bytes::copy_from_slice(&record.map_readable().ok()?)).filter(|record| !record.is_empty())
         }
+        Header::Derived(record) => {
+            Some(record(&|name| fields.value(name).ok()?.transform::<String>().ok()?.get().ok()).into())
+        }
     }
 }
 
@@ -144,6 +152,6 @@ mod tests {
     fn a_codec_that_is_not_in_the_table_goes_into_no_container() {
         gst::init().unwrap();
         let format = Format::new("video/x-h266, codec_data=(buffer)0102".parse().unwrap());
-        assert!(format.codec_in(Container::Flv).unwrap_err().to_string().contains("unsupported codec h266"));
+        assert!(format.codec_in(Container::Flv, &[]).unwrap_err().to_string().contains("unsupported codec h266"));
     }
 }

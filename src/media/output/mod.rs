@@ -39,7 +39,7 @@ impl Link {
     }
 
     pub fn check_codecs(&self, container: Container) -> Result<(), Fault> {
-        self.stream.formats.values().try_for_each(|format| format.codec_in(container).map(drop))
+        self.stream.formats.values().try_for_each(|format| format.codec_in(container, &[]).map(drop))
     }
 }
 

@@ -107,7 +107,7 @@ impl Muxer {
         };
         let mut inputs = Tracks::default();
         for (track, format) in frames.formats.iter() {
-            let codec = format.codec_in(container)?;
+            let codec = format.codec_in(container, &[])?;
             let source = AppSrc::builder().caps(&format.caps).format(gst::Format::Time).max_bytes(0).build();
             let parser = element_with(codec.parser.unwrap_or("identity"), &[("config-interval", &header_interval)])?;
             pipe.add_line(&[source.clone().upcast(), parser.clone()])?;

@@ -16,6 +16,7 @@ const SOUND_FLAGS: u8 = 0x0f;
 
 pub struct Packer {
     h265: H265Signal,
+    extra_codecs: Vec<String>,
     origin_ms: i64,
     announced: Formats,
 }
@@ -29,7 +30,11 @@ enum Id {
 impl Packer {
     /// Tag times count from `origin_ms`.
     pub fn new(h265: H265Signal, origin_ms: i64) -> Self {
-        Self { h265, origin_ms, announced: Formats::default() }
+        Self { h265, extra_codecs: Vec::new(), origin_ms, announced: Formats::default() }
+    }
+
+    pub(crate) fn with_extra_codecs(self, extra_codecs: Vec<String>) -> Self {
+        Self { extra_codecs, ..self }
     }
 
     /// Fails if FLV cannot carry one of the formats.
@@ -109,7 +114,7 @@ impl Packer {
     }
 
     fn id_of(&self, format: &Format) -> Result<(&'static Codec, Id), Fault> {
-        let codec = format.codec_in(Container::Flv)?;
+        let codec = format.codec_in(Container::Flv, &self.extra_codecs)?;
         let shuns_classic = self.h265 == H265Signal::Enhanced && codec.name == "h265";
         match (codec.flv_ids.first(), codec.fourcc) {
             (Some(id), _) if !shuns_classic => Ok((codec, Id::Classic(*id))),

@@ -13,7 +13,7 @@ use crate::media::source::Tags;
 use crate::media::work::within;
 use crate::net::Network;
 use crate::secret::Secret;
-use crate::stream::codec::CODECS;
+use crate::stream::codec::{CODECS, Codec};
 use crate::stream::{Kind, Scheme, UrlParts};
 
 const SETUP_DEADLINE: Duration = Duration::from_secs(10);
@@ -26,6 +26,8 @@ pub struct Endpoint<'a> {
     pub app: &'a str,
     pub stream_name: &'a str,
     pub login: Option<(String, Secret)>,
+    /// Those that a publisher may send besides the usual ones.
+    pub extra_codecs: &'a [String],
 }
 
 pub struct Client {
@@ -88,7 +90,7 @@ impl Client {
             let socket = network.open(host, port, scheme == Scheme::Rtmps).await?;
             let mut client = Self { connection: Connection::as_client(socket, progress.clone()).await?, stream: 0 };
             let app = format!("{}{login_query}", endpoint.app);
-            let fields = connect_fields(&app, &format!("{scheme}://{authority}/{app}"), publishes);
+            let fields = connect_fields(&app, &format!("{scheme}://{authority}/{app}"), publishes, endpoint.extra_codecs);
             client.connection.command(0, "connect", CONNECT, &[fields]);
             let Err(refusal) = client.await_result(CONNECT).await else { return Ok(client) };
             let answer = endpoint.login.as_ref().and_then(|login| login::answer(&refusal.to_string(), login));
@@ -136,7 +138,7 @@ impl Tags for Client {
     }
 }
 
-fn connect_fields(app: &str, url: &str, publishes: bool) -> Amf {
+fn connect_fields(app: &str, url: &str, publishes: bool, extra_codecs: &[String]) -> Amf {
     let mut fields = vec![("app", app.into())];
     if publishes {
         fields.extend([("type", "nonprivate".into()), ("flashVer", "FMLE/3.0 (compatible; relaymeter)".into())]);
@@ -146,8 +148,13 @@ fn connect_fields(app: &str, url: &str, publishes: bool) -> Amf {
         let abilities =
             [("capabilities", 15.0), ("audioCodecs", 4071.0), ("videoCodecs", 252.0), ("videoFunction", 1.0)];
         fields.extend(abilities.map(|(name, flags)| (name, Amf::Number(flags))));
-        let video = CODECS.iter().filter(|codec| codec.kind == Kind::Video).filter_map(|codec| codec.fourcc);
-        fields.push(("fourCcList", Amf::List(video.map(|code| Amf::Text(code.escape_ascii().to_string())).collect())));
+    }
+    // A publisher of the usual codecs greets as it always has, which every server is known to take.
+    if !publishes || !extra_codecs.is_empty() {
+        let may_flow = |codec: &&Codec| !publishes || !codec.on_request || extra_codecs.iter().any(|name| name == codec.name);
+        let video = CODECS.iter().filter(|codec| codec.kind == Kind::Video).filter(may_flow);
+        let codes = video.filter_map(|codec| codec.fourcc).map(|code| Amf::Text(code.escape_ascii().to_string()));
+        fields.push(("fourCcList", Amf::List(codes.collect())));
     }
     Amf::object(fields)
 }

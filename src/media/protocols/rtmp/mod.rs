@@ -25,6 +25,6 @@ pub(super) const PROTOCOL: Protocol = Protocol {
 
 async fn read(source: &LiveSource, url: UrlParts<'_>, context: &Context) -> Result<Reader, Fault> {
     let (app, stream_name) = url.app_and_stream().ok_or("the URL has no stream name")?;
-    let endpoint = Endpoint { url, app, stream_name, login: source.login() };
+    let endpoint = Endpoint { url, app, stream_name, login: source.login(), extra_codecs: &[] };
     Ok(read_tags(Client::play(&context.network(), &endpoint).await?))
 }

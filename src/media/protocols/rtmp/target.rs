@@ -15,12 +15,12 @@ use crate::stream::{H265Signal, Target, UrlParts};
 const GOODBYE_PATIENCE: Duration = Duration::from_secs(2);
 
 pub async fn write(target: &Target, url: UrlParts<'_>, link: &Link, context: &Context) -> Result<(), Fault> {
-    let packer = Packer::new(target.h265.unwrap_or(H265Signal::Enhanced), link.stream.origin_ms);
+    let packer = Packer::new(target.h265.unwrap_or(H265Signal::Enhanced), link.stream.origin_ms).with_extra_codecs(target.extra_codecs.clone());
     packer.check(&link.stream.formats)?;
     let network = context.network();
     let stream_name = target.key.as_ref().map_or("", Secret::expose);
     let app = if url.rest.contains('?') { url.rest } else { url.rest.trim_end_matches('/') };
-    let endpoint = Endpoint { url, app, stream_name, login: url.login() };
+    let endpoint = Endpoint { url, app, stream_name, login: url.login(), extra_codecs: &target.extra_codecs };
     let Some(client) = link.stop.run_until_cancelled(Client::publish(&network, &endpoint, &link.progress)).await else {
         return Ok(());
     };
