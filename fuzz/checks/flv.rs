@@ -9,7 +9,7 @@ pub fn check(data: &[u8]) -> usize {
     reader.feed(data);
     while let Ok(Some(tag)) = reader.next_tag() {
         tag.is_header();
-        if unpacker.push(tag).is_err() {
+        if unpacker.read(tag).is_err() {
             break;
         }
         items += std::iter::from_fn(|| unpacker.next_ready()).count();

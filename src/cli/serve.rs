@@ -90,9 +90,9 @@ impl Serve {
             let node = node.clone();
             let gate = move |key: Secret| {
                 let node = node.clone();
-                async move { admit(&node, &key).await.is_ok() }.boxed()
+                async move { admit(&node, &key).await }.boxed()
             };
-            ingest_server.spawn(ingest.listen(listener, Arc::new(gate)));
+            ingest_server.spawn(ingest.listen_with(listener, Arc::new(gate)));
         }
         let url = local_url(listener.local_addr()?);
         write_private(&node.config.data_dir.join(ADDRESS_FILE), &url)?;

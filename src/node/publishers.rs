@@ -9,14 +9,12 @@ use super::tasks::Tasks;
 use super::vault::Vault;
 use crate::error::Result;
 use crate::media::Ingest;
+use crate::media::ingest::{KEY_IN_USE, UNKNOWN_KEY};
 use crate::secret::Secret;
 use crate::store::Store;
 use crate::store::placement::IngestTask;
 use crate::store::tasks::Request;
 use crate::task::lifecycle::State;
-
-const NO_TASK: &str = "no task has this stream key";
-const KEY_IN_USE: &str = "another encoder is publishing with this stream key";
 
 pub struct Publishers<'a> {
     store: &'a Store,
@@ -61,7 +59,7 @@ impl Publishers<'_> {
                 return Ok(Some(KEY_IN_USE));
             }
         }
-        Ok(tasks.is_empty().then_some(NO_TASK))
+        Ok(tasks.is_empty().then_some(UNKNOWN_KEY))
     }
 
     /// One round: asks other nodes for the tasks of this node's encoders, and disconnects those that can have none.
@@ -78,7 +76,7 @@ impl Publishers<'_> {
         }
         for (key, fingerprint) in keys.iter().zip(&fingerprints) {
             let Some(tasks) = by_key.get(fingerprint) else {
-                tracing::info!(cause = NO_TASK, "disconnected an encoder");
+                tracing::info!(cause = UNKNOWN_KEY, "disconnected an encoder");
                 self.ingest.disconnect(key);
                 continue;
             };

@@ -100,7 +100,11 @@ impl Target {
         require(self.extra_codecs.is_empty() || url.scheme.is_rtmp(), "extra_codecs", "is only for RTMP targets")?;
         let on_request: Vec<_> = CODECS.iter().filter(|codec| codec.on_request).map(|codec| codec.name).collect();
         let listed = on_request.iter().filter(|name| self.extra_codecs.iter().any(|asked| asked == *name)).count();
-        require(listed == self.extra_codecs.len(), "extra_codecs", format!("may list {}, each once", on_request.join(" and ")))?;
+        require(
+            listed == self.extra_codecs.len(),
+            "extra_codecs",
+            format!("may list {}, each once", on_request.join(" and ")),
+        )?;
         self.transcode.as_ref().map_or(Ok(()), |transcode| transcode.check().map_err(|error| error.within("transcode")))
     }
 }

@@ -149,7 +149,8 @@ fn av1_and_vp9_pass_through_to_targets_that_ask_for_them() {
     let asking = |key: &str| with(rig.sink.target(key), json!({"extra_codecs": ["av1", "vp9"]}));
     for (name, options, fourcc) in [("av1.mp4", av1, "av01"), ("av1.mkv", av1, "av01"), ("vp9.mkv", vp9, "vp09")] {
         let (clip, again) = (rig.clip(name, 2.0, options), format!("again-{name}"));
-        let task = rig.relay_to(playlist(json!([name])), json!([asking(name), rig.sink.target(&format!("plain-{name}"))]));
+        let task =
+            rig.relay_to(playlist(json!([name])), json!([asking(name), rig.sink.target(&format!("plain-{name}"))]));
         let publish = rig.sink.whole(name);
         publish.assert_steady(100);
         assert!(publish.video().iter().all(|tag| tag.body[0] & 0x8f == 0x81 && tag.body[1..5] == *fourcc.as_bytes()));

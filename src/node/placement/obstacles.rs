@@ -49,6 +49,9 @@ impl Placement<'_> {
         };
         Ok(spec.and_then(|spec| {
             let account = account?;
+            if let Some(why) = self.node.media.lacks(&spec) {
+                return Err(Obstacle::Unsupported(why));
+            }
             let (access, standing) =
                 (access_of(&self.node.config, &account), account.standing.arrears.stage.standing());
             Ok(Assignment { spec: Arc::new(spec), access, standing })

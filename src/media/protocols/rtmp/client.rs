@@ -90,7 +90,8 @@ impl Client {
             let socket = network.open(host, port, scheme == Scheme::Rtmps).await?;
             let mut client = Self { connection: Connection::as_client(socket, progress.clone()).await?, stream: 0 };
             let app = format!("{}{login_query}", endpoint.app);
-            let fields = connect_fields(&app, &format!("{scheme}://{authority}/{app}"), publishes, endpoint.extra_codecs);
+            let fields =
+                connect_fields(&app, &format!("{scheme}://{authority}/{app}"), publishes, endpoint.extra_codecs);
             client.connection.command(0, "connect", CONNECT, &[fields]);
             let Err(refusal) = client.await_result(CONNECT).await else { return Ok(client) };
             let answer = endpoint.login.as_ref().and_then(|login| login::answer(&refusal.to_string(), login));
@@ -151,7 +152,8 @@ fn connect_fields(app: &str, url: &str, publishes: bool, extra_codecs: &[String]
     }
     // A publisher of the usual codecs greets as it always has, which every server is known to take.
     if !publishes || !extra_codecs.is_empty() {
-        let may_flow = |codec: &&Codec| !publishes || !codec.on_request || extra_codecs.iter().any(|name| name == codec.name);
+        let may_flow =
+            |codec: &&Codec| !publishes || !codec.on_request || extra_codecs.iter().any(|name| name == codec.name);
         let video = CODECS.iter().filter(|codec| codec.kind == Kind::Video).filter(may_flow);
         let codes = video.filter_map(|codec| codec.fourcc).map(|code| Amf::Text(code.escape_ascii().to_string()));
         fields.push(("fourCcList", Amf::List(codes.collect())));

@@ -15,7 +15,8 @@ use crate::stream::{H265Signal, Target, UrlParts};
 const GOODBYE_PATIENCE: Duration = Duration::from_secs(2);
 
 pub async fn write(target: &Target, url: UrlParts<'_>, link: &Link, context: &Context) -> Result<(), Fault> {
-    let packer = Packer::new(target.h265.unwrap_or(H265Signal::Enhanced), link.stream.origin_ms).with_extra_codecs(target.extra_codecs.clone());
+    let packer = Packer::new(target.h265.unwrap_or(H265Signal::Enhanced), link.stream.origin_ms)
+        .with_extra_codecs(target.extra_codecs.clone());
     packer.check(&link.stream.formats)?;
     let network = context.network();
     let stream_name = target.key.as_ref().map_or("", Secret::expose);
