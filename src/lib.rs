@@ -24,6 +24,16 @@ pub use input::sheet;
 
 #[cfg(test)]
 mod testing {
+    use std::path::{Path, PathBuf};
+
+    /// The source files of a module.
+    pub fn files_in(module: &Path) -> Vec<PathBuf> {
+        match std::fs::read_dir(module) {
+            Ok(entries) => entries.flat_map(|entry| files_in(&entry.unwrap().path())).collect(),
+            Err(_) => vec![module.with_extension("rs")],
+        }
+    }
+
     /// Property tests run the same cases every time.
     pub fn seeded(cases: u32) -> proptest::test_runner::Config {
         let rng_seed = proptest::test_runner::RngSeed::Fixed(1);

@@ -154,8 +154,7 @@ mod tests {
     /// The compiler cannot see to this, since `Node::store` is a released public field.
     #[test]
     fn no_handler_goes_around_the_node_to_the_store() {
-        let files = std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/src/api")).unwrap();
-        for path in files.map(|file| file.unwrap().path()) {
+        for path in crate::testing::files_in(concat!(env!("CARGO_MANIFEST_DIR"), "/src/api").as_ref()) {
             let code: String = std::fs::read_to_string(&path).unwrap().split_whitespace().collect();
             assert!(!code.contains(concat!("node", ".store.")), "{}", path.display());
         }

@@ -1,6 +1,8 @@
 //! The rules on what media may import.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
+
+use crate::testing::files_in;
 
 /// From the bottom up.
 const LAYERS: &[&str] = &[
@@ -31,15 +33,13 @@ const LAYERS: &[&str] = &[
 /// All that media may use of the rest of the crate.
 const OUTSIDE: &[&str] = &["media", "stream", "net", "secret", "random", "limits", "testing", "simulation"];
 
-fn files_in(path: &Path) -> Vec<PathBuf> {
-    match std::fs::read_dir(path) {
-        Ok(entries) => entries.flat_map(|entry| files_in(&entry.unwrap().path())).collect(),
-        Err(_) => vec![path.with_extension("rs")],
-    }
-}
-
+/// The first names of the paths after each prefix, also in a list such as `{a, b::c}`.
 fn names_after<'a>(text: &'a str, prefix: &'a str) -> impl Iterator<Item = &'a str> {
-    text.split(prefix).skip(1).map(|rest| rest.split(|c: char| !c.is_alphanumeric() && c != '_').next().unwrap())
+    let lists = text.split(prefix).skip(1).map(|rest| match rest.strip_prefix('{') {
+        Some(list) => list.split('}').next().unwrap().split(',').collect(),
+        None => vec![rest],
+    });
+    lists.flatten().map(|path| path.trim().split(|c: char| !c.is_alphanumeric() && c != '_').next().unwrap())
 }
 
 #[test]

@@ -8,8 +8,8 @@ use super::boot::Boot;
 use super::tasks::Tasks;
 use super::vault::Vault;
 use crate::error::Result;
-use crate::media::Ingest;
 use crate::media::ingest::{KEY_IN_USE, UNKNOWN_KEY};
+use crate::media::{Ingest, REPLACEABLE_AFTER};
 use crate::secret::Secret;
 use crate::store::Store;
 use crate::store::placement::IngestTask;
@@ -51,15 +51,24 @@ impl Publishers<'_> {
         let fingerprint = [self.vault.ingest_fingerprint(key)];
         let tasks = self.store.connect().await?.ingest_tasks_with(&fingerprint).await?;
         for task in tasks.iter().filter(|task| self.is_elsewhere(task)) {
-            let request = self.tasks.request(&task.id, &Request::HandOver).await?;
-            self.tasks.after(&task.id, request).await?;
-            let answered = self.store.connect().await?.ingest_tasks_with(&fingerprint).await?;
-            if answered.iter().any(|now| now.id == task.id && was_kept(now, (task.epoch, request))) {
+            if !self.is_kept_when_asked_for(task).await? {
+                continue;
+            }
+            // An encoder that has lost its connection often dials again before the old one counts as silent.
+            tokio::time::sleep(REPLACEABLE_AFTER).await;
+            if self.is_kept_when_asked_for(task).await? {
                 tracing::info!(task = task.id, cause = KEY_IN_USE, "refused an encoder");
                 return Ok(Some(KEY_IN_USE));
             }
         }
         Ok(tasks.is_empty().then_some(UNKNOWN_KEY))
+    }
+
+    async fn is_kept_when_asked_for(&self, task: &IngestTask) -> Result<bool> {
+        let request = self.tasks.request(&task.id, &Request::HandOver).await?;
+        self.tasks.after(&task.id, request).await?;
+        let answered = self.store.connect().await?.ingest_tasks_with(std::slice::from_ref(&task.fingerprint)).await?;
+        Ok(answered.iter().any(|now| now.id == task.id && was_kept(now, (task.epoch, request))))
     }
 
     /// One round: asks other nodes for the tasks of this node's encoders, and disconnects those that can have none.
@@ -103,7 +112,7 @@ impl Publishers<'_> {
 
     /// Whether an encoder is sending to this node with this key.
     pub(crate) fn is_connected(&self, key: &Secret) -> bool {
-        self.ingest.publishing_since(key, crate::media::REPLACEABLE_AFTER).is_some()
+        self.ingest.publishing_since(key, REPLACEABLE_AFTER).is_some()
     }
 
     fn is_elsewhere(&self, task: &IngestTask) -> bool {

@@ -100,14 +100,18 @@ impl SimulatedRelay {
         }
         let has_frames =
             |id| self.feeds.iter().any(|feed| Some(feed.id) == id && feed.is_open && feed.last_frame_ms == now_ms);
-        if let Some(feed) = self.wanted.filter(|_| self.airing != self.wanted && has_frames(self.wanted)) {
+        if let Some(feed) = self.wanted
+            && self.airing != self.wanted
+            && has_frames(self.wanted)
+        {
             self.airing = Some(feed);
             self.step(Input::Feed(feed, FeedNews::Airing { has_video: true, has_audio: true }), world, now_ms);
         }
         let flows = self.feeds.iter().any(|feed| Some(feed.id) == self.airing && feed.last_frame_ms == now_ms);
         self.had_frames |= flows;
-        for at in (0..self.encoders.len()).rev() {
-            let Some((id, has_begun)) = self.encoders.get_mut(at).filter(|_| flows) else { continue };
+        let fed_encoders = if flows { self.encoders.len() } else { 0 };
+        for at in (0..fed_encoders).rev() {
+            let Some((id, has_begun)) = self.encoders.get_mut(at) else { continue };
             let news = match (world.transcoding_works, std::mem::replace(has_begun, world.transcoding_works)) {
                 (true, true) => continue,
                 (true, false) => RenditionNews::Began { size: (640, 360) },

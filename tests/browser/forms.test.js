@@ -26,6 +26,7 @@ test("the task form has presets, reads local times and shows refusals in place",
   await page.locator("[name='targets[0].url'][aria-invalid]:focus").waitFor();
   await field("Server URL").fill(server);
   await field("Quality").selectOption({ index: 2 });
+  await field("Takes VP9 as it is").check();
   await see("90 minute");
   await field("Switch to a backup when this source fails").check();
   await field("Source URL").last().fill(`${server}/backup`);
@@ -34,6 +35,7 @@ test("the task form has presets, reads local times and shows refusals in place",
   const [created] = (await api("GET", "/v1/tasks")).items;
   assert.equal(Date.parse(created.start_at), Date.parse("2090-07-01T18:00Z"));
   assert.equal(created.targets[0].transcode.height, 720);
+  assert.deepEqual(created.targets[0].extra_codecs, ["vp9"]);
   assert.equal(created.silent_audio, true);
   assert.equal(created.source.backup.url, `${server}/backup`);
 

@@ -145,7 +145,7 @@ fn h265_comes_live_over_http() {
 #[test]
 fn av1_and_vp9_pass_through_to_targets_that_ask_for_them() {
     let rig = Rig::start();
-    let (av1, vp9) = ("-c:v libaom-av1 -usage realtime -cpu-used 10", "-c:v libvpx-vp9 -deadline realtime -cpu-used 8");
+    let (av1, vp9) = ("-c:v libaom-av1 -usage realtime -cpu-used 8", "-c:v libvpx-vp9 -deadline realtime -cpu-used 8");
     let asking = |key: &str| with(rig.sink.target(key), json!({"extra_codecs": ["av1", "vp9"]}));
     for (name, options, fourcc) in [("av1.mp4", av1, "av01"), ("av1.mkv", av1, "av01"), ("vp9.mkv", vp9, "vp09")] {
         let (clip, again) = (rig.clip(name, 2.0, options), format!("again-{name}"));

@@ -100,7 +100,7 @@ fn a_login_is_answered_as_ffmpeg_answers_it() {
 fn mediamtx_takes_and_gives_av1_and_vp9() {
     let rig = Rig::start();
     let Some(server) = MediaMtx::start(rig.dir.path()) else { return };
-    let (av1, vp9) = ("-c:v libaom-av1 -usage realtime -cpu-used 10", "-c:v libvpx-vp9 -deadline realtime -cpu-used 8");
+    let (av1, vp9) = ("-c:v libaom-av1 -usage realtime -cpu-used 8", "-c:v libvpx-vp9 -deadline realtime -cpu-used 8");
     for (codec, options) in [("av1", av1), ("vp9", vp9)] {
         let (name, url) = (format!("{codec}.mkv"), format!("{}/live/{codec}", server.rtmp));
         let (clip, asks) = (rig.clip(&name, 2.0, options), json!({"extra_codecs": [codec]}));

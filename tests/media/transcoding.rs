@@ -5,6 +5,7 @@ use serde_json::{Value, json};
 
 use crate::clips::{H265, assert_in_sync, colour_changes, is_keyframe, pictures, shape, stream};
 use crate::rig::{Rig, id_of, looped, playlist, with};
+use crate::support::Postgres;
 
 const BLUE: &str = "-vf drawbox=c=blue:t=fill";
 
@@ -147,6 +148,19 @@ fn an_unreadable_watermark_or_an_absent_encoder_fails_its_own_target_only() {
     }
     rig.sink.more_pictures("plain", 25).assert_steady(50);
     assert_eq!(rig.usage(&task, "transcode_time"), 0.0);
+}
+
+#[test]
+fn in_a_cluster_a_task_waits_unbilled_for_a_node_that_has_its_encoder() {
+    let postgres = Postgres::start();
+    let shared = format!("database_url = {:?}\nsecret_key = {:?}", postgres.url, "k".repeat(40));
+    let rig = Rig::configured(&format!("{shared}\nnode_id = \"lacking\"\n[encoders]\nh264 = \"nosuchenc\""));
+    let origin = rig.live("");
+    let task = rig.relay_to(origin.source(), json!([rendition(&rig, "out", json!({})), rig.sink.target("plain")]));
+    rig.until("the reason", &task, |task| task["reason"].to_string().contains("nosuchenc"));
+    assert_eq!(rig.get(&task)["billable_seconds"], 0.0);
+    let _other = Rig::configured(&format!("{shared}\nnode_id = \"whole\""));
+    assert_eq!(rig.reach(&task, "running")["node"], "whole");
 }
 
 #[test]

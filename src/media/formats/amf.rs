@@ -2,7 +2,7 @@
 
 use bytes::{Buf, BufMut, BytesMut};
 
-const DEEPEST: usize = 16;
+const MAX_DEPTH: usize = 16;
 /// Metadata can list every keyframe of a file. Nothing that we read comes that late.
 const MAX_VALUES: usize = 4096;
 const OBJECT_END: [u8; 3] = [0, 0, 9];
@@ -108,7 +108,10 @@ struct Reader<'a> {
 
 impl Reader<'_> {
     fn value(&mut self, depth: usize) -> Option<Amf> {
-        self.values_left = self.values_left.checked_sub(1).filter(|_| depth <= DEEPEST)?;
+        if depth > MAX_DEPTH {
+            return None;
+        }
+        self.values_left = self.values_left.checked_sub(1)?;
         Some(match self.input.try_get_u8().ok()? {
             0 => Amf::Number(self.input.try_get_f64().ok()?),
             1 => Amf::Boolean(self.input.try_get_u8().ok()? != 0),
@@ -117,7 +120,10 @@ impl Reader<'_> {
             5 | 6 => Amf::Null,
             8 => Amf::Map(self.input.try_get_u32().ok().and_then(|_| self.fields(depth))?),
             10 => Amf::List((0..self.input.try_get_u32().ok()?).map(|_| self.value(depth + 1)).collect::<Option<_>>()?),
-            11 => Amf::Number(self.input.try_get_f64().ok().filter(|_| self.input.try_get_i16().is_ok())?),
+            11 => {
+                let (date, _zone) = (self.input.try_get_f64().ok()?, self.input.try_get_i16().ok()?);
+                Amf::Number(date)
+            }
             12 => Amf::Text(self.text(4)?),
             _ => return None,
         })

@@ -55,7 +55,7 @@ impl ChunkReader {
             let available = left.min(input.len());
             stream.body.extend_from_slice(&input[..available]);
             input.advance(available);
-            self.reading = Some((at, left - available)).filter(|_| available < left);
+            self.reading = if available < left { Some((at, left - available)) } else { None };
             if self.reading.is_some() {
                 return Ok(None);
             }

@@ -100,7 +100,8 @@ impl<'a> HlsWriter<'a> {
 /// The payload of a packet in which a table or a frame starts.
 fn unit_starting_in(packet: &[u8]) -> Option<&[u8]> {
     let adaptation_bytes = if packet[3] & 0x20 != 0 { 1 + usize::from(packet[4]) } else { 0 };
-    packet.get(4 + adaptation_bytes..).filter(|_| packet[1] & 0x40 != 0)
+    let starts_unit = packet[1] & 0x40 != 0;
+    if starts_unit { packet.get(4 + adaptation_bytes..) } else { None }
 }
 
 fn decoding_time_ms(frame_header: &[u8]) -> Option<i64> {

@@ -77,7 +77,10 @@ impl Response {
     }
 
     async fn rest(&mut self) -> Option<Self> {
-        let span = self.span.clone().filter(|_| self.received > 0)?;
+        if self.received == 0 {
+            return None;
+        }
+        let span = self.span.clone()?;
         let wanted = span.start + self.received..span.end;
         let rest = self.fetcher.download(self.response.url(), Some((wanted.start, Some(wanted.end)))).await.ok()?;
         let same = |name| self.response.headers().get(&name) == rest.response.headers().get(&name);
@@ -108,7 +111,10 @@ impl Fetcher {
             let fault = Fault::new(format!("{host} answered HTTP {}", response.status()));
             return Err(if response.status().is_server_error() { fault.with_cause(Cause::Outage) } else { fault });
         }
-        let start = range.filter(|_| response.status() == StatusCode::PARTIAL_CONTENT).map_or(0, |(from, _)| from);
+        let start = match (range, response.status()) {
+            (Some((from, _)), StatusCode::PARTIAL_CONTENT) => from,
+            _ => 0,
+        };
         let span = response.content_length().map(|length| start..start.saturating_add(length));
         Ok(Response { response, fetcher: self.clone(), span, received: 0, broken: None })
     }

@@ -49,7 +49,10 @@ impl Placement<'_> {
         };
         Ok(spec.and_then(|spec| {
             let account = account?;
-            if let Some(why) = self.node.media.lacks(&spec) {
+            // With no other node to leave it to, the outputs that can work are better than none.
+            if self.node.store.is_shared()
+                && let Some(why) = self.node.media.lacks(&spec)
+            {
                 return Err(Obstacle::Unsupported(why));
             }
             let (access, standing) =

@@ -139,7 +139,7 @@ impl Member {
 
     /// Makes this node's ingest agree with where the world has the task's encoder.
     pub fn follow_encoder(&mut self, key: &Secret, encoder: Presence, is_here: bool) {
-        let wanted = encoder.publisher().filter(|_| is_here);
+        let wanted = if is_here { encoder.publisher() } else { None };
         let known = self.encoders.get(key.expose());
         if known.map(|(number, _)| *number) == wanted {
             return known.into_iter().for_each(|(_, registration)| registration.note_media());

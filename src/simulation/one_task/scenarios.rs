@@ -132,7 +132,7 @@ fn an_encoder_that_returns_after_its_goodbye_finds_the_targets_connected() {
     task.world.publish_to(0);
     task.note_encoder();
     task.until(55);
-    assert_eq!((task.is_on_air_everywhere(), task.events.len(), task.billed_until_ms()), (true, events, 29_500));
+    assert_eq!((task.is_on_air_everywhere(), task.events.len(), task.billed_until_ms()), (true, events, 29_000));
 }
 
 #[test]

@@ -1,7 +1,7 @@
 // The part of a form that describes targets, with presets for the large platforms.
 
 import { box, h } from "../lib/dom.js";
-import { field, input, select, textOf } from "../ui/form.js";
+import { checkbox, field, input, select, textOf, tick } from "../ui/form.js";
 import { button } from "../ui/parts.js";
 import { renditionText } from "./describe.js";
 
@@ -18,6 +18,8 @@ const PRESETS = [
   CUSTOM,
 ];
 
+const EXTRA_CODECS = ["av1", "vp9"];
+
 const RENDITIONS = [[1920, 1080, 4500], [1280, 720, 2500], [854, 480, 1200], [640, 360, 800]]
   .map(([width, height, kbps]) => ({ codec: "h264", width, height, bitrate_kbps: kbps }));
 
@@ -31,21 +33,25 @@ function targetRow(preset, target, remove) {
   const quality = select("transcode",
     renditions.map((each, at) => [`${at}`, each ? renditionText(each) : "Same as the source"]),
     target.transcode ? "1" : "0");
+  const codecs = EXTRA_CODECS.map((codec) => checkbox(codec, target.extra_codecs?.includes(codec)));
+  const askedCodecs = () => EXTRA_CODECS.filter((_, at) => codecs[at].checked);
   const element = h("div", { class: "target stack", role: "group", "aria-label": preset.title },
     h("header", {}, h("h3", {}, preset.title), button("Remove", remove, { class: "small" })),
     box("row", field("Server URL", url), field("Stream key", key, preset.keyHint)),
-    box("row", field("Target name", name), field("Quality", quality)));
+    box("row", field("Target name", name), field("Quality", quality)),
+    box("actions", codecs.map((control) => tick(`Takes ${control.name.toUpperCase()} as it is`, control))));
   return {
     element,
     focus: () => (url.value ? key : url).focus(),
     /** @param {number} at */
     number(at) {
-      Object.entries({ name, url, key, transcode: quality })
+      Object.entries({ name, url, key, transcode: quality, extra_codecs: codecs[0] })
         .forEach(([part, control]) => (control.name = `targets[${at}].${part}`));
     },
     // The key is opaque, so it is not trimmed.
     read: () => ({
       name: textOf(name), url: textOf(url), key: key.value || null, transcode: renditions[Number(quality.value)],
+      extra_codecs: askedCodecs(),
     }),
   };
 }

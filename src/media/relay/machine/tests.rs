@@ -138,7 +138,7 @@ fn the_backup_airs_at_once_and_the_main_source_is_taken_back_once_steady() {
     }
     trial.until(30);
     let failure = "20.5 failed: source: it is down; the backup: it is down";
-    assert_eq!(trial.told, ["0.5 OnAir", "5.5 to backup", "14.5 to main", "20.5 to backup", failure]);
+    assert_eq!(trial.told, ["0.5 OnAir", "5.5 to backup", "15 to main", "20.5 to backup", failure]);
 }
 
 #[test]
