@@ -36,9 +36,12 @@ pub enum Header {
     None,
     /// The `codec_data` of the caps. Frames are of no use without it.
     CodecData,
-    /// Made from the caps' other fields, which the function looks up by name.
-    Derived(fn(&dyn Fn(&str) -> Option<String>) -> Vec<u8>),
+    /// Made from the caps' other fields.
+    Derived(fn(Fields<'_>) -> Vec<u8>),
 }
+
+/// Looks up a field of the caps by its name.
+type Fields<'a> = &'a dyn Fn(&str) -> Option<String>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Container {
@@ -143,7 +146,7 @@ pub static CODECS: &[Codec] = &[
 ];
 
 /// The body of a `vpcC` box, version 1. The level and the colours are left unspecified, as the frames carry their own.
-fn vp9_record(field: &dyn Fn(&str) -> Option<String>) -> Vec<u8> {
+fn vp9_record(field: Fields<'_>) -> Vec<u8> {
     let number = |name, usual| field(name).and_then(|text| text.parse::<u8>().ok()).unwrap_or(usual);
     let subsampling = match field("chroma-format").as_deref() {
         Some("4:2:2") => 2,

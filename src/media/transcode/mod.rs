@@ -42,7 +42,11 @@ impl Decoder {
     pub fn start(&self) -> Result<(), Fault> {
         let (queue, encoders) = (self.queue.clone(), self.encoders.clone());
         spawn_worker("decoder", move || {
-            if let Err(fault) = guarded_sync(|| Ok(decode_all(&queue, &encoders))) {
+            let decode = || {
+                decode_all(&queue, &encoders);
+                Ok(())
+            };
+            if let Err(fault) = guarded_sync(decode) {
                 encoders.send_other(&Err(fault), false);
             }
             encoders.close();

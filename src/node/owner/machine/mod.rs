@@ -1,5 +1,6 @@
 //! What an owner decides, as a pure function: an input and the time go in; a ledger entry and actions come out.
 
+mod connection;
 mod hearing;
 
 use std::time::Duration;
@@ -19,6 +20,7 @@ use crate::stream::Source;
 use crate::stream::status::{MediaStatus, OutputState};
 use crate::task::lifecycle::{self, Effect, Lifecycle, Phase, Policy, State, Wait};
 use crate::time::{Timestamp, earliest};
+use connection::Connection;
 
 /// A task that needs no node for longer than this is given back to the store.
 const RESIDENT_MS: i64 = 3000;
@@ -76,22 +78,6 @@ pub enum LogLine {
     PartFailed { attempt: u64, target: Option<String>, cause: String },
     Target { attempt: u64, target: String, state: OutputState },
     Event { kind: &'static str, data: Value },
-}
-
-enum Connection {
-    None,
-    Open {
-        last_heard: Timestamp,
-        next_check: Option<Timestamp>,
-        silent_checks: u32,
-    },
-    /// What the lifecycle asks for meanwhile waits, since the last report has the place in the playlist.
-    Closing {
-        was_billable: bool,
-        has_reported: bool,
-        rewinds: bool,
-        next_attempt: Option<u64>,
-    },
 }
 
 pub struct Machine {
@@ -361,50 +347,6 @@ impl Machine {
         let deadline = self.lifecycle.billing_deadline();
         if std::mem::replace(&mut self.task.deadline, deadline) != deadline {
             step.write.changes.push(Change::Deadline(deadline));
-        }
-    }
-
-    fn connect(&mut self, attempt: u64, step: &mut Step) {
-        match &mut self.connection {
-            Connection::Closing { next_attempt, .. } => return *next_attempt = Some(attempt),
-            Connection::Open { .. } => {}
-            Connection::None => {
-                let next_check = step.host.relays_report_steadily().then_some(step.now + RELAY_CHECK_MS);
-                self.connection = Connection::Open { last_heard: step.now, next_check, silent_checks: 0 };
-                self.meters.last_report = step.now;
-                step.actions.push(Action::Open(self.task.status.clone()));
-            }
-        }
-        self.publisher_tried = self.presence(step).and_then(Presence::publisher);
-        step.log(LogLine::Attempt(attempt));
-        step.actions.push(Action::Send(Command::Attempt(attempt)));
-    }
-
-    fn disconnect(&mut self, was_billable: bool, step: &mut Step) {
-        // The next relay's uses are its own.
-        self.meters.in_use.clear();
-        match &mut self.connection {
-            Connection::None => {}
-            Connection::Closing { next_attempt, .. } => *next_attempt = None,
-            Connection::Open { .. } => {
-                self.connection =
-                    Connection::Closing { was_billable, has_reported: false, rewinds: false, next_attempt: None };
-                step.actions.push(Action::Close);
-            }
-        }
-    }
-
-    fn finish_closing(&mut self, step: &mut Step) {
-        let Connection::Closing { has_reported, rewinds, next_attempt, .. } = self.connection else { return };
-        if !has_reported {
-            self.note_disconnection(self.task.status.clone(), step);
-        }
-        self.connection = Connection::None;
-        if rewinds {
-            self.task.status.position = None;
-        }
-        if let Some(attempt) = next_attempt {
-            self.connect(attempt, step);
         }
     }
 }
