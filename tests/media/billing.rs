@@ -26,7 +26,10 @@ fn dead_targets_that_fail_out_of_step_use_up_the_retries() {
     let (rig, mute) = (Rig::start(), Server::mute());
     let origin = rig.live("");
     let targets = [mute.port, free_port()].map(|port| json!({"url": format!("rtmp://127.0.0.1:{port}/live/key")}));
-    let slow = Server::start(|_, _| Ok(std::thread::sleep(std::time::Duration::from_millis(1700))));
+    let slow = Server::start(|_, _| {
+        std::thread::sleep(std::time::Duration::from_millis(1700));
+        Ok(())
+    });
     let targets = [&targets[..], &[json!({"url": format!("rtmp://127.0.0.1:{}/live/key", slow.port)})]].concat();
     let retry = json!({"attempts": 1, "interval_seconds": 1});
     let task = rig.create(json!({"source": origin.source(), "targets": targets, "retry": retry}));
