@@ -43,6 +43,10 @@ impl Download {
     pub async fn append(&mut self, chunk: &[u8], patience: Duration) -> Result<(), Fault> {
         let state = &self.budget.0;
         let limit = if self.counted + chunk.len() > ORDINARY_BYTES { state.max_bytes / 2 } else { state.max_bytes };
+        // No wait would make room, so this is no passing shortage.
+        if self.counted + chunk.len() > limit {
+            return Err(format!("it is larger than the {} MiB that this node has for one download", limit >> 20).into());
+        }
         let add = |used: usize| Some(used + chunk.len()).filter(|sum| *sum <= limit);
         let reserve = async {
             loop {
@@ -106,5 +110,6 @@ mod tests {
         assert!(download(&budget, 3).await.is_err());
         drop((large, ordinary));
         assert!(download(&budget, 32).await.is_ok());
+        assert!(!download(&budget, 33).await.unwrap_err().is_ours());
     }
 }

@@ -4,7 +4,8 @@
 //! everything is mended, and every task that can run must do so. There are two sizes: [`one_task`] keeps its ledger
 //! in memory, so that a million seeds are in reach, and [`cluster`] runs whole nodes on a real store.
 //!
-//! `SIMULATION_SEEDS=40..41 cargo test --lib simulation` replays a seed. `scripts/simulate` searches.
+//! `SIMULATION_SEEDS=40..41 cargo test --lib simulation` replays a seed, and `SIMULATION_TRACE=1` shows what
+//! happens in it. `scripts/simulate` searches.
 
 mod cluster;
 pub mod observer;
@@ -14,9 +15,17 @@ mod script;
 pub mod world;
 
 use std::ops::Range;
+use std::sync::LazyLock;
 
 /// The world changes, and frames flow, this often.
 pub const STEP_MS: i64 = 500;
+
+fn trace(now_ms: i64, what: impl FnOnce() -> String) {
+    static IS_WANTED: LazyLock<bool> = LazyLock::new(|| std::env::var_os("SIMULATION_TRACE").is_some());
+    if *IS_WANTED {
+        println!("{now_ms:>7} {}", what());
+    }
+}
 
 /// Runs every seed, and then fails with those that did.
 fn for_each_seed(usual: Range<u64>, simulate: impl Fn(u64)) {

@@ -10,7 +10,7 @@ use crate::media::relay::machine::{
     Stream,
 };
 use crate::media::relay::{Command, Event, Setup};
-use crate::stream::{Job, Source};
+use crate::stream::{Job, Kind, Source};
 
 pub const HANDSHAKE_BYTES: u64 = 3000;
 const STEP_BYTES: u64 = 100_000;
@@ -32,6 +32,9 @@ pub struct SimulatedRelay {
     /// Frames that the encoders will be found to have dropped.
     pub dropped_frames: u64,
     pub is_hung: bool,
+    /// Streams that give nothing, though the programme flows.
+    stuck: Vec<Stream>,
+    pub stalled: Option<Kind>,
     pub events: Vec<Event>,
 }
 
@@ -71,6 +74,8 @@ impl SimulatedRelay {
             is_draining: false,
             dropped_frames: 0,
             is_hung: false,
+            stuck: Vec::new(),
+            stalled: None,
             events: Vec::new(),
         }
     }
@@ -87,6 +92,11 @@ impl SimulatedRelay {
     /// The outputs that media reached in the step that ended at `now_ms`.
     pub fn delivering(&self, now_ms: i64) -> impl Iterator<Item = &Part> {
         self.links.iter().filter(move |link| link.last_delivery_ms == Some(now_ms)).map(|link| &link.part)
+    }
+
+    /// The encoders that run now give nothing from here on.
+    pub fn jam_encoders(&mut self) {
+        self.stuck = self.encoders.iter().map(|(id, _)| Stream::Rendition(*id)).collect();
     }
 
     /// Lets the step that ends at `now_ms` happen.
@@ -155,7 +165,7 @@ impl SimulatedRelay {
                 }
                 FeedNews::Ended(Err(Fault::shortage("no descriptors")))
             }
-            Peer::Down => FeedNews::Ended(Err(Fault::outage("it is down"))),
+            Peer::Down | Peer::Fickle { .. } => FeedNews::Ended(Err(Fault::outage("it is down"))),
             Peer::Silent if now_ms - feed.last_frame_ms >= timeout_ms => {
                 FeedNews::Ended(Err(Fault::outage("no media")))
             }
@@ -184,6 +194,7 @@ impl SimulatedRelay {
             link.unread_bytes += HANDSHAKE_BYTES;
             world.observer.handshake(HANDSHAKE_BYTES, now_ms);
         }
+        let flows = flows && !self.stuck.contains(&link.stream);
         link.waiting_ms += if flows || link.last_delivery_ms.is_none() { STEP_MS } else { 0 };
         let news = match peer {
             _ if is_short => {
@@ -194,8 +205,10 @@ impl SimulatedRelay {
             }
             Peer::Down => LinkNews::Ended(Err("it refused".into())),
             Peer::Silent if link.waiting_ms >= PEER_DEADLINE_MS => LinkNews::Ended(Err(Fault::outage("no answer"))),
-            Peer::Up if self.is_draining => LinkNews::Ended(Ok(())),
-            Peer::Up if flows => {
+            Peer::Fickle { .. } if link.last_delivery_ms.is_some() => LinkNews::Ended(Err("it hung up".into())),
+            Peer::Fickle { greeting_ms } if link.waiting_ms < greeting_ms => return,
+            Peer::Up | Peer::Fickle { .. } if self.is_draining => LinkNews::Ended(Ok(())),
+            Peer::Up | Peer::Fickle { .. } if flows => {
                 (link.waiting_ms, link.unread_bytes) = (0, link.unread_bytes + STEP_BYTES);
                 world.observer.billable_bytes += if is_target { STEP_BYTES } else { 0 };
                 world.observer.delivered(now_ms);
@@ -204,7 +217,7 @@ impl SimulatedRelay {
                 }
                 LinkNews::Live
             }
-            Peer::Up | Peer::Silent => return,
+            Peer::Up | Peer::Silent | Peer::Fickle { .. } => return,
         };
         self.step(Input::Link(id, news), world, now_ms);
     }
@@ -218,6 +231,7 @@ impl SimulatedRelay {
         };
         let readings = Readings {
             had_frames: std::mem::take(&mut self.had_frames),
+            stalled: self.stalled,
             links: self.links.iter_mut().map(read).collect(),
             dropped_frames: std::mem::take(&mut self.dropped_frames),
             ..Readings::default()

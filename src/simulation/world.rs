@@ -14,6 +14,8 @@ pub enum Peer {
     Down,
     /// It holds connections, and neither gives nor takes anything.
     Silent,
+    /// An output that is this slow to accept a stream, and hangs up right after its first frames.
+    Fickle { greeting_ms: i64 },
 }
 
 pub struct World {

@@ -8,7 +8,10 @@ use parking_lot::Mutex;
 
 pub use queue::{LastGop, Queue};
 
-use super::frames::{Formats, Frame, Track};
+use super::frames::{Formats, Frame, Kind, Track};
+
+/// Tracks that flow are never this far apart.
+const STALLED_MS: i64 = 15_000;
 
 /// One stream: its tracks' formats, its last keyframe and what followed it, and a queue for each output.
 #[derive(Clone, Default)]
@@ -21,6 +24,7 @@ struct State {
     /// No frame that a newcomer gets is earlier than this.
     origin_ms: i64,
     last_audio_ms: Option<i64>,
+    last_video_ms: Option<i64>,
     queues: Vec<Arc<Queue>>,
 }
 
@@ -46,7 +50,9 @@ impl Hub {
             state.formats.set(frame.track(), frame.format.clone());
         }
         let has_video = state.formats.has(Track::VIDEO);
-        if !frame.is_video() {
+        if frame.is_video() {
+            state.last_video_ms = Some(frame.dts_ms);
+        } else {
             state.last_audio_ms = Some(frame.dts_ms);
         }
         if (frame.starts_group() || !has_video)
@@ -65,6 +71,14 @@ impl Hub {
 
     pub fn formats(&self) -> Formats {
         self.0.lock().formats.clone()
+    }
+
+    /// The kind of track that has stopped while the other goes on.
+    pub fn stalled(&self) -> Option<Kind> {
+        let state = self.0.lock();
+        let lead_ms = state.last_video_ms.unwrap_or(state.origin_ms) - state.last_audio_ms.unwrap_or(state.origin_ms);
+        let behind = if lead_ms > 0 { Kind::Audio } else { Kind::Video };
+        (lead_ms.abs() > STALLED_MS && state.formats.has(Track::main(behind))).then_some(behind)
     }
 
     pub fn last_keyframe(&self) -> Option<Frame> {
@@ -100,7 +114,6 @@ impl State {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::media::frames::Kind;
 
     fn send(hub: &Hub, seconds: std::ops::Range<i64>) {
         seconds.for_each(|second| hub.push(&Frame::blank(Track::VIDEO, second * 1000, second % 10 == 0)));
@@ -137,6 +150,17 @@ mod tests {
         send(&first, 5..12);
         send(&second, 3..12);
         assert_eq!(seconds_in(&queue).await, [0, 1, 2, 3, 4, 10, 11]);
+    }
+
+    #[test]
+    fn a_track_that_falls_far_behind_has_stalled() {
+        let hub = Hub::default();
+        send(&hub, 0..20);
+        assert_eq!(hub.stalled(), None);
+        hub.push(&Frame::blank(Track::AUDIO, 19_000, false));
+        assert_eq!(hub.stalled(), None);
+        send(&hub, 20..40);
+        assert_eq!(hub.stalled(), Some(Kind::Audio));
     }
 
     #[tokio::test]

@@ -143,6 +143,7 @@ impl Driver {
         let ms = |instant: Instant| instant.saturating_duration_since(self.started).as_millis() as i64;
         let readings = Readings {
             had_frames: self.programme.take_had_frames(),
+            stalled: self.programme.hub.stalled(),
             played_ms: self.switcher.played_ms(),
             links: self.links.read(ms),
             dropped_frames: self.renditions.take_dropped(),

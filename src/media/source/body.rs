@@ -202,7 +202,12 @@ impl Body {
         Ok(())
     }
 
-    pub async fn collect(mut self, max_bytes: usize, budget: &Budget) -> Result<Download, Fault> {
+    pub async fn collect(self, max_bytes: usize, budget: &Budget) -> Result<Download, Fault> {
+        self.collect_ahead(max_bytes, budget, Duration::ZERO).await
+    }
+
+    /// For what is not needed until `lead` from now, and so can wait that much longer for room.
+    pub async fn collect_ahead(mut self, max_bytes: usize, budget: &Budget, lead: Duration) -> Result<Download, Fault> {
         let too_large = || format!("it is larger than the limit of {} KiB", max_bytes >> 10).into();
         let stated_bytes = self.response().and_then(|web| web.span.as_ref()).map_or(0, |span| span.end - span.start);
         if stated_bytes > max_bytes as u64 {
@@ -213,7 +218,7 @@ impl Body {
             if all.bytes.len() + chunk.len() > max_bytes {
                 return Err(too_large());
             }
-            all.append(&chunk, BUDGET_PATIENCE).await?;
+            all.append(&chunk, BUDGET_PATIENCE + lead).await?;
         }
         Ok(all)
     }

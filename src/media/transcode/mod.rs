@@ -51,6 +51,7 @@ impl Decoder {
             }
             encoders.close();
         })
+        .inspect_err(|_| self.encoders.close())
     }
 
     pub fn has_ended(&self) -> bool {

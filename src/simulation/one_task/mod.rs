@@ -10,7 +10,7 @@ use super::observer::Observer;
 use super::relay::SimulatedRelay;
 use super::script::{Operation, Random, outputs_of};
 use super::world::{Peer, World};
-use super::{STEP_MS, for_each_seed};
+use super::{STEP_MS, for_each_seed, trace};
 use crate::config::Config;
 use crate::media::Access;
 use crate::media::ingest::Presence;
@@ -123,6 +123,7 @@ impl Simulation {
                 Request::Reload
             }
         };
+        trace(self.now_ms, || format!("{request:?}"));
         self.requests_made += 1;
         self.requests.push((self.requests_made, request));
         if self.owner.is_some() {
@@ -252,7 +253,10 @@ impl Simulation {
                     self.close_relay();
                     continue;
                 }
-                Action::Log(_) => continue,
+                Action::Log(line) => {
+                    trace(self.now_ms, || format!("{line:?}"));
+                    continue;
+                }
             };
             if let Some(relay) = &mut self.relay {
                 relay.command(command, &self.world, self.now_ms);
@@ -291,7 +295,8 @@ impl Simulation {
 
     /// Lets one thing happen that the seed chooses.
     fn disturb(&mut self, random: &mut Random) {
-        match random.below(28) {
+        let choice = random.below(28);
+        match choice {
             0 => self.crash(),
             1 => self.give(Input::Drain { has_peers: random.one_in(2) }),
             2 => self.hang_relay(),
@@ -307,6 +312,8 @@ impl Simulation {
                 }
             }
         }
+        let World { source, backup, outputs, encoder, short_nodes, .. } = &self.world;
+        trace(self.now_ms, || format!("#{choice}: {source:?}, {backup:?}, {encoder:?}, {outputs:?}, {short_nodes:?}"));
     }
 
     fn note_encoder(&mut self) {
@@ -319,6 +326,7 @@ fn simulate(seed: u64) {
     let mut random = Random::new(seed);
     let mut simulation = Simulation::new(random.task("task", Some(START)));
     let (steps, calm, mut disturbances) = (random.of(&[80, 160, 400]), random.of(&[3, 10, 30]), 0);
+    trace(0, || crate::secret::reveal(&*simulation.spec).to_string());
     simulation.world.publish_to(0);
     for _ in 0..steps {
         if random.one_in(calm) {

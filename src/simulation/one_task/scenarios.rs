@@ -62,6 +62,47 @@ fn targets_that_fail_out_of_step_cost_one_retry_window() {
 }
 
 #[test]
+fn targets_that_take_turns_to_flicker_use_up_the_retries() {
+    for greeting_ms in [500, 1000, 1500, 2500, 4000] {
+        let mut task = task(json!({"retry": {"attempts": 3, "interval_seconds": 1}}));
+        task.set("a", Peer::Fickle { greeting_ms });
+        task.set("b", Peer::Fickle { greeting_ms: 2 * greeting_ms });
+        task.until(300);
+        assert_eq!(task.state(), State::Failed, "{greeting_ms} ms");
+        assert!(task.billed_until_ms() <= greeting_ms + 8 * SECOND_MS, "{} ms", task.billed_until_ms());
+    }
+}
+
+#[test]
+fn a_source_that_flickers_within_its_timeout_gets_one_retry_window() {
+    let retry = json!({"attempts": 2, "interval_seconds": 20});
+    let mut task = task(json!({"source": {"timeout_seconds": 40}, "retry": retry}));
+    for round in 0..10 {
+        task.world.source = Peer::Up;
+        task.until(round * 30 + 2);
+        task.world.source = Peer::Silent;
+        task.until(round * 30 + 30);
+    }
+    assert!(task.billed_until_ms() <= (40 + 10 * 2) * SECOND_MS, "{} ms", task.billed_until_ms());
+}
+
+#[test]
+fn a_passing_shortage_costs_a_task_none_of_its_attempts() {
+    let mut task = task(json!({"retry": {"attempts": 100, "interval_seconds": 20}}));
+    task.world.source = Peer::Down;
+    task.until(30);
+    task.world.short_nodes.insert(0);
+    task.until(50);
+    task.world.short_nodes.clear();
+    let billed_ms = task.billed_until_ms();
+    task.until(1500);
+    assert_eq!((task.state(), task.billed_until_ms()), (State::Retrying, billed_ms));
+    task.world.mend();
+    task.until(1525);
+    assert!(task.is_on_air_everywhere());
+}
+
+#[test]
 fn a_source_with_a_long_timeout_is_billed_no_longer_for_its_silence() {
     let mut task = task(json!({"source": {"timeout_seconds": 300}}));
     task.until(20);

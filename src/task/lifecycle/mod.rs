@@ -39,12 +39,21 @@ struct Outage {
     spent_before: u32,
     billing_ends: Option<Timestamp>,
     next_attempt: Timestamp,
-    after_goodbye: bool,
+    kind: OutageKind,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum OutageKind {
+    Plain,
+    /// The attempt that was on air has not failed, and may get back on air by itself.
+    WithinAttempt,
+    Goodbye,
+    OwnFault,
 }
 
 impl Outage {
     fn free(began: Timestamp) -> Self {
-        Self { began, spent_before: 0, billing_ends: None, next_attempt: began, after_goodbye: false }
+        Self { began, spent_before: 0, billing_ends: None, next_attempt: began, kind: OutageKind::Plain }
     }
 }
 
@@ -183,6 +192,11 @@ impl Lifecycle {
                 self.outage = self.outage.map(|outage| Outage { next_attempt: now, ..outage });
             }
             Input::OnAir { attempt } if self.is_current(attempt) && state != State::Running => {
+                // Such a break counts against the retries too, or a task that flickers would get a new window each time.
+                if let Some(outage) = self.outage.filter(|outage| outage.kind == OutageKind::WithinAttempt) {
+                    let whole_intervals = (now - outage.began) / self.policy.retry.interval_ms();
+                    self.spent = self.spent.saturating_add(u32::try_from(whole_intervals + 1).unwrap_or(u32::MAX));
+                }
                 (self.in_flight, self.outage) = (false, None);
                 self.enter(State::Running, true, None, now);
             }
@@ -204,15 +218,16 @@ impl Lifecycle {
             Setback::OffAir { attempt, reason, last_progress, is_ours } => {
                 if self.is_current(attempt) && self.phase.state == State::Running {
                     self.begin_outage(reason, Some(last_progress), !is_ours, now);
+                    self.mark_outage(if is_ours { OutageKind::Plain } else { OutageKind::WithinAttempt });
                     self.in_flight = true;
                 }
             }
             Setback::PublisherLeft { last_progress } => {
-                if self.connected && !self.outage.is_some_and(|outage| outage.after_goodbye) {
+                if self.connected && self.outage.is_none_or(|outage| outage.kind != OutageKind::Goodbye) {
                     self.in_flight |= self.phase.state == State::Running;
                     self.spent = 0;
                     self.begin_outage(PUBLISHER_LEFT.to_owned(), last_progress, false, now);
-                    self.outage = self.outage.map(|outage| Outage { after_goodbye: true, ..outage });
+                    self.mark_outage(OutageKind::Goodbye);
                     if !self.in_flight {
                         self.schedule_attempt(PUBLISHER_LEFT.to_owned(), now);
                     }
@@ -241,10 +256,15 @@ impl Lifecycle {
         };
         if will_pass || self.phase.state != State::Interrupted {
             (self.outage, self.attempt_began) = (Some(Outage::free(now)), now);
+            self.mark_outage(OutageKind::OwnFault);
         }
         self.in_flight = false;
         self.enter(State::Interrupted, false, Some(reason.clone()), lost_since.min(now));
         self.schedule_attempt(reason, now);
+    }
+
+    fn mark_outage(&mut self, kind: OutageKind) {
+        self.outage = self.outage.map(|outage| Outage { kind, ..outage });
     }
 
     fn is_current(&self, attempt: u64) -> bool {
@@ -319,7 +339,8 @@ impl Lifecycle {
         let out_of_patience = now - outage.began >= INTERRUPTED_PATIENCE_MS;
         let interval_ms = match (self.phase.state, retry.attempts_left(self.spent)) {
             (State::Interrupted, _) if !out_of_patience => INTERRUPTED_INTERVAL_MS,
-            (State::Interrupted, None) => {
+            // A fault of ours must not cost a task the attempts that it had left.
+            (State::Interrupted, left) if left.is_none_or(|left| left > 0 && outage.kind == OutageKind::OwnFault) => {
                 self.enter(State::Retrying, false, Some(reason.clone()), now);
                 retry.interval_ms()
             }
@@ -340,6 +361,9 @@ impl Lifecycle {
     }
 
     fn connect(&mut self, now: Timestamp) {
+        if self.outage.is_some_and(|outage| outage.kind == OutageKind::WithinAttempt) {
+            self.mark_outage(OutageKind::Plain);
+        }
         self.attempt += 1;
         (self.attempt_began, self.in_flight, self.connected) = (now, true, true);
         self.effects.push(Effect::Connect { attempt: self.attempt });

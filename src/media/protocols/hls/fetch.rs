@@ -52,6 +52,8 @@ pub struct Follower {
     pub segments: mpsc::Sender<Result<Segment, Fault>>,
     /// Set while more is waiting than we started with.
     pub behind: Arc<AtomicBool>,
+    /// How long the segment before the next one plays. The room that it takes comes free only after that.
+    pub lead: Duration,
     pub cached_key: Option<(Url, Bytes)>,
 }
 
@@ -86,6 +88,7 @@ impl Follower {
                 match self.download(&base, (&segment.uri, range.as_ref()), init, key, number).await {
                     Ok(bytes) => {
                         (run_map, failures) = (Some(map.cloned()), 0);
+                        self.lead = Duration::try_from_secs_f32(segment.duration.min(60.0)).unwrap_or_default();
                         let _ = self.segments.send(Ok(Segment { bytes, starts_run })).await;
                     }
                     Err(fault) if fault.is_fatal() || fault.is_ours() || failures + 1 >= MAX_FAILURES => {
@@ -132,7 +135,7 @@ impl Follower {
             .map(|range| (range.offset.unwrap_or(0), range.offset.unwrap_or(0).saturating_add(range.length.max(1))));
         let body = self.fetcher.get(url, bounds.map(|(from, to)| (from, Some(to)))).await?;
         let is_whole = !body.is_partial();
-        let mut download = body.collect(MAX_SEGMENT_BYTES, &self.fetcher.budget).await?;
+        let mut download = body.collect_ahead(MAX_SEGMENT_BYTES, &self.fetcher.budget, self.lead).await?;
         if is_whole && let Some((from, to)) = bounds {
             download.bytes.truncate(to as usize);
             download.bytes.drain(..download.bytes.len().min(from as usize));

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
+use std::time::Duration;
 
 use bytes::{Buf, Bytes};
 use m3u8_rs::MediaPlaylist;
@@ -32,7 +33,8 @@ impl Rendition {
         let (segments, downloaded) = mpsc::channel(1);
         let (run_sender, runs) = mpsc::channel(1);
         let behind = Arc::new(AtomicBool::new(false));
-        let mut follower = Follower { fetcher, url, segments, behind: behind.clone(), cached_key: None };
+        let mut follower =
+            Follower { fetcher, url, segments, behind: behind.clone(), lead: Duration::ZERO, cached_key: None };
         let following = spawn(async move {
             if let Err(fault) = guarded(follower.follow(playlist, offset_ms)).await {
                 let _ = follower.segments.send(Err(fault)).await;

@@ -20,7 +20,7 @@ use super::{AttemptNews, Command, Event, Report, Setup};
 use crate::media::fault::Fault;
 use crate::net::Reach;
 use crate::stream::status::{Health, MediaStatus};
-use crate::stream::{Job, Use};
+use crate::stream::{Job, Kind, Use};
 use outputs::Outputs;
 use renditions::Renditions;
 use sources::{SourceEnd, Sources};
@@ -67,6 +67,7 @@ pub struct Machine {
     progress_ms: i64,
     /// When the readings last showed frames.
     flowed_at_ms: i64,
+    stalled: Option<Kind>,
     report_at_ms: i64,
     health: Health,
     warnings: Vec<String>,
@@ -89,6 +90,7 @@ impl Machine {
             step,
             progress_ms: now_ms - 1,
             flowed_at_ms: now_ms,
+            stalled: None,
             report_at_ms: now_ms,
             health: Health::default(),
             warnings: Vec::new(),
@@ -140,7 +142,8 @@ impl Machine {
             0
         };
         self.sources.read(readings.played_ms);
-        self.renditions.read(readings.dropped_frames, flowed_ms, now_ms);
+        self.stalled = readings.stalled;
+        self.renditions.read(readings.dropped_frames, flowed_ms, self.stalled, now_ms);
         self.outputs.read(&readings.links, flowed_ms);
         let deliveries = readings.links.iter().filter_map(|link| link.last_delivery_ms);
         self.progress_ms = deliveries.fold(self.progress_ms, i64::max).min(now_ms);
@@ -206,7 +209,7 @@ impl Machine {
         if self.runs_outputs() {
             self.outputs.retry_due(&mut self.renditions, &mut self.step);
             self.renditions.proceed(&self.job, self.sources.tracks(), &mut self.step);
-            self.outputs.proceed(&self.renditions, self.sources.tracks(), &mut self.step);
+            self.outputs.proceed(&mut self.renditions, self.sources.tracks(), self.stalled, &mut self.step);
         }
         let (loss, is_quiet) = (self.outputs.take_last_loss(), now_ms - self.progress_ms >= QUIET_MS);
         let total_failure = if self.runs_outputs() { self.outputs.total_failure() } else { None };

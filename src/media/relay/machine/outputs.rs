@@ -1,13 +1,13 @@
 //! The state, retries and counts of each of a task's outputs.
 
-use super::HUNG_MS;
-use super::renditions::Renditions;
+use super::renditions::{Renditions, starvation};
 use super::sources::Tracks;
-use super::types::{Destination, Effect, LinkId, LinkNews, LinkReading, Step, Stream};
+use super::types::{Destination, Effect, LinkId, LinkNews, LinkReading, RenditionNews, Step, Stream};
+use super::{HUNG_MS, QUIET_MS};
 use crate::media::fault::{Cause, Fault};
 use crate::media::relay::{Event, Report, Sent};
 use crate::stream::status::{MediaStatus, OutputState, OutputStatus};
-use crate::stream::{Job, Transcode, Use};
+use crate::stream::{Job, Kind, Transcode, Use};
 
 /// The shortest time over which a bitrate means something.
 const RATE_WINDOW_MS: i64 = 1000;
@@ -35,6 +35,7 @@ struct Output {
 struct Link {
     id: LinkId,
     stream: Stream,
+    live_since_ms: Option<i64>,
     last_delivery_ms: Option<i64>,
     /// How long the programme has flowed since the last delivery.
     starved_ms: i64,
@@ -98,14 +99,16 @@ impl Outputs {
         }
     }
 
-    /// An output retries by itself only beside a live one. Otherwise outputs that fail out of step would never all
-    /// be down at once, and the attempt would never end.
+    /// An output retries by itself only beside one that has been live for a whole interval. Otherwise outputs that
+    /// fail out of step would never all be down at once, and the attempt would never end.
     pub fn next_retry_ms(&self) -> Option<i64> {
-        if self.any_live() { self.list.iter().filter_map(|output| output.retry_at_ms).min() } else { None }
+        let live_since_ms = self.list.iter().filter_map(|output| output.link.as_ref()?.live_since_ms).min()?;
+        let due_ms = self.list.iter().filter_map(|output| output.retry_at_ms).min()?;
+        Some(due_ms.max(live_since_ms + self.retry_interval_ms))
     }
 
     pub fn retry_due(&mut self, renditions: &mut Renditions, step: &mut Step) {
-        if !self.any_live() {
+        if self.next_retry_ms().is_none_or(|due_ms| step.now_ms < due_ms) {
             return;
         }
         for output in &mut self.list {
@@ -117,7 +120,7 @@ impl Outputs {
     }
 
     /// Connects each output to its stream, as far as it can.
-    pub fn proceed(&mut self, renditions: &Renditions, tracks: Tracks, step: &mut Step) {
+    pub fn proceed(&mut self, renditions: &mut Renditions, tracks: Tracks, stalled: Option<Kind>, step: &mut Step) {
         for at in 0..self.list.len() {
             let output = &mut self.list[at];
             if output.fault.is_some() || !output.is_enabled() {
@@ -126,7 +129,14 @@ impl Outputs {
             match (renditions.find(output.transcode(), tracks), &mut output.link) {
                 (Err(fault), _) => self.fail(at, fault, step),
                 (Ok(_), Some(link)) if link.starved_ms >= HUNG_MS => {
-                    self.fail(at, Fault::crash(format!("no media reached it for {} s", HUNG_MS / 1000)), step);
+                    let (stream, fault) = (link.stream, starvation("no media reached it", stalled));
+                    self.fail(at, fault.clone(), step);
+                    // Otherwise the retry would join the same stuck encoder.
+                    if let Stream::Rendition(id) = stream
+                        && !self.delivers(stream)
+                    {
+                        renditions.hear(id, RenditionNews::Ended(Err(fault)));
+                    }
                 }
                 (Ok(Some(stream)), Some(link)) if link.stream != stream => {
                     link.stream = stream;
@@ -141,7 +151,11 @@ impl Outputs {
     pub fn hear(&mut self, id: LinkId, news: LinkNews, step: &mut Step) {
         let Some(at) = self.list.iter().position(|output| output.has_link(id)) else { return };
         match news {
-            LinkNews::Live => self.list[at].status.state = OutputState::Live,
+            LinkNews::Live => {
+                let output = &mut self.list[at];
+                output.status.state = OutputState::Live;
+                output.link.iter_mut().for_each(|link| link.live_since_ms = Some(step.now_ms));
+            }
             LinkNews::Ended(Ok(())) => self.list[at].unlink(step),
             LinkNews::Ended(Err(fault)) => self.fail(at, fault, step),
         }
@@ -187,9 +201,10 @@ impl Outputs {
     }
 
     pub fn delivers(&self, stream: Stream) -> bool {
-        self.list
-            .iter()
-            .any(|output| output.is_live() && output.link.as_ref().is_some_and(|link| link.stream == stream))
+        self.list.iter().any(|output| {
+            output.is_live()
+                && output.link.as_ref().is_some_and(|link| link.stream == stream && link.starved_ms < QUIET_MS)
+        })
     }
 
     pub fn take_last_loss(&mut self) -> Option<Fault> {
@@ -256,7 +271,7 @@ impl Output {
         }
         if let Some(stream) = stream {
             let id = LinkId(step.new_id());
-            self.link = Some(Link { id, stream, last_delivery_ms: None, starved_ms: 0 });
+            self.link = Some(Link { id, stream, live_since_ms: None, last_delivery_ms: None, starved_ms: 0 });
             step.ask(Effect::OpenLink { link: id, destination: self.destination.clone(), stream });
         }
     }

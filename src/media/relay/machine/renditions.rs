@@ -103,7 +103,7 @@ impl Renditions {
         };
     }
 
-    pub fn read(&mut self, dropped_frames: u64, flowed_ms: i64, now_ms: i64) {
+    pub fn read(&mut self, dropped_frames: u64, flowed_ms: i64, stalled: Option<Kind>, now_ms: i64) {
         if dropped_frames > 0 {
             (self.dropped_frames, self.last_drop_ms) = (self.dropped_frames + dropped_frames, Some(now_ms));
         }
@@ -111,8 +111,7 @@ impl Renditions {
             if let State::Starting { waited_ms } = &mut rendition.state {
                 *waited_ms += flowed_ms;
                 if *waited_ms >= HUNG_MS {
-                    let fault = Fault::crash(format!("the encoder gave nothing for {} s", HUNG_MS / 1000));
-                    rendition.state = State::Failed(fault.of("transcoding"));
+                    rendition.state = State::Failed(starvation("the encoder gave nothing", stalled).of("transcoding"));
                 }
             }
         }
@@ -133,6 +132,15 @@ impl Renditions {
             let warning = "transcoding has fallen behind and dropped frames; the node is short of CPU";
             report.status.warnings.push(warning.to_owned());
         }
+    }
+}
+
+/// Getting nothing while the programme flows is our fault, unless one of the source's tracks has stopped.
+pub fn starvation(what: &str, stalled: Option<Kind>) -> Fault {
+    match stalled {
+        Some(Kind::Video) => Fault::new("the source has stopped sending video"),
+        Some(Kind::Audio) => Fault::new("the source has stopped sending audio"),
+        None => Fault::crash(format!("{what} for {} s", HUNG_MS / 1000)),
     }
 }
 

@@ -167,6 +167,28 @@ fn an_edit_reconnects_only_what_differs_and_a_watermark_keeps_its_encoder() {
 }
 
 #[test]
+fn an_encoder_that_has_stopped_is_of_no_use_and_is_replaced() {
+    let small = json!({"transcode": {"height": 32}});
+    let mut trial = Trial::of(job(false, &[("a", json!({})), ("b", small)]), Command::Attempt(1));
+    trial.until(5);
+    trial.relay.jam_encoders();
+    trial.until(23);
+    assert_eq!(trial.report.in_use.len(), 0);
+    trial.until(75);
+    assert_eq!((trial.relay.delivering(trial.now_ms).count(), trial.report.in_use.len()), (2, 1));
+}
+
+#[test]
+fn a_track_that_stops_is_the_sources_fault() {
+    let mut trial = Trial::of(job(false, &[("a", json!({"transcode": {"codec": "aac"}}))]), Command::Attempt(1));
+    trial.until(5);
+    trial.relay.jam_encoders();
+    trial.relay.stalled = Some(crate::stream::Kind::Audio);
+    trial.until(75);
+    assert!(trial.told.last().unwrap().ends_with("target a: the source has stopped sending audio"), "{:?}", trial.told);
+}
+
+#[test]
 fn the_warning_about_cpu_clears() {
     let mut trial = Trial::of(job(false, &[("a", json!({"transcode": {}}))]), Command::Attempt(1));
     trial.relay.dropped_frames = 7;

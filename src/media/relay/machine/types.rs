@@ -3,7 +3,7 @@
 use crate::media::fault::{Fault, Part};
 use crate::media::relay::{Command, Event};
 use crate::stream::status::{Health, Position};
-use crate::stream::{Playlist, RecordingFormat, Source, Target, Transcode};
+use crate::stream::{Kind, Playlist, RecordingFormat, Source, Target, Transcode};
 
 /// One opening of a source. No id of any kind is used twice, so news of something closed is known for what it is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -99,6 +99,8 @@ pub enum RenditionNews {
 pub struct Readings {
     /// Whether the programme has had any.
     pub had_frames: bool,
+    /// A track of the programme that has stopped while another goes on.
+    pub stalled: Option<Kind>,
     /// How far the main source's current playlist item has played.
     pub played_ms: Option<i64>,
     pub links: Vec<LinkReading>,
