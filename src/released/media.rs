@@ -278,7 +278,7 @@ impl Channel for Foreign {
 
     fn poll_next(&mut self, context: &mut Context) -> Poll<Option<Heard>> {
         let heard = |Report { status, sent, snapshots, metered }, is_last| {
-            let report = Box::new(relay::Report { status, sent, snapshots, in_use: Vec::new() });
+            let report = Box::new(relay::Report { silent_ms: 0, status, sent, snapshots, in_use: Vec::new() });
             Heard::Report { report, in_use: metered, is_last }
         };
         let event = match (self.events.poll_recv(context), &mut self.last_report) {

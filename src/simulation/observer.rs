@@ -109,6 +109,10 @@ impl Observer {
     }
 
     pub fn relay_hung(&mut self, now_ms: i64) {
+        // A silence that had not been noticed yet cannot be until the hang is.
+        if let Some(silence) = self.silence.as_mut().filter(|silence| now_ms - silence.since_ms <= UNNOTICED_MS) {
+            silence.billable_ms = silence.billable_ms.max(now_ms - silence.since_ms);
+        }
         self.free_from(now_ms);
         self.allow_slack(UNNOTICED_HANG_MS);
     }

@@ -80,7 +80,8 @@ impl Random {
     }
 
     fn peer(&mut self) -> Peer {
-        self.of(&[Peer::Up, Peer::Up, Peer::Down, Peer::Silent])
+        let fickle = Peer::Fickle { greeting_ms: self.of(&[500, 1500, 3000]) };
+        self.of(&[Peer::Up, Peer::Up, Peer::Up, Peer::Down, Peer::Silent, fickle])
     }
 
     /// Changes the world, or says what an operator does.

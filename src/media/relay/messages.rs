@@ -84,6 +84,8 @@ pub struct Report {
     pub sent: Vec<Sent>,
     /// Since the last report.
     pub snapshots: u32,
+    /// How long nothing has gone out, while the attempt still counts as on air.
+    pub silent_ms: i64,
     pub in_use: Vec<Use>,
 }
 

@@ -1,4 +1,4 @@
-//! One task on one node, with no store and no runtime, so that a seed takes about a millisecond.
+//! One task on one node, with no store and no runtime, so that a seed takes a millisecond or two.
 
 mod ledger;
 mod scenarios;

@@ -103,6 +103,29 @@ fn a_passing_shortage_costs_a_task_none_of_its_attempts() {
 }
 
 #[test]
+fn a_playlist_that_ends_behind_stalled_targets_is_billed_for_one_retry_window() {
+    let mut task = task(json!({"source": {"kind": "playlist", "url": null, "items": ["a.mp4"]}}));
+    task.until(20);
+    task.set("a", Peer::Silent);
+    task.set("b", Peer::Silent);
+    task.until(28);
+    task.world.playlist_is_over = true;
+    task.until(100);
+    assert_eq!((task.state(), task.billed_until_ms()), (State::Ended, 24 * SECOND_MS));
+}
+
+#[test]
+fn a_silence_before_a_hang_is_free_too() {
+    let mut task = task(json!({}));
+    task.until(20);
+    task.world.source = Peer::Silent;
+    task.until(28);
+    task.hang_relay();
+    task.until(100);
+    assert_eq!(task.billed_until_ms(), 20 * SECOND_MS);
+}
+
+#[test]
 fn a_source_with_a_long_timeout_is_billed_no_longer_for_its_silence() {
     let mut task = task(json!({"source": {"timeout_seconds": 300}}));
     task.until(20);

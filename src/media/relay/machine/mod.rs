@@ -50,6 +50,7 @@ enum Stage {
     },
     OnAir,
     Draining {
+        is_on_air: bool,
         until_ms: i64,
     },
 }
@@ -111,7 +112,8 @@ impl Machine {
                 (self.sources.is_flowing() && self.outputs.any_live()).then_some(self.step.now_ms + TRYING_POLL_MS)
             }
             Stage::OnAir => Some(self.progress_ms + QUIET_MS),
-            Stage::Draining { until_ms } => Some(until_ms),
+            Stage::Draining { until_ms, is_on_air: true } => Some(until_ms.min(self.progress_ms + QUIET_MS)),
+            Stage::Draining { until_ms, is_on_air: false } => Some(until_ms),
         };
         let retry = if self.runs_outputs() { self.outputs.next_retry_ms() } else { None };
         [own, retry, self.sources.deadline_ms()].into_iter().flatten().fold(self.report_at_ms, i64::min)
@@ -157,7 +159,7 @@ impl Machine {
             Input::Feed(feed, news) => match self.sources.hear(feed, news, &mut self.step) {
                 Some(SourceEnd::Failed(fault)) => self.fail(fault),
                 Some(SourceEnd::Finished) => {
-                    self.stage = Stage::Draining { until_ms: self.step.now_ms + DRAIN_MS };
+                    self.stage = Stage::Draining { until_ms: self.step.now_ms + DRAIN_MS, is_on_air: self.is_on_air() };
                     self.step.ask(Effect::Drain);
                 }
                 None => {}
@@ -211,13 +213,13 @@ impl Machine {
             self.renditions.proceed(&self.job, self.sources.tracks(), &mut self.step);
             self.outputs.proceed(&mut self.renditions, self.sources.tracks(), self.stalled, &mut self.step);
         }
-        let (loss, is_quiet) = (self.outputs.take_last_loss(), now_ms - self.progress_ms >= QUIET_MS);
         let total_failure = if self.runs_outputs() { self.outputs.total_failure() } else { None };
         if let Some(fault) = total_failure {
             // Closed, so that a playlist does not play on to nobody.
             self.sources.disconnect(&mut self.step);
             self.fail(fault);
         }
+        self.notice_going_off_air();
         match self.stage {
             Stage::Trying { since_ms }
                 if self.runs_outputs() && self.outputs.any_live() && self.progress_ms >= since_ms =>
@@ -225,18 +227,11 @@ impl Machine {
                 self.stage = Stage::OnAir;
                 self.conclude(AttemptNews::OnAir);
             }
-            Stage::OnAir if loss.is_some() || is_quiet => {
-                let quiet = || Fault::outage(format!("no media has gone out for {} s", QUIET_MS / 1000));
-                let news =
-                    AttemptNews::OffAir { fault: loss.unwrap_or_else(quiet), silent_ms: now_ms - self.progress_ms };
-                self.stage = Stage::Trying { since_ms: now_ms };
-                self.conclude(news);
-            }
             Stage::Warming { told: false } if self.sources.is_flowing() => {
                 self.stage = Stage::Warming { told: true };
                 self.step.tell(Event::Warm);
             }
-            Stage::Draining { until_ms } if !self.outputs.any_linked() || now_ms >= until_ms => {
+            Stage::Draining { until_ms, .. } if !self.outputs.any_linked() || now_ms >= until_ms => {
                 self.stage = Stage::Idle;
                 self.conclude(AttemptNews::Finished);
             }
@@ -245,6 +240,20 @@ impl Machine {
         if now_ms >= self.report_at_ms {
             self.send_report();
         }
+    }
+
+    fn notice_going_off_air(&mut self) {
+        let (loss, silent_ms) = (self.outputs.take_last_loss(), self.step.now_ms - self.progress_ms);
+        if loss.is_none() && silent_ms < QUIET_MS {
+            return;
+        }
+        self.stage = match self.stage {
+            Stage::OnAir => Stage::Trying { since_ms: self.step.now_ms },
+            Stage::Draining { until_ms, is_on_air: true } => Stage::Draining { until_ms, is_on_air: false },
+            Stage::Idle | Stage::Warming { .. } | Stage::Trying { .. } | Stage::Draining { .. } => return,
+        };
+        let quiet = || Fault::outage(format!("no media has gone out for {} s", QUIET_MS / 1000));
+        self.conclude(AttemptNews::OffAir { fault: loss.unwrap_or_else(quiet), silent_ms });
     }
 
     fn fail(&mut self, fault: Fault) {
@@ -273,6 +282,9 @@ impl Machine {
         status.warnings.extend(self.sources.backup_fault().map(|fault| format!("the backup is not ready: {fault}")));
         status.warnings.extend(self.snapshot_fault.iter().map(|fault| format!("snapshots are failing: {fault}")));
         let mut report = Report { status, snapshots: std::mem::take(&mut self.snapshots), ..Report::default() };
+        if self.is_on_air() {
+            report.silent_ms = self.step.now_ms - self.progress_ms;
+        }
         if self.sources.plays_from_disk() {
             report.in_use.push(Use::LocalCopy);
         }

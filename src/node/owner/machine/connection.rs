@@ -8,7 +8,8 @@ use crate::time::Timestamp;
 pub(super) enum Connection {
     None,
     Open {
-        last_heard: Timestamp,
+        /// When media last went out, as far as the relay has said; or off air, when it last spoke.
+        last_progress: Timestamp,
         next_check: Option<Timestamp>,
         silent_checks: u32,
     },
@@ -28,7 +29,7 @@ impl Machine {
             Connection::Open { .. } => {}
             Connection::None => {
                 let next_check = step.host.relays_report_steadily().then_some(step.now + RELAY_CHECK_MS);
-                self.connection = Connection::Open { last_heard: step.now, next_check, silent_checks: 0 };
+                self.connection = Connection::Open { last_progress: step.now, next_check, silent_checks: 0 };
                 self.meters.last_report = step.now;
                 step.actions.push(Action::Open(self.task.status.clone()));
             }

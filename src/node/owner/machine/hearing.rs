@@ -17,8 +17,11 @@ use crate::time::Timestamp;
 
 impl Machine {
     pub(super) fn hear(&mut self, heard: Heard, step: &mut Step) {
-        if let Connection::Open { last_heard, silent_checks, .. } = &mut self.connection {
-            (*last_heard, *silent_checks) = (step.now, 0);
+        if let Connection::Open { last_progress, silent_checks, .. } = &mut self.connection {
+            *silent_checks = 0;
+            if let Heard::Report { report, .. } = &heard {
+                *last_progress = step.now - report.silent_ms;
+            }
         }
         match heard {
             Heard::Attempt(..) if matches!(self.connection, Connection::Closing { .. }) => {}
@@ -97,12 +100,12 @@ impl Machine {
     }
 
     pub(super) fn lose_relay(&mut self, why: &str, step: &mut Step) {
-        let Connection::Open { last_heard, .. } = self.connection else { return };
+        let Connection::Open { last_progress, .. } = self.connection else { return };
         self.connection = Connection::None;
         step.actions.push(Action::Abandon);
         self.meters.in_use.clear();
         self.note_disconnection(self.task.status.clone(), step);
-        self.fail(self.lifecycle.attempt(), &Fault::crash(why), Some(last_heard), step);
+        self.fail(self.lifecycle.attempt(), &Fault::crash(why), Some(last_progress), step);
     }
 
     fn take_report(&mut self, mut report: Report, in_use: BTreeSet<Metered>, is_last: bool, step: &mut Step) {
