@@ -95,7 +95,13 @@ impl Scrubber {
 
     /// The text without secrets or control characters, cut to a length that suits a status field.
     pub fn scrub(&self, text: &str) -> String {
-        let clean = self.0.iter().fold(text.to_owned(), |text, secret| text.replace(secret, MASK));
+        let mut clean = text.to_owned();
+        for secret in &self.0 {
+            // Every report is scrubbed of every key, and `contains` costs a fraction of what `replace` does.
+            if clean.contains(secret.as_str()) {
+                clean = clean.replace(secret, MASK);
+            }
+        }
         clean.chars().map(|c| if c.is_control() { ' ' } else { c }).take(400).collect()
     }
 }

@@ -172,16 +172,16 @@ impl Simulation {
             self.ledger.skip(gap);
             self.world.observer.clock_stepped();
         }
-        if self.world.encoder.publisher().is_some() && self.world.source == Peer::Up {
-            let silent_ms = self.now_ms - std::mem::replace(&mut self.encoder_heard_ms, self.now_ms);
-            if silent_ms > STEP_MS {
-                self.give(Input::Publishers);
-            }
-        }
+        let is_sending = self.world.encoder.publisher().is_some() && self.world.source == Peer::Up;
+        let ends_silence =
+            is_sending && self.now_ms - std::mem::replace(&mut self.encoder_heard_ms, self.now_ms) > STEP_MS;
         if let Some(relay) = &mut self.relay {
             relay.pass_time(&mut self.world, self.now_ms);
         }
         self.hear_relay();
+        if ends_silence {
+            self.give(Input::Publishers);
+        }
         if self.world.encoder == Presence::Left && self.spec.source.backup().is_none() {
             self.world.observer.free_from(self.now_ms);
         }
