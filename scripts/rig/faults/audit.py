@@ -15,6 +15,8 @@ EDGE_SECONDS = 0.25
 LOST_SECONDS = 2.0
 """The most billable time that a crash may lose."""
 LOST_BYTE_SECONDS = 6.0
+# An interrupted task sends its handshake and its first group of pictures before it is running, and so for free.
+FREE_OPENING_SECONDS = 1.5
 """Counters are committed at least every 5 s, and a connection starts with up to a second of held pictures."""
 
 
@@ -87,9 +89,10 @@ def _audit_bytes(trial: Trial, service: Service, crashes: int, unwritable_second
         # A crash ends one connection, and cannot lose more than that one carried.
         most = (LOST_BYTE_SECONDS + unwritable_seconds) * trial.endpoints.clip.bytes_per_second()
         losses = nlargest(crashes, (min(connection.bytes_received, most) for connection in target.connections))
+        free = (len(target.connections) - 1) * FREE_OPENING_SECONDS * trial.endpoints.clip.bytes_per_second()
         if usage[task] > target.wire_bytes():
             over.append(task)
-        if usage[task] < 0.99 * target.wire_bytes() - sum(losses):
+        if usage[task] < 0.99 * target.wire_bytes() - sum(losses) - free:
             under.append(task)
     trial.check(not over, f"tasks metered more bytes than their target received: {over or 'none'}")
     trial.check(not under, f"tasks that lost more bytes than their crashes explain: {under or 'none'}")
