@@ -198,7 +198,8 @@ impl SimulatedRelay {
         link.waiting_ms += if flows || link.last_delivery_ms.is_none() { STEP_MS } else { 0 };
         let news = match peer {
             _ if is_short => {
-                if is_only_output {
+                // While the source gives nothing, the node's shortage costs no time on air.
+                if is_only_output && flows {
                     world.observer.free_from(now_ms);
                 }
                 LinkNews::Ended(Err(Fault::shortage("no descriptors")))
