@@ -18,7 +18,7 @@ pub mod store;
 mod stream;
 pub mod task;
 
-use common::{disk, limits};
+use common::{disk, limits, program};
 pub use common::{error, random, secret, time};
 pub use input::sheet;
 

@@ -10,6 +10,7 @@ mod doctor;
 mod estimate;
 mod export;
 mod failure;
+mod internal;
 mod move_store;
 mod progress;
 mod rate;
@@ -46,6 +47,8 @@ enum Command {
     Clock(clock::Clock),
     Backup(backup::Backup),
     MoveStore(move_store::MoveStore),
+    #[command(subcommand, hide = true)]
+    Internal(internal::Internal),
     /// Print completions for a shell
     Completions {
         shell: clap_complete::Shell,
@@ -53,13 +56,10 @@ enum Command {
 }
 
 pub fn run() -> ExitCode {
-    let command = Command::parse();
-    let outcome = tokio::runtime::Runtime::new().map_err(anyhow::Error::from).and_then(|runtime| {
-        let outcome = runtime.block_on(dispatch(command));
-        // A name lookup or a GStreamer call that hangs must not keep the process alive.
-        runtime.shutdown_timeout(Duration::from_millis(500));
-        outcome
-    });
+    let outcome = match Command::parse() {
+        Command::Internal(role) => role.run(),
+        command => on_a_runtime(dispatch(command)),
+    };
     match outcome {
         Ok(()) => ExitCode::SUCCESS,
         Err(error)
@@ -74,6 +74,14 @@ pub fn run() -> ExitCode {
             ExitCode::from(failure::Exit::of(&error) as u8)
         }
     }
+}
+
+fn on_a_runtime(work: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
+    let runtime = tokio::runtime::Runtime::new()?;
+    let outcome = runtime.block_on(work);
+    // A name lookup or a GStreamer call that hangs must not keep the process alive.
+    runtime.shutdown_timeout(Duration::from_millis(500));
+    outcome
 }
 
 async fn dispatch(command: Command) -> anyhow::Result<()> {
@@ -93,6 +101,7 @@ async fn dispatch(command: Command) -> anyhow::Result<()> {
             clap_complete::generate(shell, &mut Command::command(), "relaymeter", &mut script);
             Ok(std::io::stdout().write_all(&script)?)
         }
+        Command::Internal(_) => unreachable!("it makes its own runtime"),
         Command::Verify(command) => command.run().await,
         Command::Clock(command) => command.run().await,
         Command::Backup(command) => command.run().await,

@@ -89,10 +89,11 @@ impl Serve {
             tracing::info!("encoders publish to rtmp://{}/live/KEY", listener.local_addr()?);
             let node = node.clone();
             let gate = move |key: Secret| {
-                let node = node.clone();
-                async move { admit(&node, &key).await }.boxed()
+                let (node, ingest) = (node.clone(), ingest.clone());
+                let here: media::ingest::Destination = Box::new(move |arrival| ingest.take(arrival));
+                async move { admit(&node, &key).await.map(|()| here) }.boxed()
             };
-            ingest_server.spawn(ingest.listen_with(listener, Arc::new(gate)));
+            ingest_server.spawn(media::ingest::greet_encoders(listener, Arc::new(gate), CancellationToken::new()));
         }
         let url = local_url(listener.local_addr()?);
         write_private(&node.config.data_dir.join(ADDRESS_FILE), &url)?;
@@ -141,7 +142,7 @@ async fn assemble(config: Config, store: Store) -> anyhow::Result<(Arc<Node>, En
     let (cache_dir, cache_bytes) = (config.data_dir.join("cache"), u64::from(config.cache_mib) << 20);
     let settings =
         media::Settings { files_dir: config.files_dir(), cache_dir, cache_bytes, encoders: config.encoders.clone() };
-    let engine = Engine::new(settings, networks.clone(), ingest.clone())?;
+    let engine = Engine::for_process(settings, networks.clone(), ingest.clone(), 1)?;
     let clock = Arc::new(SystemClock::for_store(&store).await?);
     let parts = Parts {
         secret_key: secret_key(&config)?,

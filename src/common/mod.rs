@@ -3,6 +3,7 @@
 pub(crate) mod disk;
 pub mod error;
 pub(crate) mod limits;
+pub mod program;
 pub mod random;
 pub mod secret;
 pub mod time;

@@ -3,8 +3,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
 use tokio::runtime::Handle;
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, watch};
 use tokio_util::task::TaskTracker;
 use tracing::Instrument;
 
@@ -17,6 +18,7 @@ use super::ingest::Ingest;
 use super::relay::{self, Command, Event, Relays, Setup};
 use super::requirements;
 use super::shards::Shards;
+use super::unreported::Unreported;
 use crate::net::Networks;
 use crate::stream::{Job, Source};
 
@@ -29,16 +31,50 @@ pub struct Engine {
     ingest: Ingest,
     /// Outputs that may still be saying goodbye or finishing a file.
     outputs: TaskTracker,
+    unreported: Unreported,
     shards: Arc<Shards>,
+}
+
+/// A running process that decodes or encodes.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct CodecProcess {
+    pub pid: u32,
+    pub tasks: Vec<String>,
 }
 
 impl Engine {
     /// Must be called on a tokio runtime.
     pub fn new(settings: Settings, networks: Networks, ingest: Ingest) -> anyhow::Result<Self> {
+        Self::build(settings, networks, ingest, std::thread::available_parallelism()?.get(), 1)
+    }
+
+    /// For one of the service's own processes, of which `processes` share the node's memory.
+    pub(crate) fn for_process(
+        settings: Settings,
+        networks: Networks,
+        ingest: Ingest,
+        processes: u32,
+    ) -> anyhow::Result<Self> {
+        Self::build(settings, networks, ingest, 1, processes)
+    }
+
+    fn build(
+        settings: Settings,
+        networks: Networks,
+        ingest: Ingest,
+        threads: usize,
+        processes: u32,
+    ) -> anyhow::Result<Self> {
         requirements::start()?;
-        let downloads = Budget::new((crate::limits::memory_bytes() / DOWNLOADS_SHARE) as usize);
+        let downloads = Budget::new((crate::limits::memory_bytes() / DOWNLOADS_SHARE / u64::from(processes)) as usize);
         let shared = Arc::new(Shared { settings, networks, downloads, unpaced: Handle::current() });
-        Ok(Self { shared, ingest, outputs: TaskTracker::new(), shards: Arc::new(Shards::start()?) })
+        Ok(Self {
+            shared,
+            ingest,
+            outputs: TaskTracker::new(),
+            unreported: Unreported::default(),
+            shards: Arc::new(Shards::start(threads)?),
+        })
     }
 
     /// Tries a source for a few seconds and says what it sends.
@@ -57,6 +93,20 @@ impl Engine {
         requirements::missing_for(job, &self.shared.settings.encoders)
     }
 
+    pub(crate) fn codec_processes(&self) -> watch::Receiver<Vec<CodecProcess>> {
+        watch::channel(Vec::new()).1
+    }
+
+    /// Calls `take` with each task and target, and the bytes that no report has told of yet.
+    pub(crate) fn each_unreported(&self, take: impl FnMut(&str, &str, u64)) {
+        self.unreported.each(take);
+    }
+
+    /// Runs work on a thread of the relays, so that it hangs if they do.
+    pub(crate) fn spawn_beside_relays(&self, work: impl Future<Output = ()> + Send + 'static) {
+        self.shards.spawn(0, work);
+    }
+
     pub(crate) fn runtime(&self) -> &Handle {
         &self.shared.unpaced
     }
@@ -71,7 +121,14 @@ impl Relays for Engine {
         let (commands, inbox) = mpsc::unbounded_channel();
         let (connections, span) = (1 + setup.job.targets.len(), tracing::error_span!("relay", task = setup.task));
         let context = self.context(setup.access.clone());
-        let driver = relay::Driver::new(setup, context, self.ingest.clone(), self.outputs.clone(), events);
+        let driver = relay::Driver::new(
+            setup,
+            context,
+            self.ingest.clone(),
+            self.outputs.clone(),
+            self.unreported.clone(),
+            events,
+        );
         self.shards.spawn(connections, driver.run(inbox).instrument(span));
         commands
     }

@@ -9,6 +9,7 @@
 //! A module imports only those that `LAYERS` in `tests.rs` lists before it.
 
 mod budget;
+pub(crate) mod codec;
 pub(crate) mod context;
 pub(crate) mod engine;
 pub(crate) mod fault;
@@ -32,6 +33,7 @@ mod source;
 mod tests;
 mod timing;
 mod transcode;
+mod unreported;
 mod work;
 
 pub use context::{Access, Encoders, Settings};

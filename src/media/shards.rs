@@ -1,4 +1,4 @@
-//! The threads that relays run on, one for each core.
+//! The threads that relays run on: one in a worker process, and one for each core where the library runs alone.
 //!
 //! A relay's source, loop and outputs share a thread, so a frame wakes no other and stays in one core's cache. The API
 //! and the store have other threads, and never wait behind a queue of frames.
@@ -35,10 +35,10 @@ impl Drop for Share {
 }
 
 impl Shards {
-    pub fn start() -> std::io::Result<Self> {
+    pub fn start(threads: usize) -> std::io::Result<Self> {
         let stop = CancellationToken::new();
         let mut shards = Self { all: Vec::new(), _running: stop.clone().drop_guard() };
-        for _ in 0..std::thread::available_parallelism()?.get() {
+        for _ in 0..threads {
             let runtime = Builder::new_current_thread().enable_all().on_thread_park(let_frames_gather).build()?;
             shards.all.push(Shard { runtime: runtime.handle().clone(), connections: Arc::default() });
             let stopped = stop.clone().cancelled_owned();

@@ -20,6 +20,7 @@ const LAYERS: &[&str] = &[
     "hub",
     "source",
     "output",
+    "unreported",
     "protocols",
     "recording",
     "ingest",
@@ -27,11 +28,12 @@ const LAYERS: &[&str] = &[
     "feed",
     "health",
     "requirements",
+    "codec",
     "relay",
     "engine",
 ];
 /// All that media may use of the rest of the crate.
-const OUTSIDE: &[&str] = &["media", "stream", "net", "secret", "random", "limits", "testing", "simulation"];
+const OUTSIDE: &[&str] = &["media", "stream", "net", "secret", "random", "limits", "program", "testing", "simulation"];
 
 /// The first names of the paths after each prefix, also in a list such as `{a, b::c}`.
 fn names_after<'a>(text: &'a str, prefix: &'a str) -> impl Iterator<Item = &'a str> {

@@ -73,7 +73,8 @@ impl Publishers<'_> {
 
     /// One round: asks other nodes for the tasks of this node's encoders, and disconnects those that can have none.
     pub async fn follow(&self) -> Result<()> {
-        let (keys, sending) = (self.ingest.connected_keys(), self.ingest.keys());
+        let (keys, sending) =
+            (Vec::from_iter(self.ingest.silences().into_iter().map(|(key, _)| key)), self.ingest.keys());
         let asked_for = std::mem::take(&mut *self.boot.asked_for.lock());
         if keys.is_empty() {
             return Ok(());

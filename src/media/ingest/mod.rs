@@ -1,5 +1,6 @@
 //! Encoders that publish to the service. A publisher stays connected whether or not a task is relaying it.
 
+mod door;
 mod greetings;
 mod stream;
 
@@ -13,32 +14,28 @@ use parking_lot::Mutex;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::watch;
 use tokio::time::Instant;
+use tokio_util::sync::CancellationToken;
 use tracing::Instrument;
 
 use super::fault::Fault;
 use super::protocols::rtmp::{Publisher, Received};
 use super::source::{Reader, read_tags};
 use super::work::{guarded, within};
-use crate::limits::Descriptors;
 use crate::secret::Secret;
-use greetings::{Greeting, Greetings};
+pub(crate) use door::{Arrival, Destination, greet_encoders};
 use stream::Stream;
 
-const APP: &str = "live";
-const GREETING_DEADLINE: Duration = Duration::from_secs(5);
+const REPLAY_DEADLINE: Duration = Duration::from_secs(1);
 /// A connection that has been silent for this long gives way to a new one with its key.
 pub const REPLACEABLE_AFTER: Duration = Duration::from_secs(2);
 /// The shortest silence that a task can time out on. A publisher that ends one counts as having come back.
-const PAUSE: Duration = Duration::from_secs(1);
+pub(crate) const PAUSE: Duration = Duration::from_secs(1);
 const SILENCE_DEADLINE: Duration = Duration::from_secs(300);
 /// Far longer than a task takes to hear of a goodbye.
 const GOODBYE_KEPT: Duration = Duration::from_secs(3600);
 
 pub(crate) const UNKNOWN_KEY: &str = "no task has this stream key";
 pub(crate) const KEY_IN_USE: &str = "another encoder is publishing with this stream key";
-
-/// Admits a publisher with this key, or says why not.
-pub(crate) type Gate = dyn Fn(Secret) -> BoxFuture<'static, Result<(), &'static str>> + Send + Sync;
 
 #[derive(Clone, Default)]
 pub struct Ingest {
@@ -79,26 +76,24 @@ impl Ingest {
         listener: TcpListener,
         has_key: Arc<dyn Fn(Secret) -> BoxFuture<'static, bool> + Send + Sync>,
     ) {
-        let gate = move |key| has_key(key).map(|known| if known { Ok(()) } else { Err(UNKNOWN_KEY) }).boxed();
-        self.listen_with(listener, Arc::new(gate)).await;
+        let gate = move |key| {
+            let ingest = self.clone();
+            let here: Destination = Box::new(move |arrival| ingest.take(arrival));
+            has_key(key).map(|known| if known { Ok(here) } else { Err(UNKNOWN_KEY) }).boxed()
+        };
+        greet_encoders(listener, Arc::new(gate), CancellationToken::new()).await;
     }
 
-    pub(crate) async fn listen_with(self, listener: TcpListener, gate: Arc<Gate>) {
-        let greetings = Greetings::new(Descriptors::of_process().ingest_greetings);
-        loop {
-            let Ok((socket, peer)) = listener.accept().await else {
-                // Usually the process is out of file descriptors, which takes a moment to mend.
-                tokio::time::sleep(Duration::from_millis(100)).await;
-                continue;
-            };
-            let (ingest, gate, greeting) = (self.clone(), gate.clone(), greetings.admit().await);
-            let serve = async move {
-                if let Err(fault) = guarded(ingest.serve(socket, &*gate, greeting)).await {
-                    tracing::info!(cause = %fault, "an encoder's connection ended");
-                }
-            };
-            tokio::spawn(serve.instrument(tracing::error_span!("ingest", %peer)));
-        }
+    /// Answers an encoder that has been admitted, and receives its stream.
+    pub(crate) fn take(&self, arrival: Arrival) {
+        let (ingest, socket) = (self.clone(), std::net::TcpStream::from(arrival.socket));
+        let peer = socket.peer_addr().ok().map(tracing::field::display);
+        let serve = async move {
+            if let Err(fault) = guarded(ingest.serve(socket, arrival.transcript)).await {
+                tracing::info!(cause = %fault, "an encoder's connection ended");
+            }
+        };
+        tokio::spawn(serve.instrument(tracing::error_span!(parent: None, "ingest", peer)));
     }
 
     /// Tells one publisher of this key from the next. One that has been silent for `patience` counts as none.
@@ -125,9 +120,9 @@ impl Ingest {
         sending.map(|(key, _)| key.clone()).collect()
     }
 
-    /// Those of all connected publishers, sending or not.
-    pub(crate) fn connected_keys(&self) -> Vec<Secret> {
-        self.state.lock().streams.keys().cloned().collect()
+    /// The key of each connected publisher, and how long it has been silent.
+    pub(crate) fn silences(&self) -> Vec<(Secret, Duration)> {
+        self.state.lock().streams.iter().map(|(key, stream)| (key.clone(), stream.lock().silence())).collect()
     }
 
     /// Hangs up on this key's publisher, if there is one.
@@ -147,24 +142,16 @@ impl Ingest {
         Ok(read_tags(stream.lock().subscribe()))
     }
 
-    async fn serve(&self, socket: TcpStream, gate: &Gate, greeting: Greeting) -> Result<(), Fault> {
-        let greet = async {
-            socket.set_nodelay(true)?;
-            socket.readable().await?;
-            greeting.has_spoken();
-            Publisher::greet(Box::new(socket)).await
-        };
-        let mut publisher = greeting.run(within(GREETING_DEADLINE, "no publish", greet)).await?;
-        let key = publisher.key.clone();
-        let admitted = if publisher.app == APP { gate(key.clone()).await } else { Err(UNKNOWN_KEY) };
-        let registration = match admitted.and_then(|()| self.register(&key)) {
+    async fn serve(&self, socket: std::net::TcpStream, transcript: Vec<u8>) -> Result<(), Fault> {
+        let resume = async move { Publisher::resume(Box::new(TcpStream::from_std(socket)?), &transcript).await };
+        let mut publisher = within(REPLAY_DEADLINE, "no publish", resume).await?;
+        let registration = match self.register(&publisher.key) {
             Ok(registration) => registration,
             Err(why) => {
-                greeting.run(publisher.refuse(why).map(Ok)).await?;
+                publisher.refuse(why).await;
                 return Err(why.into());
             }
         };
-        drop(greeting);
         publisher.accept();
         tracing::info!("an encoder is publishing");
         let hang_up = registration.stream.lock().hang_up.clone();

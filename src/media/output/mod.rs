@@ -59,6 +59,10 @@ impl Progress {
         self.unreported_bytes.fetch_add(count as u64, Ordering::Relaxed);
     }
 
+    pub fn unreported_bytes(&self) -> u64 {
+        self.unreported_bytes.load(Ordering::Relaxed)
+    }
+
     pub fn take_bytes(&self) -> u64 {
         self.unreported_bytes.swap(0, Ordering::Relaxed)
     }

@@ -22,6 +22,7 @@ use crate::media::frames::Frame;
 use crate::media::hub::Hub;
 use crate::media::ingest::Ingest;
 use crate::media::lazy_poll::LazyPoll;
+use crate::media::unreported::Unreported;
 use crate::stream::Job;
 
 /// How the relay's own helpers reach its loop.
@@ -50,6 +51,7 @@ impl Driver {
         context: Context,
         ingest: Ingest,
         outputs: TaskTracker,
+        unreported: Unreported,
         events: mpsc::UnboundedSender<Event>,
     ) -> Self {
         let ((sender, inputs), files_dir) = (mpsc::unbounded_channel(), &context.shared.settings.files_dir);
@@ -59,7 +61,14 @@ impl Driver {
             switcher: Switcher::default(),
             programme: Programme::default(),
             renditions: Renditions::new(sender.clone()),
-            links: Links::new(files_dir.join("recordings").join(&setup.task), outputs, sender.clone(), events.clone()),
+            links: Links::new(
+                setup.task.clone(),
+                unreported,
+                files_dir.join("recordings").join(&setup.task),
+                outputs,
+                sender.clone(),
+                events.clone(),
+            ),
             pictures: Pictures::new(files_dir.join("snapshots").join(&setup.task), sender),
             job: setup.job,
             context,

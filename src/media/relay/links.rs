@@ -19,6 +19,7 @@ use crate::media::fault::Part;
 use crate::media::frames::Track;
 use crate::media::hub::{Hub, Queue};
 use crate::media::output::{Link, Progress};
+use crate::media::unreported::{Unreported, Watched};
 use crate::media::work::guarded;
 use crate::media::{protocols, recording};
 
@@ -26,6 +27,8 @@ pub struct Links {
     open: Vec<OpenLink>,
     /// Each output's last task. The next waits for it, since a server refuses a key that is still publishing.
     last_tasks: BTreeMap<Part, JoinHandle<()>>,
+    task: String,
+    unreported: Unreported,
     recordings_dir: PathBuf,
     tracker: TaskTracker,
     inputs: Inputs,
@@ -38,6 +41,7 @@ struct OpenLink {
     hub: Hub,
     queue: Arc<Queue>,
     progress: Arc<Progress>,
+    _watched: Option<Arc<Watched>>,
     _stop: DropGuard,
 }
 
@@ -49,12 +53,23 @@ impl Drop for OpenLink {
 
 impl Links {
     pub fn new(
+        task: String,
+        unreported: Unreported,
         recordings_dir: PathBuf,
         tracker: TaskTracker,
         inputs: Inputs,
         events: mpsc::UnboundedSender<Event>,
     ) -> Self {
-        Self { open: Vec::new(), last_tasks: BTreeMap::new(), recordings_dir, tracker, inputs, events }
+        Self {
+            open: Vec::new(),
+            last_tasks: BTreeMap::new(),
+            task,
+            unreported,
+            recordings_dir,
+            tracker,
+            inputs,
+            events,
+        }
     }
 
     pub fn open(&mut self, id: LinkId, destination: Destination, hub: Hub, context: &Context) {
@@ -63,7 +78,9 @@ impl Links {
         let link =
             Link { stream: hub.subscribe(Track::MAIN), progress: progress.clone(), stop: CancellationToken::new() };
         let (queue, stop) = (link.stream.queue.clone(), link.stop.clone().drop_guard());
-        self.open.push(OpenLink { id, hub, queue, progress, _stop: stop });
+        let watched =
+            destination.target().map(|target| self.unreported.watch(&self.task, &target.name, progress.clone()));
+        self.open.push(OpenLink { id, hub, queue, progress, _watched: watched, _stop: stop });
 
         self.last_tasks.retain(|_, task| !task.is_finished());
         let part = destination.part();

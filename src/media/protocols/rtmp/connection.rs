@@ -26,6 +26,7 @@ const HANDSHAKE_BYTES: usize = 1536;
 const CHUNK_BYTES: u32 = 4096;
 /// Before media starts, and for a peer that should send none.
 const MAX_COMMAND_BYTES: usize = 64 << 10;
+const MAX_TRANSCRIPT_BYTES: usize = 256 << 10;
 const MAX_MEDIA_BYTES: usize = 32 << 20;
 /// A buffer that a burst has grown beyond this is given back.
 const MAX_IDLE_BUFFER_BYTES: usize = 128 << 10;
@@ -74,6 +75,10 @@ pub struct Connection {
     acknowledged: u64,
     window: u64,
     progress: Arc<Progress>,
+    /// What a client has sent to us, until its media begins.
+    transcript: Option<Vec<u8>>,
+    /// While a transcript is read again, whose answers have been sent already.
+    is_replaying: bool,
 }
 
 impl Connection {
@@ -90,6 +95,8 @@ impl Connection {
             acknowledged: 0,
             window: 2_500_000,
             progress,
+            transcript: None,
+            is_replaying: false,
         }
     }
 
@@ -103,8 +110,28 @@ impl Connection {
 
     pub async fn as_server(socket: Box<dyn Socket>) -> Result<Self, Fault> {
         let mut connection = Self::new(socket, Arc::default());
+        connection.transcript = Some(Vec::new());
         connection.echo_greeting(true).await?;
         Ok(connection)
+    }
+
+    /// Reads another process's transcript as if it came now, and writes nothing until [`Connection::end_replay`].
+    pub async fn replaying(socket: Box<dyn Socket>, transcript: &[u8]) -> Result<Self, Fault> {
+        let mut connection = Self::new(socket, Arc::default());
+        (connection.input, connection.received) = (transcript.into(), transcript.len() as u64);
+        connection.is_replaying = true;
+        connection.echo_greeting(true).await?;
+        Ok(connection)
+    }
+
+    pub fn end_replay(&mut self) {
+        self.output.clear();
+        self.is_replaying = false;
+    }
+
+    pub async fn into_transcript(mut self) -> Result<Vec<u8>, Fault> {
+        self.flush().await?;
+        Ok(self.transcript.unwrap_or_default())
     }
 
     /// The plain handshake: a version of zero tells the peer not to look for a digest.
@@ -133,7 +160,7 @@ impl Connection {
 
     pub fn expect_media(&mut self) {
         self.reader.most_pending_bytes = MAX_MEDIA_BYTES;
-        self.read_bytes = 64 << 10;
+        (self.read_bytes, self.transcript) = (64 << 10, None);
     }
 
     pub fn control(&mut self, kind: u8, body: &[u8]) {
@@ -155,6 +182,9 @@ impl Connection {
     /// Writes what is queued. Safe to cancel.
     pub async fn flush(&mut self) -> Result<(), Fault> {
         const STALLED: &str = "the peer stopped reading: it took nothing";
+        if self.is_replaying {
+            self.output.clear();
+        }
         let grown = self.output.capacity() > MAX_IDLE_BUFFER_BYTES;
         while !self.output.is_empty() {
             let write = async { self.socket.write(&self.output).await.map_err(lost) };
@@ -210,9 +240,13 @@ impl Connection {
     async fn fill_to(&mut self, wanted: usize) -> Result<(), Fault> {
         while self.input.len() < wanted {
             self.input.reserve(self.read_bytes);
-            match self.socket.read_buf(&mut self.input).await.map_err(lost)? {
-                0 => return Err(closed()),
-                count => self.received += count as u64,
+            let count @ 1.. = self.socket.read_buf(&mut self.input).await.map_err(lost)? else { return Err(closed()) };
+            self.received += count as u64;
+            if let Some(transcript) = &mut self.transcript {
+                transcript.extend_from_slice(&self.input[self.input.len() - count..]);
+                if transcript.len() > MAX_TRANSCRIPT_BYTES {
+                    return Err(format!("it sent over {} KiB without publishing", MAX_TRANSCRIPT_BYTES >> 10).into());
+                }
             }
         }
         Ok(())

@@ -29,7 +29,22 @@ pub struct Publisher {
 
 impl Publisher {
     pub async fn greet(socket: Box<dyn Socket>) -> Result<Self, Fault> {
-        let mut connection = Connection::as_server(socket).await?;
+        Self::await_publish(Connection::as_server(socket).await?).await
+    }
+
+    /// Ends this process's part in the connection, which stays open if there is a copy of its socket.
+    pub async fn into_transcript(self) -> Result<Vec<u8>, Fault> {
+        self.connection.into_transcript().await
+    }
+
+    /// Takes over an encoder that another process has greeted.
+    pub async fn resume(socket: Box<dyn Socket>, transcript: &[u8]) -> Result<Self, Fault> {
+        let mut publisher = Self::await_publish(Connection::replaying(socket, transcript).await?).await?;
+        publisher.connection.end_replay();
+        Ok(publisher)
+    }
+
+    async fn await_publish(mut connection: Connection) -> Result<Self, Fault> {
         let mut app = String::new();
         loop {
             let Incoming::Command(command) = connection.receive().await? else { continue };
