@@ -11,6 +11,7 @@ pub mod media;
 pub mod metering;
 pub mod net;
 pub mod node;
+mod process;
 mod released;
 #[cfg(test)]
 mod simulation;

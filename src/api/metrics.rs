@@ -21,6 +21,7 @@ use crate::error::{Error, Result};
 use crate::node::Node;
 use crate::node::progress::DutyState;
 use crate::store::access::token_hash;
+use crate::store::nodes::{NodeState, ProcessRole};
 use crate::task::lifecycle;
 use crate::time::{MINUTE_MS, SECOND_MS};
 
@@ -62,6 +63,7 @@ pub fn routes() -> Routes {
 async fn get_metrics(_: Scraper, State(app): Shared, request: HeaderMap) -> Reply<impl IntoResponse> {
     let mut registry = Registry::with_prefix("relaymeter");
     add_own_figures(&mut registry, &app.node);
+    add_processes(&mut registry, &app.node);
     add_duties(&mut registry, &app.node);
     // The node's own figures matter most when the store is away, so the rest are then left out.
     let _ = timeout(STORE_DEADLINE, add_store_figures(&mut registry, &app.node)).await;
@@ -103,6 +105,30 @@ fn add_own_figures(registry: &mut Registry, node: &Node) {
     registry.register("failed_attempts", "Failures of a source, or of all of a task's outputs, on this node", failed);
 }
 
+fn add_processes(registry: &mut Registry, node: &Node) {
+    let (pool, by_role) = (node.roster().pool(), ByLabel::<Gauge>::default());
+    let processes = pool.processes();
+    for role in ProcessRole::ALL {
+        let count = processes.iter().filter(|process| process.role == *role).count();
+        by_role.get_or_create(&[("role", role.name())]).set(count as i64);
+    }
+    registry.register("processes", "This node's processes, by role", by_role);
+    let workers = || processes.iter().filter(|process| process.role == ProcessRole::Worker);
+    let gauges = [
+        ("missing_workers", "Workers that should be taking tasks and are not running", pool.missing()),
+        ("outdated_workers", "Workers from before the last reload", workers().filter(|worker| worker.outdated).count()),
+        (
+            "isolated_workers",
+            "Workers for tasks that may be killing theirs",
+            workers().filter(|worker| worker.isolated).count(),
+        ),
+    ];
+    for (name, help, value) in gauges {
+        registry.register(name, help, ConstGauge::new(value as i64));
+    }
+    registry.register("worker_deaths", "Workers that have crashed or hung", ConstCounter::new(pool.deaths()));
+}
+
 fn add_duties(registry: &mut Registry, node: &Node) {
     let (ages, stalled, panics) = <(ByLabel<Gauge>, ByLabel<Gauge>, ByLabel<Counter>)>::default();
     for (duty, report) in node.progress.report() {
@@ -117,7 +143,7 @@ fn add_duties(registry: &mut Registry, node: &Node) {
 }
 
 async fn add_store_figures(registry: &mut Registry, node: &Node) -> Result<()> {
-    let (counts, nodes) = (node.tasks().counts().await?, node.lease().nodes().await?);
+    let (counts, nodes) = (node.tasks().counts().await?, node.roster().nodes().await?);
     let (accounts, pending) = (node.accounts().list().await?, node.webhooks().pending_deliveries().await?);
     let tasks = ByLabel::<Gauge>::default();
     for state in lifecycle::State::ALL {
@@ -128,9 +154,11 @@ async fn add_store_figures(registry: &mut Registry, node: &Node) -> Result<()> {
     let now = node.clock.now();
     let overdue_ms = accounts.iter().map(|account| now - account.open_span.end).max().unwrap_or(0).max(0);
     let in_arrears = accounts.iter().filter(|account| account.standing.arrears.since.is_some()).count();
+    let nodes_in = |state| nodes.iter().filter(|node| node.state == state).count() as i64;
     let gauges = [
         ("degraded_tasks", "Tasks with an enabled output down", counts.iter().map(|(.., degraded)| degraded).sum()),
-        ("nodes", "Running nodes", nodes.len() as i64),
+        ("nodes", "Running nodes", nodes_in(NodeState::Running)),
+        ("lost_nodes", "Nodes that have crashed and not started since", nodes_in(NodeState::Lost)),
         ("day_close_delay_seconds", "How long the most overdue day has waited to close", overdue_ms / SECOND_MS),
         ("accounts_in_arrears", "Accounts on the arrears path", in_arrears as i64),
         ("pending_webhook_deliveries", "Events that have not reached their webhook yet", pending),

@@ -11,6 +11,7 @@ mod events;
 mod extract;
 mod files;
 mod metrics;
+mod nodes;
 mod openapi;
 mod plans;
 mod problem;
@@ -35,6 +36,7 @@ use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use axum::{Json, Router};
+use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 use serde::Serialize;
 use tokio::sync::Semaphore;
@@ -49,6 +51,7 @@ use crate::node::Node;
 use crate::time::Timestamp;
 use problem::Problem;
 pub use server::{HEAD_DEADLINE, serve};
+pub(crate) use server::{Succession, serve_in_succession};
 
 const REQUEST_DEADLINE: Duration = Duration::from_secs(60);
 const MAX_PROBES: usize = 8;
@@ -60,6 +63,8 @@ struct App {
     node: Arc<Node>,
     /// Absent in simulations.
     engine: Option<Engine>,
+    /// Absent unless a supervisor runs the node.
+    reload: Option<Reload>,
     probes: Arc<Semaphore>,
     open_books: Arc<Semaphore>,
     /// The hashes of tokens that have read the metrics, and when they last did.
@@ -68,6 +73,8 @@ struct App {
     stopping: CancellationToken,
 }
 
+/// Gives the version that then runs, or why the old one still does.
+type Reload = Arc<dyn Fn() -> BoxFuture<'static, Result<String, String>> + Send + Sync>;
 type Routes = OpenApiRouter<App>;
 type Reply<T> = Result<T, Problem>;
 
@@ -93,8 +100,21 @@ impl<T> List<T> {
 }
 
 pub fn router(node: Arc<Node>, engine: Option<Engine>, stopping: CancellationToken) -> Router {
+    router_with(node, engine, None, stopping)
+}
+
+pub(crate) fn supervised_router(
+    node: Arc<Node>,
+    engine: Engine,
+    reload: Reload,
+    stopping: CancellationToken,
+) -> Router {
+    router_with(node, Some(engine), Some(reload), stopping)
+}
+
+fn router_with(node: Arc<Node>, engine: Option<Engine>, reload: Option<Reload>, stopping: CancellationToken) -> Router {
     let [probes, open_books] = [MAX_PROBES, MAX_OPEN_BOOKS].map(|most| Arc::new(Semaphore::new(most)));
-    let app = App { node, engine, probes, open_books, scrapers: Arc::default(), stopping };
+    let app = App { node, engine, reload, probes, open_books, scrapers: Arc::default(), stopping };
     let parts = [
         tasks::routes(),
         targets::routes(),
@@ -110,6 +130,7 @@ pub fn router(node: Arc<Node>, engine: Option<Engine>, stopping: CancellationTok
         tokens::routes(),
         audit::routes(),
         service::routes(),
+        nodes::routes(),
         clock::routes(),
         metrics::routes(),
     ];

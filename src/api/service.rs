@@ -1,4 +1,4 @@
-//! The service itself: health, readiness and nodes.
+//! The service itself: health and readiness.
 
 use std::collections::BTreeMap;
 
@@ -11,18 +11,11 @@ use serde_json::{Value, json};
 use utoipa::ToSchema;
 use utoipa_axum::routes;
 
-use super::auth::{Admin, Overseer};
-use super::extract::Path;
-use super::{App, List, Problem, Reply, Routes, Shared};
+use super::{Problem, Routes, Shared};
 use crate::node::progress::{DutyReport, DutyState};
-use crate::store::boots::Boot;
 
 pub fn routes() -> Routes {
-    Routes::new()
-        .routes(routes!(get_health))
-        .routes(routes!(get_readiness))
-        .routes(routes!(list_nodes))
-        .routes(routes!(drain_node, undrain_node))
+    Routes::new().routes(routes!(get_health)).routes(routes!(get_readiness))
 }
 
 /// See that the process is alive
@@ -55,6 +48,10 @@ async fn get_readiness(State(app): Shared) -> Response {
         let list = if duty.blocks_readiness() { &mut faults } else { &mut warnings };
         list.push(format!("the duty {name:?} is not making progress"));
     }
+    if let missing @ 1.. = app.node.roster().pool().missing() {
+        let list = if missing < app.node.roster().pool().size { &mut warnings } else { &mut faults };
+        list.push(format!("{missing} of the node's workers are not running"));
+    }
     if faults.is_empty() {
         return Json(Readiness { status: "ready", duties, warnings }).into_response();
     }
@@ -62,29 +59,4 @@ async fn get_readiness(State(app): Shared) -> Response {
     (problem["duties"], problem["warnings"]) = (json!(duties), json!(warnings));
     (StatusCode::SERVICE_UNAVAILABLE, [(header::CONTENT_TYPE, "application/problem+json")], Json(problem))
         .into_response()
-}
-
-/// List running nodes
-#[utoipa::path(get, path = "/v1/nodes", tag = "service", responses((status = 200, body = List<Boot>)))]
-async fn list_nodes(_: Overseer, State(app): Shared) -> Reply<Json<List<Boot>>> {
-    Ok(List::whole(app.node.lease().nodes().await?))
-}
-
-/// Drain a node
-///
-/// It hands its tasks over and takes no more. Tasks that fit on no other node go off air.
-#[utoipa::path(post, path = "/v1/nodes/{id}/drain", tag = "service", responses((status = 202)))]
-async fn drain_node(_: Admin, State(app): Shared, Path(id): Path<String>) -> Reply<StatusCode> {
-    set_draining(&app, &id, true).await
-}
-
-/// Let a drained node take tasks again
-#[utoipa::path(delete, path = "/v1/nodes/{id}/drain", tag = "service", responses((status = 202)))]
-async fn undrain_node(_: Admin, State(app): Shared, Path(id): Path<String>) -> Reply<StatusCode> {
-    set_draining(&app, &id, false).await
-}
-
-async fn set_draining(app: &App, id: &str, draining: bool) -> Reply<StatusCode> {
-    app.node.lease().set_draining(id, draining).await?;
-    Ok(StatusCode::ACCEPTED)
 }

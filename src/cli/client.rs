@@ -39,6 +39,10 @@ pub struct Client {
 }
 
 impl Remote {
+    pub fn has_url(&self) -> bool {
+        self.url.as_ref().is_some_and(|url| !url.trim().is_empty())
+    }
+
     pub fn connect(&self) -> anyhow::Result<Client> {
         let config = self.settings.load()?;
         let given =

@@ -1,14 +1,24 @@
 //! `relaymeter internal`: the roles in which the service starts its own binary.
 
+use crate::program::become_child;
+use crate::{media, process};
+
 #[derive(clap::Subcommand)]
 pub enum Internal {
+    Controller,
+    Worker,
     Codec,
 }
 
 impl Internal {
     pub fn run(self) -> anyhow::Result<()> {
         match self {
-            Self::Codec => crate::media::codec::serve(crate::program::become_child("codec")?),
+            Self::Controller => {
+                let parent = become_child("controller")?;
+                super::on_a_runtime(process::controller::run(parent))
+            }
+            Self::Worker => process::worker::run(become_child("worker")?),
+            Self::Codec => media::codec::serve(become_child("codec")?),
         }
     }
 }

@@ -14,6 +14,7 @@ mod internal;
 mod move_store;
 mod progress;
 mod rate;
+mod reload;
 mod serve;
 mod settings;
 mod table;
@@ -34,6 +35,7 @@ use clap::{CommandFactory, Parser};
 #[command(name = "relaymeter", version)]
 enum Command {
     Serve(serve::Serve),
+    Reload(reload::Reload),
     Task(task::Task),
     Apply(apply::Apply),
     Bill(bill::Bill),
@@ -56,10 +58,12 @@ enum Command {
 }
 
 pub fn run() -> ExitCode {
-    let outcome = match Command::parse() {
+    // Before the command line is read, since it was written for the release that this one has just replaced.
+    let outcome = crate::process::supervisor::resume().unwrap_or_else(|| match Command::parse() {
+        Command::Serve(command) => command.run(),
         Command::Internal(role) => role.run(),
         command => on_a_runtime(dispatch(command)),
-    };
+    });
     match outcome {
         Ok(()) => ExitCode::SUCCESS,
         Err(error)
@@ -86,7 +90,7 @@ fn on_a_runtime(work: impl Future<Output = anyhow::Result<()>>) -> anyhow::Resul
 
 async fn dispatch(command: Command) -> anyhow::Result<()> {
     match command {
-        Command::Serve(command) => command.run().await,
+        Command::Reload(command) => command.run().await,
         Command::Task(command) => command.run().await,
         Command::Apply(command) => command.run().await,
         Command::Bill(command) => command.run().await,
@@ -101,7 +105,7 @@ async fn dispatch(command: Command) -> anyhow::Result<()> {
             clap_complete::generate(shell, &mut Command::command(), "relaymeter", &mut script);
             Ok(std::io::stdout().write_all(&script)?)
         }
-        Command::Internal(_) => unreachable!("it makes its own runtime"),
+        Command::Serve(_) | Command::Internal(_) => unreachable!("these make their own runtimes"),
         Command::Verify(command) => command.run().await,
         Command::Clock(command) => command.run().await,
         Command::Backup(command) => command.run().await,

@@ -30,7 +30,7 @@ pub fn become_child(role: &str) -> std::io::Result<UnixStream> {
     // A parent that died before this is noticed by the end of the socket.
     rustix::process::set_parent_process_death_signal(Some(rustix::process::Signal::KILL))?;
     // A terminal or a service manager may signal the whole family, and only `serve` knows the order in which to stop.
-    control_signals().thread_block()?;
+    control_signals().thread_set_mask()?;
     set_name(&format!("relaymeter-{role}"));
     standard_input()
 }

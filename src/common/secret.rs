@@ -15,10 +15,15 @@ thread_local! {
 
 /// Serializes with secrets in the clear. Everywhere else they are masked, so forgetting is safe.
 pub fn reveal<T: Serialize>(value: &T) -> serde_json::Value {
+    revealing(|| serde_json::to_value(value)).expect("specs have only string keys")
+}
+
+/// As [`reveal`], for whatever `serialize` does.
+pub(crate) fn revealing<T>(serialize: impl FnOnce() -> T) -> T {
     let before = REVEALING.replace(true);
-    let revealed = serde_json::to_value(value);
+    let revealed = serialize();
     REVEALING.set(before);
-    revealed.expect("specs have only string keys")
+    revealed
 }
 
 pub(crate) fn is_revealing() -> bool {

@@ -1,5 +1,7 @@
 //! The service's settings. `config/relaymeter.toml` explains each one.
 
+pub(crate) mod data_dir;
+
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
@@ -13,6 +15,7 @@ use crate::media::Encoders;
 use crate::secret::Secret;
 
 const SHORTEST_SECRET: usize = 16;
+const MAX_WORKERS: u32 = 256;
 /// Settings that are always text, even where a variable holds only digits.
 const TEXT_VARIABLES: [&str; 6] = ["admin_token", "secret_key", "database_url", "node_id", "region", "provider_name"];
 /// Variables of the command-line client, which may share the service's environment.
@@ -33,6 +36,7 @@ pub struct Config {
     pub node_id: Option<String>,
     pub region: String,
     pub capacity: Option<u32>,
+    pub workers: Option<u32>,
     pub first_party_hosts: Vec<String>,
     pub provider_name: String,
     pub ca_file: Option<PathBuf>,
@@ -66,6 +70,7 @@ impl Default for Config {
             node_id: None,
             region: "default".to_owned(),
             capacity: None,
+            workers: None,
             first_party_hosts: Vec::new(),
             provider_name: "relaymeter".to_owned(),
             ca_file: None,
@@ -114,6 +119,7 @@ impl Config {
     fn check(&self) -> anyhow::Result<()> {
         check_region("region", &self.region)?;
         check_id("node_id", &self.node_id())?;
+        anyhow::ensure!((1..=MAX_WORKERS).contains(&self.workers()), "workers must be from 1 to {MAX_WORKERS}");
         for (name, secret) in [("admin_token", &self.admin_token), ("secret_key", &self.secret_key)] {
             let long = secret.as_ref().is_none_or(|secret| secret.expose().len() >= SHORTEST_SECRET);
             anyhow::ensure!(long, "{name} must be at least {SHORTEST_SECRET} characters; try `openssl rand -hex 32`");
@@ -129,8 +135,12 @@ impl Config {
     }
 
     pub fn capacity(&self) -> u32 {
-        self.capacity
-            .unwrap_or_else(|| 200 * std::thread::available_parallelism().map_or(1, |cores| cores.get() as u32))
+        // A worker relays on one core.
+        self.capacity.unwrap_or_else(|| 200 * cores().min(self.workers()))
+    }
+
+    pub fn workers(&self) -> u32 {
+        self.workers.unwrap_or_else(|| cores().min(MAX_WORKERS))
     }
 
     pub fn database_url(&self) -> Secret {
@@ -172,6 +182,10 @@ impl Config {
     pub fn party_of(&self, target: &crate::task::Target) -> &'static str {
         self.party(target.url.parts().map_or("", |url| url.host))
     }
+}
+
+fn cores() -> u32 {
+    std::thread::available_parallelism().map_or(1, |cores| cores.get() as u32)
 }
 
 #[cfg(test)]

@@ -33,7 +33,7 @@ impl Default for Encoders {
 }
 
 /// What the task's account may open.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Access {
     pub reach: Reach,
     pub media_dir: PathBuf,

@@ -121,7 +121,7 @@ impl Meter {
 }
 
 /// A meter with the values of its own dimensions: all that a price can depend on.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize, serde::Deserialize)]
 pub struct Series {
     pub meter: Meter,
     pub dimensions: Dimensions,

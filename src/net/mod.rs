@@ -51,14 +51,24 @@ pub struct Network {
 impl Networks {
     /// Trusts the system's certificate authorities, and those in `ca_file`.
     pub fn new(ca_file: Option<&Path>) -> anyhow::Result<Self> {
+        Self::trusting(&Self::read_authorities(ca_file)?)
+    }
+
+    /// The certificates in a PEM file, as DER.
+    pub(crate) fn read_authorities(ca_file: Option<&Path>) -> anyhow::Result<Vec<Vec<u8>>> {
+        let Some(path) = ca_file else { return Ok(Vec::new()) };
+        let own = CertificateDer::pem_file_iter(path).and_then(Iterator::collect::<Result<Vec<_>, _>>);
+        let own = own.with_context(|| format!("cannot read {}", path.display()))?;
+        let (usable, _) = rustls::RootCertStore::empty().add_parsable_certificates(own.iter().cloned());
+        anyhow::ensure!(usable > 0, "{} holds no PEM certificate", path.display());
+        Ok(own.iter().map(|certificate| certificate.to_vec()).collect())
+    }
+
+    /// Trusts the system's certificate authorities, and these.
+    pub(crate) fn trusting(authorities: &[Vec<u8>]) -> anyhow::Result<Self> {
         let mut roots = rustls::RootCertStore::empty();
         roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-        if let Some(path) = ca_file {
-            let own = CertificateDer::pem_file_iter(path).and_then(Iterator::collect::<Result<Vec<_>, _>>);
-            let (added, _) =
-                roots.add_parsable_certificates(own.with_context(|| format!("cannot read {}", path.display()))?);
-            anyhow::ensure!(added > 0, "{} holds no PEM certificate", path.display());
-        }
+        roots.add_parsable_certificates(authorities.iter().map(|der| CertificateDer::from(der.as_slice())));
         #[allow(
             deprecated,
             reason = "ring lacks post-quantum key exchange, but builds without CMake and serves sqlx too"

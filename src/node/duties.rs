@@ -57,7 +57,7 @@ impl Node {
         let (mut duties, node) = (JoinSet::new(), self.clone());
         duties.spawn(async move { node.held_commands.reserve().await });
         duties.spawn(repeat(HEARTBEAT, self, async |node| {
-            let is_urgent = timeout(HEARTBEAT_WAIT, node.boot().ledger.urgent.notified()).await.is_ok();
+            let is_urgent = timeout(HEARTBEAT_WAIT, node.boot.pool.signals.urgent.notified()).await.is_ok();
             node.lease().beat().await?;
             if is_urgent {
                 node.changes.notify();
@@ -91,9 +91,10 @@ impl Node {
         duties.spawn(repeat(INGEST, self, async |node| {
             let mut changes = node.ingest.changes();
             loop {
-                if timeout(SECOND, changes.changed()).await.is_ok() {
-                    node.publishers().tell_owners();
-                    node.changes.notify();
+                tokio::select! {
+                    _ = changes.changed() => node.publishers().tell_owners(),
+                    () = node.boot.pool.signals.placement.notified() => node.changes.notify(),
+                    () = sleep(SECOND) => {}
                 }
                 node.progress.note(INGEST, DutyState::Ok);
             }

@@ -1,4 +1,4 @@
-//! What runs: one owner per task, the ledger, placement, leases, day close and webhooks.
+//! What runs: workers with one owner per task, placement, leases, day close and webhooks.
 //!
 //! [`Node`] only holds the parts. Each duty is a type that borrows those that it needs, such as [`Node::tasks`] or
 //! [`Node::lease`], and the API reaches the store through these alone. [`Node::work`] repeats their rounds in real
@@ -15,22 +15,23 @@ mod events;
 mod failures;
 pub mod files;
 pub mod lease;
-mod ledger;
 pub(crate) mod owner;
 pub mod placement;
 pub mod plans;
+pub(crate) mod pool;
 pub(crate) mod progress;
 pub mod publishers;
+mod roster;
 pub mod schedules;
 mod tally;
 pub mod tasks;
 mod tokens;
 pub mod vault;
 pub mod webhooks;
+pub(crate) mod worker;
 
 use std::sync::Arc;
 
-use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use crate::config::Config;
@@ -38,10 +39,12 @@ use crate::media::{Ingest, Media};
 use crate::net::Networks;
 use crate::secret::Secret;
 use crate::store::Store;
+use crate::time::Timestamp;
 use boot::Boot;
 use changes::Changes;
 use clock::Clock;
 use plans::Plans;
+use pool::Pool;
 use vault::Vault;
 
 /// What a node is made of. Simulations supply their own clock and media.
@@ -69,42 +72,31 @@ pub struct Node {
     media: Arc<dyn Media>,
     ingest: Ingest,
     networks: Networks,
-    /// Replaced if the other nodes have taken this one for dead.
-    boot: Mutex<Arc<Boot>>,
+    boot: Boot,
     held_commands: tasks::HeldCommands,
     pub(crate) progress: progress::Progress,
 }
 
 impl Node {
-    /// Joins the store as a new boot, after tidying up behind this node's last one.
+    /// Joins the store as a new boot, after tidying up behind this node's last one. Its tasks run in this process.
     pub async fn start(parts: Parts) -> anyhow::Result<Arc<Self>> {
-        let Parts { config, store, secret_key, clock, media, ingest, networks } = parts;
-        let (vault, plans) = (Vault::new(&secret_key), Plans::load(&config.plans_dir())?);
-        let bucket = config.files_bucket.as_deref().map(bucket::Bucket::open).transpose()?;
-        let mut db = store.begin().await?;
-        vault.check_key(&db.setting_or("key_check", &vault.key_check()).await?)?;
-        let catalog = plans.in_force(&mut db).await?;
-        db.insert_account(&accounts::default_account(&catalog, clock.now())?).await?;
-        let (accounts, unreadable) = db.readable_accounts().await?;
-        let mut unreadable_plans = db.plan_files().await?;
-        unreadable_plans.retain(|(name, _)| catalog.find(name).is_none());
-        for account in accounts {
-            if !account.calendar.terms().iter().any(|term| unreadable_plans.iter().any(|(name, _)| *name == term.plan))
-            {
-                plans::check_fit(&catalog, &account)?;
-            }
-        }
-        for account in unreadable {
-            tracing::error!(account = account.id, "{}", account.reason);
-        }
-        db.commit().await?;
+        let plans = Plans::load(&parts.config.plans_dir())?;
+        let pool = Pool::within(parts.config.clone(), parts.clock.clone(), parts.media.clone(), parts.ingest.clone());
+        let node = Self::start_with(parts, plans, crate::random::id("boot"), pool).await?;
+        node.lease().adopt_workers().await?;
+        Ok(node)
+    }
 
-        lease::retire_earlier_boots(&store, &config.node_id(), &*clock).await?;
-        let boot = Mutex::new(Boot::begin(&config, &store, &clock).await?);
-        let news = watch::Sender::default();
-        Ok(Arc::new(Self {
+    /// Takes the lease for `boot`, or goes on with it. No round may run before the workers have been adopted.
+    pub(crate) async fn start_with(parts: Parts, plans: Plans, boot: String, pool: Pool) -> anyhow::Result<Arc<Self>> {
+        let Parts { config, store, secret_key, clock, media, ingest, networks } = parts;
+        let (vault, news) = (Vault::new(&secret_key), watch::Sender::default());
+        let bucket = config.files_bucket.as_deref().map(bucket::Bucket::open).transpose()?;
+        Self::check_store(&store, &vault, &plans, clock.now()).await?;
+        let node = Arc::new(Self {
             held_commands: tasks::HeldCommands::load(&config, store.is_shared()),
             progress: Default::default(),
+            boot: Boot::new(boot, pool, &config, clock.now()),
             config,
             store,
             clock,
@@ -117,11 +109,29 @@ impl Node {
             media,
             ingest,
             networks,
-            boot,
-        }))
+        });
+        node.lease().begin().await?;
+        Ok(node)
     }
 
-    fn boot(&self) -> Arc<Boot> {
-        self.boot.lock().clone()
+    /// Fails unless the key and the plans are those that the store needs. It disturbs no node that is running.
+    pub(crate) async fn check_store(store: &Store, vault: &Vault, plans: &Plans, now: Timestamp) -> anyhow::Result<()> {
+        let mut db = store.begin().await?;
+        vault.check_key(&db.setting_or("key_check", &vault.key_check()).await?)?;
+        let catalog = plans.in_force(&mut db).await?;
+        db.insert_account(&accounts::default_account(&catalog, now)?).await?;
+        let (accounts, unreadable) = db.readable_accounts().await?;
+        let mut unreadable_plans = db.plan_files().await?;
+        unreadable_plans.retain(|(name, _)| catalog.find(name).is_none());
+        for account in accounts {
+            if !account.calendar.terms().iter().any(|term| unreadable_plans.iter().any(|(name, _)| *name == term.plan))
+            {
+                plans::check_fit(&catalog, &account)?;
+            }
+        }
+        for account in unreadable {
+            tracing::error!(account = account.id, "{}", account.reason);
+        }
+        Ok(db.commit().await?)
     }
 }

@@ -17,7 +17,7 @@ use crate::store::{Connection, Store};
 const MAX_FILE_BYTES: u64 = 1 << 20;
 
 /// Names and TOML.
-type Files = Vec<(String, String)>;
+pub(crate) type Files = Vec<(String, String)>;
 
 pub struct Plans {
     from_folder: Files,
@@ -28,13 +28,20 @@ pub struct Plans {
 impl Plans {
     /// A missing folder holds no plans.
     pub fn load(dir: &Path) -> anyhow::Result<Self> {
+        Self::read_folder(dir).map(Self::of_files)
+    }
+
+    pub(crate) fn of_files(from_folder: Files) -> Self {
+        Self { from_folder, cached: Mutex::default() }
+    }
+
+    pub(crate) fn read_folder(dir: &Path) -> anyhow::Result<Files> {
         let paths = std::fs::read_dir(dir).into_iter().flatten().flatten().map(|entry| entry.path());
         let is_plan = |path: &std::path::PathBuf| {
             path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("toml"))
                 && path.file_name().is_some_and(|name| !name.as_encoded_bytes().starts_with(b"."))
         };
-        let from_folder = paths.filter(is_plan).map(|path| read_plan_file(&path)).collect::<anyhow::Result<_>>()?;
-        Ok(Self { from_folder, cached: Mutex::default() })
+        paths.filter(is_plan).map(|path| read_plan_file(&path)).collect()
     }
 
     pub async fn in_force(&self, db: &mut Connection) -> Result<Arc<Catalog>> {

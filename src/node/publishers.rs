@@ -1,56 +1,67 @@
-//! Which encoders may publish here, and bringing their tasks to this node.
+//! Which encoders may publish here, which worker gets each, and bringing their tasks there.
 
 use std::collections::HashMap;
 use std::sync::Arc;
 
 use super::Node;
 use super::boot::Boot;
+use super::pool::{Outgoing, WorkerHandle};
 use super::tasks::Tasks;
 use super::vault::Vault;
+use super::worker::messages::Order;
 use crate::error::Result;
-use crate::media::ingest::{KEY_IN_USE, UNKNOWN_KEY};
-use crate::media::{Ingest, REPLACEABLE_AFTER};
+use crate::media::REPLACEABLE_AFTER;
+use crate::media::ingest::{Destination, KEY_IN_USE, PAUSE, UNKNOWN_KEY};
 use crate::secret::Secret;
 use crate::store::Store;
 use crate::store::placement::IngestTask;
 use crate::store::tasks::Request;
 use crate::task::lifecycle::State;
 
+const NO_WORKER: &str = "the service has no worker for the stream now; try again shortly";
+
 pub struct Publishers<'a> {
     store: &'a Store,
     vault: &'a Vault,
-    ingest: &'a Ingest,
     tasks: Tasks<'a>,
-    boot: Arc<Boot>,
+    boot: &'a Boot,
 }
 
 impl Node {
     pub fn publishers(&self) -> Publishers<'_> {
-        Publishers {
-            store: &self.store,
-            vault: &self.vault,
-            ingest: &self.ingest,
-            tasks: self.tasks(),
-            boot: self.boot(),
-        }
+        Publishers { store: &self.store, vault: &self.vault, tasks: self.tasks(), boot: &self.boot }
     }
 }
 
 impl Publishers<'_> {
     /// Whether an encoder may publish with this key.
     pub async fn admit(&self, key: &Secret) -> Result<bool> {
-        Ok(self.refusal(key).await?.is_none())
+        Ok(self.worker_for(key).await?.is_ok())
     }
 
-    /// Why an encoder may not publish with this key. If another node has its task, this waits for that node's answer.
-    pub(crate) async fn refusal(&self, key: &Secret) -> Result<Option<&'static str>> {
+    /// Where an encoder with this key goes, or what it is told instead.
+    pub(crate) async fn destination(&self, key: &Secret) -> Result<Destination, &'static str> {
+        let worker = self.worker_for(key).await.unwrap_or_else(|cause| {
+            tracing::error!(%cause, "cannot check an encoder's key");
+            Err("the service cannot check stream keys now; try again shortly")
+        })?;
+        worker.expect_publisher(key);
+        Ok(Box::new(move |arrival| worker.send(Outgoing::Encoder(arrival))))
+    }
+
+    /// If another node has the key's task, this waits for that node's answer.
+    async fn worker_for(&self, key: &Secret) -> Result<Result<Arc<WorkerHandle>, &'static str>> {
+        let pool = &self.boot.pool;
         // Without the store, so that an encoder can come back during an outage of it.
-        if self.boot.owns_ingest_key(key) {
-            return Ok(None);
+        if let Some(worker) = pool.owner_of_key(key) {
+            return Ok(Ok(worker));
         }
         let fingerprint = [self.vault.ingest_fingerprint(key)];
         let tasks = self.store.connect().await?.ingest_tasks_with(&fingerprint).await?;
-        for task in tasks.iter().filter(|task| self.is_elsewhere(task)) {
+        if tasks.is_empty() {
+            return Ok(Err(UNKNOWN_KEY));
+        }
+        for task in tasks.iter().filter(|task| task.boot.as_ref().is_some_and(|boot| pool.with_boot(boot).is_none())) {
             if !self.is_kept_when_asked_for(task).await? {
                 continue;
             }
@@ -58,10 +69,13 @@ impl Publishers<'_> {
             tokio::time::sleep(REPLACEABLE_AFTER).await;
             if self.is_kept_when_asked_for(task).await? {
                 tracing::info!(task = task.id, cause = KEY_IN_USE, "refused an encoder");
-                return Ok(Some(KEY_IN_USE));
+                return Ok(Err(KEY_IN_USE));
             }
         }
-        Ok(tasks.is_empty().then_some(UNKNOWN_KEY))
+        let fresh = pool.worker_for_encoder(tasks.iter().any(|task| task.is_suspect)).await;
+        // Only the worker that has an encoder with this key can tell whether that one must give way.
+        let with_rival = pool.publishers().into_iter().find(|(known, ..)| known == key).map(|(.., worker)| worker);
+        Ok(with_rival.or(fresh).ok_or(NO_WORKER))
     }
 
     async fn is_kept_when_asked_for(&self, task: &IngestTask) -> Result<bool> {
@@ -71,30 +85,30 @@ impl Publishers<'_> {
         Ok(answered.iter().any(|now| now.id == task.id && was_kept(now, (task.epoch, request))))
     }
 
-    /// One round: asks other nodes for the tasks of this node's encoders, and disconnects those that can have none.
+    /// One round: asks other workers and nodes for the tasks of this node's encoders, and disconnects those that can have none.
     pub async fn follow(&self) -> Result<()> {
-        let (keys, sending) =
-            (Vec::from_iter(self.ingest.silences().into_iter().map(|(key, _)| key)), self.ingest.keys());
+        let publishers = self.boot.pool.publishers();
         let asked_for = std::mem::take(&mut *self.boot.asked_for.lock());
-        if keys.is_empty() {
+        if publishers.is_empty() {
             return Ok(());
         }
-        let fingerprints: Vec<_> = keys.iter().map(|key| self.vault.ingest_fingerprint(key)).collect();
+        let fingerprints: Vec<_> = publishers.iter().map(|(key, ..)| self.vault.ingest_fingerprint(key)).collect();
         let mut by_key: HashMap<String, Vec<IngestTask>> = HashMap::new();
         for task in self.store.connect().await?.ingest_tasks_with(&fingerprints).await? {
             by_key.entry(task.fingerprint.clone()).or_default().push(task);
         }
-        for (key, fingerprint) in keys.iter().zip(&fingerprints) {
+        for ((key, silence, worker), fingerprint) in publishers.iter().zip(&fingerprints) {
+            let (hang_up, here) = (|| worker.order(Order::HangUp { key: key.clone() }), worker.boot());
             let Some(tasks) = by_key.get(fingerprint) else {
                 tracing::info!(cause = UNKNOWN_KEY, "disconnected an encoder");
-                self.ingest.disconnect(key);
+                hang_up();
                 continue;
             };
-            for task in tasks.iter().filter(|task| self.is_elsewhere(task) && sending.contains(key)) {
+            for task in tasks.iter().filter(|task| task.boot.is_some() && task.boot != here && *silence < PAUSE) {
                 let asked = match asked_for.get(&task.id).copied() {
                     Some(asked) if was_kept(task, asked) => {
                         tracing::info!(task = task.id, cause = KEY_IN_USE, "disconnected an encoder");
-                        self.ingest.disconnect(key);
+                        hang_up();
                         continue;
                     }
                     Some((epoch, request)) if task.requests_done < request => (epoch, request),
@@ -106,18 +120,14 @@ impl Publishers<'_> {
         Ok(())
     }
 
-    /// For when an encoder has come, gone or ended a silence.
+    /// For when an encoder has come, gone or ended a silence. A worker with a process of its own sees that for itself.
     pub(crate) fn tell_owners(&self) {
-        self.boot.tell_of_publishers();
+        self.boot.pool.all().iter().filter_map(|worker| worker.local()).for_each(|worker| worker.follow_publishers());
     }
 
     /// Whether an encoder is sending to this node with this key.
     pub(crate) fn is_connected(&self, key: &Secret) -> bool {
-        self.ingest.publishing_since(key, REPLACEABLE_AFTER).is_some()
-    }
-
-    fn is_elsewhere(&self, task: &IngestTask) -> bool {
-        task.boot.as_ref().is_some_and(|boot| *boot != self.boot.id)
+        self.boot.pool.publishing(key, REPLACEABLE_AFTER).is_some()
     }
 }
 

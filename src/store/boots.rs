@@ -1,25 +1,14 @@
-//! Running nodes, and tidying up after one that has died.
+//! The boots of running nodes and of their workers.
 
-use ring::digest::{SHA256, digest};
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::sql::sql;
-use super::tasks::{SELECT, StoredTask};
-use super::tolerant::keeping_unknown_fields;
 use super::{Connection, Transaction};
 use crate::error::Result;
-use crate::task::lifecycle::{Phase, State};
-use crate::time::{SECOND_MS, Timestamp};
+use crate::time::Timestamp;
 
-/// A task is a suspect when its node dies this soon after taking it.
-const SUSPECT_MS: i64 = 10 * SECOND_MS;
-/// From this many crashes in a row, suspects start at different times, so that the innocent are cleared.
-const CRASHES_TO_ISOLATE: i64 = 3;
-const ISOLATION_GROUPS: u8 = 6;
-const CRASHES_TO_FAIL: i64 = 8;
-
-#[derive(Clone, Debug, Serialize, ToSchema)]
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
 pub struct Boot {
     #[serde(rename = "boot")]
     pub id: String,
@@ -34,10 +23,20 @@ pub struct Boot {
     pub heartbeat_at: Timestamp,
 }
 
+pub(crate) struct WorkerBoot {
+    pub id: String,
+    pub pid: u32,
+    /// The number of its last batch.
+    pub batch: i64,
+    pub heartbeat_at: Timestamp,
+}
+
 impl Connection {
+    /// Those of nodes. A worker counts as one only if a node of the first release has retired its parent without it.
     pub async fn boots(&mut self) -> Result<Vec<Boot>> {
         let query = sql!(
-            "SELECT id, node, region, capacity, used, draining, started_ms, heartbeat_ms FROM boots ORDER BY node, id"
+            "SELECT id, node, region, capacity, used, draining, started_ms, heartbeat_ms FROM boots
+             WHERE parent IS NULL OR parent NOT IN (SELECT id FROM boots) ORDER BY node, id"
         );
         self.all(query, |row| {
             let (id, node, region, capacity, load) = (row.get(0)?, row.get(1)?, row.get(2)?, row.get(3)?, row.get(4)?);
@@ -53,6 +52,24 @@ impl Connection {
             })
         })
         .await
+    }
+
+    pub(crate) async fn worker_boots(&mut self, parent: &str) -> Result<Vec<WorkerBoot>> {
+        let query = sql!("SELECT id, pid, batch, heartbeat_ms FROM boots WHERE parent = $1 ORDER BY id", parent);
+        self.all(query, |row| {
+            Ok(WorkerBoot { id: row.get(0)?, pid: row.get(1)?, batch: row.get(2)?, heartbeat_at: row.get(3)? })
+        })
+        .await
+    }
+
+    /// Of nodes and workers alike.
+    pub(crate) async fn boot_ids(&mut self) -> Result<Vec<String>> {
+        self.values(sql!("SELECT id FROM boots")).await
+    }
+
+    /// Every node and worker has committed its usage up to this time.
+    pub(crate) async fn earliest_heartbeat(&mut self) -> Result<Option<Timestamp>> {
+        Ok(self.value::<Option<Timestamp>>(sql!("SELECT MIN(heartbeat_ms) FROM boots")).await?.flatten())
     }
 
     /// No clock may start before this, or a task's new time would overlap its old.
@@ -78,74 +95,39 @@ impl Transaction {
         .map(drop)
     }
 
+    /// The caller holds the parent's lock.
+    pub(crate) async fn insert_worker_boot(&mut self, boot: &Boot, parent: &str, pid: u32) -> Result<()> {
+        self.insert_boot(boot).await?;
+        let adopt = "UPDATE boots SET parent = $2, pid = $3, draining = $4 WHERE id = $1";
+        self.run(sql!(adopt, boot.id, parent, pid, boot.draining)).await.map(drop)
+    }
+
+    /// Gives a boot its new controller's settings. False if there is no such boot.
+    pub(crate) async fn resume_boot(&mut self, boot: &Boot) -> Result<bool> {
+        let resume =
+            sql!("UPDATE boots SET region = $2, capacity = $3 WHERE id = $1", boot.id, boot.region, boot.capacity);
+        Ok(self.run(resume).await? > 0 && self.renew_lease(&boot.id, boot.load, boot.heartbeat_at).await?.is_some())
+    }
+
+    /// Returns whether the node is draining, or `None` if its boot has been retired.
+    pub(crate) async fn renew_lease(&mut self, id: &str, load: u32, now: Timestamp) -> Result<Option<bool>> {
+        let renew =
+            "UPDATE boots SET used = $2, heartbeat_ms = CASE WHEN heartbeat_ms > $3 THEN heartbeat_ms ELSE $3 END
+            WHERE id = $1 RETURNING draining";
+        self.value(sql!(renew, id, load, now)).await
+    }
+
     /// Holds off anyone who would retire the boot. False if that has already happened.
     pub async fn lock_boot(&mut self, id: &str) -> Result<bool> {
         Ok(self.run(sql!("UPDATE boots SET batch = batch WHERE id = $1", id)).await? > 0)
     }
 
     pub async fn set_draining(&mut self, node: &str, draining: bool) -> Result<bool> {
-        let found = self.run(sql!("UPDATE boots SET draining = $2 WHERE node = $1", node, draining)).await? > 0;
+        let set =
+            |rows| sql!(format!("UPDATE boots SET draining = $2 WHERE node = $1 AND parent IS {rows}"), node, draining);
+        let found = self.run(set("NULL")).await? > 0;
+        // A node of the first release takes a worker's boot for a node, and must not hand tasks to one that drains.
+        self.run(set("NOT NULL")).await?;
         self.announce().await.map(|()| found)
-    }
-
-    /// Ends a boot's open time at its last heartbeat and frees its tasks, unless it has beaten since `silent_since`.
-    /// Whatever the boot tries to write afterwards is refused.
-    pub async fn retire_boot(&mut self, id: &str, silent_since: Timestamp, now: Timestamp) -> Result<bool> {
-        let removed =
-            sql!("DELETE FROM boots WHERE id = $1 AND heartbeat_ms <= $2 RETURNING heartbeat_ms", id, silent_since);
-        let Some(heartbeat) = self.value::<Timestamp>(removed).await? else { return Ok(false) };
-        self.lock_tasks(&[], Some(id)).await?;
-        self.close_open_intervals(id, None, heartbeat).await?;
-        self.run(sql!(
-            "UPDATE tasks SET crashes = CASE WHEN claimed_ms > $2 AND state IN ('starting', 'running', 'retrying', 'interrupted')
-                THEN crashes + 1 ELSE 0 END WHERE boot = $1",
-            id, heartbeat - SUSPECT_MS
-        ))
-        .await?;
-        let owned = sql!(format!("{SELECT} WHERE boot = $1"), id);
-        let tasks = self
-            .all(owned, |row| {
-                Ok((
-                    StoredTask::read(row)?,
-                    row.get::<i64>("crashes").unwrap_or(0),
-                    row.get::<String>("media_status").unwrap_or_default(),
-                ))
-            })
-            .await?;
-        let (mut events, several) = (Vec::new(), tasks.len() > 1);
-        for (mut task, crashes, stored_status) in tasks {
-            let (state, reason) = match crashes {
-                CRASHES_TO_FAIL.. => {
-                    (State::Failed, format!("the service died {crashes} times in a row just after starting this task"))
-                }
-                _ => (State::Interrupted, "node_lost".to_owned()),
-            };
-            if task.phase.billable || (task.phase.state.is_active() && task.phase.state != state) {
-                let phase = Phase { state, since: heartbeat, billable: false, reason: Some(reason) };
-                events.push(self.enter_phase(&task.id, &phase).await?);
-            }
-            if task.phase.state.is_active() {
-                tracing::warn!(task = task.id, account = task.account, crashes, %state, "its node is gone");
-            }
-            let group = if several && crashes >= CRASHES_TO_ISOLATE {
-                digest(&SHA256, format!("{crashes} {}", task.id).as_bytes()).as_ref()[0] % ISOLATION_GROUPS
-            } else {
-                0
-            };
-            task.status.disconnect();
-            self.run(sql!(
-                "UPDATE tasks SET boot = NULL, epoch = epoch + 1, wake_ms = $2, degraded = 0, media_status = $3, successor = NULL,
-                    crashes = CASE WHEN state = 'failed' THEN 0 ELSE crashes END WHERE id = $1",
-                task.id, now + i64::from(group) * SUSPECT_MS, keeping_unknown_fields(&task.status, &stored_status)
-            ))
-            .await?;
-        }
-        self.run(sql!(
-            "INSERT INTO sequences (name, value) VALUES ('clock', $1) ON CONFLICT (name) DO UPDATE SET value = $1 WHERE sequences.value < $1",
-            heartbeat
-        ))
-        .await?;
-        self.add_events(&events).await?;
-        self.announce().await.map(|()| true)
     }
 }

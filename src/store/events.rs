@@ -2,7 +2,7 @@
 
 use chrono::NaiveDate;
 use rust_decimal::Decimal;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use utoipa::ToSchema;
 
@@ -50,13 +50,22 @@ events! {
 }
 
 /// An event in the form in which it is stored.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct NewEvent {
     pub time: Timestamp,
-    pub kind: &'static str,
+    #[serde(deserialize_with = "known_kind")]
+    pub kind: Kind,
     pub account: String,
     pub task: Option<String>,
     pub data: Value,
+}
+
+/// Under another name, so that serde does not try to borrow it from its input.
+type Kind = &'static str;
+
+fn known_kind<'de, D: serde::Deserializer<'de>>(from: D) -> Result<Kind, D::Error> {
+    let name = String::deserialize(from)?;
+    EVENT_KINDS.into_iter().find(|kind| *kind == name).ok_or_else(|| serde::de::Error::custom("unknown kind of event"))
 }
 
 impl NewEvent {

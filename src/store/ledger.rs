@@ -1,9 +1,12 @@
-//! Committing one batch of a boot's changes together with its heartbeat.
+//! Committing batches of boots' changes, each together with its heartbeat.
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 
+use serde::{Deserialize, Serialize};
+
 use super::Transaction;
 use super::events::{EventData, NewEvent};
+use super::retiring::WORKER_SUSPECT_MS;
 use super::sql::{Row, Sql, cells, json, sql};
 use super::tasks::state_in;
 use crate::error::Result;
@@ -12,6 +15,7 @@ use crate::task::lifecycle::{Phase, State};
 use crate::task::status::MediaStatus;
 use crate::time::{Span, Timestamp, earliest};
 
+#[derive(Serialize, Deserialize)]
 pub struct Batch {
     pub boot: String,
     pub number: i64,
@@ -21,25 +25,28 @@ pub struct Batch {
     pub entries: Vec<Entry>,
 }
 
+#[derive(Serialize, Deserialize)]
 pub enum Entry {
     Task(Box<TaskWrite>),
     /// Time that the clock skipped or the process slept through. None of it is billed.
     Gap(Span),
 }
 
-#[derive(Default)]
+#[derive(Default, Serialize, Deserialize)]
 pub struct TaskWrite {
     pub task: String,
     pub account: String,
     pub epoch: i64,
     pub changes: Vec<Change>,
     /// Amounts by counter and slot.
+    #[serde(with = "pairs")]
     pub counts: BTreeMap<(Counter, Timestamp), i64>,
     pub events: Vec<NewEvent>,
     pub status: MediaStatus,
     pub degraded: bool,
 }
 
+#[derive(Serialize, Deserialize)]
 pub enum Change {
     Enter(Phase),
     Open {
@@ -64,7 +71,7 @@ pub enum Change {
     },
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Counter {
     pub meter: Meter,
     /// The meter's own, the target's name and the task's labels.
@@ -80,7 +87,26 @@ pub struct Committed {
     pub stale: BTreeSet<(String, i64)>,
 }
 
+/// A map as a list of pairs, since JSON's keys are only text.
+mod pairs {
+    use super::{BTreeMap, Deserialize, Serialize};
+
+    pub fn serialize<S: serde::Serializer>(map: &BTreeMap<impl Serialize, i64>, to: S) -> Result<S::Ok, S::Error> {
+        to.collect_seq(map)
+    }
+
+    pub fn deserialize<'de, D: serde::Deserializer<'de>, K: Deserialize<'de> + Ord>(
+        from: D,
+    ) -> Result<BTreeMap<K, i64>, D::Error> {
+        Vec::deserialize(from).map(Vec::into_iter).map(Iterator::collect)
+    }
+}
+
 impl Batch {
+    fn has_gap(&self) -> bool {
+        self.entries.iter().any(|entry| matches!(entry, Entry::Gap(_)))
+    }
+
     fn writes(&self) -> impl Iterator<Item = &TaskWrite> {
         self.entries.iter().filter_map(|entry| if let Entry::Task(write) = entry { Some(&**write) } else { None })
     }
@@ -100,57 +126,73 @@ impl TaskWrite {
 impl Transaction {
     /// `known_counters` spares inserts. The caller must clear it if the transaction does not commit.
     pub async fn write_batch(&mut self, batch: &Batch, known_counters: &mut HashSet<String>) -> Result<Committed> {
-        let lock = sql!(
-            "UPDATE boots SET used = $2 WHERE id = $1 RETURNING batch, heartbeat_ms, draining",
-            batch.boot,
-            batch.load
-        );
-        let before =
-            self.one(lock, |row| Ok((row.get::<i64>(0)?, row.get::<Timestamp>(1)?, row.get::<bool>(2)?))).await?;
-        let Some((last_number, last_heartbeat, draining)) = before else {
-            return Ok(Committed { fenced: true, ..Committed::default() });
-        };
-        let mut committed = Committed { draining, ..Committed::default() };
-        if last_number >= batch.number {
-            return Ok(committed);
-        }
-        self.run(sql!(
-            "UPDATE boots SET batch = $2, heartbeat_ms = $3 WHERE id = $1",
-            batch.boot,
-            batch.number,
-            batch.heartbeat
-        ))
-        .await?;
+        Ok(self.write_batches(&batch.boot, &[batch], known_counters).await?.pop().unwrap_or_default())
+    }
 
-        let touched_from = batch.writes().flat_map(TaskWrite::usage_times).fold(last_heartbeat, Ord::min);
-        self.note_late_usage(Span::new(touched_from, batch.heartbeat)).await?;
-        let has_gap = batch.entries.iter().any(|entry| matches!(entry, Entry::Gap(_)));
-        let tasks: Vec<_> = batch.writes().map(|write| write.task.as_str()).collect();
-        self.lock_tasks(&tasks, has_gap.then_some(&batch.boot)).await?;
-        committed.stale = self.save_statuses(batch).await?;
-        let (mut events, mut counted, mut has_news) = (Vec::new(), Vec::new(), false);
-        for entry in &batch.entries {
-            let write = match entry {
-                Entry::Task(write) if committed.stale.contains(&(write.task.clone(), write.epoch)) => continue,
-                Entry::Task(write) => write,
-                Entry::Gap(gap) => {
-                    self.skip_gap(&batch.boot, *gap).await?;
-                    continue;
-                }
-            };
-            for change in &write.changes {
-                events.extend(self.apply(&batch.boot, write, change).await?);
-                has_news = true;
+    /// Writes batches of one node's boots, and gives an outcome for each. `node` is the node's own boot.
+    pub(crate) async fn write_batches(
+        &mut self,
+        node: &str,
+        batches: &[&Batch],
+        known_counters: &mut HashSet<String>,
+    ) -> Result<Vec<Committed>> {
+        let (mut outcomes, mut fresh, mut touched) = (Vec::new(), Vec::new(), None::<Span>);
+        for batch in batches {
+            let (outcome, last_heartbeat) = self.advance_boot(batch).await?;
+            if let Some(last_heartbeat) = last_heartbeat {
+                let from = batch.writes().flat_map(TaskWrite::usage_times).fold(last_heartbeat, Ord::min);
+                let others = touched.unwrap_or(Span::new(from, batch.heartbeat));
+                touched = Some(Span::new(from.min(others.start), batch.heartbeat.max(others.end)));
+                fresh.push((outcomes.len(), *batch));
             }
-            events.extend(write.events.iter().cloned());
-            counted.push(&**write);
+            outcomes.push(outcome);
         }
-        self.add_counts(&batch.boot, &counted, known_counters).await?;
+        let Some(touched) = touched else { return Ok(outcomes) };
+        self.note_late_usage(touched).await?;
+        let tasks: Vec<_> =
+            fresh.iter().flat_map(|(_, batch)| batch.writes()).map(|write| write.task.as_str()).collect();
+        let with_gaps = fresh.iter().filter(|(_, batch)| batch.has_gap()).map(|(_, batch)| batch.boot.as_str());
+        self.lock_tasks_of(&tasks, &with_gaps.collect::<Vec<_>>()).await?;
+        let (mut events, mut counted) = (Vec::new(), Vec::new());
+        for (at, batch) in fresh {
+            let stale = self.save_statuses(batch).await?;
+            for entry in &batch.entries {
+                match entry {
+                    Entry::Gap(gap) => self.skip_gap(&batch.boot, *gap).await?,
+                    Entry::Task(write) if stale.contains(&(write.task.clone(), write.epoch)) => {}
+                    Entry::Task(write) => {
+                        for change in &write.changes {
+                            events.extend(self.apply(batch, write, change).await?);
+                        }
+                        events.extend(write.events.iter().cloned());
+                        counted.push(&**write);
+                    }
+                }
+            }
+            outcomes[at].stale = stale;
+        }
+        self.add_counts(node, &counted, known_counters).await?;
         self.add_events(&events).await?;
-        if has_news {
+        if counted.iter().any(|write| !write.changes.is_empty()) {
             self.announce().await?;
         }
-        Ok(committed)
+        Ok(outcomes)
+    }
+
+    /// Gives the boot the batch's number and heartbeat. If the batch is new, also returns the heartbeat before it.
+    async fn advance_boot(&mut self, batch: &Batch) -> Result<(Committed, Option<Timestamp>)> {
+        let lock = "UPDATE boots SET used = $2 WHERE id = $1 RETURNING batch, heartbeat_ms, draining";
+        let read = |row: &Row| Ok((row.get::<i64>(0)?, row.get(1)?, row.get(2)?));
+        let Some((last_number, last_heartbeat, draining)) = self.one(sql!(lock, batch.boot, batch.load), read).await?
+        else {
+            return Ok((Committed { fenced: true, ..Committed::default() }, None));
+        };
+        let is_new = last_number < batch.number;
+        if is_new {
+            let advance = "UPDATE boots SET batch = $2, heartbeat_ms = $3 WHERE id = $1";
+            self.run(sql!(advance, batch.boot, batch.number, batch.heartbeat)).await?;
+        }
+        Ok((Committed { draining, ..Committed::default() }, is_new.then_some(last_heartbeat)))
     }
 
     /// Stores each task's newest status. Returns the tasks that have a newer epoch.
@@ -171,8 +213,8 @@ impl Transaction {
         Ok(stale)
     }
 
-    async fn apply(&mut self, boot: &str, write: &TaskWrite, change: &Change) -> Result<Option<NewEvent>> {
-        let task = &write.task;
+    async fn apply(&mut self, batch: &Batch, write: &TaskWrite, change: &Change) -> Result<Option<NewEvent>> {
+        let (boot, task) = (&batch.boot, &write.task);
         let statements = match change {
             Change::Enter(phase) => return self.enter_phase(task, phase).await.map(Some),
             Change::Open { series, instance, labels, at } => vec![sql!(
@@ -201,8 +243,10 @@ impl Transaction {
             ],
             Change::SeekSuccessor => vec![sql!("UPDATE tasks SET successor = '' WHERE id = $1", task)],
             Change::Release { wake_at } => vec![sql!(
-                "UPDATE tasks SET boot = NULL, wake_ms = $2, crashes = 0, successor = NULLIF(successor, '') WHERE id = $1",
-                task, wake_at
+                // A suspect that waits for its encoder to come back has not been cleared yet.
+                "UPDATE tasks SET boot = NULL, wake_ms = $2, crashes = 0, successor = NULLIF(successor, ''),
+                    worker_crashes = CASE WHEN state = 'scheduled' AND claimed_ms > $3 THEN worker_crashes ELSE 0 END WHERE id = $1",
+                task, wake_at, batch.heartbeat - WORKER_SUSPECT_MS
             )],
         };
         for statement in statements {

@@ -1,7 +1,7 @@
 //! The order in which transactions take PostgreSQL's row locks, so that no two can wait for each other.
 //!
 //! 1. admission ([`Transaction::lock_admission`])
-//! 2. one boot
+//! 2. one node's boot, and then those of its workers
 //! 3. accounts, by id
 //! 4. tasks, by id
 //! 5. the numbering of events
@@ -18,11 +18,16 @@ use crate::error::Result;
 impl Transaction {
     /// Locks these tasks and, with a `boot`, all of its tasks too.
     pub(crate) async fn lock_tasks(&mut self, ids: &[&str], boot: Option<&str>) -> Result<()> {
-        if ids.is_empty() && boot.is_none() {
+        self.lock_tasks_of(ids, boot.as_slice()).await
+    }
+
+    pub(super) async fn lock_tasks_of(&mut self, ids: &[&str], boots: &[&str]) -> Result<()> {
+        if ids.is_empty() && boots.is_empty() {
             return Ok(());
         }
-        let query = "SELECT id FROM tasks WHERE id = ANY(string_to_array($1, ' ')) OR boot = $2";
-        self.lock_in_order(sql!(query, ids.join(" "), boot)).await
+        let query =
+            "SELECT id FROM tasks WHERE id = ANY(string_to_array($1, ' ')) OR boot = ANY(string_to_array($2, ' '))";
+        self.lock_in_order(sql!(query, ids.join(" "), boots.join(" "))).await
     }
 
     /// Locks the rows that a query selects, which would otherwise be locked in whatever order a change met them.

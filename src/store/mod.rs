@@ -12,8 +12,10 @@ mod counts;
 pub mod events;
 pub mod ledger;
 mod locks;
+pub(crate) mod nodes;
 pub mod placement;
 mod postgres;
+pub(crate) mod retiring;
 mod samples;
 pub mod schedules;
 mod sql;
@@ -45,9 +47,10 @@ use sql::sql;
 
 /// Never edit one that has been released; add another. Older releases pass over migrations that they do not know, so
 /// one that does more than add must store its own number as the setting `needs_migration`, which keeps them out.
-const MIGRATIONS: [(&str, &str); 2] = [
+const MIGRATIONS: [(&str, &str); 3] = [
     ("start", include_str!("../../migrations/0001_start.sql")),
     ("sample days", include_str!("../../migrations/0002_sample_days.sql")),
+    ("workers", include_str!("../../migrations/0003_workers.sql")),
 ];
 const MIGRATION_DEADLINE: Duration = Duration::from_secs(600);
 const ACQUIRE_DEADLINE: Duration = Duration::from_secs(5);
@@ -80,13 +83,21 @@ pub enum Use {
 
 impl Store {
     pub async fn open(url: &str, purpose: Use) -> anyhow::Result<Self> {
-        let store = match url.split_once(':') {
-            Some(("sqlite", path)) => {
-                Self::open_sqlite(Path::new(path.strip_prefix("//").unwrap_or(path)), purpose, SqliteSynchronous::Full)
-                    .await?
-            }
-            Some(("postgres" | "postgresql", _)) => Self::open_postgres(url).await?,
-            _ => bail!("database_url must start with sqlite: or postgres://"),
+        let lock = if purpose == Use::Serve { Self::lock(url)?.map(Arc::new) } else { None };
+        Ok(Self { _lock: lock, ..Self::open_unlocked(url, purpose).await? })
+    }
+
+    /// Keeps other services off a SQLite file for as long as the result is kept.
+    pub(crate) fn lock(url: &str) -> anyhow::Result<Option<File>> {
+        sqlite_path(url).map(lock_beside).transpose()
+    }
+
+    /// For a process whose parent holds the lock.
+    pub(crate) async fn open_unlocked(url: &str, purpose: Use) -> anyhow::Result<Self> {
+        let store = match (sqlite_path(url), url.split_once(':')) {
+            (Some(path), _) => Self::open_sqlite(path, purpose, SqliteSynchronous::Full).await?,
+            (None, Some(("postgres" | "postgresql", _))) => Self::open_postgres(url).await?,
+            (None, _) => bail!("database_url must start with sqlite: or postgres://"),
         };
         if purpose == Use::Serve {
             store.migrate().await?;
@@ -125,7 +136,6 @@ impl Store {
     }
 
     async fn open_sqlite(path: &Path, purpose: Use, syncing: SqliteSynchronous) -> anyhow::Result<Self> {
-        let lock = if purpose == Use::Serve { Some(Arc::new(lock_beside(path)?)) } else { None };
         let options = SqliteConnectOptions::new()
             .filename(path)
             .create_if_missing(purpose == Use::Serve)
@@ -138,7 +148,7 @@ impl Store {
             pool(1).connect_with(options.clone()).await.with_context(|| format!("cannot open {}", path.display()))?;
         Ok(Self {
             pools: Pools::Sqlite { readers: pool(6).connect_lazy_with(options), writer },
-            _lock: lock,
+            _lock: None,
             is_shared: false,
         })
     }
@@ -256,6 +266,10 @@ impl Transaction {
         ));
         Ok(last.await?.unwrap_or(count) - count + 1)
     }
+}
+
+fn sqlite_path(url: &str) -> Option<&Path> {
+    url.strip_prefix("sqlite:").map(|path| Path::new(path.strip_prefix("//").unwrap_or(path)))
 }
 
 fn lock_beside(path: &Path) -> anyhow::Result<File> {

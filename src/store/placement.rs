@@ -2,6 +2,7 @@
 
 use std::collections::HashSet;
 
+use super::retiring::WORKER_CRASHES_TO_ISOLATE;
 use super::sql::{Row, Sql, cells, json, sql};
 use super::tasks::{Request, SELECT, StoredTask, TaskColumns, state_in};
 use super::{Connection, Transaction};
@@ -11,6 +12,8 @@ use crate::time::{Span, Timestamp};
 
 const MAX_AT_ONCE: u32 = 500;
 const CANDIDATE: &str = "SELECT id, region, weight, successor FROM tasks";
+const REQUESTS_OF_NODE: &str =
+    "commands WHERE (SELECT boot FROM tasks WHERE id = task) IN (SELECT id FROM boots WHERE id = $1 OR parent = $1)";
 
 #[derive(Clone, Debug)]
 pub struct Candidate {
@@ -32,6 +35,9 @@ pub(crate) struct TaskRow {
     /// Copied out of the spec by the node that stored it.
     pub load: u32,
     pub window: Span,
+    /// Whether its workers have died so often that it is kept apart.
+    pub is_suspect: bool,
+    pub wants_to_move: bool,
 }
 
 /// A task that has not ended and has an ingest key.
@@ -42,12 +48,17 @@ pub(crate) struct IngestTask {
     pub epoch: i64,
     pub state: State,
     pub requests_done: i64,
+    pub is_suspect: bool,
 }
 
 /// A column that cannot be read is found again, and named, when the whole row is.
 fn candidate(row: &Row) -> Result<Candidate> {
     let (region, load) = (row.get(1).unwrap_or_default(), row.get(2).unwrap_or_default());
     Ok(Candidate { id: row.id(), region, load, successor: row.get(3).unwrap_or_default() })
+}
+
+fn is_suspect(row: &Row) -> bool {
+    row.get::<i64>("worker_crashes").is_ok_and(|crashes| crashes >= WORKER_CRASHES_TO_ISOLATE)
 }
 
 impl Connection {
@@ -101,11 +112,12 @@ impl Connection {
     }
 
     pub(crate) async fn ingest_tasks_with(&mut self, fingerprints: &[String]) -> Result<Vec<IngestTask>> {
-        let query = "SELECT ingest_fingerprint, id, boot, epoch, state, commands_done FROM tasks, (VALUES ?) AS given
+        let query = "SELECT ingest_fingerprint, id, boot, epoch, state, commands_done, worker_crashes FROM tasks, (VALUES ?) AS given
             WHERE ingest_fingerprint = given.column1 AND state <> 'ended' AND deleted = 0";
         let read = |row: &Row| {
             let (fingerprint, id, boot, epoch) = (row.get(0)?, row.get(1)?, row.get(2)?, row.get(3)?);
-            Ok(IngestTask { fingerprint, id, boot, epoch, state: state_in(row, 4), requests_done: row.get(5)? })
+            let (state, requests_done) = (state_in(row, 4), row.get(5)?);
+            Ok(IngestTask { fingerprint, id, boot, epoch, state, requests_done, is_suspect: is_suspect(row) })
         };
         let mut tasks = Vec::new();
         for query in Sql::over_rows(query, fingerprints.iter().map(|fingerprint| cells![fingerprint]).collect()) {
@@ -135,6 +147,8 @@ impl Connection {
                 requests_issued: columns.get("commands_issued"),
                 load: columns.get("weight"),
                 window: Span::new(columns.get("start_ms"), columns.get("end_ms")),
+                is_suspect: is_suspect(row),
+                wants_to_move: row.get::<Option<i64>>("move_epoch").ok().flatten() == Some(columns.get("epoch")),
                 damage: columns.damage,
             })
         };
@@ -145,13 +159,14 @@ impl Connection {
         }))
     }
 
-    /// The tasks of a boot for which requests wait.
+    /// The tasks of a node's boot and of its workers for which requests wait.
     pub(crate) async fn tasks_with_requests(&mut self, boot: &str) -> Result<Vec<String>> {
-        self.values(sql!(
-            "SELECT DISTINCT task FROM commands WHERE (SELECT boot FROM tasks WHERE id = task) = $1 ORDER BY task",
-            boot
-        ))
-        .await
+        self.values(sql!(format!("SELECT DISTINCT task FROM {REQUESTS_OF_NODE} ORDER BY task"), boot)).await
+    }
+
+    /// Each with its epoch.
+    pub(crate) async fn tasks_of_boot(&mut self, boot: &str) -> Result<Vec<(String, i64)>> {
+        self.all(sql!("SELECT id, epoch FROM tasks WHERE boot = $1", boot), |row| Ok((row.get(0)?, row.get(1)?))).await
     }
 
     pub async fn owned_task(&mut self, id: &str, boot: &str) -> Result<Option<StoredTask>> {
@@ -160,10 +175,7 @@ impl Connection {
 
     /// The requests that wait for a boot's tasks, in order.
     pub async fn requests(&mut self, boot: &str) -> Result<Vec<(String, i64, Request)>> {
-        let query = sql!(
-            "SELECT task, number, command FROM commands WHERE (SELECT boot FROM tasks WHERE id = task) = $1 ORDER BY task, number",
-            boot
-        );
+        let query = sql!(format!("SELECT task, number, command FROM {REQUESTS_OF_NODE} ORDER BY task, number"), boot);
         self.all(query, |row| Ok((row.get(0)?, row.get(1)?, row.json(2)?))).await
     }
 
@@ -223,6 +235,10 @@ impl Transaction {
         self.run(sql!(rest, task.id, reason, wake_at)).await?;
         self.run(sql!("DELETE FROM commands WHERE task = $1", task.id)).await?;
         self.add_events(&events).await
+    }
+
+    pub(crate) async fn ask_to_move(&mut self, id: &str) -> Result<()> {
+        self.run(sql!("UPDATE tasks SET move_epoch = epoch WHERE id = $1", id)).await.map(drop)
     }
 
     pub async fn become_successor(&mut self, id: &str, boot: &str) -> Result<Option<StoredTask>> {

@@ -17,7 +17,7 @@ const FRESH_HEARTBEAT_MS: i64 = 3000;
 pub(super) const SELECT: &str =
     "SELECT tasks.*, boots.node, boots.heartbeat_ms FROM tasks LEFT JOIN boots ON boots.id = tasks.boot";
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct StoredTask {
     pub id: String,
     pub number: i64,
@@ -27,6 +27,7 @@ pub struct StoredTask {
     pub request_fingerprint: String,
     pub version: i64,
     pub deleted: bool,
+    #[serde(skip)]
     pub sealed_spec: String,
     pub phase: Phase,
     pub deadline: Option<Timestamp>,

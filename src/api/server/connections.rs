@@ -72,6 +72,10 @@ impl Connections {
 }
 
 impl Connection {
+    pub fn is_idle(&self) -> bool {
+        matches!(*self.activity.lock(), Activity::IdleSince(_))
+    }
+
     pub fn begin_request(&self) {
         *self.activity.lock() = Activity::Working;
     }

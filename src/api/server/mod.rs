@@ -2,28 +2,60 @@
 
 mod connections;
 
+use std::io::Cursor;
+use std::os::fd::OwnedFd;
+use std::sync::Arc;
 use std::time::Duration;
 
 use axum::Router;
 use axum::serve::Listener;
-use futures_util::TryFutureExt;
+use futures_util::future::poll_immediate;
+use futures_util::{FutureExt, TryFutureExt};
 use hyper::server::conn::http1;
 use hyper::service::{Service, service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
-use tokio::net::TcpListener;
+use tokio::io::AsyncReadExt;
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use crate::limits::Descriptors;
-use connections::Connections;
+use connections::{Connection, Connections};
 
 /// It also ends idle connections, so it is longer than the minute for which proxies usually keep theirs.
 pub const HEAD_DEADLINE: Duration = Duration::from_secs(75);
 
+/// Connections that are between two requests go from one controller to the next, so that no client finds its own closed.
+/// Each is a socket, and what has been read of its next request.
+pub(crate) struct Succession {
+    pub inherited: mpsc::UnboundedReceiver<(OwnedFd, Vec<u8>)>,
+    pub pass_on: PassOn,
+}
+
+type PassOn = Arc<dyn Fn(OwnedFd, Vec<u8>) + Send + Sync>;
+
+impl Succession {
+    fn none() -> Self {
+        Self { inherited: mpsc::unbounded_channel().1, pass_on: Arc::new(|_, _| {}) }
+    }
+}
+
 /// Once `stopping` is cancelled, it returns when the requests in flight have been answered.
 pub async fn serve(listener: TcpListener, router: Router, head_deadline: Duration, stopping: CancellationToken) {
-    serve_within(Connections::new(Descriptors::of_process().api), listener, router, head_deadline, stopping).await;
+    let connections = Connections::new(Descriptors::of_process().api);
+    serve_within(connections, listener, router, head_deadline, Succession::none(), stopping).await;
+}
+
+pub(crate) async fn serve_in_succession(
+    listener: TcpListener,
+    router: Router,
+    succession: Succession,
+    stopping: CancellationToken,
+) {
+    let connections = Connections::new(Descriptors::of_process().api);
+    serve_within(connections, listener, router, HEAD_DEADLINE, succession, stopping).await;
 }
 
 async fn serve_within(
@@ -31,38 +63,91 @@ async fn serve_within(
     mut listener: TcpListener,
     router: Router,
     head_deadline: Duration,
+    Succession { mut inherited, pass_on }: Succession,
     stopping: CancellationToken,
 ) {
     let (served, mut http) = (TaskTracker::new(), http1::Builder::new());
     http.timer(TokioTimer::new()).header_read_timeout(head_deadline);
-    while let Some((socket, _)) = stopping.run_until_cancelled(Listener::accept(&mut listener)).await {
-        let Some(connection) = stopping.run_until_cancelled(connections.admit()).await else { break };
-        let _ = socket.set_nodelay(true);
-        let (evicted, stopping) = (connection.evicted.clone(), stopping.clone());
-        let routes = TowerToHyperService::new(router.clone());
-        let service = service_fn(move |request| {
-            let connection = connection.clone();
-            connection.begin_request();
-            routes.call(request).map_ok(|response| response.map(|body| connection.reply_with(body)))
-        });
-        let exchange = http.serve_connection(TokioIo::new(socket), service);
-        served.spawn(evicted.run_until_cancelled_owned(async move {
-            let mut exchange = std::pin::pin!(exchange);
-            if stopping.run_until_cancelled(&mut exchange).await.is_none() {
-                exchange.as_mut().graceful_shutdown();
-                let _ = exchange.await;
+    let server = Server { http, router, pass_on, stopping };
+    loop {
+        let (socket, read) = tokio::select! {
+            biased;
+            () = server.stopping.cancelled() => break,
+            Some((socket, read)) = inherited.recv() => match TcpStream::from_std(socket.into()) {
+                Ok(socket) => (socket, read),
+                Err(_) => continue,
+            },
+            (socket, _) = Listener::accept(&mut listener) => (socket, Vec::new()),
+        };
+        match server.stopping.run_until_cancelled(connections.admit()).await {
+            Some(connection) => {
+                let evicted = connection.evicted.clone();
+                served.spawn(evicted.run_until_cancelled_owned(server.clone().converse(socket, read, connection)));
             }
-        }));
+            None => server.leave(socket, read),
+        }
     }
     drop(listener);
+    inherited.close();
+    while let Some((socket, read)) = inherited.recv().await {
+        (server.pass_on)(socket, read);
+    }
     served.close();
     served.wait().await;
 }
 
+#[derive(Clone)]
+struct Server {
+    http: http1::Builder,
+    router: Router,
+    pass_on: PassOn,
+    stopping: CancellationToken,
+}
+
+impl Server {
+    async fn converse(self, socket: TcpStream, read: Vec<u8>, connection: Arc<Connection>) {
+        let _ = socket.set_nodelay(true);
+        let (routes, watched) = (TowerToHyperService::new(self.router.clone()), connection.clone());
+        let service = service_fn(move |request| {
+            let connection = watched.clone();
+            connection.begin_request();
+            routes.call(request).map_ok(|response| response.map(|body| connection.reply_with(body))).boxed()
+        });
+        let (input, output) = socket.into_split();
+        let mut exchange =
+            self.http.serve_connection(TokioIo::new(tokio::io::join(Cursor::new(read).chain(input), output)), service);
+        // Polled first, so that a request which has already come is answered here.
+        tokio::select! {
+            biased;
+            _ = &mut exchange => return,
+            () = self.stopping.cancelled() => {}
+        }
+        let was_idle = connection.is_idle();
+        std::pin::Pin::new(&mut exchange).graceful_shutdown();
+        let ended = poll_immediate(std::future::poll_fn(|context| exchange.poll_without_shutdown(context))).await;
+        match ended {
+            None => _ = exchange.await,
+            Some(Ok(())) if was_idle => {
+                let parts = exchange.into_parts();
+                let (input, output) = parts.io.into_inner().into_inner();
+                let (unread, input) = input.into_inner();
+                let read = [&parts.read_buf[..], &unread.get_ref()[unread.position() as usize..]].concat();
+                input.reunite(output).into_iter().for_each(|socket| self.leave(socket, read.clone()));
+            }
+            Some(_) => {}
+        }
+    }
+
+    fn leave(&self, socket: TcpStream, read: Vec<u8>) {
+        if let Ok(socket) = socket.into_std() {
+            (self.pass_on)(socket.into(), read);
+        }
+    }
+}
+
 #[cfg(test)]
 mod tests {
-    use tokio::io::{AsyncReadExt, AsyncWriteExt};
-    use tokio::net::TcpStream;
+    use tokio::io::AsyncWriteExt;
 
     use super::*;
 
@@ -88,7 +173,14 @@ mod tests {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let address = listener.local_addr().unwrap();
         let router = Router::new().route("/slow", slow);
-        tokio::spawn(serve_within(Connections::new(3), listener, router, HEAD_DEADLINE, CancellationToken::new()));
+        tokio::spawn(serve_within(
+            Connections::new(3),
+            listener,
+            router,
+            HEAD_DEADLINE,
+            Succession::none(),
+            CancellationToken::new(),
+        ));
         let connect = async || TcpStream::connect(address).await.unwrap();
         let ask = async |client: &mut TcpStream, path: &str| {
             client.write_all(format!("GET {path} HTTP/1.1\r\nconnection: close\r\n\r\n").as_bytes()).await.unwrap();

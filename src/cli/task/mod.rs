@@ -48,6 +48,8 @@ enum Action {
     Resume(Selection),
     /// Connect afresh, and start a playlist over
     Restart(Selection),
+    /// Move off a worker from before the last reload; targets reconnect once
+    Move(Selection),
     /// End a task for good
     Stop(Selection),
     /// Stop and hide a task; its usage and files stay
@@ -98,6 +100,7 @@ impl Task {
             Action::Pause(selection) => selection.command(&client, Some("pause")).await,
             Action::Resume(selection) => selection.command(&client, Some("resume")).await,
             Action::Restart(selection) => selection.command(&client, Some("restart")).await,
+            Action::Move(selection) => selection.command(&client, Some("move")).await,
             Action::Stop(selection) => selection.command(&client, Some("stop")).await,
             Action::Delete(selection) => selection.command(&client, None).await,
             Action::Watch(watch) => watch.run(&client).await,

@@ -22,7 +22,7 @@ impl Bookkeeper<'_> {
     /// One round: closes the days that are due, follows up balances, and exports closed days.
     pub async fn keep(&self) -> Result<()> {
         let (mut db, now) = (self.store.connect().await?, self.clock.now());
-        let flushed = db.boots().await?.iter().map(|boot| boot.heartbeat_at).min().unwrap_or(now);
+        let flushed = db.earliest_heartbeat().await?.unwrap_or(now);
         let settled = (flushed.min(now) - FLUSH_MARGIN_MS).max(now - MAX_WAIT_MS);
         let due = db.accounts_due(settled).await?;
         drop(db);

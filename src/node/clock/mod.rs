@@ -1,5 +1,6 @@
 //! The service clock. It never runs back, and doubts a large jump of its reference before it follows.
 
+mod following;
 pub(crate) mod repair;
 mod slewed;
 mod system;
@@ -9,8 +10,10 @@ mod watch;
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 
+pub(crate) use following::FollowingClock;
 pub use slewed::Slewed;
 pub use system::SystemClock;
+pub(crate) use system::origin_of;
 pub use timekeeper::{ClockStatus, Doubt};
 pub(crate) use timekeeper::{MAX_JUMP_MS, Readings, Timekeeper, in_words};
 pub use watch::ClockWatch;

@@ -41,6 +41,16 @@ impl SystemClock {
         Ok(clock)
     }
 
+    /// Goes on from an earlier controller's clock, which the workers are following. `origin` is from [`origin_of`].
+    pub(crate) async fn going_on_from(origin: Timestamp, store: &Store) -> Result<Self> {
+        let not_before = store.connect().await?.latest_heartbeat().await?;
+        let database_booted_at = store.server_time().await?.map(booted_at);
+        let started = Instant::now();
+        let keeper =
+            Timekeeper::going_on_from(time_from(origin).max(not_before), readings(started, database_booted_at));
+        Ok(Self { state: Mutex::new(State { keeper, database_booted_at }), started })
+    }
+
     fn resume(database_time: Option<Timestamp>, not_before: Timestamp, doubted_jump_ms: Option<i64>) -> Self {
         let (started, database_booted_at) = (Instant::now(), database_time.map(booted_at));
         let keeper = Timekeeper::new(readings(started, database_booted_at), not_before, doubted_jump_ms);
@@ -54,8 +64,7 @@ impl Clock for SystemClock {
     }
 
     fn sleep_until(&self, due: Timestamp) -> BoxFuture<'_, ()> {
-        // In short stretches, so that slewing or a step cannot make a timer very late.
-        Box::pin(tokio::time::sleep(Duration::from_millis((due - self.now()).clamp(0, GAP_MS) as u64)))
+        sleep_towards(due - self.now())
     }
 
     fn take_gaps(&self) -> Vec<Span> {
@@ -87,6 +96,20 @@ impl Clock for SystemClock {
     }
 }
 
+/// In short stretches, so that slewing or a step cannot make a timer very late.
+pub(super) fn sleep_towards(left_ms: i64) -> BoxFuture<'static, ()> {
+    Box::pin(tokio::time::sleep(Duration::from_millis(left_ms.clamp(0, GAP_MS) as u64)))
+}
+
+/// The time at which the machine started, by this clock. It tells another process the time, however late it is read.
+pub(crate) fn origin_of(clock: &dyn Clock) -> Timestamp {
+    booted_at(clock.now())
+}
+
+pub(super) fn time_from(origin: Timestamp) -> Timestamp {
+    origin + since_boot().as_millis() as i64
+}
+
 fn readings(started: Instant, database_booted_at: Option<Timestamp>) -> Readings {
     let since_boot = since_boot();
     let reference = match database_booted_at {
@@ -101,10 +124,5 @@ fn booted_at(now: Timestamp) -> Timestamp {
 }
 
 fn since_boot() -> Duration {
-    // Elsewhere the monotonic clock goes on through a suspend.
-    #[cfg(not(target_os = "linux"))]
-    let clock = ClockId::Monotonic;
-    #[cfg(target_os = "linux")]
-    let clock = ClockId::Boottime;
-    clock_gettime(clock).try_into().unwrap_or_default()
+    clock_gettime(ClockId::Boottime).try_into().unwrap_or_default()
 }

@@ -73,6 +73,11 @@ impl Timekeeper {
         }
     }
 
+    /// Takes `now` as true, so that the next reading judges the reference as an unbroken run would.
+    pub fn going_on_from(now: Timestamp, first: Readings) -> Self {
+        Self { slewed: Slewed::new(now), booted_at: now - millis(first.since_boot), jump: None, last: first }
+    }
+
     pub fn read(&mut self, readings: Readings) -> Timestamp {
         let Readings { monotonic, since_boot, reference } = readings;
         self.last = readings;

@@ -41,25 +41,34 @@ impl Meters {
 
     /// Spreads a report's counts over the time since the one before.
     pub fn count(&self, report: &Report, now: Timestamp, labels: &Labels, config: &Config, write: &mut TaskWrite) {
-        let since = self.last_report.max(now - LONGEST_REPORT_MS);
-        let mut add = |meter, own: &[(&str, &str)], amount: u64| {
-            let mut dimensions = label_dimensions(labels);
-            dimensions.extend(own.iter().map(|(name, value)| ((*name).to_owned(), (*value).to_owned())));
-            for (slot, share) in spread(amount.into(), Span::new(since, now), Span::ALWAYS) {
-                *write.counts.entry((Counter { meter, dimensions: dimensions.clone() }, slot)).or_default() +=
-                    share as i64;
-            }
-        };
+        let span = Span::new(self.last_report.max(now - LONGEST_REPORT_MS), now);
         for sent in &report.sent {
-            add(
-                Meter::RelayBytes,
-                &[("region", &config.region), ("party", config.party(&sent.host)), ("target", &sent.target)],
-                sent.bytes,
-            );
+            count_sent((&sent.target, &sent.host), sent.bytes, span, labels, config, write);
         }
-        if report.snapshots > 0 {
-            add(Meter::Snapshots, &[], report.snapshots.into());
-        }
+        count(Meter::Snapshots, &[], report.snapshots.into(), span, labels, write);
+    }
+}
+
+pub(in crate::node) fn count_sent(
+    (target, host): (&str, &str),
+    bytes: u64,
+    span: Span,
+    labels: &Labels,
+    config: &Config,
+    write: &mut TaskWrite,
+) {
+    let own = [("region", config.region.as_str()), ("party", config.party(host)), ("target", target)];
+    count(Meter::RelayBytes, &own, bytes, span, labels, write);
+}
+
+fn count(meter: Meter, own: &[(&str, &str)], amount: u64, span: Span, labels: &Labels, write: &mut TaskWrite) {
+    if amount == 0 {
+        return;
+    }
+    let mut dimensions = label_dimensions(labels);
+    dimensions.extend(own.iter().map(|(name, value)| ((*name).to_owned(), (*value).to_owned())));
+    for (slot, share) in spread(amount.into(), span, Span::ALWAYS) {
+        *write.counts.entry((Counter { meter, dimensions: dimensions.clone() }, slot)).or_default() += share as i64;
     }
 }
 

@@ -3,7 +3,7 @@
 //! The [`machine`] makes every decision. This file only waits, and does as it is told.
 
 pub(crate) mod machine;
-mod meters;
+pub(super) mod meters;
 mod relay;
 
 use std::sync::Arc;
@@ -15,7 +15,7 @@ use tracing::Instrument;
 
 pub use relay::{Channel, Heard, Relay};
 
-use super::{Boot, Node};
+use super::worker::{Worker, WorkerBoot};
 use crate::config::Config;
 use crate::media::Access;
 use crate::media::ingest::Presence;
@@ -48,6 +48,8 @@ pub enum Message {
     Drain {
         has_peers: bool,
     },
+    /// Give the task up at once, for another worker to take.
+    Leave,
     /// Answered once everything before it, and every timer that is due, has been dealt with.
     Settle(oneshot::Sender<()>),
     /// Another node has the task now.
@@ -62,39 +64,40 @@ pub struct Owner {
 
 /// Where the task runs.
 struct Place {
-    node: Arc<Node>,
-    boot: Arc<Boot>,
+    worker: Arc<Worker>,
+    boot: Arc<WorkerBoot>,
     task: String,
+    config: Arc<Config>,
 }
 
 impl Host for Place {
     fn config(&self) -> &Config {
-        &self.node.config
+        &self.config
     }
 
     fn presence(&self, key: &Secret, patience: Duration) -> Presence {
-        self.node.ingest.presence(key, patience)
+        self.worker.ingest.presence(key, patience)
     }
 
-    fn reserve(&self, load: u32, on_air: bool) -> bool {
-        self.boot.reserve(&self.task, load, on_air)
+    fn reserve(&self, load: u32, _on_air: bool) -> bool {
+        self.boot.owners.lock().get(&self.task).is_some_and(|owner| load <= owner.share.load)
     }
 
     fn relays_report_steadily(&self) -> bool {
-        self.node.media.own().is_some()
+        self.worker.media.own().is_some()
     }
 }
 
 impl Owner {
     /// `warm` is a relay whose source is already connected.
-    pub fn new(
-        node: Arc<Node>,
-        boot: Arc<Boot>,
+    pub(super) fn new(
+        worker: Arc<Worker>,
+        boot: Arc<WorkerBoot>,
         task: StoredTask,
         assignment: Assignment,
         warm: Option<Relay>,
     ) -> Self {
-        let place = Place { node, boot, task: task.id.clone() };
+        let place = Place { config: worker.config(), worker, boot, task: task.id.clone() };
         Self { place, machine: Machine::new(task, assignment), relay: warm }
     }
 
@@ -106,7 +109,7 @@ impl Owner {
     }
 
     async fn run(mut self, waiting: Vec<(i64, Request)>, mut inbox: mpsc::UnboundedReceiver<Message>) {
-        let (clock, fenced) = (self.place.node.clock.clone(), self.place.boot.fenced.clone());
+        let (clock, fenced) = (self.place.worker.clock.clone(), self.place.boot.fenced.clone());
         self.handle(Input::Begin(waiting)).await;
         while !self.machine.has_released() {
             let input = tokio::select! {
@@ -119,6 +122,7 @@ impl Owner {
                     Some(Message::Command(command)) => Input::Command(command),
                     Some(Message::Publishers) => Input::Publishers,
                     Some(Message::Drain { has_peers }) => Input::Drain { has_peers },
+                    Some(Message::Leave) => Input::Leave,
                     Some(Message::Settle(done)) => {
                         drop(done);
                         continue;
@@ -140,20 +144,27 @@ impl Owner {
 
     /// Returns whether the relay must now be closed.
     fn step(&mut self, input: Input) -> bool {
-        let Place { node, boot, task } = &self.place;
+        self.place.config = self.place.worker.config();
+        let Place { worker, boot, task, config } = &self.place;
+        let mut totals = None;
         if let Input::Relay(Heard::Report { report, .. }) = &input {
-            report.sent.iter().for_each(|sent| node.tally.add_bytes(node.config.party(&sent.host), sent.bytes));
+            report.sent.iter().for_each(|sent| worker.tally.add_bytes(config.party(&sent.host), sent.bytes));
+            totals =
+                Some(report.status.targets.iter().map(|(name, target)| (name.clone(), target.bytes_sent)).collect());
         }
         let (mut actions, mut closes) = (Vec::new(), false);
-        boot.ledger.record(|now| {
+        worker.record(boot, |now| {
             let write;
             (write, actions) = self.machine.step(input, &self.place, now);
             write
         });
+        if let Some((totals, owner)) = totals.zip(boot.owners.lock().get_mut(task)) {
+            owner.bytes_sent = totals;
+        }
         for action in actions {
             match (action, &mut self.relay) {
                 (Action::Open(status), None) => {
-                    self.relay = Some(Relay::open(node, task, self.machine.assignment(), status));
+                    self.relay = Some(Relay::open(&*worker.media, task, self.machine.assignment(), status));
                 }
                 (Action::Send(command), Some(relay)) => relay.0.send(command),
                 (Action::Update, Some(relay)) => relay.0.update(self.machine.assignment()),
@@ -161,7 +172,7 @@ impl Owner {
                 (Action::Open(_), Some(_)) | (Action::Send(_) | Action::Update, None) => {}
                 (Action::Close, _) => closes = true,
                 (Action::Abandon, _) => self.relay = None,
-                (Action::Log(line), _) => log(node, line),
+                (Action::Log(line), _) => log(worker, line),
             }
         }
         closes
@@ -191,14 +202,14 @@ async fn next_from(relay: &mut Option<Relay>) -> Option<Heard> {
     }
 }
 
-fn log(node: &Node, line: LogLine) {
+fn log(worker: &Worker, line: LogLine) {
     match line {
         LogLine::Entered(phase) => {
             tracing::info!(state = %phase.state, billable = phase.billable, cause = phase.reason, "the task is {}", phase.state);
         }
         LogLine::Attempt(attempt) => tracing::info!(attempt, "connecting"),
         LogLine::AttemptFailed { attempt, cause, is_ours } => {
-            node.tally.add_failed_attempt();
+            worker.tally.add_failed_attempt();
             if is_ours {
                 tracing::error!(attempt, cause, "the attempt failed through the node's own fault, and is not billed");
             } else {

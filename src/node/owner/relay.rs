@@ -7,10 +7,10 @@ use serde_json::Value;
 use tokio::sync::mpsc;
 
 use super::Assignment;
+use crate::media::Media;
 use crate::media::fault::Fault;
 use crate::media::relay::{AttemptNews, Command, Event, Notice, Relays, Report, Setup};
 use crate::metering::Metered;
-use crate::node::Node;
 use crate::store::events::EventData;
 use crate::stream::status::MediaStatus;
 
@@ -84,10 +84,10 @@ impl Channel for OwnChannel {
 pub struct Relay(pub Box<dyn Channel>);
 
 impl Relay {
-    pub fn open(node: &Node, task: &str, assignment: &Assignment, status: MediaStatus) -> Self {
-        match node.media.own() {
+    pub fn open(media: &dyn Media, task: &str, assignment: &Assignment, status: MediaStatus) -> Self {
+        match media.own() {
             Some(own) => Self::start(own.0, task, assignment, status),
-            None => Self(crate::released::media::open_foreign(&*node.media, task, assignment, status)),
+            None => Self(crate::released::media::open_foreign(media, task, assignment, status)),
         }
     }
 

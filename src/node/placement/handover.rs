@@ -1,79 +1,54 @@
-//! Taking tasks over from a draining node, with their sources connected beforehand.
-
-use std::collections::HashMap;
-use std::sync::Arc;
-use std::time::Duration;
-
-use parking_lot::Mutex;
+//! Taking tasks over from a draining node or an outdated worker, with their sources connected beforehand.
 
 use super::{Placement, PlacementState};
 use crate::error::Result;
-use crate::node::owner::{Assignment, Relay};
+use crate::node::worker::messages::{Order, Share};
 use crate::store::Connection;
-use crate::store::tasks::{Request, StoredTask};
-use crate::time::Timestamp;
-
-const WARM_UP_DEADLINE: Duration = Duration::from_secs(6);
-const WARM_KEPT_MS: i64 = 15_000;
-
-/// Sources connected ahead of a handover, by task.
-#[derive(Clone, Default)]
-pub(super) struct WarmRelays(Arc<Mutex<HashMap<String, Warm>>>);
-
-struct Warm {
-    relay: Relay,
-    task_version: i64,
-    since: Timestamp,
-}
-
-impl WarmRelays {
-    pub fn expire(&self, now: Timestamp) {
-        self.0.lock().retain(|_, warm| now - warm.since < WARM_KEPT_MS);
-    }
-
-    /// The task's relay, unless the task has been edited since it was connected.
-    pub fn take(&self, task: &StoredTask) -> Option<Relay> {
-        self.0.lock().remove(&task.id).filter(|warm| warm.task_version == task.version).map(|warm| warm.relay)
-    }
-}
+use crate::store::tasks::Request;
 
 impl Placement<'_> {
-    /// Connects the sources of tasks that a draining node wants to hand over, and asks for each once it has a keyframe.
-    pub(super) async fn succeed_draining_nodes(&self, db: &mut Connection, state: &mut PlacementState) -> Result<()> {
-        let mut room = self.boot.room();
+    /// Connects the sources of tasks that seek a successor.
+    pub(super) async fn offer_to_succeed(&self, db: &mut Connection, state: &mut PlacementState) -> Result<()> {
+        let (mut room, mut plan) = (self.boot.room(), super::Plan::default());
         if room == 0 {
             return Ok(());
         }
         let offered = db.tasks_seeking_successor().await?;
         for candidate in offered {
             let Some((row, assignment)) = self.runnable(db, &candidate.id, state).await? else { continue };
-            if !self.fits(assignment.spec.load(), assignment.spec.region.as_deref(), room) {
+            let Some(worker) = self.boot.pool.emptiest(|worker| plan.load_for(worker)) else { return Ok(()) };
+            // A task that only changes workers needs no more of its node than it has.
+            let load = if self.boot.pool.owner_of(&candidate.id).is_some() { 0 } else { assignment.spec.load() };
+            let (Some(boot), true) = (worker.boot(), self.fits(load, assignment.spec.region.as_deref(), room)) else {
                 continue;
-            }
+            };
             let mut db = self.node.store.begin().await?;
-            if db.become_successor(&candidate.id, &self.boot.id).await?.is_some() {
+            if db.become_successor(&candidate.id, &boot).await?.is_some() {
                 db.commit().await?;
-                room -= assignment.spec.load();
-                self.warm_up(row.task, &assignment, state.warm.clone());
+                room -= load;
+                tracing::info!(
+                    task = row.task.id,
+                    account = row.task.account,
+                    from = row.task.node,
+                    "connecting the source for a handover"
+                );
+                let terms = self.terms(&row, &assignment, Share::default());
+                worker.order(Order::WarmUp { task: Box::new(row.task), terms });
+                plan.add(worker, candidate.id, assignment.spec.load());
             }
         }
         Ok(())
     }
 
-    fn warm_up(&self, task: StoredTask, assignment: &Assignment, warm: WarmRelays) {
-        tracing::info!(
-            task = task.id,
-            account = task.account,
-            from = task.node,
-            "connecting the source for a handover"
-        );
-        let (node, mut relay) = (self.node.clone(), Relay::open(self.node, &task.id, assignment, task.status.clone()));
-        tokio::spawn(async move {
-            let _ = tokio::time::timeout(WARM_UP_DEADLINE, relay.warm_up()).await;
-            warm.0.lock().insert(task.id.clone(), Warm { relay, task_version: task.version, since: node.clock.now() });
-            if let Err(cause) = node.tasks().request(&task.id, &Request::HandOver).await {
-                tracing::warn!(task = task.id, %cause, "cannot ask for the handover; the draining node will give the task up");
+    /// Asks for each task whose source has a keyframe ready here.
+    pub(super) async fn ask_for_warm_tasks(&self) {
+        for worker in self.boot.pool.all() {
+            let warmed = std::mem::take(&mut worker.state.lock().warmed);
+            for task in warmed {
+                if let Err(cause) = self.node.tasks().request(&task, &Request::HandOver).await {
+                    tracing::warn!(task, %cause, "cannot ask for the handover; the task's owner will give it up");
+                }
             }
-        });
+        }
     }
 }

@@ -1,28 +1,26 @@
-//! Which node takes which task, and passing requests on to owners.
+//! Which node, and which of its workers, takes which task.
 
 mod handover;
 mod obstacles;
+mod owners;
 mod passed_over;
 
 use std::collections::{HashMap, HashSet};
-use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::FutureExt;
-use tokio::sync::mpsc;
-
 use super::Node;
-use super::boot::{Boot, OwnerHandle};
+use super::boot::Boot;
 use super::lease::LEASE_MS;
-use super::owner::{Assignment, Message, Owner, Relay};
+use super::owner::Assignment;
+use super::pool::WorkerHandle;
+use super::worker::messages::Order;
 use crate::error::Result;
+use crate::media::ingest::PAUSE;
 use crate::store::Connection;
 use crate::store::boots::Boot as BootRow;
-use crate::store::placement::{Candidate, TaskRow};
-use crate::task::TaskSpec;
+use crate::store::placement::Candidate;
 use crate::time::Timestamp;
-use handover::WarmRelays;
 use passed_over::PassedOver;
 
 /// Tasks are taken this long before they are due, so that they start on time.
@@ -34,21 +32,38 @@ const COURTESY_MS: i64 = 900;
 pub(super) struct PlacementState {
     /// Tasks left to another node, and since when.
     deferred: HashMap<String, Timestamp>,
-    /// Tasks that may have been claimed and have no owner yet. A claim's commit can go through unanswered.
-    unstarted: Vec<String>,
     passed_over: PassedOver,
-    warm: WarmRelays,
 }
 
-/// Takes tasks for this node and starts their owners, which keep the whole node.
+/// The tasks that a round means to give to each worker, and their load.
+#[derive(Default)]
+struct Plan(Vec<(Arc<WorkerHandle>, Vec<String>, u32)>);
+
+impl Plan {
+    fn add(&mut self, worker: Arc<WorkerHandle>, task: String, load: u32) {
+        match self.0.iter_mut().find(|(known, ..)| Arc::ptr_eq(known, &worker)) {
+            Some((_, tasks, planned)) => {
+                tasks.push(task);
+                *planned += load;
+            }
+            None => self.0.push((worker, vec![task], load)),
+        }
+    }
+
+    fn load_for(&self, worker: &Arc<WorkerHandle>) -> u32 {
+        self.0.iter().find(|(known, ..)| Arc::ptr_eq(known, worker)).map_or(0, |(.., load)| *load)
+    }
+}
+
+/// Takes tasks for this node and starts their owners.
 pub struct Placement<'a> {
-    node: &'a Arc<Node>,
-    boot: Arc<Boot>,
+    node: &'a Node,
+    boot: &'a Boot,
 }
 
 impl Node {
-    pub fn placement(self: &Arc<Self>) -> Placement<'_> {
-        Placement { node: self, boot: self.boot() }
+    pub fn placement(&self) -> Placement<'_> {
+        Placement { node: self, boot: &self.boot }
     }
 }
 
@@ -57,32 +72,20 @@ impl Placement<'_> {
     pub async fn place(&self) -> Result<()> {
         let state = &mut *self.boot.placement.lock().await;
         let now = self.node.clock.now();
-        state.warm.expire(now);
         state.passed_over.expire(now);
+        self.ask_for_warm_tasks().await;
         let db = &mut self.node.store.connect().await?;
         // First, since someone is waiting for each.
         self.deliver_requests(db, state).await?;
         // Before any claim, so that a task that was paused on a full disk does not start again.
         self.node.tasks().store_held_commands().await?;
         let candidates = self.candidates(db, state, now).await?;
-        let chosen = self.choose(db, candidates, state, now).await?;
-        self.claim(chosen, state, now).await?;
-        self.start_owners(db, state).await?;
-        self.succeed_draining_nodes(db, state).await
-    }
-
-    async fn deliver_requests(&self, db: &mut Connection, state: &mut PlacementState) -> Result<()> {
-        let asked = db.tasks_with_requests(&self.boot.id).await?;
-        for id in asked {
-            if self.boot.owners.lock().contains_key(&id)
-                && let Some((row, assignment)) = self.runnable(db, &id, state).await?
-                && let Some(owner) = self.boot.owners.lock().get_mut(&id)
-            {
-                owner.ingest_key = assignment.spec.source.ingest_key().cloned();
-                let _ = owner.mailbox.send(Message::Requests(assignment, row.requests));
-            }
+        if !self.boot.pool.is_gathering() {
+            let plan = self.choose(db, candidates, state, now).await?;
+            self.claim(plan, now).await?;
         }
-        Ok(())
+        self.start_owners(db, state).await?;
+        self.offer_to_succeed(db, state).await
     }
 
     /// The dormant tasks that seem to need this node, going by the columns that are copied out of their specs.
@@ -92,18 +95,19 @@ impl Placement<'_> {
         state: &mut PlacementState,
         now: Timestamp,
     ) -> Result<Vec<Candidate>> {
-        let (node, boot) = (self.node, &self.boot);
+        let (node, boot) = (self.node, self.boot);
         let mut peers = if node.store.is_shared() || boot.is_draining() { db.boots().await? } else { Vec::new() };
         peers.retain(|peer| peer.id != boot.id && !peer.draining && now - peer.heartbeat_at < LEASE_MS);
         if boot.is_draining() {
-            boot.tell_all(|| Message::Drain { has_peers: !peers.is_empty() });
+            boot.pool.order_all(|| Order::Drain { has_peers: !peers.is_empty() });
         }
         let mut candidates = db.unattended_tasks(now).await?;
         if boot.room() > 0 {
             let passed_over = state.passed_over.ids();
             let due = db.due_tasks_except(now + LEAD_MS, &node.config.region, boot.room(), &passed_over).await?;
             candidates.extend(self.own_share(due, peers, &mut state.deferred));
-            let published = node.ingest.keys().iter().map(|key| node.vault.ingest_fingerprint(key)).collect();
+            let sending = boot.pool.publishers().into_iter().filter(|(_, silence, _)| *silence < PAUSE);
+            let published = sending.map(|(key, ..)| node.vault.ingest_fingerprint(&key)).collect();
             candidates.extend(db.due_ingest_tasks(published, now + LEAD_MS).await?);
         }
         let mut seen = HashSet::new();
@@ -131,7 +135,10 @@ impl Placement<'_> {
             let emptier = eligible
                 .max_by_key(|peer| peer_room(peer))
                 .filter(|peer| (peer_room(peer), &peer.node) > (room, &own_name));
-            let is_ours = task.successor.as_ref().map_or(emptier.is_none(), |successor| *successor == self.boot.id);
+            let is_ours = task
+                .successor
+                .as_ref()
+                .map_or(emptier.is_none(), |successor| self.boot.pool.with_boot(successor).is_some());
             let since = earlier.get(&task.id).copied().unwrap_or(now);
             if self.fits(task.load, task.region.as_deref(), room) && (is_ours || now - since >= COURTESY_MS) {
                 room -= task.load;
@@ -152,89 +159,68 @@ impl Placement<'_> {
         candidates: Vec<Candidate>,
         state: &mut PlacementState,
         now: Timestamp,
-    ) -> Result<Vec<String>> {
-        let (mut chosen, mut room) = (Vec::new(), self.boot.room());
-        for Candidate { id, .. } in candidates {
+    ) -> Result<Plan> {
+        let (pool, mut plan, mut suspects, mut room) = (&self.boot.pool, Plan::default(), Vec::new(), self.boot.room());
+        for Candidate { id, successor, .. } in candidates {
             let Some((row, Assignment { spec, .. })) = self.runnable(db, &id, state).await? else { continue };
             if row.load != spec.load() {
                 let mut db = self.node.store.begin().await?;
                 db.correct_load(&row.task, spec.load()).await?;
                 db.commit().await?;
             }
-            let only_changes_state =
-                !row.requests.is_empty() || spec.window().end <= now || self.lacks_publisher(&spec);
-            let has_work = only_changes_state || self.fits(spec.load(), spec.region.as_deref(), room);
-            if has_work && row.boot.is_none() && state.passed_over.allow_claim(&row, now) {
-                room -= if only_changes_state { 0 } else { spec.load() };
-                chosen.push(id);
+            let patience = Duration::from_secs(spec.source.timeout_seconds().into());
+            let with_encoder = spec.source.ingest_key().map(|key| pool.publishing(key, patience));
+            let is_idle = spec.window().end <= now || matches!(with_encoder, Some(None));
+            let only_changes_state = is_idle || !row.requests.is_empty();
+            if row.boot.is_some() || !(only_changes_state || self.fits(spec.load(), spec.region.as_deref(), room)) {
+                continue;
+            }
+            room -= if only_changes_state { 0 } else { spec.load() };
+            let bound =
+                with_encoder.flatten().or_else(|| pool.with_boot(&successor?).filter(|worker| worker.boot().is_some()));
+            if row.is_suspect && !is_idle && bound.is_none() {
+                suspects.push((row, spec.load()));
+            } else if let Some(worker) = bound.or_else(|| pool.emptiest(|worker| plan.load_for(worker)))
+                && state.passed_over.allow_claim(&row, now)
+            {
+                plan.add(worker, id, spec.load());
             }
         }
-        Ok(chosen)
+        if !suspects.is_empty()
+            && let Some(isolated) = pool.isolate(suspects.len())
+        {
+            let mut in_turn = isolated.into_iter().cycle();
+            for (row, load) in suspects {
+                if let Some(worker) = in_turn.next().or_else(|| pool.emptiest(|worker| plan.load_for(worker))) {
+                    plan.add(worker, row.task.id, load);
+                }
+            }
+        }
+        Ok(plan)
     }
 
-    fn lacks_publisher(&self, spec: &TaskSpec) -> bool {
-        let patience = Duration::from_secs(spec.source.timeout_seconds().into());
-        spec.source.ingest_key().is_some_and(|key| self.node.ingest.publishing_since(key, patience).is_none())
-    }
-
-    async fn claim(&self, ids: Vec<String>, state: &mut PlacementState, now: Timestamp) -> Result<()> {
-        if ids.is_empty() {
+    async fn claim(&self, plan: Plan, now: Timestamp) -> Result<()> {
+        if plan.0.is_empty() {
             return Ok(());
         }
-        let (mut db, mut taken) = (self.node.store.begin().await?, Vec::new());
+        let mut db = self.node.store.begin().await?;
+        let mut alive = Vec::new();
         if db.lock_boot(&self.boot.id).await? {
-            for id in ids {
-                if db.take_task(&id, &self.boot.id, now).await? {
-                    taken.push(id);
+            for (worker, tasks, _) in plan.0 {
+                if let Some(boot) = worker.boot()
+                    && db.lock_boot(&boot).await?
+                {
+                    alive.push((worker, boot, tasks));
                 }
             }
         }
-        taken.retain(|id| !state.unstarted.contains(id));
-        state.unstarted.extend(taken);
+        for (worker, boot, tasks) in alive {
+            for id in tasks {
+                if db.take_task(&id, &boot, now).await? {
+                    worker.state.lock().unstarted.insert(id);
+                }
+            }
+        }
         db.commit().await
-    }
-
-    async fn start_owners(&self, db: &mut Connection, state: &mut PlacementState) -> Result<()> {
-        for id in state.unstarted.clone() {
-            // Read again, since an edit may have come between the choice and the claim.
-            let is_settled = match self.runnable(db, &id, state).await? {
-                Some((row, assignment)) => {
-                    let has_owner = self.boot.owners.lock().get(&id).is_some_and(|owner| owner.epoch == row.task.epoch);
-                    if row.boot.as_ref() == Some(&self.boot.id) && !has_owner {
-                        let warm = state.warm.take(&row.task);
-                        self.start_owner(row, assignment, warm);
-                    }
-                    true
-                }
-                None => db.owned_task(&id, &self.boot.id).await?.is_none(),
-            };
-            if is_settled {
-                state.unstarted.retain(|other| *other != id);
-            }
-        }
-        Ok(())
-    }
-
-    fn start_owner(&self, row: TaskRow, assignment: Assignment, warm: Option<Relay>) {
-        let TaskRow { task, requests, .. } = row;
-        let (mailbox, inbox) = mpsc::unbounded_channel();
-        let (id, epoch, boot) = (task.id.clone(), task.epoch, self.boot.clone());
-        let (state, load) = (task.phase.state, assignment.spec.load());
-        tracing::info!(task = id, account = task.account, epoch, %state, load, warm = warm.is_some(), "claimed");
-        let ingest_key = assignment.spec.source.ingest_key().cloned();
-        boot.owners.lock().insert(id.clone(), OwnerHandle { epoch, mailbox, load: 0, ingest_key });
-        let owner = Owner::new(self.node.clone(), boot.clone(), task, assignment, warm);
-        tokio::spawn(async move {
-            // An owner that died would leave its meter running under a live heartbeat, so the whole boot must end.
-            if AssertUnwindSafe(owner.work(requests, inbox)).catch_unwind().await.is_err() {
-                tracing::error!(task = id, "the task's owner panicked, so the process ends");
-                std::process::abort();
-            }
-            tracing::info!(task = id, epoch, "released");
-            let mut owners = boot.owners.lock();
-            if owners.get(&id).is_some_and(|owner| owner.epoch == epoch) {
-                owners.remove(&id);
-            }
-        });
     }
 }

@@ -5,8 +5,9 @@ use std::sync::Arc;
 use super::{Placement, PlacementState};
 use crate::error::{Error, Result};
 use crate::node::accounts::access_of;
-use crate::node::owner::{Assignment, Message};
+use crate::node::owner::Assignment;
 use crate::node::tasks::Obstacle;
+use crate::node::worker::messages::Order;
 use crate::store::Connection;
 use crate::store::placement::TaskRow;
 use crate::store::tasks::Request;
@@ -67,7 +68,8 @@ impl Placement<'_> {
             return Ok(());
         }
         db.lock_tasks(&[id], None).await?;
-        let is_elsewhere = |row: &TaskRow| row.boot.as_ref().is_some_and(|boot| *boot != self.boot.id);
+        let is_elsewhere =
+            |row: &TaskRow| row.boot.as_ref().is_some_and(|boot| self.boot.pool.with_boot(boot).is_none());
         let Some(row) = db.task_row(id).await?.filter(|row| !is_elsewhere(row)) else { return Ok(()) };
         let Err(obstacle) = self.assignment(&mut db, &row).await? else { return Ok(()) };
         let reason = match &obstacle {
@@ -82,7 +84,9 @@ impl Placement<'_> {
         let wake_at = is_waiting.then(|| row.window.start.max(last.since));
         db.set_aside(&row, &phases, last.reason.as_deref(), wake_at).await?;
         db.commit().await?;
-        self.boot.tell(id, Message::Evict);
+        if let Some(worker) = self.boot.pool.owner_of(id) {
+            worker.order(Order::Evict { task: id.to_owned(), epoch: row.task.epoch });
+        }
         if !phases.is_empty() || !row.requests.is_empty() || last.reason != row.task.phase.reason {
             tracing::warn!(task = id, account = row.task.account, state = %last.state, cause = %obstacle, "cannot run the task");
             self.node.changes.notify();

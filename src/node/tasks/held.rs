@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use super::{Tasks, existing, refuse_if_ended};
 use crate::config::Config;
 use crate::error::{Error, Result};
-use crate::node::owner::Message;
+use crate::node::worker::messages::Order;
 use crate::store::access::AuditEntry;
 use crate::store::audit::PendingAudit;
 use crate::store::tasks::{Request, StoredTask};
@@ -120,11 +120,12 @@ impl Tasks<'_> {
     /// Passes on the outcome of storing a command, unless the store refused it and this node can carry it out alone.
     pub(super) async fn or_hold(&self, stored: Result<i64>, id: &str, halt: Halt) -> Result<i64> {
         let Err(refusal @ Error::Store(_)) = stored else { return stored };
-        let boot = self.boot.lock().clone();
         if self.held.commands.lock().len() >= MAX_HELD {
             return Err(refusal);
         }
-        if !boot.tell(id, Message::Command(halt.command())) {
+        if let Some(worker) = self.boot.pool.owner_of(id) {
+            worker.order(Order::Command { task: id.to_owned(), command: halt.command() });
+        } else {
             // In a cluster another node may have the task, or take it.
             if self.store.is_shared() {
                 return Err(refusal);

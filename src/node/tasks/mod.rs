@@ -4,10 +4,7 @@ mod checks;
 mod held;
 mod specs;
 
-use std::sync::Arc;
 use std::time::Duration;
-
-use parking_lot::Mutex;
 
 pub use checks::check_reach;
 pub(super) use checks::reservations;
@@ -53,7 +50,7 @@ pub struct Tasks<'a> {
     vault: &'a Vault,
     plans: &'a Plans,
     changes: &'a Changes,
-    boot: &'a Mutex<Arc<Boot>>,
+    boot: &'a Boot,
     held: &'a HeldCommands,
 }
 

@@ -52,7 +52,7 @@ impl Tasks<'_> {
         self.whole_spec(task)
     }
 
-    fn open_spec(&self, task: &StoredTask) -> Result<Value, Obstacle> {
+    pub(in crate::node) fn open_spec(&self, task: &StoredTask) -> Result<Value, Obstacle> {
         let damaged = |_| Obstacle::Damage("the task's stored spec cannot be decrypted".to_owned());
         self.vault.open(&task.id, &task.sealed_spec).map_err(damaged)
     }

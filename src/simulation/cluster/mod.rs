@@ -129,7 +129,7 @@ impl Cluster {
 
     async fn drain(&self, place: usize, draining: bool) {
         let name = self.members[place].node.config.node_id();
-        match self.node().lease().set_draining(&name, draining).await {
+        match self.node().roster().set_draining(&name, draining).await {
             // It has been taken for dead.
             Ok(()) | Err(Error::NotFound(_)) => {}
             Err(error) => panic!("{error}"),

@@ -31,7 +31,7 @@ impl State {
 }
 
 /// A stretch of time in one state: an entry of the timeline.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct Phase {
     pub state: State,
     pub since: Timestamp,

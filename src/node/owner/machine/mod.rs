@@ -50,6 +50,7 @@ pub enum Input {
     Drain {
         has_peers: bool,
     },
+    Leave,
     Relay(Heard),
     RelayGone,
     /// Answers [`Action::Close`].
@@ -184,6 +185,7 @@ impl Machine {
             Input::Command(command) => self.advance(lifecycle::Input::Command(command), step),
             Input::Publishers => self.refresh_policy(step),
             Input::Drain { has_peers } => self.drain(has_peers, step),
+            Input::Leave => self.leave("handover", step),
             Input::Relay(heard) => self.hear(heard, step),
             Input::RelayGone => self.lose_relay("the relay crashed", step),
             Input::Closed => self.finish_closing(step),

@@ -1,0 +1,241 @@
+//! What a node knows of one of its workers, and its way of giving it orders.
+
+use std::collections::{BTreeMap, HashSet};
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::sync::mpsc;
+use tokio::time::Instant;
+
+use super::Signals;
+use crate::media::engine::CodecProcess;
+use crate::media::ingest::Arrival;
+use crate::node::tally::{Tally, Totals};
+use crate::node::worker::Worker;
+use crate::node::worker::messages::{Hello, News, Order, Share};
+use crate::secret::Secret;
+use crate::store::ledger::Batch;
+use crate::store::nodes::{Process, ProcessRole};
+
+/// A worker that has left a call for its batch unanswered for this long may have hung, and is given no more tasks.
+const SLOW_ANSWER: Duration = Duration::from_secs(1);
+
+pub(crate) struct WorkerHandle {
+    pub pid: u32,
+    pub kind: Kind,
+    line: Line,
+    pub(in crate::node) state: Mutex<State>,
+    tally: Tally,
+    signals: Arc<Signals>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, serde::Serialize, serde::Deserialize)]
+pub(crate) struct Kind {
+    /// Started before the last reload.
+    pub outdated: bool,
+    /// Started for tasks that are suspected of killing their worker.
+    pub isolated: bool,
+}
+
+enum Line {
+    Within(Arc<Worker>),
+    Process(mpsc::UnboundedSender<Outgoing>),
+}
+
+/// What goes to a worker's process.
+pub(crate) enum Outgoing {
+    Order(Order),
+    Encoder(Arrival),
+    /// It is no longer needed.
+    Exit,
+}
+
+#[derive(Default)]
+pub(in crate::node) struct State {
+    /// Until it has been answered.
+    pub hello: Option<Hello>,
+    /// Its row in the store, once it has joined.
+    pub boot: Option<String>,
+    pub owners: BTreeMap<String, (i64, Share)>,
+    /// Tasks that may have been claimed for it and have no owner yet. A claim's commit can go through unanswered.
+    pub unstarted: HashSet<String>,
+    /// Tasks whose sources it has connected, and which can now be asked for.
+    pub warmed: Vec<String>,
+    /// Until it is known to be committed.
+    pub batch: Option<Arc<Batch>>,
+    pub asked_for_batch: Option<Instant>,
+    /// Whether a commit has gone ahead without the batch that was asked for.
+    pub is_late: bool,
+    pub idle_since: Option<Instant>,
+    /// How its process ended.
+    pub ending: Option<String>,
+    version: String,
+    publishers: Vec<(Secret, Duration)>,
+    codecs: Vec<CodecProcess>,
+}
+
+impl WorkerHandle {
+    /// `worker` makes the worker, given the listener for its news.
+    pub(super) fn within(
+        signals: Arc<Signals>,
+        worker: impl FnOnce(Box<dyn Fn(News) + Send + Sync>) -> Arc<Worker>,
+    ) -> Arc<Self> {
+        let handle = Arc::new_cyclic(|handle: &Weak<Self>| {
+            let handle = handle.clone();
+            let listener = move |news| _ = handle.upgrade().map(|handle| handle.hear(news));
+            Self::new(std::process::id(), Kind::default(), Line::Within(worker(Box::new(listener))), signals)
+        });
+        handle.local().into_iter().for_each(|worker| worker.greet());
+        handle
+    }
+
+    pub(super) fn of_process(
+        pid: u32,
+        kind: Kind,
+        line: mpsc::UnboundedSender<Outgoing>,
+        signals: Arc<Signals>,
+    ) -> Arc<Self> {
+        Arc::new(Self::new(pid, kind, Line::Process(line), signals))
+    }
+
+    fn new(pid: u32, kind: Kind, line: Line, signals: Arc<Signals>) -> Self {
+        Self { pid, kind, line, state: Mutex::default(), tally: Tally::default(), signals }
+    }
+
+    /// The worker itself, if it is within this process.
+    pub(in crate::node) fn local(&self) -> Option<&Arc<Worker>> {
+        if let Line::Within(worker) = &self.line { Some(worker) } else { None }
+    }
+
+    /// The caller holds no lock of this handle, since a worker within the process answers at once.
+    pub(in crate::node) fn order(&self, order: Order) {
+        self.send(Outgoing::Order(order));
+    }
+
+    pub(in crate::node) fn send(&self, outgoing: Outgoing) {
+        match (&self.line, outgoing) {
+            // A process that has gone is noticed by the supervisor.
+            (Line::Process(line), outgoing) => _ = line.send(outgoing),
+            (Line::Within(worker), Outgoing::Order(order)) => worker.carry_out(order),
+            (Line::Within(worker), Outgoing::Encoder(arrival)) => worker.ingest.take(arrival),
+            (Line::Within(_), Outgoing::Exit) => {}
+        }
+    }
+
+    pub fn hear(&self, news: News) {
+        let (state, signals) = (&mut *self.state.lock(), &self.signals);
+        match news {
+            News::Hello(hello) => {
+                state.version.clone_from(&hello.version);
+                state.owners =
+                    hello.owners.iter().cloned().map(|(task, epoch, share)| (task, (epoch, share))).collect();
+                state.hello = Some(hello);
+                signals.urgent.notify_one();
+            }
+            News::Urgent => signals.urgent.notify_one(),
+            News::Batch(batch) if state.boot.as_ref() == Some(&batch.boot) => {
+                (state.batch, state.asked_for_batch) = (Some(batch), None);
+                if std::mem::take(&mut state.is_late) {
+                    signals.urgent.notify_one();
+                }
+            }
+            News::Batch(_) => {}
+            News::Totals(totals) => self.tally.add(totals),
+            News::Released { task, epoch } => {
+                if state.owners.get(&task).is_some_and(|(owned, _)| *owned == epoch) {
+                    state.owners.remove(&task);
+                }
+            }
+            News::Warm { task } => {
+                state.warmed.push(task);
+                signals.placement.notify_one();
+            }
+            News::Publishers(publishers) => {
+                if sending(&publishers) != sending(&state.publishers) {
+                    signals.placement.notify_one();
+                }
+                state.publishers = publishers;
+            }
+            News::Codecs(codecs) => state.codecs = codecs,
+        }
+        signals.heard.notify_waiters();
+    }
+
+    /// `None` unless it has joined and is alive.
+    pub(in crate::node) fn boot(&self) -> Option<String> {
+        let state = self.state.lock();
+        if state.ending.is_none() { state.boot.clone() } else { None }
+    }
+
+    pub(in crate::node) fn owns(&self, task: &str) -> bool {
+        self.state.lock().owners.contains_key(task)
+    }
+
+    pub(in crate::node) fn load(&self) -> u32 {
+        self.state.lock().owners.values().map(|(_, share)| share.load).sum()
+    }
+
+    pub(in crate::node) fn take_totals(&self) -> Totals {
+        self.tally.take()
+    }
+
+    pub(super) fn is_slow(&self) -> bool {
+        self.state.lock().asked_for_batch.is_some_and(|since| since.elapsed() > SLOW_ANSWER)
+    }
+
+    /// Each connected encoder's key, and how long it has been silent.
+    pub(in crate::node) fn publishers(&self) -> Vec<(Secret, Duration)> {
+        self.local().map_or_else(|| self.state.lock().publishers.clone(), |worker| worker.ingest.silences())
+    }
+
+    /// Counts an encoder that is on its way, until the worker itself tells of it.
+    pub(in crate::node) fn expect_publisher(&self, key: &Secret) {
+        let mut state = self.state.lock();
+        state.idle_since = None;
+        if state.publishers.iter().all(|(known, _)| known != key) {
+            state.publishers.push((key.clone(), Duration::MAX));
+        }
+    }
+
+    pub(in crate::node) fn is_empty(&self) -> bool {
+        let state = self.state.lock();
+        state.owners.is_empty() && state.unstarted.is_empty() && state.publishers.is_empty()
+    }
+
+    /// Drops all that it did under a boot which has been retired, and has it join again.
+    pub(in crate::node) fn fence(&self) {
+        self.order(Order::Fence);
+        let state = &mut *self.state.lock();
+        if state.boot.is_some() || state.hello.is_some() {
+            let (version, publishers) = (std::mem::take(&mut state.version), std::mem::take(&mut state.publishers));
+            *state = State {
+                hello: Some(Hello::default()),
+                version,
+                publishers,
+                ending: state.ending.take(),
+                ..State::default()
+            };
+        }
+    }
+
+    /// Its own, and those of its codecs.
+    pub(super) fn processes(&self) -> Vec<Process> {
+        let state = self.state.lock();
+        if state.boot.is_none() || state.ending.is_some() {
+            return Vec::new();
+        }
+        let Kind { outdated, isolated } = self.kind;
+        let process =
+            |pid, role, tasks| Process { pid, role, version: state.version.clone(), tasks, outdated, isolated };
+        let codecs = state.codecs.iter().map(|codec| process(codec.pid, ProcessRole::Codec, codec.tasks.clone()));
+        [process(self.pid, ProcessRole::Worker, state.owners.keys().cloned().collect())]
+            .into_iter()
+            .chain(codecs)
+            .collect()
+    }
+}
+
+fn sending(publishers: &[(Secret, Duration)]) -> HashSet<&Secret> {
+    publishers.iter().filter(|(_, silence)| *silence < crate::media::ingest::PAUSE).map(|(key, _)| key).collect()
+}

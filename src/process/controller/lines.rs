@@ -1,0 +1,99 @@
+//! The controller's lines to its workers.
+
+use std::os::fd::{AsFd, OwnedFd};
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::sync::mpsc;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use super::parent::Parent;
+use crate::node::Node;
+use crate::node::clock::{Clock, origin_of};
+use crate::node::pool::{Kind, Outgoing, WorkerHandle};
+use crate::process::channel::{self, ReceiveError, Receiver, Sender};
+use crate::process::messages::{FromChild, Line};
+
+/// Only a worker that has hung takes longer to read what is left.
+const CLOSING_PATIENCE: Duration = Duration::from_millis(500);
+/// A worker that exits closes its line a moment before the supervisor knows.
+const EXIT_PATIENCE: Duration = Duration::from_secs(5);
+
+pub struct Lines {
+    node: Arc<Node>,
+    parent: Parent,
+    closing: CancellationToken,
+    open: TaskTracker,
+}
+
+impl Lines {
+    pub fn new(node: Arc<Node>, parent: Parent) -> Self {
+        Self { node, parent, closing: CancellationToken::new(), open: TaskTracker::new() }
+    }
+
+    /// The socket is missing if this process had no descriptor to spare.
+    pub fn add(&self, pid: u32, kind: Kind, socket: Option<OwnedFd>) {
+        let (line, unsent) = mpsc::unbounded_channel();
+        let (worker, parent) = (self.node.roster().pool().add(pid, kind, line), self.parent.clone());
+        let Some(Ok((sender, receiver))) = socket.map(channel::open) else {
+            tracing::error!(pid, "cannot open a line to a worker, so it is replaced");
+            return parent.tell(FromChild::KillWorker { pid });
+        };
+        let write = write(sender, unsent, self.node.clock.clone(), self.closing.clone());
+        self.open.spawn(write);
+        tokio::spawn(self.closing.clone().run_until_cancelled_owned(async move {
+            let cause = read(receiver, &worker).await;
+            if matches!(cause, ReceiveError::Closed) {
+                tokio::time::sleep(EXIT_PATIENCE).await;
+            } else {
+                tracing::error!(pid, %cause, "cannot talk to a worker, so it is replaced");
+            }
+            parent.tell(FromChild::KillWorker { pid });
+        }));
+    }
+
+    /// Sends what is waiting, and leaves the workers to the next controller.
+    pub async fn close(&self) {
+        self.closing.cancel();
+        self.open.close();
+        let _ = tokio::time::timeout(CLOSING_PATIENCE, self.open.wait()).await;
+    }
+}
+
+async fn read(mut receiver: Receiver, worker: &WorkerHandle) -> ReceiveError {
+    loop {
+        match receiver.receive().await {
+            Ok((news, _)) => worker.hear(news),
+            Err(cause) => return cause,
+        }
+    }
+}
+
+async fn write(
+    sender: Sender,
+    mut unsent: mpsc::UnboundedReceiver<Outgoing>,
+    clock: Arc<dyn Clock>,
+    closing: CancellationToken,
+) -> std::io::Result<()> {
+    let mut told_origin = None;
+    loop {
+        let outgoing = tokio::select! {
+            biased;
+            Some(outgoing) = unsent.recv() => outgoing,
+            () = closing.cancelled(), if !unsent.is_closed() => return Ok(()),
+            else => return Ok(()),
+        };
+        let origin = origin_of(&*clock);
+        if told_origin.replace(origin) != Some(origin) {
+            sender.send(&Line::Clock { origin }, &[]).await?;
+        }
+        match outgoing {
+            Outgoing::Order(order) => sender.send(&Line::Order(order), &[]).await?,
+            Outgoing::Encoder(arrival) => {
+                sender.send(&Line::Encoder { transcript: arrival.transcript }, &[arrival.socket.as_fd()]).await?;
+            }
+            Outgoing::Exit => return sender.send(&Line::Exit, &[]).await,
+        }
+    }
+}

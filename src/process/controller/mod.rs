@@ -1,0 +1,281 @@
+//! The controller's process: a node whose workers have processes of their own, and its API.
+
+mod lines;
+mod parent;
+
+use std::os::fd::OwnedFd;
+use std::os::unix::net::UnixStream;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, bail};
+use futures_util::FutureExt;
+use tokio::net::TcpListener;
+use tokio::sync::mpsc;
+use tokio::task::{JoinHandle, JoinSet};
+use tokio::time::timeout;
+use tokio_util::sync::CancellationToken;
+
+use super::channel::{self, ReceiveError, Receiver};
+use super::logging;
+use super::messages::{FromChild, ToController};
+use super::setup::{Contents, Setup};
+use crate::api::{self, Succession};
+use crate::config::data_dir::{ADDRESS_FILE, ADMIN_TOKEN_FILE, local_url, read_line, write_private};
+use crate::media::ingest::greet_encoders;
+use crate::media::{Engine, Ingest};
+use crate::net::Networks;
+use crate::node::clock::SystemClock;
+use crate::node::plans::Plans;
+use crate::node::pool::Pool;
+use crate::node::vault::Vault;
+use crate::node::{Node, Parts};
+use crate::secret::Secret;
+use crate::store::{Store, Use};
+use crate::time::Timestamp;
+use lines::Lines;
+use parent::Parent;
+
+const GOODBYE_PATIENCE: Duration = Duration::from_secs(3);
+/// For encoders that are in the middle of their greeting at a reload.
+const GREETING_PATIENCE: Duration = Duration::from_secs(5);
+
+type Message = (ToController, Vec<OwnedFd>);
+
+/// All that can be made ready while another controller is still at work.
+struct Prepared {
+    contents: Contents,
+    store: Store,
+    networks: Networks,
+    /// For probes, and for knowing what GStreamer has. No relay runs here.
+    engine: Engine,
+}
+
+/// What [`ToController::Serve`] brings.
+struct Start {
+    boot: String,
+    clock_origin: Option<Timestamp>,
+    is_first: bool,
+    listeners: Vec<OwnedFd>,
+}
+
+/// Where the supervisor's messages go while the node runs.
+struct Inbox {
+    node: Arc<Node>,
+    parent: Parent,
+    lines: Lines,
+    connections: mpsc::UnboundedSender<(OwnedFd, Vec<u8>)>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Ending {
+    Retire,
+    Stop,
+}
+
+pub async fn run(socket: UnixStream) -> anyhow::Result<()> {
+    let (sender, receiver) = channel::open(socket)?;
+    let parent = Parent::new(sender);
+    if let Err(cause) = control(&parent, receiver).await {
+        parent.tell(FromChild::Failed(format!("{cause:#}")));
+    }
+    parent.flush().await;
+    Ok(())
+}
+
+async fn control(parent: &Parent, mut receiver: Receiver) -> anyhow::Result<()> {
+    let setup = match receiver.receive().await.context("this binary cannot talk to the running service")?.0 {
+        ToController::Prepare(setup) => setup,
+        ToController::PrepareAnew { invocation, earlier } => Setup::after(&earlier, invocation.config()?)?,
+        _ => bail!("a controller must be prepared first"),
+    };
+    let prepared = prepare(&setup).await?;
+    parent.tell(FromChild::Prepared { setup, version: env!("CARGO_PKG_VERSION").to_owned() });
+    let mut early = Vec::new();
+    loop {
+        match next(&mut receiver).await {
+            (ToController::Serve { boot, clock_origin, is_first }, listeners) => {
+                return serve(prepared, Start { boot, clock_origin, is_first, listeners }, early, parent, receiver)
+                    .await;
+            }
+            (ToController::Stop | ToController::Retire, _) => return Ok(()),
+            other => early.push(other),
+        }
+    }
+}
+
+async fn next(receiver: &mut Receiver) -> Message {
+    loop {
+        match receiver.receive().await {
+            Ok(message) => return message,
+            Err(ReceiveError::Unknown) => {}
+            Err(_) => return (ToController::Stop, Vec::new()),
+        }
+    }
+}
+
+async fn prepare(setup: &Setup) -> anyhow::Result<Prepared> {
+    let contents = setup.contents()?;
+    let config = &contents.config;
+    logging::start(config)?;
+    let store = Store::open_unlocked(config.database_url().expose(), Use::Serve).await?;
+    let networks = contents.networks()?;
+    let engine = contents.engine(networks.clone(), Ingest::default())?;
+    let _ = std::fs::create_dir_all(config.media_dir());
+    config.files_bucket.as_deref().map(crate::node::bucket::Bucket::open).transpose()?;
+    let (vault, plans) = (Vault::new(&secret_key(&contents)?), Plans::of_files(contents.plans.clone()));
+    let now = crate::node::clock::Clock::now(&SystemClock::for_store(&store).await?);
+    Node::check_store(&store, &vault, &plans, now).await?;
+    Ok(Prepared { contents, store, networks, engine })
+}
+
+fn secret_key(contents: &Contents) -> anyhow::Result<Secret> {
+    contents.config.secret_key.clone().context("the secret key is missing")
+}
+
+async fn start_node(prepared: Prepared, start: &Start, parent: &Parent) -> anyhow::Result<Arc<Node>> {
+    let Prepared { contents, store, networks, engine } = prepared;
+    let clock = Arc::new(match start.clock_origin {
+        Some(origin) => SystemClock::going_on_from(origin, &store).await?,
+        None => SystemClock::for_store(&store).await?,
+    });
+    parent.share_clock(clock.clone());
+    let (asker, secret_key) = (parent.clone(), secret_key(&contents)?);
+    let Contents { config, plans, .. } = contents;
+    let pool = Pool::of_processes(config.workers() as usize, move || asker.tell(FromChild::StartIsolatedWorker));
+    let parts =
+        Parts { config, store, secret_key, clock, media: Arc::new(engine), ingest: Ingest::default(), networks };
+    let node = Node::start_with(parts, Plans::of_files(plans), start.boot.clone(), pool).await?;
+    if start.is_first {
+        issue_first_token(&node).await?;
+    }
+    Ok(node)
+}
+
+async fn serve(
+    prepared: Prepared,
+    start: Start,
+    early: Vec<Message>,
+    parent: &Parent,
+    mut receiver: Receiver,
+) -> anyhow::Result<()> {
+    let engine = prepared.engine.clone();
+    let node = start_node(prepared, &start, parent).await?;
+    let (connections, inherited) = mpsc::unbounded_channel();
+    let lines = Lines::new(node.clone(), parent.clone());
+    let inbox = Arc::new(Inbox { node: node.clone(), parent: parent.clone(), lines, connections });
+    early.into_iter().for_each(|message| _ = inbox.take(message));
+    let (endings, mut ending) = mpsc::unbounded_channel();
+    let reader = inbox.clone();
+    tokio::spawn(async move {
+        // A reload's outcome comes after the word to retire, so this goes on until the word to stop.
+        loop {
+            let Some(ending) = reader.take(next(&mut receiver).await) else { continue };
+            if endings.send(ending).is_err() || ending == Ending::Stop {
+                return;
+            }
+        }
+    });
+    node.lease().adopt_workers().await?;
+
+    let mut listeners = start.listeners.into_iter().map(|socket| TcpListener::from_std(socket.into()));
+    let (listener, ingest_listener) = (listeners.next().context("no listener")??, listeners.next().transpose()?);
+    announce(&node, &listener, ingest_listener.as_ref())?;
+    parent.tell(FromChild::Serving);
+    let (duties, closing_ingest, stopping) = (node.work(), CancellationToken::new(), CancellationToken::new());
+    let mut door = open_door(&node, ingest_listener, closing_ingest.clone());
+    let (asker, heir) = (parent.clone(), parent.clone());
+    let router = api::supervised_router(
+        node.clone(),
+        engine,
+        Arc::new(move || asker.clone().reload().boxed()),
+        stopping.clone(),
+    );
+    let succession = Succession { inherited, pass_on: Arc::new(move |socket, read| heir.pass_on(socket, read)) };
+    let mut server = tokio::spawn(api::serve_in_succession(listener, router, succession, stopping.clone()));
+
+    // If a listener's task has panicked, the supervisor starts another controller.
+    let ending = tokio::select! {
+        ending = ending.recv() => ending.unwrap_or(Ending::Stop),
+        _ = &mut server => bail!("the API stopped taking connections"),
+        _ = &mut door => bail!("ingest stopped taking connections"),
+    };
+    if ending == Ending::Stop {
+        return stop(&node, duties, server, &stopping).await;
+    }
+    closing_ingest.cancel();
+    let _ = timeout(GREETING_PATIENCE, door).await;
+    stopping.cancel();
+    { duties }.shutdown().await;
+    inbox.lines.close().await;
+    parent.tell(FromChild::Retired);
+    let _ = server.await;
+    let _ = timeout(GOODBYE_PATIENCE, node.store.close()).await;
+    Ok(())
+}
+
+async fn stop(
+    node: &Node,
+    duties: JoinSet<()>,
+    server: JoinHandle<()>,
+    stopping: &CancellationToken,
+) -> anyhow::Result<()> {
+    tracing::info!("stopping");
+    let stopped = node.stop(duties).await;
+    stopping.cancel();
+    let _ = timeout(GOODBYE_PATIENCE, server).await;
+    let _ = timeout(GOODBYE_PATIENCE, node.store.close()).await;
+    stopped.context("the last usage could not be stored")
+}
+
+impl Inbox {
+    fn take(&self, (message, mut sockets): Message) -> Option<Ending> {
+        match message {
+            ToController::Worker { pid, kind } => self.lines.add(pid, kind, sockets.pop()),
+            ToController::WorkerEnded { pid, how } => self.node.roster().pool().note_ending(pid, how),
+            ToController::Connection { read } => {
+                // Unless this one has retired too.
+                if let Some(Err(refused)) = sockets.pop().map(|socket| self.connections.send((socket, read))) {
+                    self.parent.pass_on(refused.0.0, refused.0.1);
+                }
+            }
+            ToController::Reloaded(outcome) => self.parent.hear_of_reload(outcome),
+            ToController::Retire => return Some(Ending::Retire),
+            ToController::Stop => return Some(Ending::Stop),
+            ToController::Prepare(_) | ToController::PrepareAnew { .. } | ToController::Serve { .. } => {}
+        }
+        None
+    }
+}
+
+fn open_door(node: &Arc<Node>, listener: Option<TcpListener>, closing: CancellationToken) -> JoinHandle<()> {
+    let Some(listener) = listener else { return tokio::spawn(closing.cancelled_owned()) };
+    let node = node.clone();
+    let gate = move |key: Secret| {
+        let node = node.clone();
+        async move { node.publishers().destination(&key).await }.boxed()
+    };
+    tokio::spawn(greet_encoders(listener, Arc::new(gate), closing))
+}
+
+fn announce(node: &Node, listener: &TcpListener, ingest_listener: Option<&TcpListener>) -> anyhow::Result<()> {
+    if let Some(listener) = ingest_listener {
+        tracing::info!("encoders publish to rtmp://{}/live/KEY", listener.local_addr()?);
+    }
+    let (url, file) = (local_url(listener.local_addr()?), node.config.data_dir.join(ADDRESS_FILE));
+    // A command may be reading it.
+    if read_line(&file).as_ref() != Some(&url) {
+        write_private(&file, &url)?;
+    }
+    tracing::info!(node = node.config.node_id(), region = node.config.region, "the API and console are at {url}");
+    Ok(())
+}
+
+/// Also the way back in for an operator who has revoked every admin token.
+async fn issue_first_token(node: &Node) -> anyhow::Result<()> {
+    let path = node.config.data_dir.join(ADMIN_TOKEN_FILE);
+    if let Some(secret) = node.tokens().issue_first(|secret| write_private(&path, secret)).await? {
+        println!("Admin token, shown once and saved in {}: {secret}", path.display());
+    }
+    Ok(())
+}

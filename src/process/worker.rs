@@ -1,0 +1,188 @@
+//! A worker's process. All of it runs on the relays' one thread, so that it falls silent if they hang.
+
+use std::os::fd::OwnedFd;
+use std::os::unix::net::UnixStream;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, bail};
+use parking_lot::Mutex;
+use tokio::sync::{mpsc, oneshot};
+use tokio::time::{Instant, MissedTickBehavior};
+use tokio_util::task::AbortOnDropHandle;
+
+use super::channel::{self, ReceiveError, Receiver, Sender};
+use super::messages::{FromChild, Line, ToWorker};
+use super::setup::Contents;
+use super::{ALIVE_INTERVAL, logging};
+use crate::media::ingest::Arrival;
+use crate::media::{Engine, Ingest};
+use crate::node::clock::FollowingClock;
+use crate::node::worker::Worker;
+use crate::node::worker::messages::{News, Order};
+use crate::node::worker::pulse::{Pulse, PulseFiles};
+
+/// A crash loses half of this on average.
+const PULSE_INTERVAL: Duration = Duration::from_millis(100);
+const GOODBYE_PATIENCE: Duration = Duration::from_secs(3);
+
+/// Where news goes. While there is no controller it is dropped, since the next one is told all anew.
+type Outbox = Arc<Mutex<Option<mpsc::UnboundedSender<News>>>>;
+
+struct Process {
+    worker: Arc<Worker>,
+    engine: Engine,
+    ingest: Ingest,
+    clock: Arc<FollowingClock>,
+    outbox: Outbox,
+    pulses: std::sync::mpsc::SyncSender<Pulse>,
+}
+
+struct Controller {
+    receiver: Receiver,
+    _writer: AbortOnDropHandle<()>,
+}
+
+pub fn run(parent: UnixStream) -> anyhow::Result<()> {
+    // This thread is left with the work that must not wait for the relays' rounds.
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let outcome = runtime.block_on(async {
+        let (sender, mut receiver) = channel::open(parent.try_clone()?)?;
+        let process = match prepare(&mut receiver).await {
+            Ok(process) => process,
+            Err(cause) => return Ok(sender.send(&FromChild::Failed(format!("{cause:#}")), &[]).await?),
+        };
+        drop((sender, receiver));
+        let (engine, (done, ended)) = (process.engine.clone(), oneshot::channel());
+        engine.spawn_beside_relays(async move { _ = done.send(process.work(parent).await) });
+        ended.await.context("the worker panicked")?
+    });
+    runtime.shutdown_background();
+    outcome
+}
+
+async fn prepare(parent: &mut Receiver) -> anyhow::Result<Process> {
+    let (ToWorker::Prepare(contents), _) = parent.receive().await? else { bail!("a worker must be prepared first") };
+    let contents = Contents::of(&contents)?;
+    logging::start(&contents.config)?;
+    let (ingest, clock, outbox) = (Ingest::default(), Arc::<FollowingClock>::default(), Outbox::default());
+    let engine = contents.engine(contents.networks()?, ingest.clone())?;
+    let pulses = start_saving(PulseFiles::new(&contents.config.data_dir))?;
+    let news_outbox = outbox.clone();
+    let worker = Worker::new(contents.config, clock.clone(), Arc::new(engine.clone()), ingest.clone(), move |news| {
+        tell(&news_outbox, news);
+    });
+    Ok(Process { worker, engine, ingest, clock, outbox, pulses })
+}
+
+fn tell(outbox: &Outbox, news: News) {
+    if let Some(controller) = &*outbox.lock() {
+        let _ = controller.send(news);
+    }
+}
+
+/// On a thread of its own, since even a write that waits for no disk can be held up by one.
+fn start_saving(mut files: PulseFiles) -> std::io::Result<std::sync::mpsc::SyncSender<Pulse>> {
+    let (pulses, unsaved) = std::sync::mpsc::sync_channel::<Pulse>(1);
+    std::thread::Builder::new().name("pulses".to_owned()).spawn(move || {
+        let mut was_saved = true;
+        for pulse in unsaved {
+            let saved = files.save(&pulse);
+            if let (Err(cause), true) = (&saved, was_saved) {
+                tracing::warn!(%cause, "cannot write in the data folder, so a crash would lose a few more seconds of usage");
+            }
+            was_saved = saved.is_ok();
+        }
+    })?;
+    Ok(pulses)
+}
+
+impl Process {
+    async fn work(self, parent: UnixStream) -> anyhow::Result<()> {
+        let (parent, mut from_parent) = channel::open(parent)?;
+        let (mut publishers, mut codecs) = (self.ingest.changes(), self.engine.codec_processes());
+        let mut pulses = tokio::time::interval(PULSE_INTERVAL);
+        pulses.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let (mut controller, mut alive_due) = (None, Instant::now());
+        loop {
+            tokio::select! {
+                // A controller's last orders come before its successor does.
+                biased;
+                now = pulses.tick() => {
+                    if !self.pulse() {
+                        pulses.reset_after(ALIVE_INTERVAL);
+                    }
+                    if now >= alive_due {
+                        alive_due = now + ALIVE_INTERVAL - PULSE_INTERVAL / 2;
+                        // Never waited for: relays must go on even if the supervisor has been stopped.
+                        parent.send_if_room(&FromChild::Alive { clock_origin: None });
+                    }
+                }
+                line = next_from(&mut controller) => match line {
+                    Ok((Line::Clock { origin }, _)) => self.clock.set_origin(origin),
+                    Ok((Line::Order(order), _)) => {
+                        if matches!(order, Order::Start { .. }) {
+                            pulses.reset();
+                        }
+                        self.worker.carry_out(order);
+                    }
+                    Ok((Line::Encoder { transcript }, mut sockets)) => match sockets.pop() {
+                        Some(socket) => self.ingest.take(Arrival { socket, transcript }),
+                        None => tracing::error!("an encoder was lost, as the worker is out of file descriptors"),
+                    },
+                    Ok((Line::Exit, _)) => break,
+                    Err(cause @ ReceiveError::Unknown) => tracing::warn!(%cause, "passed over an order of the controller"),
+                    Err(_) => controller = None,
+                },
+                message = from_parent.receive() => match message {
+                    Ok((ToWorker::Controller, mut sockets)) => {
+                        controller = sockets.pop().and_then(|socket| self.greet(socket).ok());
+                    }
+                    Ok((ToWorker::Prepare(_), _)) | Err(ReceiveError::Unknown) => {}
+                    Ok((ToWorker::Stop, _)) | Err(_) => break,
+                },
+                Ok(()) = publishers.changed() => self.worker.follow_publishers(),
+                Ok(()) = codecs.changed() => tell(&self.outbox, News::Codecs(codecs.borrow_and_update().clone())),
+            }
+        }
+        self.pulse();
+        self.worker.carry_out(Order::Fence);
+        // Lets the owners end their relays, whose outputs are then waited for.
+        tokio::task::yield_now().await;
+        self.engine.finish(GOODBYE_PATIENCE).await;
+        Ok(())
+    }
+
+    fn greet(&self, socket: OwnedFd) -> std::io::Result<Controller> {
+        let ((sender, receiver), (outbox, unsent)) = (channel::open(socket)?, mpsc::unbounded_channel());
+        *self.outbox.lock() = Some(outbox);
+        tell(&self.outbox, News::Codecs(self.engine.codec_processes().borrow().clone()));
+        self.worker.greet();
+        Ok(Controller { receiver, _writer: AbortOnDropHandle::new(tokio::spawn(send_all(sender, unsent))) })
+    }
+
+    /// Returns whether there is any task to tell of.
+    fn pulse(&self) -> bool {
+        let Some(mut pulse) = self.worker.pulse() else { return false };
+        self.engine.each_unreported(|task, target, bytes| {
+            if let Some(total) = pulse.bytes_sent.get_mut(task).and_then(|targets| targets.get_mut(target)) {
+                *total += bytes;
+            }
+        });
+        let _ = self.pulses.try_send(pulse);
+        true
+    }
+}
+
+async fn next_from(controller: &mut Option<Controller>) -> Result<(Line, Vec<OwnedFd>), ReceiveError> {
+    match controller {
+        Some(controller) => controller.receiver.receive().await,
+        None => std::future::pending().await,
+    }
+}
+
+async fn send_all(controller: Sender, mut unsent: mpsc::UnboundedReceiver<News>) {
+    while let Some(news) = unsent.recv().await
+        && controller.send(&news, &[]).await.is_ok()
+    {}
+}
