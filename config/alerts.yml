@@ -16,6 +16,19 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} cannot store usage. Check the store and its disk."
 
+      - alert: RelaymeterNodeLost
+        expr: max(relaymeter_lost_nodes) > 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $value }} nodes have crashed and not come back. Start or forget them."
+
+      - alert: RelaymeterWorkerDied
+        expr: increase(relaymeter_worker_deaths_total[1h]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "A worker of {{ $labels.instance }} crashed or hung, and its targets reconnected. The log has the cause."
+
       - alert: RelaymeterDutyStalled
         expr: relaymeter_duty_stalled > 0
         for: 1m

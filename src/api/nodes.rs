@@ -7,7 +7,7 @@ use serde::Serialize;
 use utoipa::ToSchema;
 use utoipa_axum::routes;
 
-use super::auth::{Admin, Overseer};
+use super::auth::{Admin, Operator, Overseer};
 use super::extract::Path;
 use super::task_view::Task;
 use super::{List, Reply, Routes, Shared};
@@ -77,7 +77,7 @@ async fn reload(_: Admin, State(app): Shared) -> Reply<Json<Reloaded>> {
 ///
 /// Its targets reconnect once, and so must its encoder if it has one. Any other task gets 409.
 #[utoipa::path(post, path = "/v1/tasks/{id}/move", tag = "tasks", responses((status = 200, body = Task)))]
-async fn move_task(caller: Admin, State(app): Shared, Path(id): Path<String>) -> Reply<Task> {
+async fn move_task(caller: Operator, State(app): Shared, Path(id): Path<String>) -> Reply<Task> {
     app.task(&caller, &id).await?;
     app.task_after(&id, app.node.roster().move_task(&id).await?).await
 }

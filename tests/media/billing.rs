@@ -78,7 +78,7 @@ fn each_goodbye_stops_billing_and_a_dropped_connection_does_not() {
 #[test]
 fn time_lost_to_the_nodes_lack_of_descriptors_is_free() {
     use rustix::process::{Pid, Resource, Rlimit, getrlimit, prlimit};
-    let rig = Rig::start();
+    let rig = Rig::start_with(&["--workers", "1"]);
     let origin = rig.live("");
     let retry = json!({"attempts": 0});
     let task = rig.create(json!({"source": origin.source(), "targets": [rig.sink.target("out")], "retry": retry}));
@@ -86,8 +86,8 @@ fn time_lost_to_the_nodes_lack_of_descriptors_is_free() {
     rig.act(&task, "pause");
     let billed = billed_states(&rig, &task);
 
-    // Enough for the requests and the store, and too few to spare.
-    let (pid, maximum) = (rig.process.0.id(), getrlimit(Resource::Nofile).maximum);
+    // Enough for a connection, and too few to spare.
+    let (pid, maximum) = (rig.pid_of("worker", None), getrlimit(Resource::Nofile).maximum);
     let limit = |current| prlimit(Pid::from_raw(pid as i32), Resource::Nofile, Rlimit { current, maximum }).unwrap();
     let usual = limit(Some(std::fs::read_dir(format!("/proc/{pid}/fd")).unwrap().count() as u64 + 12));
     // A lookup that fails for lack of a descriptor does not say so, and looks like this.

@@ -13,9 +13,9 @@ use crate::support::{Service, free_port, nginx_rtmp, wait_for};
 /// 8 Mbit/s, which fills a socket's buffers quickly.
 pub const HEAVY: &str = "-b:v 8M -minrate 8M -maxrate 8M -bufsize 1M -vf noise=alls=100:allf=t";
 
-/// A number from the service's `/proc` status.
+/// A number from the `/proc` status of the service's one worker.
 fn status(rig: &Rig, field: &str) -> u64 {
-    let status = std::fs::read_to_string(format!("/proc/{}/status", rig.process.0.id())).unwrap();
+    let status = std::fs::read_to_string(format!("/proc/{}/status", rig.pid_of("worker", None))).unwrap();
     status.split(field).nth(1).unwrap().split_whitespace().next().unwrap().parse().unwrap()
 }
 
@@ -57,7 +57,7 @@ fn retries_are_billed_and_the_time_after_them_is_not() {
 
 #[test]
 fn frozen_and_slow_targets_disturb_no_other() {
-    let rig = Rig::start();
+    let rig = Rig::start_with(&["--workers", "1"]);
     let (origin, slow, (nginx, app)) = (rig.live(HEAVY), Sink::start(), nginx_rtmp(rig.dir.path()));
     let targets = json!([rig.sink.target("good"), slow.target("laggard"), {"url": app, "key": "frozen"}]);
     let task = rig.relay_to(origin.source(), targets);
@@ -207,7 +207,7 @@ fn no_failure_shows_a_secret() {
 
 #[test]
 fn a_thousand_reconnects_leak_nothing() {
-    let rig = Rig::start();
+    let rig = Rig::start_with(&["--workers", "1"]);
     rig.clip("a.ts", 4.0, "");
     let web = Web::of_files(&rig.media);
     let targets = (0..20).map(|number| rig.sink.target(&format!("t{number}"))).collect();
@@ -220,7 +220,7 @@ fn a_thousand_reconnects_leak_nothing() {
             rig.act(&task, "pause");
         }
     };
-    let descriptors = || std::fs::read_dir(format!("/proc/{}/fd", rig.process.0.id())).unwrap().count();
+    let descriptors = || std::fs::read_dir(format!("/proc/{}/fd", rig.pid_of("worker", None))).unwrap().count();
     rig.sink.pictures("t19", 1);
     rig.act(&task, "pause");
     reconnect(10);

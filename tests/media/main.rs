@@ -10,12 +10,14 @@ mod rig;
 
 mod backup;
 mod codecs;
+mod crashes;
 mod faults;
 mod health;
 mod hls;
 mod ingest;
 mod playlists;
 mod recording;
+mod reloads;
 mod rtmp;
 mod rtsp;
 mod timing;

@@ -139,9 +139,36 @@ impl Rig {
 
     /// How long a task was in a state that it has left.
     pub fn seconds_in(&self, task: &str, state: &str) -> f64 {
-        let time = |value: &Value| value.as_str().unwrap().parse::<Timestamp>().unwrap();
-        let phases = self.items(&format!("{task}/timeline")).into_iter().filter(|phase| phase["state"] == state);
-        phases.map(|phase| time(&phase["end"]) - time(&phase["start"])).sum::<i64>() as f64 / 1000.0
+        self.items(&format!("{task}/timeline"))
+            .iter()
+            .filter(|phase| phase["state"] == state)
+            .map(Self::seconds_of)
+            .sum()
+    }
+
+    /// The length of a closed entry of a timeline.
+    pub fn seconds_of(phase: &Value) -> f64 {
+        let time = |edge: &str| phase[edge].as_str().unwrap().parse::<Timestamp>().unwrap();
+        (time("end") - time("start")) as f64 / 1000.0
+    }
+
+    /// An ended task's one target got one unbroken stream, and its bill is the time and the bytes of that.
+    #[track_caller]
+    pub fn assert_untouched_and_billed_once(&self, task: &str, key: &str) {
+        let publish = self.sink.whole(key);
+        publish.assert_steady(60);
+        let ended = self.reach(task, "ended");
+        let timeline = self.items(&format!("{task}/timeline"));
+        let billed: Vec<_> =
+            timeline.iter().filter(|phase| phase["billable"] == true).map(|phase| &phase["state"]).collect();
+        assert_eq!(billed, ["starting", "running"]);
+        assert!((self.usage(task, "task_time") - ended["billable_seconds"].as_f64().unwrap()).abs() < 0.001);
+        let (metered, sent) = (self.usage(task, "relay_bytes"), ended["targets"][0]["bytes_sent"].as_f64().unwrap());
+        assert!(
+            metered == sent && (0.9..=1.0).contains(&(sent / publish.bytes as f64)),
+            "{metered}, {sent} and {}",
+            publish.bytes
+        );
     }
 
     #[track_caller]

@@ -18,6 +18,7 @@ mod fake_media;
 mod files;
 mod lifecycle;
 mod logs;
+mod nodes;
 mod outages;
 mod parsers;
 mod process;

@@ -63,9 +63,9 @@ fn a_draining_node_leaves_the_task_of_its_encoder_alone() {
     service.reach(&task, "running");
     service.call("POST", "/v1/nodes/a/drain", Value::Null);
     service.until("the task to be given up", &task, |task| task["state"] != "running");
-    let (epoch, batch) = (number("SELECT epoch FROM tasks"), number("SELECT batch FROM boots"));
+    let (epoch, batch) = (number("SELECT epoch FROM tasks"), number("SELECT MAX(batch) FROM boots"));
     // An idle node commits once a second, and one in a loop commits with every claim.
-    wait_for("more heartbeats", || (number("SELECT batch FROM boots") >= batch + 4).then_some(()));
+    wait_for("more heartbeats", || (number("SELECT MAX(batch) FROM boots") >= batch + 4).then_some(()));
     assert_eq!(number("SELECT epoch FROM tasks"), epoch);
     service.until("its reason", &task, |task| task["reason"].as_str().unwrap().starts_with("waiting_for_node"));
     service.call("DELETE", "/v1/nodes/a/drain", Value::Null);

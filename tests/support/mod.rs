@@ -7,5 +7,7 @@ mod process;
 mod service;
 
 pub use postgres::Postgres;
-pub use process::{Process, ffmpeg, free_port, is_listening, nginx_rtmp, nginx_rtmp_with, wait_for, wait_within};
+pub use process::{
+    Process, ffmpeg, free_port, is_listening, is_running, nginx_rtmp, nginx_rtmp_with, signal, wait_for, wait_within,
+};
 pub use service::{BINARY, Reply, Service, TOKEN, decimal, send};

@@ -1,4 +1,4 @@
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::Duration;
 
@@ -88,20 +88,53 @@ impl Service {
         service
     }
 
+    /// `kill -9`. Its children end a moment later, and until then its port takes connections that nobody answers.
+    pub fn kill(&mut self) {
+        self.process.kill();
+        wait_for("the port to close", || (!is_listening(self.port)).then_some(()));
+    }
+
     /// Starts it again in the same folder, after `kill -9` if it is still running.
     pub fn restart(&mut self) {
-        self.process.kill();
+        self.kill();
         self.process = serve(&self.dir, self.port, &self.flags, &self.variables);
         self.await_ready();
     }
 
     /// Starts it again under a shell's `ulimit` with these options.
     pub fn restart_limited(&mut self, limit: &str) {
-        self.process.kill();
+        self.kill();
         let mut shell = command_of("sh", &self.dir);
         shell.args(["-c", &format!("ulimit {limit} && exec \"$0\" \"$@\""), BINARY]);
         self.process = serve_with(shell, &self.dir, self.port, &self.flags, &self.variables);
         self.await_ready();
+    }
+
+    /// Starts it again by another path.
+    pub fn restart_from(&mut self, binary: &Path) {
+        self.kill();
+        let command = command_of(binary.to_str().unwrap(), &self.dir);
+        self.process = serve_with(command, &self.dir, self.port, &self.flags, &self.variables);
+        self.await_ready();
+    }
+
+    /// Those of every node.
+    pub fn processes(&self, role: &str) -> Vec<Value> {
+        let nodes = self.items("/v1/nodes");
+        let all = nodes.iter().flat_map(|node| node["processes"].as_array().unwrap());
+        all.filter(|process| process["role"] == role).cloned().collect()
+    }
+
+    /// The first in this role, or the one that has the task at this path.
+    pub fn process_of(&self, role: &str, task: Option<&str>) -> Option<Value> {
+        let id = task.map(|path| Value::from(path.rsplit('/').next().unwrap()));
+        let has_task = |process: &Value| id.as_ref().is_none_or(|id| process["tasks"].as_array().unwrap().contains(id));
+        self.processes(role).into_iter().find(has_task)
+    }
+
+    #[track_caller]
+    pub fn pid_of(&self, role: &str, task: Option<&str>) -> u32 {
+        wait_for(&format!("a {role}"), || self.process_of(role, task))["pid"].as_u64().unwrap() as u32
     }
 
     /// The binary, in the service's working folder and with its secrets.

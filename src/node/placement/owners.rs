@@ -74,6 +74,8 @@ impl Placement<'_> {
             }
             state.owners.insert(row.task.id.clone(), (epoch, share.clone()));
         }
+        let (task, load) = (&row.task, assignment.spec.load());
+        tracing::info!(task = task.id, account = task.account, epoch, state = %task.phase.state, load, pid = worker.pid, "claimed");
         let terms = self.terms(&row, assignment, share);
         worker.order(Order::Start { boot, task: Box::new(row.task), terms });
     }

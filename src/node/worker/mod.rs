@@ -221,8 +221,9 @@ impl Worker {
             return self.note_release(&boot, id, epoch);
         };
         let (warm, (mailbox, inbox)) = (self.warm.take(&task), mpsc::unbounded_channel());
-        let (state, load) = (task.phase.state, assignment.spec.load());
-        tracing::info!(task = id, account = task.account, epoch, %state, load, warm = warm.is_some(), "claimed");
+        if warm.is_some() {
+            tracing::info!(task = id, "its source is connected already");
+        }
         let handle = OwnerHandle { epoch, mailbox, share: terms.share, bytes_sent: BTreeMap::new() };
         boot.owners.lock().insert(id.clone(), handle);
         let (worker, owner) = (self.clone(), Owner::new(self.clone(), boot.clone(), task, assignment, warm));

@@ -1,6 +1,7 @@
-//! Whole nodes on one real store: placement, leases, drains, schedules, the ledger and the books.
+//! Whole nodes on one real store: placement, leases, workers, drains, schedules, the ledger and the books.
 
 mod member;
+mod workers;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -101,7 +102,7 @@ impl Cluster {
     async fn disturb(&mut self, random: &mut Random) {
         let (place, now_ms) = (random.below(NODES), self.outside.lock().now_ms);
         let all_are_well = self.members.iter().all(|member| member.fault.is_none());
-        match random.below(24) {
+        match random.below(29) {
             0 if all_are_well => {
                 self.members[place] = self.start_member(place).await;
                 for world in self.outside.lock().worlds.values_mut().filter(|world| world.encoder_node == place) {
@@ -116,13 +117,30 @@ impl Cluster {
             5 if all_are_well => {
                 self.now = self.now + 7 * SECOND_MS;
                 for (place, member) in (0..).zip(&self.members) {
-                    member.clock.skip_to(self.now + place * SKEW_MS);
+                    member.clocks().for_each(|clock| clock.skip_to(self.now + place * SKEW_MS));
                 }
                 self.outside.lock().worlds.values_mut().for_each(|world| world.observer.clock_stepped());
             }
             6 | 7 if all_are_well && self.now < midnight() - 3 * SECOND_MS => {
                 self.set_schedule(random.one_in(2)).await;
             }
+            8 if all_are_well => {
+                self.members[place].kill_controller().await;
+                self.members[place].fault = Some((StoreFault::CutOff, now_ms + random.of(&[0, 2, 8]) * SECOND_MS));
+            }
+            9 if all_are_well => self.members[place].reload().await,
+            10 | 11 => {
+                let lost = self.members[place].kill_worker(random.below(8));
+                for (id, spec) in &self.specs {
+                    if spec.source.ingest_key().is_some_and(|key| lost.iter().any(|lost| lost == key.expose())) {
+                        self.outside.lock().worlds.get_mut(*id).unwrap().encoder = Presence::Absent;
+                    }
+                }
+            }
+            12 => match self.node().roster().move_task(random.of(&TASKS)).await {
+                Ok(_) | Err(Error::Conflict(_)) => {}
+                Err(error) => panic!("{error}"),
+            },
             _ => self.disturb_task(random.of(&TASKS), random).await,
         }
     }
@@ -187,7 +205,7 @@ impl Cluster {
         for (id, spec) in &self.specs {
             let (Some(key), world) = (spec.source.ingest_key(), &outside.worlds[*id]) else { continue };
             for (place, member) in self.members.iter_mut().enumerate() {
-                member.follow_encoder(key, world.encoder, world.encoder_node == place);
+                member.follow_encoder(id, key, world.encoder, world.encoder_node == place);
             }
         }
     }
@@ -196,7 +214,7 @@ impl Cluster {
         let Outside { now_ms, worlds, relays, .. } = &mut *self.outside.lock();
         *now_ms += STEP_MS;
         for (place, member) in (0..).zip(&mut self.members) {
-            member.clock.advance_to(self.now + place * SKEW_MS);
+            member.clocks().for_each(|clock| clock.advance_to(self.now + place * SKEW_MS));
             member.fault.take_if(|(_, until_ms)| *until_ms <= *now_ms);
         }
         for open in relays.values_mut() {
