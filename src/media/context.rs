@@ -7,6 +7,8 @@ use serde::{Deserialize, Serialize};
 use tokio::runtime::Handle;
 
 use super::budget::Budget;
+use super::child::Launcher;
+use super::stills::Stills;
 use crate::net::{Network, Networks, Reach};
 
 #[derive(Clone, Debug)]
@@ -48,6 +50,8 @@ pub struct Shared {
     pub downloads: Budget,
     /// For work that should go as fast as it can, which the rounds of a shard would slow.
     pub unpaced: Handle,
+    pub codecs: Launcher,
+    pub stills: Stills,
 }
 
 #[derive(Clone)]

@@ -1,15 +1,18 @@
 //! The real media of one node.
 
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
 use tokio::runtime::Handle;
 use tokio::sync::{mpsc, watch};
 use tokio_util::task::TaskTracker;
 use tracing::Instrument;
 
 use super::budget::Budget;
+pub(crate) use super::child::CodecProcess;
+use super::child::Launcher;
+use super::codec;
 use super::context::{Access, Context, Settings, Shared};
 use super::fault::Fault;
 use super::feed::Feed;
@@ -18,12 +21,15 @@ use super::ingest::Ingest;
 use super::relay::{self, Command, Event, Relays, Setup};
 use super::requirements;
 use super::shards::Shards;
+use super::stills::Stills;
 use super::unreported::Unreported;
 use crate::net::Networks;
 use crate::stream::{Job, Source};
 
 /// Whole downloads may take this share of the node's memory.
 const DOWNLOADS_SHARE: u64 = 4;
+/// Two, so that one slow picture does not hold up every snapshot.
+const STILLS_PROCESSES_PER_THREAD: usize = 2;
 
 #[derive(Clone)]
 pub struct Engine {
@@ -33,19 +39,14 @@ pub struct Engine {
     outputs: TaskTracker,
     unreported: Unreported,
     shards: Arc<Shards>,
-}
-
-/// A running process that decodes or encodes.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) struct CodecProcess {
-    pub pid: u32,
-    pub tasks: Vec<String>,
+    ca_file: Option<PathBuf>,
 }
 
 impl Engine {
-    /// Must be called on a tokio runtime.
+    /// Must be called on a tokio runtime. Codecs run on threads of the calling process.
     pub fn new(settings: Settings, networks: Networks, ingest: Ingest) -> anyhow::Result<Self> {
-        Self::build(settings, networks, ingest, std::thread::available_parallelism()?.get(), 1)
+        let codecs = codec::on_threads(networks.clone());
+        Self::build(settings, networks, ingest, codecs, std::thread::available_parallelism()?.get(), 1)
     }
 
     /// For one of the service's own processes, of which `processes` share the node's memory.
@@ -55,31 +56,43 @@ impl Engine {
         ingest: Ingest,
         processes: u32,
     ) -> anyhow::Result<Self> {
-        Self::build(settings, networks, ingest, 1, processes)
+        Self::build(settings, networks, ingest, Launcher::of_processes(), 1, processes)
+    }
+
+    /// Names the file that its networks were made with, since a probe's process makes its own.
+    pub(crate) fn with_ca_file(self, ca_file: Option<PathBuf>) -> Self {
+        Self { ca_file, ..self }
     }
 
     fn build(
         settings: Settings,
         networks: Networks,
         ingest: Ingest,
+        codecs: Launcher,
         threads: usize,
         processes: u32,
     ) -> anyhow::Result<Self> {
         requirements::start()?;
         let downloads = Budget::new((crate::limits::memory_bytes() / DOWNLOADS_SHARE / u64::from(processes)) as usize);
-        let shared = Arc::new(Shared { settings, networks, downloads, unpaced: Handle::current() });
+        let stills = Stills::new(codecs.clone(), threads * STILLS_PROCESSES_PER_THREAD);
+        let shared = Arc::new(Shared { settings, networks, downloads, unpaced: Handle::current(), codecs, stills });
         Ok(Self {
             shared,
             ingest,
             outputs: TaskTracker::new(),
             unreported: Unreported::default(),
             shards: Arc::new(Shards::start(threads)?),
+            ca_file: None,
         })
     }
 
     /// Tries a source for a few seconds and says what it sends.
     pub(crate) async fn try_source(&self, source: Source, access: Access) -> Result<Probe, Fault> {
-        health::probe(Feed::open(source, None, self.ingest.clone(), self.context(access))).await
+        if let Source::Ingest(_) = source {
+            // Its stream is in this process already, and no picture of it is decoded.
+            return health::probe(Feed::open(source, None, self.ingest.clone(), self.context(access))).await;
+        }
+        codec::probe::ask(&self.shared.codecs, source, access, self.ca_file.clone()).await
     }
 
     /// Waits, at most for `patience`, until stopped outputs have closed their connections and files.
@@ -94,7 +107,7 @@ impl Engine {
     }
 
     pub(crate) fn codec_processes(&self) -> watch::Receiver<Vec<CodecProcess>> {
-        watch::channel(Vec::new()).1
+        self.shared.codecs.running()
     }
 
     /// Calls `take` with each task and target, and the bytes that no report has told of yet.

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::fault::Fault;
@@ -14,10 +14,10 @@ use crate::stream::status::Health;
 
 const WINDOW_MS: i64 = 2000;
 const LONGEST_KEYFRAME_GAP_MS: i64 = 4000;
-const PROBE_DEADLINE: Duration = Duration::from_secs(25);
+pub const PROBE_DEADLINE: Duration = Duration::from_secs(25);
 const PROBE_MS: i64 = 5000;
 
-#[derive(Debug, Serialize, ToSchema)]
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
 pub struct Probe {
     pub health: Health,
     pub warnings: Vec<String>,

@@ -2,13 +2,13 @@
 //!
 //! ```text
 //! protocol ─▶ feed (preroll, mend time, pace) ─▶ programme (switch, splice, fill) ─▶ hub ─▶ queue ─▶ output
-//!                                                                    decoder ◀──────┘
-//!                                                                       └─▶ encoder ─▶ hub ─▶ …
+//!                                                                                    └─▶ codec process ─▶ hub ─▶ …
 //! ```
 //!
 //! A module imports only those that `LAYERS` in `tests.rs` lists before it.
 
 mod budget;
+mod child;
 pub(crate) mod codec;
 pub(crate) mod context;
 pub(crate) mod engine;
@@ -29,6 +29,7 @@ mod requirements;
 mod reserve;
 mod shards;
 mod source;
+mod stills;
 #[cfg(test)]
 mod tests;
 mod timing;

@@ -99,6 +99,13 @@ impl SimulatedRelay {
         self.stuck = self.encoders.iter().map(|(id, _)| Stream::Rendition(*id)).collect();
     }
 
+    /// Tells the machine this of each encoder.
+    pub fn tell_of_encoders(&mut self, news: impl Fn() -> RenditionNews, world: &World, now_ms: i64) {
+        for (id, _) in self.encoders.clone() {
+            self.step(Input::Rendition(id, news()), world, now_ms);
+        }
+    }
+
     /// Lets the step that ends at `now_ms` happen.
     pub fn pass_time(&mut self, world: &mut World, now_ms: i64) {
         self.count_connected_time(world);

@@ -9,6 +9,7 @@ mod peers;
 mod rig;
 
 mod backup;
+mod codec_processes;
 mod codecs;
 mod faults;
 mod health;

@@ -37,10 +37,17 @@ pub struct Piece {
 }
 
 impl Piece {
+    fn ms(&self, time: gst::ClockTime) -> i64 {
+        signed_ms(time.into_positive() - self.segment_start) - BIAS_MS
+    }
+
+    pub fn pts_ms(&self) -> i64 {
+        self.buffer.pts().map_or(0, |time| self.ms(time))
+    }
+
     pub fn into_frame(self) -> Frame {
-        let ms = |time: gst::ClockTime| signed_ms(time.into_positive() - self.segment_start) - BIAS_MS;
-        let pts_ms = self.buffer.pts().map_or(0, ms);
-        let dts_ms = self.buffer.dts().map_or(pts_ms, ms);
+        let pts_ms = self.pts_ms();
+        let dts_ms = self.buffer.dts().map_or(pts_ms, |time| self.ms(time));
         let keyframe =
             self.format.track.kind == Kind::Video && !self.buffer.flags().contains(gst::BufferFlags::DELTA_UNIT);
         Frame { dts_ms, cts_ms: (pts_ms - dts_ms) as i32, keyframe, data: bytes_of(self.buffer), format: self.format }

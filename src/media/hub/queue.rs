@@ -133,6 +133,10 @@ impl Queue {
         self.filled.notify_one();
     }
 
+    pub fn is_closed(&self) -> bool {
+        self.state.lock().closed
+    }
+
     /// Frames dropped since the last call.
     pub fn take_dropped(&self) -> u64 {
         std::mem::take(&mut self.state.lock().dropped)

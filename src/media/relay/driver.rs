@@ -60,7 +60,7 @@ impl Driver {
             started: Instant::now(),
             switcher: Switcher::default(),
             programme: Programme::default(),
-            renditions: Renditions::new(sender.clone()),
+            renditions: Renditions::new(setup.task.clone(), sender.clone()),
             links: Links::new(
                 setup.task.clone(),
                 unreported,
@@ -69,7 +69,11 @@ impl Driver {
                 sender.clone(),
                 events.clone(),
             ),
-            pictures: Pictures::new(files_dir.join("snapshots").join(&setup.task), sender),
+            pictures: Pictures::new(
+                files_dir.join("snapshots").join(&setup.task),
+                context.shared.stills.clone(),
+                sender,
+            ),
             job: setup.job,
             context,
             ingest,

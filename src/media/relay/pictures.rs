@@ -9,11 +9,13 @@ use super::machine::Input;
 use crate::media::fault::Fault;
 use crate::media::frames::Frame;
 use crate::media::recording::snapshot;
+use crate::media::stills::Stills;
 use crate::media::work::spawn;
 use crate::stream::Snapshots;
 
 pub struct Pictures {
     dir: PathBuf,
+    stills: Stills,
     inputs: Inputs,
     due_ms: Option<i64>,
     snapshot: Option<AbortOnDropHandle<()>>,
@@ -21,8 +23,8 @@ pub struct Pictures {
 }
 
 impl Pictures {
-    pub fn new(dir: PathBuf, inputs: Inputs) -> Self {
-        Self { dir, inputs, due_ms: None, snapshot: None, preview: None }
+    pub fn new(dir: PathBuf, stills: Stills, inputs: Inputs) -> Self {
+        Self { dir, stills, inputs, due_ms: None, snapshot: None, preview: None }
     }
 
     /// Takes the first keyframe of each interval.
@@ -34,7 +36,7 @@ impl Pictures {
         }
         self.due_ms = Some(due_ms + ((keyframe.dts_ms - due_ms) / interval_ms + 1) * interval_ms);
         let path = self.dir.join(format!("{}.jpg", chrono::Utc::now().timestamp_millis()));
-        let (save, inputs) = (snapshot::save(keyframe.clone(), path), self.inputs.clone());
+        let (save, inputs) = (snapshot::save(keyframe.clone(), path, self.stills.clone()), self.inputs.clone());
         self.snapshot = Some(spawn(async move { _ = inputs.send(Input::Snapshot(save.await)) }));
     }
 
@@ -42,7 +44,7 @@ impl Pictures {
         if let Some(keyframe) = keyframe
             && !is_running(&self.preview)
         {
-            self.preview = Some(spawn(snapshot::save(keyframe, self.dir.join("preview.jpg"))));
+            self.preview = Some(spawn(snapshot::save(keyframe, self.dir.join("preview.jpg"), self.stills.clone())));
         }
     }
 }

@@ -1,54 +1,39 @@
-//! A relay's running encoders, and the one decoder that they share.
+//! A relay's running encoders, and the one transcoder that they share.
 
 use super::driver::Inputs;
 use super::machine::{Input, RenditionId, RenditionNews};
 use crate::media::context::Context;
-use crate::media::fault::Fault;
 use crate::media::hub::Hub;
-use crate::media::transcode::{Decoder, Encoder, EncoderNews};
+use crate::media::transcode::{Encoder, EncoderNews, Transcoder};
 use crate::stream::Transcode;
 
 pub struct Renditions {
+    task: String,
     encoders: Vec<(RenditionId, Encoder)>,
-    decoder: Option<Decoder>,
+    transcoder: Option<Transcoder>,
     inputs: Inputs,
 }
 
 impl Renditions {
-    pub fn new(inputs: Inputs) -> Self {
-        Self { encoders: Vec::new(), decoder: None, inputs }
+    pub fn new(task: String, inputs: Inputs) -> Self {
+        Self { task, encoders: Vec::new(), transcoder: None, inputs }
     }
 
     pub fn start(&mut self, id: RenditionId, settings: &Transcode, source: &Hub, context: &Context) {
-        match self.start_encoder(id, settings, source, context) {
-            Ok(encoder) => self.encoders.push((id, encoder)),
-            Err(fault) => _ = self.inputs.send(Input::Rendition(id, RenditionNews::Ended(Err(fault)))),
-        }
-    }
-
-    fn start_encoder(
-        &mut self,
-        id: RenditionId,
-        settings: &Transcode,
-        source: &Hub,
-        context: &Context,
-    ) -> Result<Encoder, Fault> {
         let inputs = self.inputs.clone();
         let tell = move |news| {
             let news = match news {
                 EncoderNews::Began { size } => RenditionNews::Began { size },
+                EncoderNews::Interrupted { unnoticed } => {
+                    RenditionNews::Interrupted { unnoticed_ms: unnoticed.as_millis() as i64 }
+                }
                 EncoderNews::Ended(outcome) => RenditionNews::Ended(outcome),
             };
             let _ = inputs.send(Input::Rendition(id, news));
         };
-        if let Some(decoder) = self.decoder.as_ref().filter(|decoder| !decoder.has_ended()) {
-            return Encoder::start(settings, decoder, context, tell);
-        }
-        let decoder = Decoder::new(source);
-        let encoder = Encoder::start(settings, &decoder, context, tell)?;
-        decoder.start()?;
-        self.decoder = Some(decoder);
-        Ok(encoder)
+        self.transcoder.take_if(|transcoder| transcoder.has_ended());
+        let transcoder = self.transcoder.get_or_insert_with(|| Transcoder::start(&self.task, source, context));
+        self.encoders.push((id, transcoder.add(id.0, settings, context, tell)));
     }
 
     pub fn set_watermarks(&mut self, id: RenditionId, settings: &Transcode, context: &Context) {
@@ -60,7 +45,7 @@ impl Renditions {
     pub fn stop(&mut self, id: RenditionId) {
         self.encoders.retain(|(known, _)| *known != id);
         if self.encoders.is_empty() {
-            self.decoder = None;
+            self.transcoder = None;
         }
     }
 
@@ -69,6 +54,6 @@ impl Renditions {
     }
 
     pub fn take_dropped(&self) -> u64 {
-        self.decoder.as_ref().map_or(0, Decoder::take_dropped)
+        self.transcoder.as_ref().map_or(0, Transcoder::take_dropped)
     }
 }

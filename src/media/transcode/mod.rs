@@ -1,128 +1,112 @@
 //! Decoding a stream's video once and encoding it for each rendition, each into a hub of its own.
 //!
-//! Each stage has a thread of its own at a low priority, so that encoding never starves the relays beside it.
+//! The codecs run in one process for the task (`work`). The hubs are on this side of it, so targets stay connected while
+//! the `supervisor` replaces a process that has died or hung.
 
-mod inboxes;
-mod rendition;
-mod watermark;
+mod messages;
+mod outlet;
+mod replay;
+mod supervisor;
+mod work;
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::sync::atomic::{AtomicU64, Ordering};
 
-use gst::prelude::*;
+use tokio::sync::mpsc;
+use tokio_util::task::AbortOnDropHandle;
+use tracing::Instrument;
 
-pub use rendition::{Encoder, EncoderNews};
+pub use outlet::EncoderNews;
+pub use work::serve;
 
+use super::context::Context;
 use super::fault::Fault;
-use super::frames::{Format, Frame, Track};
-use super::gstreamer::{Chain, Piece, decoder_for};
+use super::frames::Track;
 use super::hub::{Hub, Queue};
-use super::work::guarded_sync;
+use super::source::Image;
+use super::work::{guarded, spawn};
+use crate::stream::{Transcode, Watermark};
+use messages::Placement;
+use outlet::Outlet;
+use supervisor::{Change, Supervisor};
 
-const NICENESS: i32 = 10;
-const USUAL_PICTURE: Duration = Duration::from_millis(33);
-
-/// Besides pictures, encoders get the sound, or the fault that ends the pictures.
-type Sound = Result<Frame, Fault>;
-type Inboxes = inboxes::Inboxes<Piece, Sound>;
-
-/// Dropping it ends its thread and those of its encoders, once they have worked off what they hold.
-pub struct Decoder {
+/// A task's transcoding. It ends with its last encoder.
+pub struct Transcoder {
     source: Hub,
     queue: Arc<Queue>,
-    encoders: Arc<Inboxes>,
+    changes: mpsc::UnboundedSender<Change>,
+    dropped: Arc<AtomicU64>,
 }
 
-impl Decoder {
-    /// Nothing is decoded before [`Decoder::start`], so that the first encoder misses no picture.
-    pub fn new(source: &Hub) -> Self {
-        Self { source: source.clone(), queue: source.subscribe(Track::MAIN).queue, encoders: Inboxes::new() }
+/// Dropping it stops the encoder.
+pub struct Encoder {
+    pub hub: Hub,
+    id: u64,
+    changes: mpsc::UnboundedSender<Change>,
+    loading: Option<AbortOnDropHandle<()>>,
+}
+
+impl Transcoder {
+    /// It first runs when the caller yields its thread, so the encoders that are added before that miss no picture.
+    pub fn start(task: &str, source: &Hub, context: &Context) -> Self {
+        let (queue, dropped) = (source.subscribe(Track::MAIN).queue, Arc::<AtomicU64>::default());
+        let (changes, inbox) = mpsc::unbounded_channel();
+        let supervisor = Supervisor::new(task, context.shared.clone(), queue.clone(), inbox, dropped.clone());
+        tokio::spawn(supervisor.run().in_current_span());
+        Self { source: source.clone(), queue, changes, dropped }
     }
 
-    pub fn start(&self) -> Result<(), Fault> {
-        let (queue, encoders) = (self.queue.clone(), self.encoders.clone());
-        spawn_worker("decoder", move || {
-            let decode = || {
-                decode_all(&queue, &encoders);
-                Ok(())
-            };
-            if let Err(fault) = guarded_sync(decode) {
-                encoders.send_other(&Err(fault), false);
-            }
-            encoders.close();
-        })
-        .inspect_err(|_| self.encoders.close())
+    /// No picture goes out before its watermarks are loaded.
+    pub fn add(
+        &self,
+        id: u64,
+        settings: &Transcode,
+        context: &Context,
+        tell: impl Fn(EncoderNews) + Send + 'static,
+    ) -> Encoder {
+        let mut encoder = Encoder { hub: Hub::default(), id, changes: self.changes.clone(), loading: None };
+        let outlet = Outlet::new(self.source.clone(), encoder.hub.clone(), settings.is_audio_only(), Box::new(tell));
+        // A watermark's address may be signed, so the process gets only its image.
+        let bare = Transcode { watermarks: Vec::new(), ..settings.clone() };
+        let _ = self.changes.send(Change::Add(id, bare, Box::new(outlet)));
+        encoder.set_watermarks(settings, context);
+        encoder
     }
 
+    /// Whether it is too late to add an encoder.
     pub fn has_ended(&self) -> bool {
-        self.encoders.is_closed()
+        self.queue.is_closed()
     }
 
     /// Frames that did not reach every encoder, since the last call.
     pub fn take_dropped(&self) -> u64 {
-        self.queue.take_dropped() + self.encoders.take_dropped()
+        self.queue.take_dropped() + self.dropped.swap(0, Ordering::Relaxed)
     }
 }
 
-impl Drop for Decoder {
+impl Encoder {
+    pub fn set_watermarks(&mut self, settings: &Transcode, context: &Context) {
+        let (id, changes, wanted, context) =
+            (self.id, self.changes.clone(), settings.watermarks.clone(), context.clone());
+        if wanted.is_empty() {
+            self.loading = None;
+            return drop(changes.send(Change::Marks(id, Ok(Vec::new()))));
+        }
+        self.loading = Some(spawn(async move {
+            let loads = wanted.iter().map(|mark| load(mark, &context));
+            let _ = changes.send(Change::Marks(id, guarded(futures_util::future::try_join_all(loads)).await));
+        }));
+    }
+}
+
+impl Drop for Encoder {
     fn drop(&mut self) {
-        self.queue.close();
+        let _ = self.changes.send(Change::Remove(self.id));
     }
 }
 
-fn decode_all(queue: &Queue, encoders: &Inboxes) {
-    let (mut batch, mut decoding) = (Vec::new(), None);
-    let send = |pictures: Vec<Piece>| {
-        for picture in pictures {
-            encoders.send_picture(&picture, picture.buffer.duration().map_or(USUAL_PICTURE, Duration::from));
-        }
-    };
-    while futures_executor::block_on(queue.take(&mut batch)) {
-        for frame in batch.drain(..) {
-            if !frame.is_video() {
-                encoders.send_other(&Ok(frame), false);
-            } else if !encoders.any_wants_pictures() {
-                decoding = None;
-            } else {
-                match decode(&mut decoding, &frame) {
-                    Ok(pictures) => send(pictures),
-                    Err(fault) => encoders.send_other(&Err(fault), true),
-                }
-            }
-        }
-    }
-    send(decoding.map(|(_, chain)| chain.finish()).unwrap_or_default());
-}
-
-fn decode(decoding: &mut Option<(Arc<Format>, Chain)>, frame: &Frame) -> Result<Vec<Piece>, Fault> {
-    let mut pictures = Vec::new();
-    if frame.keyframe && decoding.as_ref().is_none_or(|(format, _)| !format.same_as(&frame.format)) {
-        pictures.extend(decoding.take().into_iter().flat_map(|(_, chain)| chain.finish()));
-        let elements = decoder_for(&frame.format)?;
-        // Threads that each take a frame add as many frames of delay, and a machine has many tasks to spread anyway.
-        elements
-            .iter()
-            .filter(|element| element.has_property("max-threads"))
-            .for_each(|element| element.set_property("max-threads", 2));
-        *decoding = Some((frame.format.clone(), Chain::new(elements)?));
-    }
-    match decoding.as_mut().map(|(_, chain)| chain.push_frame(frame)) {
-        Some(Ok(decoded)) => pictures.extend(decoded),
-        // Damage is mended by starting over at the next keyframe.
-        Some(Err(_)) if !frame.keyframe => *decoding = None,
-        Some(Err(fault)) => return decoding.take().map_or(Ok(pictures), |_| Err(fault.of("cannot decode the video"))),
-        None => {}
-    }
-    Ok(pictures)
-}
-
-fn spawn_worker(name: &str, work: impl FnOnce() + Send + 'static) -> Result<(), Fault> {
-    std::thread::Builder::new().name(name.to_owned()).spawn(|| {
-        // On Linux this lowers only the calling thread, and the threads that the codecs start from it.
-        if cfg!(target_os = "linux") {
-            let _ = rustix::process::nice(NICENESS);
-        }
-        work();
-    })?;
-    Ok(())
+async fn load(mark: &Watermark, context: &Context) -> Result<messages::Mark, Fault> {
+    let image = Image::load(&mark.image, context).await.map_err(|fault| fault.of("watermark"))?;
+    let Watermark { x_percent, y_percent, width_percent, height_percent, .. } = *mark;
+    Ok((Placement { image: image.info, x_percent, y_percent, width_percent, height_percent }, image.bytes))
 }

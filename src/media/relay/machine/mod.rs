@@ -165,7 +165,7 @@ impl Machine {
                 None => {}
             },
             Input::Link(link, news) => self.outputs.hear(link, news, &mut self.step),
-            Input::Rendition(rendition, news) => self.renditions.hear(rendition, news),
+            Input::Rendition(rendition, news) => self.renditions.hear(rendition, news, self.step.now_ms),
             Input::Snapshot(outcome) => {
                 self.snapshots += u32::from(outcome.is_ok());
                 self.snapshot_fault = outcome.err();

@@ -135,7 +135,7 @@ impl Outputs {
                     if let Stream::Rendition(id) = stream
                         && !self.delivers(stream)
                     {
-                        renditions.hear(id, RenditionNews::Ended(Err(fault)));
+                        renditions.hear(id, RenditionNews::Ended(Err(fault)), step.now_ms);
                     }
                 }
                 (Ok(Some(stream)), Some(link)) if link.stream != stream => {

@@ -28,8 +28,14 @@ enum State {
     Starting {
         waited_ms: i64,
     },
+    /// After a hang it is free for as long as the hang was billed.
     Running {
         size: (u32, u32),
+        free_until_ms: i64,
+    },
+    /// Its outputs stay connected, and it is not in use.
+    Interrupted {
+        owed_ms: i64,
     },
     Failed(Fault),
 }
@@ -47,7 +53,7 @@ impl Renditions {
         };
         match &rendition.state {
             State::Starting { .. } => Ok(None),
-            State::Running { .. } => Ok(Some(Stream::Rendition(rendition.id))),
+            State::Running { .. } | State::Interrupted { .. } => Ok(Some(Stream::Rendition(rendition.id))),
             State::Failed(fault) => Err(fault.clone()),
         }
     }
@@ -93,11 +99,18 @@ impl Renditions {
         }
     }
 
-    pub fn hear(&mut self, id: RenditionId, news: RenditionNews) {
+    pub fn hear(&mut self, id: RenditionId, news: RenditionNews, now_ms: i64) {
         let Some(rendition) = self.list.iter_mut().find(|rendition| rendition.id == id) else { return };
-        rendition.state = match news {
-            RenditionNews::Began { size } => State::Running { size },
-            RenditionNews::Ended(outcome) => {
+        rendition.state = match (news, &rendition.state) {
+            (RenditionNews::Began { size }, State::Interrupted { owed_ms }) => {
+                State::Running { size, free_until_ms: now_ms + owed_ms }
+            }
+            (RenditionNews::Began { size }, _) => State::Running { size, free_until_ms: now_ms },
+            (RenditionNews::Interrupted { unnoticed_ms }, State::Running { free_until_ms, .. }) => {
+                State::Interrupted { owed_ms: unnoticed_ms + (free_until_ms - now_ms).max(0) }
+            }
+            (RenditionNews::Interrupted { .. }, _) => return,
+            (RenditionNews::Ended(outcome), _) => {
                 State::Failed(outcome.err().unwrap_or_else(|| "the encoder stopped".into()).of("transcoding"))
             }
         };
@@ -120,7 +133,8 @@ impl Renditions {
     /// A rendition is of use only while an output `delivers` it.
     pub fn report(&self, delivers: impl Fn(Stream) -> bool, report: &mut Report, now_ms: i64) {
         for Rendition { id, settings, state } in &self.list {
-            if let State::Running { size } = state
+            if let State::Running { size, free_until_ms } = state
+                && now_ms >= *free_until_ms
                 && delivers(Stream::Rendition(*id))
             {
                 report.in_use.push(Use::Rendition { number: id.0, settings: settings.clone(), size: *size });

@@ -2,6 +2,7 @@
 
 use serde_json::{Value, json};
 
+use super::RenditionNews;
 use crate::media::context::Access;
 use crate::media::fault::{Cause, Fault, Part};
 use crate::media::relay::{AttemptNews, Command, Event, Notice, Report, Setup};
@@ -176,6 +177,22 @@ fn an_encoder_that_has_stopped_is_of_no_use_and_is_replaced() {
     assert_eq!(trial.report.in_use.len(), 0);
     trial.until(75);
     assert_eq!((trial.relay.delivering(trial.now_ms).count(), trial.report.in_use.len()), (2, 1));
+}
+
+#[test]
+fn a_rendition_is_free_while_its_process_is_replaced_and_for_as_long_as_a_hang_went_unnoticed() {
+    for (unnoticed_ms, used_at_once) in [(0, 1), (3000, 0)] {
+        let mut trial = Trial::of(job(false, &[("a", json!({"transcode": {"height": 32}}))]), Command::Attempt(1));
+        trial.until(5);
+        trial.relay.tell_of_encoders(|| RenditionNews::Interrupted { unnoticed_ms }, &trial.world, trial.now_ms);
+        trial.until(6);
+        assert_eq!((trial.report.in_use.len(), trial.states()), (0, vec![OutputState::Live]));
+        trial.relay.tell_of_encoders(|| RenditionNews::Began { size: (64, 32) }, &trial.world, trial.now_ms);
+        trial.until(7);
+        assert_eq!(trial.report.in_use.len(), used_at_once);
+        trial.until(11);
+        assert_eq!((trial.report.in_use.len(), trial.told.len()), (1, 1));
+    }
 }
 
 #[test]

@@ -87,9 +87,13 @@ pub enum LinkNews {
 
 #[derive(Debug)]
 pub enum RenditionNews {
-    /// Its hub has a frame to start from. Audio alone has no size.
+    /// Its hub has a frame to start from, or to go on from. Audio alone has no size.
     Began {
         size: (u32, u32),
+    },
+    /// Its codec process is being replaced, and its outputs wait. It had already stood still for `unnoticed_ms`.
+    Interrupted {
+        unnoticed_ms: i64,
     },
     Ended(Result<(), Fault>),
 }

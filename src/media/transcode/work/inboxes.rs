@@ -118,10 +118,6 @@ impl<P: Clone, O: Clone> Inboxes<P, O> {
         self.changed.notify_all();
     }
 
-    pub fn is_closed(&self) -> bool {
-        self.state.lock().is_closed
-    }
-
     /// Since the last call.
     pub fn take_dropped(&self) -> u64 {
         self.dropped_pictures.swap(0, Ordering::Relaxed)

@@ -1,0 +1,110 @@
+//! Trying a source in a codec process, which is told of that source and of nothing else.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Place, on_threads};
+use crate::media::budget::Budget;
+use crate::media::child::{self, Duty, Failure, Launcher, Loss, Needs, Parent, Terms};
+use crate::media::context::{Access, Context, Encoders, Settings, Shared};
+use crate::media::fault::Fault;
+use crate::media::feed::Feed;
+use crate::media::health::{self, PROBE_DEADLINE, Probe};
+use crate::media::ingest::Ingest;
+use crate::media::stills::Stills;
+use crate::net::{Networks, Reach};
+use crate::secret::{Scrubber, reveal};
+use crate::stream::Source;
+
+const MEMORY_BYTES: u64 = 1536 << 20;
+const DOWNLOADS_BYTES: usize = 512 << 20;
+const MAX_ANSWER_BYTES: usize = 64 << 10;
+/// On top of the probe's own deadline, for the process to start and answer.
+const GRACE: Duration = Duration::from_secs(5);
+
+/// The body is the source, in JSON.
+#[derive(Serialize, Deserialize)]
+struct Request {
+    reaches_anywhere: bool,
+    // Paths need not be UTF-8, which JSON's strings must.
+    media_dir: std::ffi::OsString,
+    media_part: String,
+    ca_file: Option<std::ffi::OsString>,
+}
+
+type Answer = Result<Probe, Failure>;
+
+pub async fn ask(
+    launcher: &Launcher,
+    mut source: Source,
+    access: Access,
+    ca_file: Option<PathBuf>,
+) -> Result<Probe, Fault> {
+    match &mut source {
+        Source::Live(live) => live.backup = None,
+        // The process may write no file.
+        Source::Playlist(list) => list.local = false,
+        Source::Image(_) | Source::Ingest(_) => {}
+    }
+    let terms = Terms {
+        duty: Duty::Probe,
+        task: None,
+        memory_bytes: MEMORY_BYTES,
+        max_message_bytes: MAX_ANSWER_BYTES,
+        scrubber: Scrubber::new(source.secrets()),
+    };
+    let request = Request {
+        reaches_anywhere: access.reach == Reach::Anywhere,
+        media_dir: access.media_dir.into(),
+        media_part: access.media_part,
+        ca_file: ca_file.map(Into::into),
+    };
+    let mut child = launcher.start(terms).await?;
+    child.send(&request, reveal(&source).to_string().as_bytes());
+    let late = Err(Loss::Rejected("stopped answering".to_owned()));
+    match tokio::time::timeout(PROBE_DEADLINE + GRACE, child.receive::<Answer>()).await.unwrap_or(late) {
+        Ok((answer, _)) => Ok(answer?),
+        Err(loss) => Err(child.bury(loss).await),
+    }
+}
+
+pub(super) fn serve(mut parent: Parent, place: Place) -> anyhow::Result<()> {
+    let Some((request, source)) = parent.receive::<Request>()? else { return Ok(()) };
+    let answer: Answer = run(request, &source, place).map_err(Failure::from);
+    parent.send(&answer, &[])?;
+    // The parent ends this process once it has read that.
+    Ok(parent.receive::<()>().map(drop)?)
+}
+
+fn run(request: Request, source: &[u8], place: Place) -> Result<Probe, Fault> {
+    let source = serde_json::from_slice(source).map_err(Fault::crash)?;
+    let reach = if request.reaches_anywhere { Reach::Anywhere } else { Reach::Public };
+    let access = Access { reach, media_dir: request.media_dir.into(), media_part: request.media_part };
+    let networks = match place {
+        Place::Thread(networks) => networks,
+        Place::OwnProcess => {
+            let networks = Networks::new(request.ca_file.map(PathBuf::from).as_deref()).map_err(Fault::crash)?;
+            child::confine(Needs::Source(&access.media_dir)).map_err(Fault::crash)?;
+            networks
+        }
+    };
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let codecs = on_threads(networks.clone());
+    let (files_dir, cache_dir) = Default::default();
+    let shared = Shared {
+        settings: Settings { files_dir, cache_dir, cache_bytes: 0, encoders: Encoders::default() },
+        networks,
+        downloads: Budget::new(DOWNLOADS_BYTES),
+        unpaced: runtime.handle().clone(),
+        stills: Stills::new(codecs.clone(), 1),
+        codecs,
+    };
+    let context = Context { shared: Arc::new(shared), access };
+    let outcome = runtime.block_on(async { health::probe(Feed::open(source, None, Ingest::default(), context)).await });
+    // A name lookup that hangs must not hold up the answer.
+    runtime.shutdown_background();
+    outcome
+}

@@ -1,0 +1,84 @@
+//! The codec process's side.
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use super::{Reply, Request};
+use crate::media::child::{Failure, FrameHead, Packer, Parent, Unpacker};
+use crate::media::fault::Fault;
+use crate::media::frames::{Format, Frame};
+use crate::media::gstreamer::{Chain, Piece, caps_filter, decoder_for, element, element_with, parser_for};
+use crate::media::work::guarded_sync;
+use crate::stream::codec::Codec;
+
+const LONGEST_SIDE: u32 = 1920;
+pub const CLIP_FRAME_RATE: i64 = 25;
+pub const CLIP_FRAMES: i64 = 2 * CLIP_FRAME_RATE;
+
+/// What the header of a PNG or JPEG says.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct ImageInfo {
+    pub is_png: bool,
+    pub size: (u32, u32),
+}
+
+impl ImageInfo {
+    /// The decoded picture, after `then`. Only for a codec process.
+    pub fn decode(&self, data: Bytes, then: Vec<gst::Element>) -> Result<Piece, Fault> {
+        let (media_type, decoder) = if self.is_png { ("image/png", "pngdec") } else { ("image/jpeg", "jpegdec") };
+        let rate = gst::Fraction::from(CLIP_FRAME_RATE as i32);
+        let format = Format::new(gst::Caps::builder(media_type).field("framerate", rate).build());
+        let frame = Frame { dts_ms: 0, cts_ms: 0, keyframe: true, data, format };
+        let picture =
+            Chain::once([vec![element(decoder)?], then].concat(), &frame).ok().and_then(|mut pieces| pieces.pop());
+        picture.ok_or_else(|| Fault::fatal("the image is damaged"))
+    }
+}
+
+pub fn serve(mut parent: Parent) -> std::io::Result<()> {
+    while let Some((request, body)) = parent.receive()? {
+        let outcome = guarded_sync(|| match request {
+            Request::Jpeg(head) => jpeg(head, body),
+            Request::Clip(info) => clip(info, body),
+        });
+        let mut packer = Packer::default();
+        for frame in outcome.iter().flatten() {
+            parent.send(&Reply::Frame(packer.head(frame)), &frame.data)?;
+        }
+        parent.send(&Reply::Done(outcome.map(drop).map_err(Failure::from)), &[])?;
+    }
+    Ok(())
+}
+
+fn jpeg(head: FrameHead, data: Bytes) -> Result<Vec<Frame>, Fault> {
+    let keyframe = Unpacker::default().frame(head, data).map_err(|_| "the keyframe has no usable format")?;
+    let elements = [decoder_for(&keyframe.format)?, vec![element("videoconvert")?, element("jpegenc")?]].concat();
+    Ok(Chain::once(elements, &keyframe)?.pop().map(Piece::into_frame).into_iter().collect())
+}
+
+fn clip(info: ImageInfo, data: Bytes) -> Result<Vec<Frame>, Fault> {
+    let longest = info.size.0.max(info.size.1).max(LONGEST_SIDE);
+    let side = |side: u32| ((u64::from(side) * u64::from(LONGEST_SIDE) / u64::from(longest)) as i32 & !1).max(16);
+    let shape = gst::Caps::builder("video/x-raw")
+        .field("format", "I420")
+        .field("pixel-aspect-ratio", gst::Fraction::from(1))
+        .field("width", side(info.size.0))
+        .field("height", side(info.size.1));
+    let shaping = vec![element("videoconvert")?, element("videoscale")?, caps_filter(shape.build())?];
+    let picture = info.decode(data, shaping)?.into_frame();
+
+    let settings: [(_, &dyn ToString); 5] = [
+        ("speed-preset", &"superfast"),
+        ("tune", &"zerolatency"),
+        ("pass", &"qual"),
+        ("bitrate", &4000),
+        ("key-int-max", &CLIP_FRAMES),
+    ];
+    let parser = parser_for(Codec::named("h264"))?;
+    let mut encoder = Chain::new([vec![element_with("x264enc", &settings)?], parser].concat())?;
+    let mut pieces = Vec::new();
+    for number in 0..CLIP_FRAMES {
+        pieces.extend(encoder.push_frame(&Frame { dts_ms: number * 1000 / CLIP_FRAME_RATE, ..picture.clone() })?);
+    }
+    Ok(pieces.into_iter().chain(encoder.finish()).map(Piece::into_frame).collect())
+}

@@ -1,0 +1,122 @@
+//! The one decoder that a task's encoders share.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use gst::prelude::*;
+
+use super::reporter::Reporter;
+use super::{inboxes, spawn_worker};
+use crate::media::fault::Fault;
+use crate::media::frames::{Format, Frame, Track};
+use crate::media::gstreamer::{Chain, Piece, decoder_for};
+use crate::media::hub::{Hub, Queue};
+use crate::media::work::guarded_sync;
+
+const USUAL_PICTURE: Duration = Duration::from_millis(33);
+
+/// Besides pictures, encoders get the sound, or the fault that ends the pictures.
+pub type Sound = Result<Frame, Fault>;
+type Inboxes = inboxes::Inboxes<Piece, Sound>;
+
+/// Dropping it ends its thread and those of its encoders, once they have worked off what they hold.
+pub struct Decoder {
+    /// Frames wait here and not in the socket, where they would hold up orders.
+    source: Hub,
+    queue: Arc<Queue>,
+    has_keyframe: bool,
+    pub encoders: Arc<Inboxes>,
+}
+
+impl Decoder {
+    pub fn new() -> Self {
+        let source = Hub::default();
+        Self { queue: source.subscribe(Track::MAIN).queue, source, has_keyframe: false, encoders: Inboxes::new() }
+    }
+
+    pub fn start(&self, reporter: Reporter) -> std::io::Result<()> {
+        let (queue, encoders) = (self.queue.clone(), self.encoders.clone());
+        spawn_worker("decoder", move || {
+            let decode = || {
+                decode_all(&queue, &encoders, &reporter);
+                Ok(())
+            };
+            if let Err(fault) = guarded_sync(decode) {
+                encoders.send_other(&Err(fault), false);
+            }
+            encoders.close();
+        })
+    }
+
+    pub fn push(&mut self, frame: Frame) {
+        self.has_keyframe |= frame.starts_group();
+        if self.has_keyframe {
+            self.source.push(&frame);
+        } else if !frame.is_video() {
+            // The queue would drop it, but it may be the sound that an earlier process took with it.
+            self.encoders.send_other(&Ok(frame), false);
+        }
+    }
+
+    pub fn finish(&self) {
+        self.queue.close();
+    }
+
+    /// Counts the frames that did not reach every encoder, since it was last called.
+    pub fn drop_counter(&self) -> impl Fn() -> u64 + Send + use<> {
+        let (queue, encoders) = (self.queue.clone(), self.encoders.clone());
+        move || queue.take_dropped() + encoders.take_dropped()
+    }
+}
+
+impl Drop for Decoder {
+    fn drop(&mut self) {
+        self.queue.close();
+    }
+}
+
+fn decode_all(queue: &Queue, encoders: &Inboxes, reporter: &Reporter) {
+    let (mut batch, mut decoding) = (Vec::new(), None);
+    let send = |pictures: Vec<Piece>| {
+        for picture in pictures {
+            encoders.send_picture(&picture, picture.buffer.duration().map_or(USUAL_PICTURE, Duration::from));
+        }
+    };
+    while futures_executor::block_on(queue.take(&mut batch)) {
+        for frame in batch.drain(..) {
+            if !frame.is_video() {
+                encoders.send_other(&Ok(frame), false);
+            } else if !encoders.any_wants_pictures() {
+                decoding = None;
+            } else {
+                match reporter.watched(|| decode(&mut decoding, &frame)) {
+                    Ok(pictures) => send(pictures),
+                    Err(fault) => encoders.send_other(&Err(fault), true),
+                }
+            }
+        }
+    }
+    send(decoding.map(|(_, chain)| chain.finish()).unwrap_or_default());
+}
+
+fn decode(decoding: &mut Option<(Arc<Format>, Chain)>, frame: &Frame) -> Result<Vec<Piece>, Fault> {
+    let mut pictures = Vec::new();
+    if frame.keyframe && decoding.as_ref().is_none_or(|(format, _)| !format.same_as(&frame.format)) {
+        pictures.extend(decoding.take().into_iter().flat_map(|(_, chain)| chain.finish()));
+        let elements = decoder_for(&frame.format)?;
+        // Threads that each take a frame add as many frames of delay, and a machine has many tasks to spread anyway.
+        elements
+            .iter()
+            .filter(|element| element.has_property("max-threads"))
+            .for_each(|element| element.set_property("max-threads", 2));
+        *decoding = Some((frame.format.clone(), Chain::new(elements)?));
+    }
+    match decoding.as_mut().map(|(_, chain)| chain.push_frame(frame)) {
+        Some(Ok(decoded)) => pictures.extend(decoded),
+        // Damage is mended by starting over at the next keyframe.
+        Some(Err(_)) if !frame.keyframe => *decoding = None,
+        Some(Err(fault)) => return decoding.take().map_or(Ok(pictures), |_| Err(fault.of("cannot decode the video"))),
+        None => {}
+    }
+    Ok(pictures)
+}

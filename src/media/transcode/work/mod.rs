@@ -1,0 +1,62 @@
+//! The codec process's side: one thread reads orders, one decodes, one encodes for each rendition, and one answers.
+//!
+//! The codecs' threads have a low priority, so that encoding never starves the relays beside it.
+
+mod decoder;
+mod inboxes;
+mod rendition;
+mod reporter;
+mod video;
+mod watermark;
+
+use std::collections::HashMap;
+use std::io;
+
+use super::messages::Order;
+use crate::media::child::{Parent, Unpacker};
+use decoder::Decoder;
+use rendition::Encoder;
+use reporter::Reporter;
+
+const NICENESS: i32 = 10;
+
+pub fn serve(mut parent: Parent) -> io::Result<()> {
+    let mut decoder = Decoder::new();
+    let reporter = Reporter::start(parent.socket()?, decoder.drop_counter())?;
+    decoder.start(reporter.clone())?;
+    let (mut encoders, mut marks, mut unpacker) = (HashMap::new(), Vec::new(), Unpacker::default());
+    while let Some((order, body)) = parent.receive()? {
+        match order {
+            Order::Start { id, settings, element, resume } => {
+                match Encoder::start(id, settings, element, *resume, &decoder, reporter.clone()) {
+                    Ok(encoder) => _ = encoders.insert(id, encoder),
+                    Err(error) => reporter.ended(id, Err(error.into())),
+                }
+            }
+            Order::Mark(placement) => marks.push((placement, body)),
+            Order::UseMarks(id) => {
+                let marks = std::mem::take(&mut marks);
+                if let Some(encoder) = encoders.get(&id) {
+                    encoder.set_watermarks(marks);
+                }
+            }
+            Order::Stop(id) => _ = encoders.remove(&id),
+            Order::Frame(head) => {
+                decoder.push(unpacker.frame(head, body).map_err(|_| io::Error::other("a frame has no usable format"))?)
+            }
+            Order::Finish => decoder.finish(),
+        }
+    }
+    Ok(())
+}
+
+fn spawn_worker(name: &str, work: impl FnOnce() + Send + 'static) -> io::Result<()> {
+    std::thread::Builder::new().name(name.to_owned()).spawn(|| {
+        // On Linux this lowers only the calling thread, and the threads that the codecs start from it.
+        if cfg!(target_os = "linux") {
+            let _ = rustix::process::nice(NICENESS);
+        }
+        work();
+    })?;
+    Ok(())
+}
