@@ -24,7 +24,7 @@ pub struct Decoder {
     /// Frames wait here and not in the socket, where they would hold up orders.
     source: Hub,
     queue: Arc<Queue>,
-    has_keyframe: bool,
+    pub has_keyframe: bool,
     pub encoders: Arc<Inboxes>,
 }
 

@@ -14,6 +14,7 @@ use std::io;
 
 use super::messages::Order;
 use crate::media::child::{Parent, Unpacker};
+use crate::media::gstreamer::{self, decoder_for};
 use decoder::Decoder;
 use rendition::Encoder;
 use reporter::Reporter;
@@ -28,12 +29,20 @@ pub fn serve(mut parent: Parent) -> io::Result<()> {
     while let Some((order, body)) = parent.receive()? {
         match order {
             Order::Start { id, settings, element, resume } => {
+                if settings.is_audio_only() {
+                    preload(&["avenc_aac"], &reporter);
+                } else {
+                    preload(&["videorate", "videoscale", "videoconvert", "h264parse", &element], &reporter);
+                }
                 match Encoder::start(id, settings, element, *resume, &decoder, reporter.clone()) {
                     Ok(encoder) => _ = encoders.insert(id, encoder),
                     Err(error) => reporter.ended(id, Err(error.into())),
                 }
             }
-            Order::Mark(placement) => marks.push((placement, body)),
+            Order::Mark(placement) => {
+                preload(&[if placement.image.is_png { "pngdec" } else { "jpegdec" }, "gdkpixbufoverlay"], &reporter);
+                marks.push((placement, body));
+            }
             Order::UseMarks(id) => {
                 let marks = std::mem::take(&mut marks);
                 if let Some(encoder) = encoders.get(&id) {
@@ -42,12 +51,25 @@ pub fn serve(mut parent: Parent) -> io::Result<()> {
             }
             Order::Stop(id) => _ = encoders.remove(&id),
             Order::Frame(head) => {
-                decoder.push(unpacker.frame(head, body).map_err(|_| io::Error::other("a frame has no usable format"))?)
+                let frame = unpacker.frame(head, body).map_err(|_| io::Error::other("a frame has no usable format"))?;
+                if frame.keyframe && !decoder.has_keyframe && decoder.encoders.any_wants_pictures() {
+                    // As for `preload`.
+                    let _ = reporter.watched(|| decoder_for(&frame.format));
+                }
+                decoder.push(frame);
             }
             Order::Finish => decoder.finish(),
         }
     }
     Ok(())
+}
+
+/// Loading plugins is most of a start, and on a busy node would take seconds at the codecs' priority. A failure shows
+/// again where the element is used.
+fn preload(elements: &[&str], reporter: &Reporter) {
+    for name in elements {
+        let _ = reporter.watched(|| gstreamer::element(name));
+    }
 }
 
 fn spawn_worker(name: &str, work: impl FnOnce() + Send + 'static) -> io::Result<()> {
