@@ -1,6 +1,5 @@
 //! The real media of one node.
 
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -39,7 +38,7 @@ pub struct Engine {
     outputs: TaskTracker,
     unreported: Unreported,
     shards: Arc<Shards>,
-    ca_file: Option<PathBuf>,
+    authorities: Arc<[Vec<u8>]>,
 }
 
 impl Engine {
@@ -59,9 +58,9 @@ impl Engine {
         Self::build(settings, networks, ingest, Launcher::of_processes(), 1, processes)
     }
 
-    /// Names the file that its networks were made with, since a probe's process makes its own.
-    pub(crate) fn with_ca_file(self, ca_file: Option<PathBuf>) -> Self {
-        Self { ca_file, ..self }
+    /// Names the certificates that its networks trust besides the system's, since a probe's process makes its own.
+    pub(crate) fn trusting(self, authorities: &[Vec<u8>]) -> Self {
+        Self { authorities: authorities.into(), ..self }
     }
 
     fn build(
@@ -82,7 +81,7 @@ impl Engine {
             outputs: TaskTracker::new(),
             unreported: Unreported::default(),
             shards: Arc::new(Shards::start(threads)?),
-            ca_file: None,
+            authorities: Arc::default(),
         })
     }
 
@@ -92,7 +91,7 @@ impl Engine {
             // Its stream is in this process already, and no picture of it is decoded.
             return health::probe(Feed::open(source, None, self.ingest.clone(), self.context(access))).await;
         }
-        codec::probe::ask(&self.shared.codecs, source, access, self.ca_file.clone()).await
+        codec::probe::ask(&self.shared.codecs, source, access, self.authorities.to_vec()).await
     }
 
     /// Waits, at most for `patience`, until stopped outputs have closed their connections and files.

@@ -1,6 +1,5 @@
 //! Trying a source in a codec process, which is told of that source and of nothing else.
 
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -15,7 +14,7 @@ use crate::media::feed::Feed;
 use crate::media::health::{self, PROBE_DEADLINE, Probe};
 use crate::media::ingest::Ingest;
 use crate::media::stills::Stills;
-use crate::net::{Networks, Reach};
+use crate::net::Networks;
 use crate::secret::{Scrubber, reveal};
 use crate::stream::Source;
 
@@ -25,14 +24,12 @@ const MAX_ANSWER_BYTES: usize = 64 << 10;
 /// On top of the probe's own deadline, for the process to start and answer.
 const GRACE: Duration = Duration::from_secs(5);
 
-/// The body is the source, in JSON.
+/// It is the body of its message, since a playlist or a bundle of certificates may be too long for a head.
 #[derive(Serialize, Deserialize)]
 struct Request {
-    reaches_anywhere: bool,
-    // Paths need not be UTF-8, which JSON's strings must.
-    media_dir: std::ffi::OsString,
-    media_part: String,
-    ca_file: Option<std::ffi::OsString>,
+    source: Source,
+    access: Access,
+    authorities: Vec<Vec<u8>>,
 }
 
 type Answer = Result<Probe, Failure>;
@@ -41,7 +38,7 @@ pub async fn ask(
     launcher: &Launcher,
     mut source: Source,
     access: Access,
-    ca_file: Option<PathBuf>,
+    authorities: Vec<Vec<u8>>,
 ) -> Result<Probe, Fault> {
     match &mut source {
         Source::Live(live) => live.backup = None,
@@ -56,14 +53,8 @@ pub async fn ask(
         max_message_bytes: MAX_ANSWER_BYTES,
         scrubber: Scrubber::new(source.secrets()),
     };
-    let request = Request {
-        reaches_anywhere: access.reach == Reach::Anywhere,
-        media_dir: access.media_dir.into(),
-        media_part: access.media_part,
-        ca_file: ca_file.map(Into::into),
-    };
     let mut child = launcher.start(terms).await?;
-    child.send(&request, reveal(&source).to_string().as_bytes());
+    child.send(&(), reveal(&Request { source, access, authorities }).to_string().as_bytes());
     let late = Err(Loss::Rejected("stopped answering".to_owned()));
     match tokio::time::timeout(PROBE_DEADLINE + GRACE, child.receive::<Answer>()).await.unwrap_or(late) {
         Ok((answer, _)) => Ok(answer?),
@@ -72,21 +63,19 @@ pub async fn ask(
 }
 
 pub(super) fn serve(mut parent: Parent, place: Place) -> anyhow::Result<()> {
-    let Some((request, source)) = parent.receive::<Request>()? else { return Ok(()) };
-    let answer: Answer = run(request, &source, place).map_err(Failure::from);
+    let Some(((), request)) = parent.receive()? else { return Ok(()) };
+    let answer: Answer = run(&request, place).map_err(Failure::from);
     parent.send(&answer, &[])?;
     // The parent ends this process once it has read that.
     Ok(parent.receive::<()>().map(drop)?)
 }
 
-fn run(request: Request, source: &[u8], place: Place) -> Result<Probe, Fault> {
-    let source = serde_json::from_slice(source).map_err(Fault::crash)?;
-    let reach = if request.reaches_anywhere { Reach::Anywhere } else { Reach::Public };
-    let access = Access { reach, media_dir: request.media_dir.into(), media_part: request.media_part };
+fn run(request: &[u8], place: Place) -> Result<Probe, Fault> {
+    let Request { source, access, authorities } = serde_json::from_slice(request).map_err(Fault::crash)?;
     let networks = match place {
         Place::Thread(networks) => networks,
         Place::OwnProcess => {
-            let networks = Networks::new(request.ca_file.map(PathBuf::from).as_deref()).map_err(Fault::crash)?;
+            let networks = Networks::trusting(&authorities).map_err(Fault::crash)?;
             child::confine(Needs::Source(&access.media_dir)).map_err(Fault::crash)?;
             networks
         }

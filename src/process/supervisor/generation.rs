@@ -48,13 +48,15 @@ impl Generation {
     /// The one that a prepared controller runs. A listener whose address has not changed stays.
     pub fn next(&self, number: u32, controller: u32, setup: Setup) -> anyhow::Result<Self> {
         let earlier = [(Some(self.setup.listen), Some(&self.api)), (self.setup.ingest_listen, self.ingest.as_ref())];
-        let listener = |address: SocketAddr, (earlier_address, earlier): (Option<SocketAddr>, Option<&TcpListener>)| match earlier {
-            Some(earlier) if earlier_address == Some(address) => Ok(earlier.try_clone()?),
-            _ if earlier_address.is_some_and(|old| old.port() == address.port()) => {
-                bind(address).context("moving a port to another address takes a restart")
-            }
-            _ => bind(address),
-        };
+        let listener =
+            |address: SocketAddr, (earlier_address, earlier): (Option<SocketAddr>, Option<&TcpListener>)| match earlier
+            {
+                Some(earlier) if earlier_address == Some(address) => Ok(earlier.try_clone()?),
+                _ if earlier_address.is_some_and(|old| old.port() == address.port()) => {
+                    bind(address).context("moving a port to another address takes a restart")
+                }
+                _ => bind(address),
+            };
         let api = listener(setup.listen, earlier[0])?;
         let ingest = setup.ingest_listen.map(|address| listener(address, earlier[1])).transpose()?;
         // Not the service's path, which may be a script, or may have changed again.
