@@ -38,6 +38,14 @@ interface Task {
 interface Interval { state: string; start: string; end?: string; billable: boolean; reason?: string }
 interface MediaFile { name: string; format: string; start: string; end: string; bytes: number; url: string }
 
+interface NodeProcess {
+  pid: number; role: string; version: string; tasks: string[]; outdated: boolean; isolated: boolean;
+}
+interface ServiceNode {
+  id: string; state: "running" | "lost"; region: string; load: number; capacity: number; draining: boolean;
+  started_at: string; heartbeat_at: string; processes: NodeProcess[];
+}
+
 interface Span { start: string; end: string }
 interface UsagePoint extends Span { quantity: string }
 interface Line extends Span {

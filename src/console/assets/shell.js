@@ -1,6 +1,7 @@
 // What surrounds every view: navigation, keyboard shortcuts and warnings about the service.
 
 import { clockBanner } from "./clock.js";
+import { holdBanner } from "./hold.js";
 import { box, fill, h, update } from "./lib/dom.js";
 import { words } from "./lib/format.js";
 import { may, session, signOut } from "./lib/session.js";
@@ -56,7 +57,7 @@ export function openShell() {
   const brand = link([h("img", { src: "/assets/icon.svg", alt: "" }), "relaymeter"], "#/tasks", "brand");
   fill(document.body, button("Skip to content", () => main.focus(), { class: "skip" }),
     box("shell", h("aside", { class: "sidebar" }, brand, nav, tools),
-      box("content", stale, clockBanner(signedIn.signal), main)), toastArea());
+      box("content", stale, clockBanner(signedIn.signal), holdBanner(signedIn.signal), main)), toastArea());
 
   const { signal } = signedIn;
   addEventListener("hashchange", navigate, { signal });

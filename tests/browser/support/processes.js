@@ -40,20 +40,24 @@ function isListening(port) {
 /** Runs a program in a new folder until the test ends. `argumentsIn` gets the folder. */
 function run(test, program, argumentsIn, env = process.env) {
   const folder = mkdtempSync(join(tmpdir(), "relaymeter-browser-"));
-  const child = spawn(program, argumentsIn(folder), { env, stdio: ["ignore", "ignore", "pipe"] });
-  let log = "";
-  child.stderr.on("data", (text) => (log += text));
-  const exited = once(child, "exit");
+  let child, exited, log = "";
+  function start(more = []) {
+    child = spawn(program, [...argumentsIn(folder), ...more], { env, stdio: ["ignore", "ignore", "pipe"] });
+    child.stderr.on("data", (text) => (log += text));
+    // The pipe closes only once the program's own children have ended too.
+    exited = once(child, "close");
+  }
   async function stop() {
     child.kill("SIGKILL");
     await exited;
   }
+  start();
   test.after(() => stop().then(() => rmSync(folder, { recursive: true })));
   const listening = (port) => until(`${program} to listen`, () => {
     if (child.exitCode !== null) throw new Error(`${program} exited:\n${log}`);
     return isListening(port);
   });
-  return { stop, listening };
+  return { start, stop, listening };
 }
 
 export async function startService(test, variables = {}) {
@@ -72,7 +76,15 @@ export async function startService(test, variables = {}) {
     if (!response.ok) throw new Error(`${method} ${path}: ${text}`);
     return text && JSON.parse(text);
   }
-  return { url, api, stop: service.stop };
+
+  /** Crashes the service, and starts it again in the same folder with more flags. */
+  async function restart(flags) {
+    await api("GET", "/readyz");
+    await service.stop();
+    service.start(flags);
+    await service.listening(port);
+  }
+  return { url, api, restart, stop: service.stop };
 }
 
 /** An RTMP server with a test pattern at `source`, which also takes any key under `url`. */

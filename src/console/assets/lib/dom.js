@@ -75,6 +75,8 @@ function copy(from, to) {
     if (to.nodeValue !== from.nodeValue) to.nodeValue = from.nodeValue;
     return;
   }
+  // What the user has unfolded stays so.
+  if (from instanceof HTMLDetailsElement && to instanceof HTMLDetailsElement) from.open = to.open;
   for (const name of to.getAttributeNames()) if (!from.hasAttribute(name)) to.removeAttribute(name);
   for (const { name, value } of from.attributes) if (to.getAttribute(name) !== value) to.setAttribute(name, value);
   for (const name of PROPERTIES) if (name in from) Reflect.set(to, name, Reflect.get(from, name));

@@ -1,5 +1,6 @@
 // One task: how it is doing now, what it has done, and the commands for it.
 
+import { liftButton } from "../hold.js";
 import { get, listPages, path, Problem, send, withQuery } from "../lib/api.js";
 import { box, h, update } from "../lib/dom.js";
 import { capital, dateTime, duration, words } from "../lib/format.js";
@@ -32,6 +33,7 @@ function commandButtons(task, refresh) {
     });
   const verb = canResume(task) ? "resume" : "pause";
   return [
+    liftButton(task, refresh),
     task.state !== "ended" && [
       button(words(verb), () => command(task, verb).then(refresh), { class: !canPause(task) && "primary" }),
       button("Restart", () => command(task, "restart").then(refresh)),

@@ -5,10 +5,10 @@ import { messageOf, words } from "../lib/format.js";
 import { toast } from "./toast.js";
 
 const TONES = {
-  good: ["running", "live", "good", "delivered", "active", "closed"],
+  good: ["running", "live", "good", "delivered", "active", "closed", "current"],
   busy: ["starting", "connecting", "scheduled", "open", "pending"],
-  warn: ["retrying", "interrupted", "degraded", "grace", "restricted", "draining"],
-  bad: ["failed", "suspended", "frozen", "reclaimed"],
+  warn: ["retrying", "interrupted", "degraded", "grace", "restricted", "draining", "outdated", "isolated"],
+  bad: ["failed", "suspended", "frozen", "reclaimed", "lost"],
 };
 
 /** The class that gives a state its colour. @param {string} state */
