@@ -1,15 +1,19 @@
 """The generated stream: H.264 and AAC."""
 
 import subprocess
+from collections import Counter
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from .processes import RigError
 from .rtmp import AUDIO, MEDIA_STREAM, VIDEO, Message
 
 SECONDS = 8
 FRAMES_PER_SECOND = 30
 FLV_HEADER_BYTES, TAG_HEADER_BYTES, TAG_FOOTER_BYTES = 13, 11, 4
 SEQUENCE_HEADER, CODED_FRAME = 0, 1
+TAIL_BYTES = 48
+"""A frame is known by its end, since a parser may put headers before it."""
 
 
 class Clip(NamedTuple):
@@ -20,11 +24,33 @@ class Clip(NamedTuple):
         return sum(len(frame.payload) for frame in self.frames) / SECONDS
 
 
+class Numbering:
+    """Numbers the frames of each kind as they are played, and knows them again when they come back."""
+
+    def __init__(self, clip: Clip) -> None:
+        self.played: Counter[int] = Counter()
+        self._per_lap: Counter[int] = Counter()
+        self._places: dict[bytes, int] = {}
+        for frame in clip.frames:
+            self._places[frame.payload[-TAIL_BYTES:]] = self._per_lap[frame.kind]
+            self._per_lap[frame.kind] += 1
+        if len(self._places) < len(clip.frames):
+            raise RigError("two frames of the clip end alike")
+
+    def number_of(self, frame: Message) -> int | None:
+        """None for a frame that is not the clip's. One that is over a lap late passes for the next lap's."""
+        place, latest = self._places.get(frame.payload[-TAIL_BYTES:]), self.played[frame.kind] - 1
+        return None if place is None else latest - (latest - place) % self._per_lap[frame.kind]
+
+
 def generate(size: str, kbps: int) -> Clip:
-    """A keyframe comes every second. At 48 kHz the audio frames fill the clip exactly, so it loops cleanly."""
+    """A keyframe comes every second. At 48 kHz the audio frames fill the clip exactly, so it loops cleanly.
+
+    The sound is noise, so that no two frames are alike.
+    """
     command = f"""ffmpeg -nostdin -loglevel error -f lavfi -i testsrc2=size={size}:rate={FRAMES_PER_SECOND}
-        -f lavfi -i sine=sample_rate=48000 -t {SECONDS} -c:v libx264 -preset veryfast -bf 0 -g {FRAMES_PER_SECOND}
-        -sc_threshold 0 -b:v {kbps}k -maxrate {kbps}k -bufsize {kbps}k -c:a aac -b:a 96k -f flv -"""
+        -f lavfi -i anoisesrc=sample_rate=48000:seed=1 -t {SECONDS} -c:v libx264 -preset veryfast -bf 0 -sc_threshold 0
+        -g {FRAMES_PER_SECOND} -b:v {kbps}k -maxrate {kbps}k -bufsize {kbps}k -c:a aac -b:a 96k -f flv -"""
     tags = list(_media_tags(subprocess.run(command.split(), check=True, stdout=subprocess.PIPE).stdout))
     return Clip(
         headers=[tag for tag in tags if tag.payload[1] == SEQUENCE_HEADER],

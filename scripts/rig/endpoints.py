@@ -1,12 +1,12 @@
 """A live RTMP source and any number of RTMP targets, on one loopback port, keeping account of what arrives."""
 
 import asyncio
-import itertools
 import threading
 import time
 from collections import defaultdict
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
+from itertools import count, pairwise
 
 from . import clip, rtmp
 from .processes import LOOPBACK, free_port, wait_for
@@ -27,6 +27,20 @@ class Target:
     def on_air(self) -> list[Span]:
         return merge(span for connection in self.connections for span in connection.spans)
 
+    def connected(self) -> list[Span]:
+        """From the first to the last media of each connection, whatever silences lie between."""
+        return merge(Span(each.spans[0].start, each.spans[-1].end) for each in self.connections if each.spans)
+
+    def frames_lost_within_connections(self) -> int:
+        return sum(connection.frames_lost for connection in self.connections)
+
+    def frames_lost_between_connections(self) -> int:
+        lost = 0
+        for kind in (rtmp.AUDIO, rtmp.VIDEO):
+            for earlier, later in pairwise(each for each in self.connections if kind in each.last_frame):
+                lost += max(0, later.first_frame[kind] - earlier.last_frame[kind] - 1)
+        return lost
+
     def wire_bytes(self) -> int:
         return sum(connection.bytes_received for connection in self.connections)
 
@@ -35,7 +49,10 @@ class Target:
 
 
 class Endpoints:
-    """Plays the clip, looped and in real time, under every name; accepts every publisher. Runs on its own thread."""
+    """Plays the clip, looped and in real time, under every name; accepts every publisher. Runs on its own thread.
+
+    As real servers do, it gives a new player everything since the last keyframe at once.
+    """
 
     def __init__(self, stack: ExitStack, stream: clip.Clip) -> None:
         self.clip = stream
@@ -45,7 +62,8 @@ class Endpoints:
         self.played_at: dict[str, float] = {}
         """When each name was last asked for."""
         self.connections: set[_Visitor] = set()
-        self.joining: list[asyncio.Transport] = []
+        self.numbering = clip.Numbering(stream)
+        self._since_keyframe: list[bytes] = []
         self._players: list[asyncio.Transport] = []
         self._loop = asyncio.new_event_loop()
         self._server = self._loop.run_until_complete(
@@ -67,25 +85,28 @@ class Endpoints:
 
     async def _play(self) -> None:
         began = time.monotonic()
-        for lap in itertools.count():
+        for lap in count():
             for frame in self.clip.frames:
                 time_ms = lap * clip.SECONDS * 1000 + frame.time_ms
                 await asyncio.sleep(began + time_ms / 1000 - time.monotonic())
                 self._send(frame._replace(time_ms=time_ms))
 
+    def add_player(self, player: asyncio.Transport) -> None:
+        player.write(b"".join(self._since_keyframe))
+        self._players.append(player)
+
     def _send(self, frame: rtmp.Message) -> None:
-        if clip.is_keyframe(frame):
-            headers = b"".join(header._replace(time_ms=frame.time_ms).encode() for header in self.clip.headers)
-            for player in self.joining:
-                player.write(headers)
-            self._players += self.joining
-            self.joining.clear()
+        if clip.is_keyframe(frame) or not self._since_keyframe:
+            self._since_keyframe = [header._replace(time_ms=frame.time_ms).encode() for header in self.clip.headers]
+        chunks = frame.encode()
+        self._since_keyframe.append(chunks)
+        self.numbering.played[frame.kind] += 1
         self._players = [player for player in self._players if not player.is_closing()]
         for player in self._players:
             if player.get_write_buffer_size() > MAX_UNSENT_BYTES:
                 player.abort()
             else:
-                player.write(frame.encode())
+                player.write(chunks)
 
     def _run(self) -> None:
         with suppress(asyncio.CancelledError):
@@ -108,6 +129,12 @@ class _Visitor(rtmp.Connection):
         super().__init__()
         self.endpoints = endpoints
         self.spans: list[Span] = []
+        self.first_frame: dict[int, int] = {}
+        """The number of the first of the clip's frames, by kind."""
+        self.last_frame: dict[int, int] = {}
+        self.frames_lost = 0
+        self.first_picture_at: float | None = None
+        self.transcoded_pictures_at: list[float] = []
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         super().connection_made(transport)
@@ -122,6 +149,15 @@ class _Visitor(rtmp.Connection):
             self.spans[-1] = Span(self.spans[-1].start, now)
         else:
             self.spans.append(Span(now, now))
+        number = self.endpoints.numbering.number_of(message)
+        if number is not None:
+            self.first_frame.setdefault(message.kind, number)
+            self.frames_lost += max(0, number - self.last_frame.get(message.kind, number) - 1)
+            self.last_frame[message.kind] = number
+        if message.kind == rtmp.VIDEO and message.payload[1] == clip.CODED_FRAME:
+            self.first_picture_at = self.first_picture_at or now
+            if number is None:
+                self.transcoded_pictures_at.append(now)
 
     def on_greeting(self, challenge: bytes) -> None:
         self.greet()
@@ -139,7 +175,7 @@ class _Visitor(rtmp.Connection):
         elif name == "play":
             self.endpoints.played_at[str(arguments[1])] = time.time()
             self._report("NetStream.Play.Start")
-            self.endpoints.joining.append(self.transport)
+            self.endpoints.add_player(self.transport)
 
     def _report(self, code: str) -> None:
         self.command("onStatus", 0, None, {"level": "status", "code": code}, stream=rtmp.MEDIA_STREAM)

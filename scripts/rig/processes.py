@@ -12,9 +12,12 @@ import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import TypeVar
 
 ROOT = Path(__file__).resolve().parents[2]
 LOOPBACK = "127.0.0.1"
+
+T = TypeVar("T")
 
 
 class RigError(Exception):
@@ -48,6 +51,19 @@ class Process:
     def send(self, number: signal.Signals) -> None:
         self._child.send_signal(number)
 
+    def send_to_group(self, number: signal.Signals) -> None:
+        os.killpg(self.pid, number)
+
+    def family(self) -> list[int]:
+        """The living processes of its group."""
+        found = []
+        for stat in Path("/proc").glob("[0-9]*/stat"):
+            with suppress(OSError):
+                state, _, group = stat.read_text().rpartition(")")[2].split()[:3]
+                if int(group) == self.pid and state != "Z":
+                    found.append(int(stat.parent.name))
+        return found
+
     def stop(self, number: signal.Signals = signal.SIGTERM) -> int:
         """Sends the signal and returns the exit code. A child that takes over 30 s is killed."""
         self.send(number)
@@ -58,7 +74,8 @@ class Process:
 
     def kill(self) -> None:
         if self.is_alive():
-            os.killpg(self.pid, signal.SIGKILL)
+            self.send_to_group(signal.SIGKILL)
+            wait_for("the killed processes to end", lambda: not self.family())
         self._child.wait()
 
 
@@ -78,9 +95,14 @@ def within(seconds: float, condition: Callable[[], object]) -> bool:
     return True
 
 
-def wait_for(what: str, condition: Callable[[], object], seconds: float = 60) -> None:
-    if not within(seconds, condition):
-        raise RigError(f"gave up after {seconds:g} s of waiting for {what}")
+def wait_for(what: str, condition: Callable[[], T | None], seconds: float = 60) -> T:
+    """What the condition gave once that was true."""
+    deadline = time.monotonic() + seconds
+    while not (found := condition()):
+        if time.monotonic() > deadline:
+            raise RigError(f"gave up after {seconds:g} s of waiting for {what}")
+        time.sleep(0.05)
+    return found
 
 
 @contextmanager

@@ -1,9 +1,11 @@
-"""One `relaymeter serve` process and its API."""
+"""One `relaymeter serve`, with its processes and its API."""
 
 import http.client
 import json
 import os
 import secrets
+import signal
+import subprocess
 from collections.abc import Iterator
 from contextlib import ExitStack, closing
 from pathlib import Path
@@ -16,7 +18,7 @@ Json = dict[str, Any]
 
 TOKEN = secrets.token_hex(16)
 SECRET_KEY = secrets.token_hex(16)
-NO_ANSWER = 0
+NO_ANSWER, NO_CONNECTION = 0, -1
 
 
 class Service:
@@ -28,7 +30,10 @@ class Service:
         self.name = name
         self.data_dir = Path(settings.get("data_dir", folder / name))
         self._stack, self._binary, self._log, self._port = stack, binary, folder / f"{name}.log", free_port()
+        self.settings_file = folder / f"{name}.toml"
+        self.settings_file.touch()
         settings |= {
+            "config": str(self.settings_file),
             "listen": f"{LOOPBACK}:{self._port}",
             "data_dir": str(self.data_dir),
             "node_id": name,
@@ -50,14 +55,37 @@ class Service:
     def is_ready(self) -> bool:
         return self.request("GET", "/readyz")[0] == 200
 
+    def processes(self, role: str | None = None) -> list[Json]:
+        """This node's, as the API lists them, less any that has ended since."""
+        family = self.process.family()
+        listed = (each for node in self.items("/v1/nodes") if node["id"] == self.name for each in node["processes"])
+        return [each for each in listed if each["pid"] in family and role in (None, each["role"])]
+
+    def signal(self, listed: Json, number: signal.Signals) -> None:
+        """Signals one of `processes()`."""
+        if listed["pid"] not in self.process.family():
+            raise RigError(f"the {listed['role']} {listed['pid']} ended by itself")
+        os.kill(listed["pid"], number)
+
+    def wait_for_end(self, listed: Json) -> None:
+        wait_for(f"the {listed['role']} to end", lambda: listed["pid"] not in self.process.family())
+
+    def reload(self, client: Path) -> subprocess.CompletedProcess[str]:
+        """`client` is a binary that works, whatever is at the service's path. It is not given the settings file."""
+        command = [str(client), "reload", "--data-dir", str(self.data_dir)]
+        env = {key: value for key, value in self._env.items() if key != "RELAYMETER_CONFIG"}
+        return subprocess.run(command, env=env, capture_output=True, text=True, timeout=120)
+
     def request(self, method: str, path: str, body: Json | None = None) -> tuple[int, Json]:
-        """The status, which is NO_ANSWER if the service is down, and the reply."""
+        """The status, which may be NO_CONNECTION or NO_ANSWER, and the reply."""
         headers = {"Authorization": f"Bearer {TOKEN}", "Content-Type": "application/json"}
         try:
             with closing(http.client.HTTPConnection(LOOPBACK, self._port, timeout=30)) as connection:
                 connection.request(method, path, None if body is None else json.dumps(body), headers)
                 reply = connection.getresponse()
                 return reply.status, json.loads(reply.read() or "{}")
+        except ConnectionRefusedError as error:
+            return NO_CONNECTION, {"detail": str(error)}
         except (OSError, http.client.HTTPException) as error:
             return NO_ANSWER, {"detail": str(error)}
 

@@ -61,11 +61,11 @@ def _kill(trial: Trial, node: Service) -> None:
 
 def _freeze(trial: Trial, node: Service) -> None:
     began = time.time()
-    node.process.send(signal.SIGSTOP)
+    node.process.send_to_group(signal.SIGSTOP)
     time.sleep(OUTAGE_SECONDS)
     trial.check_at_most("frozen; off air", _off_air_until_back(trial, began), FAILOVER_SECONDS)
     doubled_before = _doubled_seconds(trial)
-    node.process.send(signal.SIGCONT)
+    node.process.send_to_group(signal.SIGCONT)
     time.sleep(5)
     wait_for("the thawed node to be ready", node.is_ready)
     doubled = max(seconds - doubled_before[task] for task, seconds in _doubled_seconds(trial).items())

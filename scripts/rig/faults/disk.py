@@ -5,7 +5,7 @@ import resource
 import subprocess
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from ..processes import wait_for, within
@@ -79,7 +79,13 @@ def _filled(service: Service) -> Iterator[None]:
 @contextmanager
 def _limited(service: Service) -> Iterator[None]:
     soft, hard = resource.prlimit(service.process.pid, resource.RLIMIT_FSIZE)
-    resource.prlimit(service.process.pid, resource.RLIMIT_FSIZE, (0, hard))
+    _limit_file_size(service, 0, hard)
     yield
-    if service.process.is_alive():
-        resource.prlimit(service.process.pid, resource.RLIMIT_FSIZE, (soft, hard))
+    _limit_file_size(service, soft, hard)
+
+
+def _limit_file_size(service: Service, soft: int, hard: int) -> None:
+    # The supervisor first, so that a child which starts meanwhile inherits the limit.
+    for pid in sorted(service.process.family(), key=lambda pid: pid != service.process.pid):
+        with suppress(ProcessLookupError):
+            resource.prlimit(pid, resource.RLIMIT_FSIZE, (soft, hard))

@@ -5,10 +5,12 @@ from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from ..endpoints import Endpoints
+from ..endpoints import Endpoints, Target
 from ..processes import wait_for
 from ..service import Service
 from ..spans import Span, longest, subtract
+
+TINY = {"width": 64, "height": 36, "frame_rate": 15, "bitrate_kbps": 32, "keyframe_interval_seconds": 1}
 
 
 @dataclass
@@ -19,6 +21,8 @@ class Trial:
     endpoints: Endpoints
     tasks: list[str]
     failures: list[str] = field(default_factory=list)
+    transcoded: dict[str, str] = field(default_factory=dict)
+    """The key of a second, transcoded target, for the tasks that have one."""
     steady_since: float = 0.0
     """When every task was first on air. The start before it is billed with no media, by design."""
 
@@ -27,12 +31,18 @@ class Trial:
 
     def start_relays(self, service: Service) -> None:
         for task in self.tasks:
-            service.call("POST", "/v1/tasks", self.endpoints.task(task))
+            body = self.endpoints.task(task)
+            if key := self.transcoded.get(task):
+                body["targets"].append({"name": "tiny", "url": self.endpoints.url, "key": key, "transcode": TINY})
+            service.call("POST", "/v1/tasks", body)
         self.wait_until_running(service)
         self.steady_since = time.time()
 
+    def targets_of(self, task: str) -> list[Target]:
+        return [self.endpoints.targets[key] for key in (task, self.transcoded.get(task)) if key]
+
     def wait_until_running(self, service: Service) -> None:
-        self.endpoints.wait_for_media(self.tasks)
+        self.endpoints.wait_for_media([*self.tasks, *self.transcoded.values()])
         wait_for(
             "every task to run",
             lambda: {task["id"] for task in service.items("/v1/tasks", state="running")} >= set(self.tasks),
