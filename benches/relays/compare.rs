@@ -1,5 +1,7 @@
 //! Passthrough relays beside their peers, in alternating rounds.
 
+use std::path::Path;
+
 use crate::contenders::{self, Running, names};
 use crate::endpoints::{Endpoints, Load};
 use crate::measure::{Sample, percentile, sample, settle};
@@ -80,5 +82,22 @@ pub fn compare(load: &Load, relays: usize, rounds: u32, seconds: f64) -> anyhow:
     for (name, theirs) in names.iter().zip(costs).skip(2) {
         println!("  against {name}: CPU {:.2}x, memory {:.2}x", cpu / theirs.0, mib / theirs.1);
     }
+    Ok(())
+}
+
+/// Two builds of the service under the same load.
+pub fn builds(load: &Load, other: &Path, relays: usize, rounds: u32, seconds: f64) -> anyhow::Result<()> {
+    let counted = alternate(&["this build", "the other build"], rounds, |at| {
+        let (endpoints, names) = (Endpoints::start(load), names(relays));
+        endpoints.expect(&names, 1);
+        let service = if at == 0 { contenders::service() } else { contenders::service_of(other) };
+        names.iter().for_each(|name| _ = service.create(endpoints.task(name, 1)));
+        settle(&endpoints);
+        sample(&endpoints, &[service.process.0.id()], seconds, endpoints.bytes_per_second())
+    })?;
+    let [cpu, their_cpu] = [0, 1].map(|at| median(&counted[at], |run| run.cpu_percent) / relays as f64);
+    let [mib, their_mib] = [0, 1].map(|at| median(&counted[at], |run| run.memory_mib));
+    println!("  medians: {cpu:.3}% of a core for each relay, against {their_cpu:.3}%: {:.2}x", cpu / their_cpu);
+    println!("  {mib:.0} MiB in all, against {their_mib:.0} MiB");
     Ok(())
 }

@@ -1,12 +1,16 @@
 //! The relays that are compared. Each pulls every stream over a connection of its own and delivers it to the endpoints.
 
+use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
+use std::sync::OnceLock;
 
 use serde_json::Value;
 use tempfile::TempDir;
 
 use crate::endpoints::Endpoints;
 use crate::support::{self, Process, Service, free_port, is_listening, nginx_rtmp_with, wait_for};
+
+static CHOSEN_BINARY: OnceLock<PathBuf> = OnceLock::new();
 
 /// Stops when dropped.
 pub enum Running {
@@ -27,8 +31,17 @@ pub fn names(count: usize) -> Vec<String> {
     (0..count).map(|number| format!("relay{number}")).collect()
 }
 
+/// From now on, in place of the one that Cargo built.
+pub fn use_binary(binary: PathBuf) {
+    CHOSEN_BINARY.get_or_init(|| binary);
+}
+
 pub fn service() -> Service {
-    Service::start_in(&[("RELAYMETER_CAPACITY", "100000")], &[])
+    service_of(CHOSEN_BINARY.get().map_or(Path::new(support::BINARY), PathBuf::as_path))
+}
+
+pub fn service_of(binary: &Path) -> Service {
+    Service::start_binary(binary, &[("RELAYMETER_CAPACITY", "100000")], &[])
 }
 
 pub fn relaymeter(tasks: impl Iterator<Item = Value>) -> Running {

@@ -12,6 +12,7 @@ mod scale;
 mod transcode;
 mod wire;
 
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use clap::{Parser, ValueEnum, value_parser};
@@ -23,7 +24,7 @@ use endpoints::Load;
 #[derive(Parser)]
 #[command(bin_name = "scripts/bench")]
 struct Options {
-    #[arg(default_value = "compare")]
+    #[arg(default_values = ["rest", "compare"])]
     benchmarks: Vec<Benchmark>,
     /// How many run at once
     #[arg(long, value_parser = value_parser!(u16).range(2..=5000))]
@@ -40,6 +41,12 @@ struct Options {
     /// Send every stream's frames at the same instants, as copies of one origin are, instead of spread out
     #[arg(long)]
     lockstep: bool,
+    /// Measure this relaymeter instead of the one that is built
+    #[arg(long, env = "RELAYMETER_BIN", value_name = "FILE")]
+    binary: Option<PathBuf>,
+    /// In `compare`, measure this other relaymeter in place of the other tools
+    #[arg(long, value_name = "FILE")]
+    against: Option<PathBuf>,
     /// Cargo passes this.
     #[arg(long, hide = true)]
     bench: bool,
@@ -59,12 +66,18 @@ enum Benchmark {
     Api,
     /// CPU over 30 s with 10,000 scheduled tasks
     Idle,
+    /// The memory of each process, with no tasks
+    Rest,
     /// Each of these
     All,
 }
 
 fn main() -> anyhow::Result<()> {
     let options = Options::parse();
+    if let Some(binary) = &options.binary {
+        contenders::use_binary(binary.canonicalize()?);
+    }
+    let against = options.against.as_ref().map(|binary| binary.canonicalize()).transpose()?;
     let load = Load { clip: Arc::new(Clip::generate()?), lockstep: options.lockstep };
     let (cores, mbits) = (std::thread::available_parallelism()?, load.clip.bytes_per_second() * 8.0 / 1e6);
     println!("{cores} cores; {mbits:.2} Mbit/s a stream");
@@ -76,12 +89,16 @@ fn main() -> anyhow::Result<()> {
     for benchmark in Benchmark::value_variants().iter().filter(is_wanted) {
         println!("{benchmark:?}");
         match benchmark {
-            Benchmark::Compare => compare::compare(&load, relays(50), options.rounds, seconds(20))?,
+            Benchmark::Compare => match &against {
+                Some(other) => compare::builds(&load, other, relays(50), options.rounds, seconds(20))?,
+                None => compare::compare(&load, relays(50), options.rounds, seconds(20))?,
+            },
             Benchmark::Transcode => transcode::compare(&load, relays(2), options.rounds, seconds(20))?,
             Benchmark::Hold => scale::hold(&load, relays(300), seconds(600))?,
             Benchmark::Burst => scale::burst(&load, relays(200)),
             Benchmark::Api => scale::api(&load, relays(300), options.stored.unwrap_or(100_000))?,
             Benchmark::Idle => scale::idle(&load, options.stored.unwrap_or(10_000), seconds(30)),
+            Benchmark::Rest => scale::rest(),
             Benchmark::All => {}
         }
     }

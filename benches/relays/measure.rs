@@ -28,7 +28,7 @@ pub fn settle(endpoints: &Endpoints) {
     std::thread::sleep(SETTLE);
 }
 
-/// `bytes_per_second` is the least that each target must receive.
+/// Counts `processes` with all their descendants. `bytes_per_second` is the least that each target must receive.
 pub fn sample(endpoints: &Endpoints, processes: &[u32], seconds: f64, bytes_per_second: f64) -> Sample {
     let (before, began, cpu_before) = (endpoints.arrivals(), Instant::now(), cpu_seconds(processes));
     let delays_ms = endpoints.delays_during(|| std::thread::sleep(Duration::from_secs_f64(seconds)));
@@ -54,19 +54,48 @@ fn about(process: u32, file: &str) -> String {
     std::fs::read_to_string(format!("/proc/{process}/{file}")).unwrap_or_default()
 }
 
-fn cpu_seconds(processes: &[u32]) -> f64 {
-    let ticks = |process: &u32| -> f64 {
-        let stat = about(*process, "stat");
-        let user_and_system = stat.rsplit(')').next().unwrap_or_default().split_whitespace().skip(11).take(2);
-        user_and_system.filter_map(|ticks| ticks.parse::<f64>().ok()).sum()
-    };
-    processes.iter().map(ticks).sum::<f64>() / TICKS_PER_SECOND
+/// The fields of `stat` that follow the name, from the state on.
+fn stat(process: u32) -> Vec<String> {
+    about(process, "stat").rsplit(')').next().unwrap_or_default().split_whitespace().map(str::to_owned).collect()
 }
 
-/// Proportional set size, so that libraries shared by many ffmpeg processes count once.
+/// These processes and their descendants, parents first.
+fn family(processes: &[u32]) -> Vec<u32> {
+    let all =
+        std::fs::read_dir("/proc").unwrap().flatten().filter_map(|entry| entry.file_name().to_str()?.parse().ok());
+    let parents: Vec<(u32, u32)> = all.filter_map(|child| Some((child, stat(child).get(1)?.parse().ok()?))).collect();
+    let (mut family, mut at) = (processes.to_vec(), 0);
+    while let Some(&member) = family.get(at) {
+        family.extend(parents.iter().filter(|(_, parent)| *parent == member).map(|(child, _)| child));
+        at += 1;
+    }
+    family
+}
+
+/// User and system time, with that of children that have ended.
+fn cpu_seconds(processes: &[u32]) -> f64 {
+    let ticks = family(processes).into_iter().flat_map(|process| stat(process).into_iter().skip(11).take(4));
+    ticks.filter_map(|ticks| ticks.parse::<f64>().ok()).sum::<f64>() / TICKS_PER_SECOND
+}
+
+/// Proportional set size, so that libraries shared by many processes count once.
 fn memory_mib(processes: &[u32]) -> f64 {
-    let kib = |process: &u32| {
-        about(*process, "smaps_rollup").split_once("\nPss:")?.1.split_whitespace().next()?.parse::<f64>().ok()
-    };
-    processes.iter().filter_map(kib).sum::<f64>() / 1024.0
+    family(processes).into_iter().map(|process| mib_of(process, "Pss")).sum()
+}
+
+fn mib_of(process: u32, field: &str) -> f64 {
+    let rollup = about(process, "smaps_rollup");
+    let kib =
+        rollup.split_once(&format!("\n{field}:")).and_then(|(_, rest)| rest.split_whitespace().next()?.parse().ok());
+    kib.unwrap_or(0.0) / 1024.0
+}
+
+/// Prints the memory of a service's processes, one to a line.
+pub fn print_memory(service: u32) {
+    println!("  {:24}RSS MiB  PSS MiB", "at rest");
+    for process in family(&[service]) {
+        let command = about(process, "cmdline");
+        let role = command.split('\0').skip(1).find(|word| *word != "internal").unwrap_or_default();
+        println!("  {role:24}{:7.1}{:9.1}", mib_of(process, "Rss"), mib_of(process, "Pss"));
+    }
 }

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 
 use crate::contenders::{self, names};
 use crate::endpoints::{Endpoints, Load};
-use crate::measure::{SETTLE, percentile, sample, settle};
+use crate::measure::{SETTLE, percentile, print_memory, sample, settle};
 use crate::support::{Service, wait_within};
 
 const HOLD_STEPS: usize = 10;
@@ -114,6 +114,13 @@ pub fn api(load: &Load, relays: usize, stored: usize) -> anyhow::Result<()> {
     let resume = |round: usize| _ = service.act(&format!("/v1/tasks/{}", running[round % relays]), "resume");
     time("pause a running task", "POST", &|round| bare(format!("/{}/pause", running[round % relays])), &resume);
     Ok(())
+}
+
+/// What each process of a service with no tasks takes.
+pub fn rest() {
+    let service = contenders::service();
+    std::thread::sleep(SETTLE);
+    print_memory(service.process.0.id());
 }
 
 pub fn idle(load: &Load, stored: usize, seconds: f64) {

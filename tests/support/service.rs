@@ -73,11 +73,16 @@ impl Service {
 
     /// With more environment variables.
     pub fn start_in(variables: &[(&str, &str)], flags: &[&str]) -> Self {
+        Self::start_binary(Path::new(BINARY), variables, flags)
+    }
+
+    /// Another build. A restart goes back to this one.
+    pub fn start_binary(binary: &Path, variables: &[(&str, &str)], flags: &[&str]) -> Self {
         let variables: Vec<_> = variables.iter().map(|(name, value)| (name.to_string(), value.to_string())).collect();
         let (dir, port, flags) =
             (TempDir::new().unwrap(), free_port(), flags.iter().map(ToString::to_string).collect::<Vec<_>>());
         let mut service = Self {
-            process: serve(&dir, port, &flags, &variables),
+            process: serve_with(command_of(binary.to_str().unwrap(), &dir), &dir, port, &flags, &variables),
             url: format!("http://127.0.0.1:{port}"),
             dir,
             flags,
