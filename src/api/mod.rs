@@ -10,6 +10,7 @@ mod clock;
 mod events;
 mod extract;
 mod files;
+mod hold;
 mod metrics;
 mod nodes;
 mod openapi;
@@ -132,6 +133,7 @@ fn router_with(node: Arc<Node>, engine: Option<Engine>, reload: Option<Reload>, 
         service::routes(),
         nodes::routes(),
         clock::routes(),
+        hold::routes(),
         metrics::routes(),
     ];
     let (router, document) = parts.into_iter().fold(Routes::new(), Routes::merge).split_for_parts();

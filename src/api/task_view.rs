@@ -10,6 +10,7 @@ use serde_json::{Value, json};
 use utoipa::ToSchema;
 
 use crate::node::Node;
+use crate::store::hold::HELD;
 use crate::store::tasks::StoredTask;
 use crate::task::lifecycle::{State, Wait};
 use crate::task::status::{Health, OnAir, OutputState, OutputStatus, Position};
@@ -116,7 +117,7 @@ fn why_waiting(node: &Node, task: &StoredTask, spec: &TaskSpec, now: Timestamp) 
     let unplaced = task.node.is_none() && task.wake_at.is_some_and(|due| now - due > PLACEMENT_MS);
     let is_waiting =
         matches!(task.phase.state, State::Scheduled | State::Interrupted) && (unplaced || reason == Wait::Node.name());
-    if !is_waiting || reason.starts_with(&format!("{}: ", Wait::Node)) {
+    if !is_waiting || reason == HELD || reason.starts_with(&format!("{}: ", Wait::Node)) {
         return None;
     }
     let place = spec.region.as_ref().map(|region| format!(" in region {region}")).unwrap_or_default();

@@ -10,6 +10,7 @@ mod doctor;
 mod estimate;
 mod export;
 mod failure;
+mod hold;
 mod internal;
 mod move_store;
 mod progress;
@@ -48,6 +49,7 @@ enum Command {
     Verify(verify::Verify),
     Clock(clock::Clock),
     Backup(backup::Backup),
+    Hold(hold::Hold),
     MoveStore(move_store::MoveStore),
     #[command(subcommand, hide = true)]
     Internal(internal::Internal),
@@ -109,6 +111,7 @@ async fn dispatch(command: Command) -> anyhow::Result<()> {
         Command::Verify(command) => command.run().await,
         Command::Clock(command) => command.run().await,
         Command::Backup(command) => command.run().await,
+        Command::Hold(command) => command.run().await,
         Command::MoveStore(command) => command.run().await,
     }
 }

@@ -14,6 +14,7 @@ mod duties;
 mod events;
 mod failures;
 pub mod files;
+pub(crate) mod hold;
 pub mod lease;
 pub(crate) mod owner;
 pub mod placement;

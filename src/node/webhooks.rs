@@ -144,6 +144,9 @@ impl Webhooks<'_> {
     pub async fn send_due_events(&self, id: &str) -> Result<()> {
         let mut db = self.store.connect().await?;
         let Some(hook) = db.webhooks().await?.into_iter().find(|hook| hook.id == id) else { return Ok(()) };
+        if db.is_held().await? {
+            return Ok(());
+        }
         drop(db);
         loop {
             let (mut db, now) = (self.store.begin().await?, self.clock.now());

@@ -10,6 +10,7 @@ mod connection;
 mod copy;
 mod counts;
 pub mod events;
+pub(crate) mod hold;
 pub mod ledger;
 mod locks;
 pub(crate) mod nodes;

@@ -14,10 +14,10 @@ use crate::support::{Service, TOKEN, wait_for};
 
 on_both_stores!(deliveries_are_signed_and_retried_for_a_day_across_a_restart, each_run_of_a_schedule_is_made_once);
 
-type Received = Arc<Mutex<Vec<(HeaderMap, String)>>>;
+pub type Received = Arc<Mutex<Vec<(HeaderMap, String)>>>;
 
 /// Refuses its first `refusals` requests.
-async fn receiver(refusals: usize) -> (String, Received) {
+pub async fn receiver(refusals: usize) -> (String, Received) {
     let (listener, received) = (tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap(), Received::default());
     let (url, log) = (format!("http://{}/hook", listener.local_addr().unwrap()), received.clone());
     let take = async move |headers: HeaderMap, body: String| {

@@ -1,5 +1,7 @@
 //! `relaymeter doctor`
 
+mod media;
+
 use std::io::Write;
 use std::net::SocketAddr;
 use std::path::Path;
@@ -10,7 +12,7 @@ use serde_json::{Value, json};
 
 use super::client::{items, text};
 use super::settings::{ADDRESS_FILE, Settings, local_url, read_line, stored_secret_key};
-use super::table::print_columns;
+use super::table::{print_columns, time};
 use crate::config::Config;
 use crate::net::{Networks, Reach};
 use crate::node::clock::repair::diagnose;
@@ -20,7 +22,7 @@ use crate::store::{Store, Use};
 
 const LOW_SPACE_MIB: u64 = 1024;
 
-/// Check the settings, plugins, folders, plans, store, clock and ports, changing nothing
+/// Check the settings, plugins, folders, plans, store, media files, clock, processes and ports, changing nothing
 #[derive(clap::Args)]
 pub struct Doctor {
     /// Print JSON instead of a table
@@ -94,7 +96,18 @@ async fn examine(config: &Config, report: &mut Report) {
     report.add("plans", catalog.map(|catalog| Finding::Good(format!("{} plans are valid", catalog.plans().count()))));
     match used_store(config).await {
         Ok(Some(store)) => {
-            report.add("store", secret_key(config, &store).await);
+            match vault(config, &store).await {
+                Ok(vault) => {
+                    report.add("store", Ok(Finding::Good("it answers, and the secret key is its own".to_owned())));
+                    if let Err(error) = media::examine(config, &store, &vault, report).await {
+                        report.add("media files", Err(error));
+                    }
+                }
+                Err(error) => report.add("store", Err(error)),
+            }
+            if let Some(finding) = hold(&store).await.transpose() {
+                report.add("hold", finding);
+            }
             report.add("clock", clock(&store).await);
         }
         Ok(None) => report.add("store", Ok(Finding::Good("it is made at the first start".to_owned()))),
@@ -156,10 +169,17 @@ async fn used_store(config: &Config) -> anyhow::Result<Option<Store>> {
     Ok(key_check.and(Some(store)))
 }
 
-async fn secret_key(config: &Config, store: &Store) -> anyhow::Result<Finding> {
+/// Fails unless the secret key is the store's own.
+async fn vault(config: &Config, store: &Store) -> anyhow::Result<Vault> {
     let key_check = store.connect().await?.setting("key_check").await?.unwrap_or_default();
-    Vault::new(&stored_secret_key(config)?).check_key(&key_check)?;
-    Ok(Finding::Good("it answers, and the secret key is its own".to_owned()))
+    let vault = Vault::new(&stored_secret_key(config)?);
+    vault.check_key(&key_check).map(|()| vault)
+}
+
+async fn hold(store: &Store) -> anyhow::Result<Option<Finding>> {
+    let effect = "tasks, webhooks, day close and the upkeep of files wait for `relaymeter hold lift`";
+    let since = store.connect().await?.held_since().await?;
+    Ok(since.map(|since| Finding::Warning(format!("the store is held since {} UTC; {effect}", time(&json!(since))))))
 }
 
 async fn clock(store: &Store) -> anyhow::Result<Finding> {

@@ -226,7 +226,11 @@ impl Accounts<'_> {
         mut account: Account,
         mut events: Vec<NewEvent>,
     ) -> Result<Account> {
-        let (state, balance) = self.balance_state(&mut db, &account).await?;
+        let (mut state, balance) = self.balance_state(&mut db, &account).await?;
+        // Reclaiming removes files, which a held copy may share with its original.
+        if state.arrears.stage == Stage::Reclaimed && db.is_held().await? {
+            state.arrears = account.standing.arrears;
+        }
         let before = std::mem::replace(&mut account.standing, state);
         let stage = state.arrears.stage;
         let (now, currency) = (self.clock.now(), &account.currency);

@@ -22,6 +22,10 @@ impl Bookkeeper<'_> {
     /// One round: closes the days that are due, follows up balances, and exports closed days.
     pub async fn keep(&self) -> Result<()> {
         let (mut db, now) = (self.store.connect().await?, self.clock.now());
+        // A held copy lacks the original's latest usage and payments, and may share its export folder.
+        if db.is_held().await? {
+            return Ok(());
+        }
         let flushed = db.earliest_heartbeat().await?.unwrap_or(now);
         let settled = (flushed.min(now) - FLUSH_MARGIN_MS).max(now - MAX_WAIT_MS);
         let due = db.accounts_due(settled).await?;

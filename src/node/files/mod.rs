@@ -111,6 +111,9 @@ impl StoredFiles<'_> {
 
     /// An HLS playlist takes its segments with it.
     pub async fn remove_recording(&self, task: &str, name: &str) -> Result<()> {
+        if self.store.connect().await?.is_held().await? {
+            return Err(Error::Conflict("no file is removed while the service is on hold".to_owned()));
+        }
         let all = self.all(FileKind::Recordings, task).await?;
         let named =
             all.iter().find(|file| file.name == name).ok_or_else(|| Error::NotFound(format!("file {name:?}")))?;

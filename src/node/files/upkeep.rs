@@ -15,6 +15,9 @@ impl StoredFiles<'_> {
     /// One round: moves finished files to the bucket. A growing HLS playlist is copied, so that any node can serve it.
     pub async fn upload(&self) -> Result<()> {
         let Some(bucket) = self.bucket else { return Ok(()) };
+        if self.store.connect().await?.is_held().await? {
+            return Ok(());
+        }
         let mut failures = Failures::default();
         for kind in FileKind::ALL {
             for task in folders(self.dir(*kind, "")).await? {
@@ -54,6 +57,9 @@ impl StoredFiles<'_> {
 
     /// One round: removes files that are past their retention, and old events.
     pub async fn sweep(&self) -> Result<()> {
+        if self.store.connect().await?.is_held().await? {
+            return Ok(());
+        }
         // By the earlier of two clocks that disagree, nothing goes too soon.
         let clock = self.clock.status();
         let now = clock.now.min(clock.reference);

@@ -38,7 +38,7 @@ impl Node {
     }
 }
 
-pub(super) fn open_schedule(vault: &Vault, stored: &StoredSchedule) -> Result<Schedule> {
+pub(crate) fn open_schedule(vault: &Vault, stored: &StoredSchedule) -> Result<Schedule> {
     vault.open(&format!("schedule {}", stored.id), &stored.sealed)
 }
 

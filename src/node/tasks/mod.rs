@@ -22,6 +22,7 @@ use crate::error::{Error, Result};
 use crate::input::Invalid;
 use crate::secret::{Secret, reveal};
 use crate::store::accounts::Account;
+use crate::store::hold::HELD;
 use crate::store::tasks::{Request, StoredTask, TaskFilter, TimelineEntry};
 use crate::store::{Connection, Store, Transaction};
 use crate::task::lifecycle::{Command, Phase, State};
@@ -140,7 +141,7 @@ impl Tasks<'_> {
         self.check_spec(&spec, &account)?;
         self.check_rivals(db, &id, &account.id, &spec).await?;
         let sealed = self.seal_spec(&id, &spec);
-        let task = StoredTask {
+        let mut task = StoredTask {
             id,
             number,
             account: account.id,
@@ -162,6 +163,10 @@ impl Tasks<'_> {
             commands_done: 0,
         };
         db.insert_task(&task, &sealed).await?;
+        if db.is_held().await? {
+            db.mark_held(&task.id).await?;
+            task.phase.reason = Some(HELD.to_owned());
+        }
         db.announce().await.map(|()| (task, true))
     }
 
