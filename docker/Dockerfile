@@ -9,9 +9,13 @@ RUN bash -c 'source scripts/packages.sh && scripts/install-packages "${BUILD_PAC
 COPY . .
 RUN cargo build --release --locked --bin relaymeter && install -s target/release/relaymeter /relaymeter
 
+FROM ${RUNTIME_IMAGE} AS plugins
+COPY docker/pack-plugins scripts/packages.sh /tmp/
+RUN /tmp/pack-plugins /packages
+COPY docker/install-runtime /packages/
+
 FROM ${RUNTIME_IMAGE} AS runtime
-COPY docker/install-runtime scripts/packages.sh /tmp/
-RUN /tmp/install-runtime && rm /tmp/install-runtime /tmp/packages.sh
+RUN --mount=type=bind,from=plugins,source=/packages,target=/mnt /mnt/install-runtime /mnt
 # A named volume takes its owner from the folder that it is mounted on, so the shared ones must exist here.
 RUN useradd --uid 10001 --user-group --home-dir /var/lib/relaymeter --shell /usr/sbin/nologin relaymeter \
     && install -d -o relaymeter -g relaymeter -m 700 /var/lib/relaymeter \

@@ -1,4 +1,4 @@
-# Three nodes on PostgreSQL. Put the three secrets in docker/.env (see docs/deployment.md), then:
+# Three nodes on PostgreSQL. Put the three secrets in docker/.env (see docs/install.md), then:
 #   docker compose -f docker/compose.cluster.yaml up --build
 name: relaymeter-cluster
 

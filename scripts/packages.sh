@@ -1,5 +1,5 @@
 # shellcheck shell=bash disable=SC2034
-# The Debian and Ubuntu packages that the scripts install. docker/Dockerfile reads the first two lists too.
+# The Debian and Ubuntu packages that the scripts install. docker/Dockerfile reads the first three lists too.
 
 BUILD_PACKAGES=(gcc libc6-dev pkg-config libgstreamer1.0-dev libgstreamer-plugins-base1.0-dev)
 RUNTIME_PACKAGES=(
@@ -7,6 +7,18 @@ RUNTIME_PACKAGES=(
     gstreamer1.0-plugins-{base,good,bad,ugly}
     gstreamer1.0-libav
     gstreamer1.0-rtsp
+)
+# The plugins of those packages that the service can use. The image has no others.
+IMAGE_PLUGINS=(
+    # Containers and parsers
+    app typefindfunctions isomp4 matroska mpegtsdemux mpegtsmux audioparsers videoparsersbad opusparse
+    # Protocols. RTMP, HTTP and HLS are the service's own.
+    srt rtsp rtspclientsink rtp rtpmanager srtp udp
+    # Encoders, and shaping before them
+    libav x264 x265 jpeg png gdkpixbuf videoconvertscale videocrop videorate audioconvert audioresample
+    # Decoders that libav lacks or that outrank it, for what those containers and protocols carry
+    a52dec adpcmdec alaw amrnb amrwbdec aom dtsdec dvdlpcmdec flac gsm mpg123 mulaw openjpeg opus speex theora vorbis
+    vpx wavpack
 )
 DEMO_PACKAGES=(ffmpeg curl jq)
 TEST_PACKAGES=(
