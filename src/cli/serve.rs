@@ -40,6 +40,10 @@ pub struct Serve {
     #[arg(long, value_name = "N")]
     #[serde(skip_serializing_if = "Option::is_none")]
     workers: Option<u32>,
+    /// Start a restored copy with every task held, until `relaymeter hold lift`
+    #[arg(long)]
+    #[serde(skip)]
+    hold: bool,
     /// text or json [default: text]
     #[arg(long, value_name = "FORMAT")]
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -52,6 +56,10 @@ pub struct Serve {
 
 impl Serve {
     pub fn run(self) -> anyhow::Result<()> {
-        supervisor::run(Invocation { flags: serde_json::to_value(&self)?, config_file: self.settings.config })
+        supervisor::run(Invocation {
+            flags: serde_json::to_value(&self)?,
+            config_file: self.settings.config,
+            hold: self.hold,
+        })
     }
 }

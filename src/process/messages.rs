@@ -33,6 +33,7 @@ pub enum ToController {
         boot: String,
         clock_origin: Option<Timestamp>,
         is_first: bool,
+        begins_hold: bool,
     },
     /// With an API connection that an earlier controller has left, and what that one had read of its next request.
     Connection {

@@ -22,6 +22,8 @@ pub struct Invocation {
     pub config_file: Option<PathBuf>,
     /// The settings that were given as flags.
     pub flags: Value,
+    /// The first controller begins a hold.
+    pub hold: bool,
 }
 
 impl Invocation {

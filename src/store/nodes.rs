@@ -46,6 +46,11 @@ crate::input::named_enum! {
 }
 
 impl Connection {
+    /// False for a store that no service of this release has started on, such as an old backup.
+    pub(crate) async fn lists_nodes(&mut self) -> Result<bool> {
+        Ok(self.value::<i64>(sql!("SELECT version FROM _sqlx_migrations WHERE version = 3")).await?.is_some())
+    }
+
     /// Running and lost nodes, by name.
     pub(crate) async fn nodes(&mut self) -> Result<Vec<ListedNode>> {
         let running = self.boots().await?.into_iter();

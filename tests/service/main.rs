@@ -14,6 +14,7 @@ mod clock;
 mod cluster;
 mod connections;
 mod damage;
+mod doctor;
 mod events;
 mod fake_media;
 mod files;

@@ -179,7 +179,7 @@ fn printed(service: &Service, arguments: &str) -> String {
     String::from_utf8(output.stdout).unwrap()
 }
 
-fn unreachable_task(id: &str) -> Value {
+pub fn unreachable_task(id: &str) -> Value {
     let url = format!("rtmp://127.0.0.1:{}/live", free_port());
     task(id, json!({"source": {"url": format!("{url}/in")}, "targets": [{"url": url, "key": id}]}))
 }

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::anyhow;
 
-use super::{Finding, Report};
+use super::{Finding, Report, some_of};
 use crate::config::Config;
 use crate::node::accounts::access_of;
 use crate::node::schedules::open_schedule;
@@ -16,7 +16,6 @@ use crate::store::tolerant::readable_part;
 use crate::task::TaskSpec;
 
 const CHECK: &str = "media files";
-const USERS_NAMED: usize = 3;
 
 /// Who needs each file, by its account's media folder and its path in that.
 type Needs = BTreeMap<(PathBuf, String), Vec<String>>;
@@ -78,11 +77,4 @@ fn playable(dir: &Path, file: &str) -> Result<(), String> {
         return Err("is not a file inside the media folder".to_owned());
     }
     std::fs::File::open(path).map(drop).map_err(unreadable)
-}
-
-fn some_of(users: &[String]) -> String {
-    match users.split_at_checked(USERS_NAMED) {
-        Some((named, rest)) if !rest.is_empty() => format!("{} and {} more", named.join(", "), rest.len()),
-        _ => users.join(", "),
-    }
 }

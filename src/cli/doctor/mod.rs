@@ -1,6 +1,7 @@
 //! `relaymeter doctor`
 
 mod media;
+mod nodes;
 
 use std::io::Write;
 use std::net::SocketAddr;
@@ -21,6 +22,7 @@ use crate::node::vault::Vault;
 use crate::store::{Store, Use};
 
 const LOW_SPACE_MIB: u64 = 1024;
+const MOST_NAMED: usize = 3;
 
 /// Check the settings, plugins, folders, plans, store, media files, clock, processes and ports, changing nothing
 #[derive(clap::Args)]
@@ -109,6 +111,9 @@ async fn examine(config: &Config, report: &mut Report) {
                 report.add("hold", finding);
             }
             report.add("clock", clock(&store).await);
+            if let Err(error) = nodes::examine(&store, report).await {
+                report.add("nodes", Err(error));
+            }
         }
         Ok(None) => report.add("store", Ok(Finding::Good("it is made at the first start".to_owned()))),
         Err(error) => report.add("store", Err(error)),
@@ -190,4 +195,11 @@ async fn clock(store: &Store) -> anyhow::Result<Finding> {
         bail!("a jump of the clock is in doubt; put the clock right, or run `relaymeter clock confirm`");
     }
     Ok(Finding::Good("the store is not ahead of it".to_owned()))
+}
+
+fn some_of(names: &[String]) -> String {
+    match names.split_at_checked(MOST_NAMED) {
+        Some((named, rest)) if !rest.is_empty() => format!("{} and {} more", named.join(", "), rest.len()),
+        _ => names.join(", "),
+    }
 }

@@ -18,7 +18,7 @@ use crate::store::boots::Boot as BootRow;
 use crate::time::Timestamp;
 
 /// A node that has not beaten for this long is taken for dead.
-pub(super) const LEASE_MS: i64 = 5000;
+pub(crate) const LEASE_MS: i64 = 5000;
 /// Commits further apart than this mean that the store, or this node, was away.
 const MAX_COMMIT_GAP_MS: i64 = 2500;
 /// A little over what an owner may take to close its relay.

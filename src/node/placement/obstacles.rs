@@ -1,4 +1,5 @@
-//! Tasks that this node cannot run in full. They get no owner and cost nothing, but still obey commands and end on time.
+//! Tasks that this node cannot run in full, or that are held. They get no owner and cost nothing, but still
+//! obey commands and end on time.
 
 use std::sync::Arc;
 
@@ -40,6 +41,10 @@ impl Placement<'_> {
     }
 
     async fn assignment(&self, db: &mut Connection, row: &TaskRow) -> Result<Result<Assignment, Obstacle>> {
+        // Before any other obstacle, which may be only this copy's.
+        if row.damage.is_none() && db.holds_task(&row.task.id).await? {
+            return Ok(Err(Obstacle::Held));
+        }
         let spec = match &row.damage {
             Some(damage) => Err(Obstacle::Damage(damage.clone())),
             None => self.node.tasks().runnable_spec(&row.task),
@@ -74,6 +79,7 @@ impl Placement<'_> {
         let Err(obstacle) = self.assignment(&mut db, &row).await? else { return Ok(()) };
         let reason = match &obstacle {
             Obstacle::Damage(damage) => damage.clone(),
+            Obstacle::Held => obstacle.to_string(),
             Obstacle::Unsupported(why) => {
                 format!("{}: node {} cannot run it: {why}", Wait::Node, self.node.config.node_id())
             }
@@ -82,12 +88,17 @@ impl Placement<'_> {
         let is_waiting = matches!(last.state, State::Scheduled | State::Interrupted);
         // A waiting task keeps its place in the queue.
         let wake_at = is_waiting.then(|| row.window.start.max(last.since));
+        let is_news = !phases.is_empty() || !row.requests.is_empty() || last.reason != row.task.phase.reason;
+        // A hold sets every task aside again and again, which must not cost a write each time.
+        if !is_news && row.boot.is_none() && matches!(obstacle, Obstacle::Held) && wake_at == row.task.wake_at {
+            return Ok(());
+        }
         db.set_aside(&row, &phases, last.reason.as_deref(), wake_at).await?;
         db.commit().await?;
         if let Some(worker) = self.boot.pool.owner_of(id) {
             worker.order(Order::Evict { task: id.to_owned(), epoch: row.task.epoch });
         }
-        if !phases.is_empty() || !row.requests.is_empty() || last.reason != row.task.phase.reason {
+        if is_news {
             tracing::warn!(task = id, account = row.task.account, state = %last.state, cause = %obstacle, "cannot run the task");
             self.node.changes.notify();
         }
@@ -122,13 +133,13 @@ fn phases_without_owner(row: &TaskRow, obstacle: &Obstacle, reason: &str, now: T
     }
     let mut last = lifecycle.phase().clone();
     match (last.state, obstacle) {
-        (State::Ended | State::Paused, _) | (State::Failed, Obstacle::Unsupported(_)) => {}
+        (State::Ended | State::Paused, _) | (State::Failed, Obstacle::Unsupported(_) | Obstacle::Held) => {}
         // Even if it reads as failed already, since that is also how a damaged state reads.
         (_, Obstacle::Damage(_)) => {
             last = free(State::Failed, now.max(last.since));
             phases.push(last.clone());
         }
-        (_, Obstacle::Unsupported(_)) => last.reason = Some(reason.to_owned()),
+        (_, Obstacle::Unsupported(_) | Obstacle::Held) => last.reason = Some(reason.to_owned()),
     }
     (phases, last)
 }

@@ -5,6 +5,7 @@ use serde_json::Value;
 use super::Tasks;
 use crate::error::{Error, Result};
 use crate::input::{Invalid, from_json};
+use crate::store::hold::HELD;
 use crate::store::tasks::StoredTask;
 use crate::store::tolerant::readable_part;
 use crate::task::TaskSpec;
@@ -18,6 +19,9 @@ pub(crate) enum Obstacle {
     /// Another node can, or this one once something has been mended, so the task waits.
     #[error("{0}")]
     Unsupported(String),
+    /// The task waits until the hold is lifted.
+    #[error("{HELD}")]
+    Held,
 }
 
 impl Obstacle {

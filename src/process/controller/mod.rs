@@ -56,6 +56,7 @@ struct Start {
     boot: String,
     clock_origin: Option<Timestamp>,
     is_first: bool,
+    begins_hold: bool,
     listeners: Vec<OwnedFd>,
 }
 
@@ -94,9 +95,9 @@ async fn control(parent: &Parent, mut receiver: Receiver) -> anyhow::Result<()> 
     let mut early = Vec::new();
     loop {
         match next(&mut receiver).await {
-            (ToController::Serve { boot, clock_origin, is_first }, listeners) => {
-                return serve(prepared, Start { boot, clock_origin, is_first, listeners }, early, parent, receiver)
-                    .await;
+            (ToController::Serve { boot, clock_origin, is_first, begins_hold }, listeners) => {
+                let start = Start { boot, clock_origin, is_first, begins_hold, listeners };
+                return serve(prepared, start, early, parent, receiver).await;
             }
             (ToController::Stop | ToController::Retire, _) => return Ok(()),
             other => early.push(other),
@@ -146,6 +147,13 @@ async fn start_node(prepared: Prepared, start: &Start, parent: &Parent) -> anyho
     let parts =
         Parts { config, store, secret_key, clock, media: Arc::new(engine), ingest: Ingest::default(), networks };
     let node = Node::start_with(parts, Plans::of_files(plans), start.boot.clone(), pool).await?;
+    if start.begins_hold
+        && let Err(refusal) = node.begin_hold().await
+    {
+        // Or the cluster that it joined by mistake would list it as lost.
+        let _ = node.lease().retire().await;
+        return Err(refusal.into());
+    }
     if start.is_first {
         issue_first_token(&node).await?;
     }

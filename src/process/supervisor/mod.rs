@@ -216,7 +216,8 @@ impl Supervisor {
         let Service { boot, clock_origin, has_served, .. } = self.service.clone();
         let child = &mut self.children[controller];
         let generation = self.reloads.generation(child.facts.generation).unwrap_or(&self.current);
-        child.tell(&ToController::Serve { boot, clock_origin, is_first: !has_served }, &generation.listeners()).await;
+        let (is_first, begins_hold) = (!has_served, !has_served && self.service.invocation.hold);
+        child.tell(&ToController::Serve { boot, clock_origin, is_first, begins_hold }, &generation.listeners()).await;
     }
 
     /// Gives a worker that is ready and the controller a line to each other.
