@@ -47,7 +47,7 @@ test("a reload shows its outcome or cause, and an outdated worker's tasks are mo
   await press("Move tasks");
   await see("reconnects once");
   await press("Move and reconnect");
-  await page.getByText("Outdated").waitFor({ state: "detached" });
+  await page.locator(`[data-key="${old.pid}"]`).waitFor({ state: "detached" });
   await workerOf(ui, "show", (worker) => worker.pid !== old.pid && !worker.outdated);
   await rtmp.receives("show");
   ui.expectError(/404.*\/preview/);

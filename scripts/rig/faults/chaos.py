@@ -90,18 +90,24 @@ def _deal(chance: random.Random) -> Iterator[Fault]:
 def _strike(blows: Blows, fault: Fault, until: float, tally: Tally) -> None:
     """Faults come one at a time, so that each reconnect and lost frame has one cause."""
     trial = blows.trial
-    targets = [(task, target) for task in trial.tasks for target in trial.targets_of(task)]
-    before = [(len(target.connections), target.frames_lost_within_connections()) for _, target in targets]
+
+    def counts(task: str) -> tuple[list[int], int]:
+        # Only a copied target's frames can be told apart.
+        lost = trial.endpoints.targets[task].frames_lost_within_connections()
+        return [len(target.connections) for target in trial.targets_of(task)], lost
+
+    before = {task: counts(task) for task in trial.tasks}
     harm = fault(blows)
     trial.wait_until_running(blows.service)
     time.sleep(max(AFTERMATH_SECONDS, until - time.time()))
     tally.faults += 1
-    for (task, target), (connections, lost_before) in zip(targets, before, strict=True):
-        reconnects, lost = len(target.connections) - connections, target.frames_lost_within_connections() - lost_before
-        tally.reconnects += reconnects
-        tally.stray_reconnects += max(0, reconnects - (task in harm.reconnects))
-        tally.frames_lost += lost
-        tally.stray_frames_lost += 0 if task in harm.loses_frames else lost
+    for task, (connections_before, lost_before) in before.items():
+        connections, lost = counts(task)
+        for earlier, later in zip(connections_before, connections, strict=True):
+            tally.reconnects += later - earlier
+            tally.stray_reconnects += max(0, later - earlier - (task in harm.reconnects))
+        tally.frames_lost += lost - lost_before
+        tally.stray_frames_lost += 0 if task in harm.loses_frames else lost - lost_before
 
 
 def _report_harm(trial: Trial, tallies: dict[str, Tally]) -> None:
