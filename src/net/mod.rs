@@ -1,5 +1,6 @@
 //! Every connection that the service makes for a user starts here, so that the address rule sees them all.
 
+mod icy;
 mod rule;
 
 use std::error::Error;
@@ -15,10 +16,12 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
+pub(crate) use icy::is_not_http;
 pub use rule::{RTSP_REFUSAL, Reach, is_public};
 
 const CONNECT_DEADLINE: Duration = Duration::from_secs(10);
-const MAX_REDIRECTS: usize = 5;
+pub(crate) const MAX_REDIRECTS: usize = 5;
+const USER_AGENT: &str = concat!("relaymeter/", env!("CARGO_PKG_VERSION"));
 /// Little may wait unsent in the kernel, so that a frozen peer is noticed and its backlog is not counted as sent.
 #[cfg(target_os = "linux")]
 const MAX_UNSENT_BYTES: u32 = 128 * 1024;
@@ -102,7 +105,7 @@ impl Network {
                 .referer(false)
                 .connect_timeout(CONNECT_DEADLINE)
                 .pool_idle_timeout(Duration::from_secs(15))
-                .user_agent(concat!("relaymeter/", env!("CARGO_PKG_VERSION")))
+                .user_agent(USER_AGENT)
                 .build()
         };
         let (http, http_without_redirects) = (client(redirects)?, client(reqwest::redirect::Policy::none())?);
@@ -154,6 +157,12 @@ impl Network {
         // Literal addresses never reach the resolver.
         self.reach.check_url(url)?;
         Ok(self.http.request(method, url.clone()))
+    }
+
+    /// Leaves redirects to the caller.
+    pub(crate) fn get(&self, url: &url::Url) -> Result<reqwest::RequestBuilder, String> {
+        self.reach.check_url(url)?;
+        Ok(self.http_without_redirects.get(url.clone()))
     }
 
     /// Follows no redirect, which could turn the POST into a GET that succeeds.

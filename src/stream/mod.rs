@@ -3,6 +3,7 @@
 mod address;
 pub(crate) mod codec;
 mod count;
+mod headers;
 mod job;
 mod recording;
 mod source;
@@ -13,6 +14,7 @@ mod transcode;
 pub(crate) use address::Role;
 pub use address::{Address, Scheme, UrlParts};
 pub(crate) use count::{count_or_word, count_or_word_schema};
+pub(crate) use headers::{Headers, is_descriptive_header};
 pub(crate) use job::{Job, Use, renditions};
 pub use recording::{Recording, RecordingFormat, Snapshots};
 pub use source::{ImageSource, IngestSource, LiveSource, Playlist, PlaylistEdits, Plays, RtspTransport, Source};

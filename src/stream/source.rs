@@ -6,6 +6,7 @@ use utoipa::ToSchema;
 
 use super::address::{Address, Role, Scheme};
 use super::count::{count_or_word, count_or_word_schema};
+use super::headers::{self, Headers};
 use super::target::{check_passphrase, check_secret};
 use crate::input::{Checked, Invalid, check_text, from_json, in_range, named_enum, require};
 use crate::secret::Secret;
@@ -31,6 +32,10 @@ pub struct LiveSource {
     pub username: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub password: Option<Secret>,
+    /// For HTTP: sent with each request. The values are secret.
+    #[serde(default, skip_serializing_if = "Headers::is_empty")]
+    #[schema(value_type = std::collections::BTreeMap<String, String>)]
+    pub headers: Headers,
     /// For SRT; the URL's `streamid` option does the same.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub stream_id: Option<Secret>,
@@ -73,6 +78,10 @@ pub struct Playlist {
     /// Download each item once and play it from disk.
     #[serde(default)]
     pub local: bool,
+    /// Sent with the requests for every item that is a URL. The values are secret.
+    #[serde(default, skip_serializing_if = "Headers::is_empty")]
+    #[schema(value_type = std::collections::BTreeMap<String, String>)]
+    pub headers: Headers,
     /// When a change to this playlist takes effect.
     #[serde(default)]
     pub apply_edits: PlaylistEdits,
@@ -168,9 +177,15 @@ impl Source {
             Self::Live(live) => [&live.password, &live.stream_id, &live.passphrase].into_iter().flatten().collect(),
             other => other.ingest_key().into_iter().collect(),
         };
+        let in_headers = match self {
+            Self::Live(LiveSource { headers, .. }) | Self::Playlist(Playlist { headers, .. }) => {
+                headers::secrets(headers)
+            }
+            Self::Image(_) | Self::Ingest(_) => Vec::new(),
+        };
         let in_urls = self.addresses().into_iter().flat_map(|(_, url)| url.secrets());
         let of_backup = self.backup().into_iter().flat_map(Self::secrets);
-        own.into_iter().map(Secret::expose).chain(in_urls).chain(of_backup).collect()
+        own.into_iter().map(Secret::expose).chain(in_headers).chain(in_urls).chain(of_backup).collect()
     }
 
     pub fn check(&self) -> Checked {
@@ -214,6 +229,9 @@ impl LiveSource {
         require(self.login().is_none() || url.scheme != Scheme::Srt, "username", "SRT has no login; use passphrase")?;
         require(self.stream_id.is_none() || url.scheme == Scheme::Srt, "stream_id", "is only for srt:// sources")?;
         require(self.transport.is_none() || url.scheme == Scheme::Rtsp, "transport", "is only for rtsp:// sources")?;
+        let takes_headers = Scheme::WEB.contains(&url.scheme);
+        require(self.headers.is_empty() || takes_headers, "headers", "is only for http:// and https:// sources")?;
+        headers::check(&self.headers)?;
         check_passphrase(self.passphrase.as_ref(), &url)
     }
 }
@@ -224,6 +242,7 @@ impl Playlist {
         for (at, item) in self.items.iter().enumerate() {
             item.check_file(&format!("items[{at}]"))?;
         }
+        headers::check(&self.headers)?;
         if let Plays::Times(times) = self.plays {
             in_range("plays", times, 1..=1_000_000)?;
         }

@@ -223,6 +223,19 @@ mod tests {
     }
 
     #[test]
+    fn headers_are_masked_scrubbed_and_patched_one_by_one() {
+        let headers = json!({"Authorization": "Bearer t0ken", "Cookie": "a=first; b=second", "X-Old": "gone"});
+        let spec = patched(&spec(), json!({"source": {"headers": headers}})).unwrap();
+        assert_eq!(serde_json::to_value(&spec).unwrap()["source"]["headers"]["Cookie"], MASK);
+        assert_eq!(spec.scrubber().scrub("bad t0ken or first"), "bad **** or ****");
+        let change = json!({"source": {"headers": {"Authorization": MASK, "X-Old": null, "X-New": "new"}}});
+        assert_eq!(
+            reveal(&patched(&spec, change).unwrap())["source"]["headers"],
+            json!({"Authorization": "Bearer t0ken", "Cookie": "a=first; b=second", "X-New": "new"})
+        );
+    }
+
+    #[test]
     fn a_mask_is_never_stored() {
         let patch = json!({"targets": [{"name": "a", "url": "rtmp://elsewhere.example/live?auth=****"}]});
         assert_eq!(patched(&spec(), patch).unwrap_err().field, "targets[0].url");

@@ -196,6 +196,7 @@ mod tests {
             merge_patch(&mut target, &extra);
             json!({"targets": [target]})
         };
+        let headers = |headers: Value| json!({"source": {"url": "https://origin.example/a", "headers": headers}});
         for (change, field) in [
             (json!({"retrie": {}}), "retrie"),
             (json!({"source": null}), "source"),
@@ -203,6 +204,12 @@ mod tests {
             (json!({"source": {"timeout_seconds": "hidden"}}), "source.timeout_seconds"),
             (json!({"source": {"backup": {"kind": "image", "uri": "hidden"}}}), "source.backup.uri"),
             (json!({"source": {"kind": "hidden"}}), "source.kind"),
+            (json!({"source": {"headers": {"X-Key": "hidden"}}}), "source.headers"),
+            (headers(json!({"X-Key: hidden": ""})), "source.headers"),
+            (headers(json!({"X-Key": "hidden\r\nHost: other"})), "source.headers.X-Key"),
+            (headers(json!({"X-Key": "****"})), "source.headers.X-Key"),
+            (headers(json!({"X-Key": "hidden", "x-key": "hidden"})), "source.headers.x-key"),
+            (headers(json!({"Range": "hidden"})), "source.headers.Range"),
             (json!({"targets": "hidden"}), "targets"),
             (json!({"targets": []}), "targets"),
             (target(json!({"key": null})), "targets[0].key"),

@@ -11,20 +11,20 @@ use crate::rig::{Rig, broadcast, live, playlist, with};
 use crate::support::wait_for;
 
 /// Packages a new four-second clip as `NAME.m3u8`.
-fn package(rig: &Rig, name: &str, clip_options: &str, options: &str) -> PathBuf {
+pub fn package(rig: &Rig, name: &str, clip_options: &str, options: &str) -> PathBuf {
     let clip = rig.clip(&format!("{name}.mp4"), 4.0, clip_options);
     repackage(rig, &clip, name, options);
     clip
 }
 
-fn repackage(rig: &Rig, clip: &std::path::Path, name: &str, options: &str) {
+pub fn repackage(rig: &Rig, clip: &std::path::Path, name: &str, options: &str) {
     let output = rig.media.join(format!("{name}.m3u8"));
     let hls = format!("-f hls -hls_time 1 -hls_playlist_type vod -hls_fmp4_init_filename {name}-init.mp4");
     run(&format!("-i {} -c copy {hls} {options} {}", clip.display(), output.display()));
 }
 
 #[track_caller]
-fn assert_played_whole(rig: &Rig, key: &str, expected: &[String]) {
+pub fn assert_played_whole(rig: &Rig, key: &str, expected: &[String]) {
     let publish = rig.sink.whole(key);
     publish.assert_steady(200);
     let got = rig.save(&publish);

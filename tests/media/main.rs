@@ -13,6 +13,8 @@ mod codecs;
 mod faults;
 mod health;
 mod hls;
+mod hls_origins;
+mod http;
 mod ingest;
 mod playlists;
 mod recording;

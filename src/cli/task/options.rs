@@ -41,6 +41,9 @@ pub struct TaskOptions {
     /// Take a stream that an encoder publishes with this key
     #[arg(long, value_name = "KEY", group = "kind")]
     ingest_key: Option<String>,
+    /// A header for an HTTP source or a playlist's URLs; repeat for more
+    #[arg(long, value_name = "NAME: VALUE")]
+    header: Vec<String>,
     /// A live stream to show while the source is down
     #[arg(long, value_name = "URL")]
     backup: Option<String>,
@@ -113,11 +116,16 @@ impl TaskOptions {
         let end = time("--end", &self.end)?.or(self.duration.map(|length| counted_from + length.as_millis() as i64));
         let labels =
             self.label.iter().map(|label| label.split_once('=').ok_or(Invalid::new("--label", "must be NAME=VALUE")));
+        let headers = self.header.iter().map(|header| {
+            let (name, value) = header.split_once(':').ok_or(Invalid::new("--header", "must be NAME: VALUE"))?;
+            Ok((name.trim(), value.trim()))
+        });
         let part = |fields: Value| Some(without_nulls(fields)).filter(|fields| *fields != json!({}));
         let changes = json!({
             "id": self.id, "name": self.name, "account": self.account, "region": self.region, "start_at": start, "end_at": end,
             "source": part(json!({
                 "backup": self.backup.as_ref().map(|url| json!({"kind": "live", "url": url})),
+                "headers": part(headers.collect::<Checked<Value>>()?),
                 "plays": self.plays.as_deref().map(count_or_word),
                 "local": self.local.then_some(true),
             })),

@@ -12,16 +12,17 @@ use crate::media::fault::Fault;
 use crate::media::reserve::check_room;
 use crate::media::source::{Body, READ_DEADLINE};
 use crate::media::work::{blocking, within};
-use crate::stream::Address;
+use crate::stream::{Address, Headers};
 
 /// Room is made in steps, so that the folder is not listed for every chunk.
 const ROOM_STEP_BYTES: u64 = 16 << 20;
 
 /// HLS is not copied, since it is many files that may change.
-pub async fn open(address: &Address, context: &Context) -> Result<Body, Fault> {
+pub async fn open(address: &Address, headers: &Headers, context: &Context) -> Result<Body, Fault> {
     let settings = &context.shared.settings;
     // Accounts share no copies: one may be able to reach what another may not.
-    let identity = format!("{}\n{}", context.access.media_dir.display(), address.expose());
+    let mut identity = format!("{}\n{}", context.access.media_dir.display(), address.expose());
+    identity.extend(headers.iter().map(|(name, value)| format!("\n{name}: {}", value.expose())));
     let path = settings.cache_dir.join(hex::encode(digest::digest(&digest::SHA256, identity.as_bytes())));
     let _one_download = download_lock(&path).lock_owned().await;
     let touched = path.clone();
@@ -30,8 +31,8 @@ pub async fn open(address: &Address, context: &Context) -> Result<Body, Fault> {
     {
         return Ok(copy);
     }
-    let mut body = Body::open(address, None, context).await?;
-    if within(READ_DEADLINE, "no data", body.peek(7)).await?.starts_with(b"#EXTM3U") {
+    let mut body = Body::open_with(address, None, headers, context).await?;
+    if within(READ_DEADLINE, "no data", body.is_playlist()).await? {
         return Ok(body);
     }
     tokio::fs::create_dir_all(&settings.cache_dir).await?;

@@ -18,7 +18,7 @@ use crate::media::source::{Body, Reader};
 use crate::media::timing::Pace;
 use crate::media::work::within;
 use crate::stream::status::Position;
-use crate::stream::{Address, Playlist, Plays};
+use crate::stream::{Address, Headers, Playlist, Plays};
 
 const OPEN_DEADLINE: Duration = Duration::from_secs(30);
 /// Two, so that an item that is slow to fail does not delay the opening of the next.
@@ -46,10 +46,10 @@ impl Lookahead {
 
     fn open_next(&mut self, list: &Playlist, context: &Context) -> Option<()> {
         let position = self.unopened?;
-        let (address, local, context) = (list.items[position.index].clone(), list.local, context.clone());
+        let (address, headers, local) = (list.items[position.index].clone(), list.headers.clone(), list.local);
         let offset_ms = (position.offset_seconds * 1000.0) as i64;
-        let runtime = context.shared.unpaced.clone();
-        let opening = runtime.spawn(async move { open(&address, local, offset_ms, &context).await });
+        let (runtime, context) = (context.shared.unpaced.clone(), context.clone());
+        let opening = runtime.spawn(async move { open(&address, &headers, local, offset_ms, &context).await });
         self.openings.push_back((position, maybe_done(AbortOnDropHandle::new(opening))));
         self.unopened = after(list, position);
         Some(())
@@ -145,11 +145,17 @@ fn after(list: &Playlist, position: Position) -> Option<Position> {
     (!finished).then_some(Position { pass, index, offset_seconds: 0.0 })
 }
 
-async fn open(address: &Address, local: bool, offset_ms: i64, context: &Context) -> Result<Item, Fault> {
+async fn open(
+    address: &Address,
+    headers: &Headers,
+    local: bool,
+    offset_ms: i64,
+    context: &Context,
+) -> Result<Item, Fault> {
     let body = if local && address.is_url() {
-        cache::open(address, context).await?
+        cache::open(address, headers, context).await?
     } else {
-        Body::open(address, None, context).await?
+        Body::open_with(address, None, headers, context).await?
     };
     let from_disk = local && body.path().is_some();
     let has_length = body.path().is_some() || body.web_length().is_some();

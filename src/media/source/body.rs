@@ -5,35 +5,26 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use bytes::{Buf, Bytes, BytesMut};
-use reqwest::header::{ETAG, LAST_MODIFIED, RANGE};
-use reqwest::{Method, StatusCode};
 use tokio::io::AsyncReadExt;
 use tokio::sync::mpsc;
 use url::Url;
 
+use super::fetcher::{Fetcher, READ_DEADLINE, Response};
+use super::session::Session;
 use crate::media::budget::{Budget, Download};
 use crate::media::context::{Access, Context};
-use crate::media::fault::{Cause, Fault};
-use crate::media::work::within;
-use crate::net::Network;
+use crate::media::fault::Fault;
+use crate::media::formats::m3u::{self, Playlist, Variables};
+use crate::media::work::{blocking, within};
 use crate::secret::Secret;
-use crate::stream::Address;
+use crate::stream::{Address, Headers};
 
-pub const READ_DEADLINE: Duration = Duration::from_secs(10);
+const MAX_PLAYLIST_BYTES: usize = 8 << 20;
 /// Shorter than a source's usual timeout, so that the cause is known.
 const BUDGET_PATIENCE: Duration = Duration::from_secs(2);
 const FILE_READ_BYTES: usize = 64 << 10;
 /// A seek forward by less than this reads on instead of asking again.
 const NEAR_BYTES: u64 = 1 << 20;
-
-/// Makes one source's HTTP requests.
-#[derive(Clone)]
-pub struct Fetcher {
-    network: Network,
-    pub budget: Budget,
-    /// Sent only to the origin that it was given for.
-    login: Option<(url::Origin, String, Secret)>,
-}
 
 pub struct Body {
     /// Read from the supply, and not yet handed out.
@@ -48,93 +39,33 @@ enum Supply {
     Channel { chunks: mpsc::Receiver<Result<Bytes, Fault>>, _producer: Box<dyn Send + Sync> },
 }
 
-struct Response {
-    response: reqwest::Response,
-    fetcher: Fetcher,
-    /// The part of the file that this response covers, if its length is known.
-    span: Option<std::ops::Range<u64>>,
-    received: u64,
-    /// Why the response broke off, while the rest is being asked for.
-    broken: Option<Fault>,
-}
-
-impl Response {
-    /// A file that is opened ahead or read in real time outlasts a server's patience, so a break is mended by
-    /// asking for the rest. Safe to cancel.
-    async fn read(&mut self) -> Result<Option<Bytes>, Fault> {
-        loop {
-            if let Some(fault) = self.broken.clone() {
-                *self = self.rest().await.ok_or(fault)?;
-            }
-            match self.response.chunk().await {
-                Ok(chunk) => {
-                    self.received += chunk.as_ref().map_or(0, |chunk| chunk.len() as u64);
-                    return Ok(chunk);
-                }
-                Err(error) => self.broken = Some(error.into()),
-            }
-        }
-    }
-
-    async fn rest(&mut self) -> Option<Self> {
-        if self.received == 0 {
-            return None;
-        }
-        let span = self.span.clone()?;
-        let wanted = span.start + self.received..span.end;
-        let rest = self.fetcher.download(self.response.url(), Some((wanted.start, Some(wanted.end)))).await.ok()?;
-        let same = |name| self.response.headers().get(&name) == rest.response.headers().get(&name);
-        (rest.span == Some(wanted) && same(ETAG) && same(LAST_MODIFIED)).then_some(rest)
-    }
-}
-
-impl Fetcher {
-    /// `range` is the first byte and, unless the rest is wanted, the one after the last.
-    pub async fn get(&self, url: &Url, range: Option<(u64, Option<u64>)>) -> Result<Body, Fault> {
-        Ok(Body::new(Supply::Http(Box::new(self.download(url, range).await?))))
-    }
-
-    async fn download(&self, url: &Url, range: Option<(u64, Option<u64>)>) -> Result<Response, Fault> {
-        let mut request = self.network.request(Method::GET, url)?;
-        if let Some((_, name, password)) = self.login.as_ref().filter(|(origin, ..)| *origin == url.origin()) {
-            request = request.basic_auth(name, Some(password.expose()));
-        }
-        if let Some((from, to)) = range {
-            let last = to.map(|to| to.saturating_sub(1).to_string()).unwrap_or_default();
-            request = request.header(RANGE, format!("bytes={from}-{last}"));
-        }
-        let host = url.host_str().unwrap_or_default();
-        let response = within(READ_DEADLINE, "no answer", async { Ok(request.send().await?) })
-            .await
-            .map_err(|fault| fault.of(host))?;
-        if !response.status().is_success() {
-            let fault = Fault::new(format!("{host} answered HTTP {}", response.status()));
-            return Err(if response.status().is_server_error() { fault.with_cause(Cause::Outage) } else { fault });
-        }
-        let start = match (range, response.status()) {
-            (Some((from, _)), StatusCode::PARTIAL_CONTENT) => from,
-            _ => 0,
-        };
-        let span = response.content_length().map(|length| start..start.saturating_add(length));
-        Ok(Response { response, fetcher: self.clone(), span, received: 0, broken: None })
-    }
-}
-
 impl Body {
     fn new(supply: Supply) -> Self {
         Self { ahead: Bytes::new(), position: 0, supply }
     }
 
+    pub(super) fn of_response(response: Response) -> Self {
+        Self::new(Supply::Http(Box::new(response)))
+    }
+
     /// Opens a URL, or a file under the account's media folder.
     pub async fn open(address: &Address, login: Option<(String, Secret)>, context: &Context) -> Result<Self, Fault> {
+        Self::open_with(address, login, &Headers::new(), context).await
+    }
+
+    pub async fn open_with(
+        address: &Address,
+        login: Option<(String, Secret)>,
+        headers: &Headers,
+        context: &Context,
+    ) -> Result<Self, Fault> {
         if !address.is_url() {
             return Self::of_file(media_path(&context.access, address.expose()).await?).await;
         }
         let mut url = Url::parse(address.expose()).map_err(|error| Fault::fatal(format!("bad URL: {error}")))?;
-        let login =
-            login.or_else(|| address.parts().ok()?.login()).map(|(name, password)| (url.origin(), name, password));
+        let login = login.or_else(|| address.parts().ok()?.login());
         let _ = (url.set_username(""), url.set_password(None));
-        Fetcher { network: context.network(), budget: context.shared.downloads.clone(), login }.get(&url, None).await
+        Fetcher::new(Session::new(url.clone(), login, headers), context).get(&url, None).await
     }
 
     pub async fn of_file(path: PathBuf) -> Result<Self, Fault> {
@@ -154,7 +85,7 @@ impl Body {
 
     /// Where an HTTP body came from, after redirects.
     pub fn web_origin(&self) -> Option<(Fetcher, Url)> {
-        self.response().map(|download| (download.fetcher.clone(), download.response.url().clone()))
+        self.response().map(|download| (download.fetcher.clone(), download.url.clone()))
     }
 
     /// Where an HTTP body ends, if the server has said.
@@ -167,7 +98,7 @@ impl Body {
     }
 
     pub fn is_partial(&self) -> bool {
-        self.response().is_some_and(|download| download.response.status() == StatusCode::PARTIAL_CONTENT)
+        self.response().is_some_and(Response::is_partial)
     }
 
     /// Safe to cancel.
@@ -194,12 +125,33 @@ impl Body {
             *self = fetcher.get(&url, Some((offset, None))).await?;
             self.position = if self.is_partial() { offset } else { 0 };
         }
+        self.skip(offset - self.position).await
+    }
+
+    pub async fn skip(&mut self, count: u64) -> Result<(), Fault> {
+        let offset = self.position + count;
         while self.position < offset && !self.peek(1).await?.is_empty() {
             let skip = (offset - self.position).min(self.ahead.len() as u64);
             self.ahead.advance(skip as usize);
             self.position += skip;
         }
         Ok(())
+    }
+
+    pub async fn is_playlist(&mut self) -> Result<bool, Fault> {
+        Ok(m3u::is_playlist(self.peek(m3u::SNIFFED_BYTES).await?))
+    }
+
+    /// The playlist, with what fetches its references and the URL that they are relative to.
+    pub async fn into_playlist(self, imports: &Variables) -> Result<(Fetcher, Url, Playlist), Fault> {
+        let (fetcher, url) = self.web_origin().ok_or("HLS and lists of links play only from an HTTP(S) URL")?;
+        let (base, imports) = (url.clone(), imports.clone());
+        let read = async {
+            let text = self.collect(MAX_PLAYLIST_BYTES, &fetcher.budget).await?;
+            blocking(move || Ok(m3u::parse(&text.bytes, &base, &imports)?)).await
+        };
+        let playlist = read.await.map_err(|fault| fault.of("the HLS playlist"))?;
+        Ok((fetcher, url, playlist))
     }
 
     pub async fn collect(self, max_bytes: usize, budget: &Budget) -> Result<Download, Fault> {
@@ -213,8 +165,8 @@ impl Body {
         if stated_bytes > max_bytes as u64 {
             return Err(too_large());
         }
-        let mut all = budget.begin();
-        while let Some(chunk) = within(READ_DEADLINE, "no data", self.next()).await? {
+        let (mut all, patience) = (budget.begin(), self.response().map_or(READ_DEADLINE, |web| web.fetcher.patience));
+        while let Some(chunk) = within(patience, "no data", self.next()).await? {
             if all.bytes.len() + chunk.len() > max_bytes {
                 return Err(too_large());
             }

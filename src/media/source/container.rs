@@ -1,10 +1,19 @@
-//! Telling containers apart by their first bytes.
+//! Telling containers apart, with those of GStreamer's type finders that are for formats which we allow.
+
+use bytes::Bytes;
+use gst::prelude::*;
+use gst::{SliceTypeFind, TypeFindFactory, TypeFindProbability};
 
 use super::{Body, Demux, Packing, Reader, Times, flv};
 use crate::media::fault::Fault;
+use crate::media::formats::id3;
 use crate::media::gstreamer::parser_for_caps;
+use crate::media::work::blocking;
 
 pub const TS_PACKET_BYTES: usize = 188;
+/// A live stream is slow to give more, so each look is taken only if the one before leaves doubt.
+const LOOKS_BYTES: [usize; 4] = [2 << 10, 8 << 10, 32 << 10, 256 << 10];
+const UNREADABLE: &str = "unreadable: it is not FLV, MP4, Matroska, MPEG-TS, HLS, AAC, MP3 or AC-3";
 
 /// Reads FLV, or any [`Container`]. Starts near `offset_ms` if it can.
 pub async fn read_container(mut body: Body, offset_ms: i64) -> Result<Reader, Fault> {
@@ -15,46 +24,82 @@ pub async fn read_container(mut body: Body, offset_ms: i64) -> Result<Reader, Fa
 }
 
 /// Those that GStreamer demuxes.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Container {
     MpegTs,
     Mp4,
     Matroska,
     Adts,
     Mp3,
+    Ac3,
 }
 
+/// No automatic choice is left to GStreamer, whose playlist demuxers would make requests of their own.
+const TYPE_FINDERS: [(&str, Container); 6] = [
+    ("video/mpegts", Container::MpegTs),
+    ("video/quicktime", Container::Mp4),
+    ("video/x-matroska", Container::Matroska),
+    ("audio/aac", Container::Adts),
+    ("audio/mpeg", Container::Mp3),
+    ("audio/x-ac3", Container::Ac3),
+];
+
 impl Container {
-    /// No automatic choice is left to GStreamer, whose playlist demuxers would make requests of their own.
+    /// Reads past any ID3 tags.
     pub async fn of(body: &mut Body) -> Result<Self, Fault> {
-        let mut start = body.peek(16).await?;
-        if let [b'I', b'D', b'3', _, _, _, size @ ..] = start {
-            let tag_bytes = 10 + size.iter().take(4).fold(0, |size, byte| size << 7 | usize::from(byte & 0x7f));
-            start = body.peek(tag_bytes.min(4 << 20) + 2).await?.get(tag_bytes..).unwrap_or(&[0xff, 0xfb]);
+        while let Some(tag_bytes) = id3::tag_bytes(body.peek(id3::HEADER_BYTES).await?) {
+            body.skip(tag_bytes as u64).await?;
         }
-        match start {
-            [] => Err("it is empty".into()),
-            [_, _, _, _, kind @ ..]
-                if ["ftyp", "styp", "moov", "moof", "mdat", "free", "wide"]
-                    .iter()
-                    .any(|name| kind.starts_with(name.as_bytes())) =>
-            {
-                Ok(Self::Mp4)
-            }
-            [0x1a, 0x45, 0xdf, 0xa3, ..] => Ok(Self::Matroska),
-            [0xff, second, ..] if second & 0xf6 == 0xf0 => Ok(Self::Adts),
-            [0xff, second, ..] if second & 0xe0 == 0xe0 => Ok(Self::Mp3),
-            _ => {
-                // A live stream may be joined in the middle of a packet.
-                let start = body.peek(4 * TS_PACKET_BYTES).await?;
-                let in_step =
-                    |from: usize| (0..3).all(|packet| start.get(from + packet * TS_PACKET_BYTES) == Some(&0x47));
-                let is_ts = (0..TS_PACKET_BYTES).any(in_step);
-                is_ts
-                    .then_some(Self::MpegTs)
-                    .ok_or_else(|| "unreadable: it is not FLV, MP4, Matroska, MPEG-TS, HLS, AAC or MP3".into())
+        for count in LOOKS_BYTES {
+            let start = Bytes::copy_from_slice(body.peek(count).await?);
+            let is_all = start.len() < count;
+            match Self::guess(start).await? {
+                Some((container, is_likely)) if is_likely || is_all || count > LOOKS_BYTES[0] => return Ok(container),
+                _ if is_all => break,
+                _ => {}
             }
         }
+        Err(UNREADABLE.into())
+    }
+
+    /// For a piece of a stream that is all at hand.
+    pub async fn of_segment(bytes: Bytes) -> Result<Self, Fault> {
+        Ok(Self::guess(bytes).await?.ok_or(UNREADABLE)?.0)
+    }
+
+    /// The best guess, and whether it is a likely one.
+    async fn guess(start: Bytes) -> Result<Option<(Self, bool)>, Fault> {
+        if start.is_empty() {
+            return Err("it is empty".into());
+        }
+        blocking(move || {
+            let (factories, mut guesses) = (TypeFindFactory::factories(), Vec::new());
+            for (name, container) in TYPE_FINDERS {
+                let missing =
+                    || Fault::fatal("GStreamer's type finders are missing; install gstreamer1.0-plugins-base");
+                let factory = factories.iter().find(|factory| factory.name() == name).ok_or_else(missing)?;
+                let mut finder = SliceTypeFind::new(&start[..start.len().min(LOOKS_BYTES[3])]);
+                factory.call_function(&mut finder);
+                let probability = finder.probability.filter(|found| *found > TypeFindProbability::Minimum);
+                guesses.extend(probability.map(|probability| (container, probability)));
+            }
+            // Bare audio is also found inside a container.
+            let rank = |(container, probability): &(Self, TypeFindProbability)| {
+                (!container.is_bare_audio() && *probability >= TypeFindProbability::Possible, *probability)
+            };
+            let best = guesses.into_iter().max_by_key(rank);
+            Ok(best.map(|(container, probability)| (container, probability >= TypeFindProbability::Likely)))
+        })
+        .await
+    }
+
+    pub fn is_bare_audio(self) -> bool {
+        matches!(self, Self::Adts | Self::Mp3 | Self::Ac3)
+    }
+
+    /// Whether a file is best read by the demuxer itself. It would first scan a transport stream for its length.
+    pub(super) fn is_pulled(self) -> bool {
+        self != Self::MpegTs && !self.is_bare_audio()
     }
 
     pub(super) fn element(self) -> &'static str {
@@ -64,6 +109,7 @@ impl Container {
             Self::Matroska => "matroskademux",
             Self::Adts => "aacparse",
             Self::Mp3 => "mpegaudioparse",
+            Self::Ac3 => "ac3parse",
         }
     }
 

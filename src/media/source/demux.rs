@@ -56,8 +56,7 @@ impl Demux {
         let pipe = Pipe::new()?;
         let reading = CancellationToken::new();
         let (source, seekable) = match body.path() {
-            // Reading a transport stream by pulling would first scan it for its length.
-            Some(path) if container != Container::MpegTs => {
+            Some(path) if container.is_pulled() => {
                 let file = element("filesrc")?;
                 file.set_property("location", path);
                 // The path names the body's descriptor, which must stay open for as long as the element may use it.

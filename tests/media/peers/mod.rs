@@ -13,7 +13,7 @@ use std::time::Duration;
 pub use encoder::Encoder;
 pub use mediamtx::MediaMtx;
 pub use sink::{Publish, Reading, Sink};
-pub use web::{Live, Mood, Web};
+pub use web::{Live, Mood, Request, Web};
 
 use crate::support::free_port;
 

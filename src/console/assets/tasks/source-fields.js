@@ -16,7 +16,26 @@ const KINDS = [
 ];
 
 /** A patch has to clear what another kind of source left behind. */
-const CLEARED = { url: null, username: null, password: null, key: null, items: null, plays: null, local: null };
+const CLEARED = {
+  url: null, username: null, password: null, headers: null, key: null, items: null, plays: null, local: null,
+};
+
+/** @param {string} name The source's field in a task. @param {Record<string, string>} saved */
+function headerFields(name, saved = {}) {
+  const lines = Object.entries(saved).map(([header, value]) => `${header}: ${value}`);
+  const text = h("textarea", { name: `${name}.headers`, rows: 2, spellcheck: "false" }, lines.join("\n"));
+  const element = h("details", { open: lines.length > 0 }, h("summary", {}, "HTTP headers"),
+    field("Headers", text, "One a line, as in “Authorization: Bearer TOKEN”. Saved values are hidden."));
+
+  function read() {
+    const pairs = linesOf(text).map((line) => line.split(/\s*:\s*(.*)/));
+    const typed = pairs.map(([header, value = ""]) => [header, value]);
+    // A patch keeps a header that it does not name.
+    const removed = Object.keys(saved).map((header) => [header, null]);
+    return typed.length ? Object.fromEntries([...removed, ...typed]) : null;
+  }
+  return { element, read };
+}
 
 /**
  * @param {string} name The source's field in a task.
@@ -35,6 +54,7 @@ export function sourceFields(name, source = {}, { account, tested }) {
   const items = h("textarea", { name: `${name}.items`, required: true, rows: 4 }, source.items?.join("\n"));
   const plays = input(`${name}.plays`, source.plays ?? 1, { pattern: "\\d+|forever", required: true });
   const local = checkbox(`${name}.local`, source.local);
+  const headers = headerFields(name, source.headers);
 
   /** @type {Record<string, {fields: Child, read: () => Json}>} */
   const kinds = {
@@ -43,8 +63,11 @@ export function sourceFields(name, source = {}, { account, tested }) {
         field("Source URL", stream, "RTMP, HLS, RTSP, SRT or HTTP-FLV."),
         h("details", { open: Boolean(source.username) }, h("summary", {}, "User name and password"),
           box("row", field("User name", username), field("Password", password))),
+        headers.element,
       ],
-      read: () => ({ url: textOf(stream), username: textOf(username), password: password.value || null }),
+      read: () => ({
+        url: textOf(stream), username: textOf(username), password: password.value || null, headers: headers.read(),
+      }),
     },
     ingest: {
       fields: field("Ingest key", key,
@@ -56,8 +79,11 @@ export function sourceFields(name, source = {}, { account, tested }) {
         field("Items", items, "One a line: a URL, or a path under the media folder."),
         field("Plays", plays, "How many passes, or “forever”."),
         tick("Download each item once and play it from disk", local),
+        headers.element,
       ],
-      read: () => ({ items: linesOf(items), plays: Number(plays.value) || plays.value, local: local.checked }),
+      read: () => ({
+        items: linesOf(items), plays: Number(plays.value) || plays.value, local: local.checked, headers: headers.read(),
+      }),
     },
     image: {
       fields: field("Image", image, "A URL, or a path under the media folder."),

@@ -1,42 +1,70 @@
 //! HLS, live or on demand. Our own client fetches playlists, segments and keys; GStreamer only demuxes.
 
-mod fetch;
+mod download;
+mod follow;
 mod merge;
+mod place;
 mod rendition;
+mod variants;
 
 use std::time::Duration;
 
+use futures_util::future::try_join_all;
 use futures_util::stream::try_unfold;
-use m3u8_rs::{AlternativeMediaType, MasterPlaylist, MediaPlaylist, Playlist};
 use url::Url;
 
-use crate::media::budget::Budget;
 use crate::media::fault::Fault;
+use crate::media::formats::m3u::{Listing, Master, Variables};
 use crate::media::frames::Track;
-use crate::media::source::{Body, Fetcher, Origin, Reader};
+use crate::media::source::{Fetcher, Origin, Reader};
 use crate::media::timing::UNRELATED_MS;
+use download::{Loaded, load};
+use follow::Choices;
 use merge::{Input, merge};
 use rendition::Rendition;
 
-const MAX_PLAYLIST_BYTES: usize = 8 << 20;
+/// How long a variant may take to answer at the start, while there is another to try.
+const FIRST_ANSWER: Duration = Duration::from_secs(3);
 
-pub async fn read(body: Body, offset_ms: i64) -> Result<Reader, Fault> {
-    let (fetcher, url) = body.web_origin().ok_or("HLS can be played only from an HTTP(S) URL")?;
-    // The main rendition, then a separate audio one if the master playlist has it.
-    let playlists = match parse(body, &fetcher.budget).await? {
-        Playlist::MediaPlaylist(playlist) => vec![(url, playlist)],
-        Playlist::MasterPlaylist(master) => {
-            let urls = choose(&master, &url)?;
-            futures_util::future::try_join_all(urls.iter().map(|url| load(&fetcher, url))).await?
+pub fn read_media(fetcher: &Fetcher, url: Url, listing: Listing, offset_ms: i64) -> Reader {
+    let choices = Choices { urls: vec![url.clone()], current: 0, variables: Variables::default() };
+    read(fetcher, vec![(choices, Loaded::new(url, listing))], offset_ms)
+}
+
+/// Starts with the best variant that answers. The others are its spares.
+pub async fn read_master(fetcher: &Fetcher, url: &Url, master: &Master, offset_ms: i64) -> Result<Reader, Fault> {
+    let ranked = variants::ranked(master, url)?;
+    let mut first_fault = None;
+    for (at, urls) in ranked.iter().enumerate() {
+        let hurried = if at + 1 < ranked.len() { fetcher.with_patience(FIRST_ANSWER) } else { fetcher.clone() };
+        match try_join_all(urls.iter().map(|url| load(&hurried, url, &master.variables))).await {
+            Ok(playlists) => {
+                let choices = (0..).map(|part| {
+                    let (urls, current) = variants::stand_ins(&ranked, at, part);
+                    Choices { urls, current, variables: master.variables.clone() }
+                });
+                let renditions = playlists.into_iter().zip(choices).map(|(playlist, choices)| (choices, playlist));
+                return Ok(read(fetcher, renditions.collect(), offset_ms));
+            }
+            Err(fault) if fault.is_ours() => return Err(fault),
+            Err(fault) => {
+                tracing::warn!(cause = %fault, "an HLS variant does not open");
+                first_fault.get_or_insert(fault);
+            }
         }
-    };
-    let main = &playlists[0].1;
-    let three_segments = 3 * Duration::from_secs(main.target_duration.clamp(1, 60));
+    }
+    Err(first_fault.unwrap_or_else(|| "the HLS master playlist has no variant".into()))
+}
+
+/// `renditions` are the main one, and then that of the sound if it is separate.
+fn read(fetcher: &Fetcher, renditions: Vec<(Choices, Loaded)>, offset_ms: i64) -> Reader {
+    let main = &renditions[0].1.listing;
+    let three_segments = 3 * place::longest_segment(main);
     let origin =
-        if main.end_list { Origin::Skipped { ms: fetch::first_segment(main, offset_ms).1 } } else { Origin::LiveEdge };
-    let ignored = if playlists.len() == 1 { [None, None] } else { [Some(Track::AUDIO), Some(Track::VIDEO)] };
-    let inputs = playlists.into_iter().zip(ignored).map(|((url, playlist), ignores)| {
-        Input::new(Rendition::start(fetcher.clone(), url, playlist, offset_ms), ignores)
+        if main.has_ended { Origin::Skipped { ms: place::start(main, offset_ms).1 } } else { Origin::LiveEdge };
+    let ignored = if renditions.len() == 1 { [None, None] } else { [Some(Track::AUDIO), Some(Track::VIDEO)] };
+    let inputs = renditions.into_iter().zip(ignored).map(|((choices, playlist), ignores)| {
+        Input::new(Rendition::start(fetcher.clone(), choices, playlist, offset_ms), ignores)
     });
     let inputs: Vec<_> = inputs.collect();
     let is_behind = inputs[0].rendition.is_behind.clone();
@@ -46,50 +74,5 @@ pub async fn read(body: Body, offset_ms: i64) -> Result<Reader, Fault> {
         Ok(merge(&mut inputs, unrelated_ms).await?.map(|raw| (raw, inputs)))
     }));
     (reader.origin, reader.min_timeout, reader.is_behind) = (origin, three_segments, Some(is_behind));
-    Ok(reader)
-}
-
-async fn parse(body: Body, budget: &Budget) -> Result<Playlist, Fault> {
-    let text = body.collect(MAX_PLAYLIST_BYTES, budget).await.map_err(|fault| fault.of("the HLS playlist"))?.share();
-    let text = text.strip_prefix(b"\xef\xbb\xbf").unwrap_or(&text).trim_ascii_start();
-    let lines: Vec<&[u8]> = text.split(|byte| *byte == b'\n').flat_map(|line| [parsable(line), b"\n"]).collect();
-    m3u8_rs::parse_playlist_res(&lines.concat()).map_err(|_| "the HLS playlist is malformed".into())
-}
-
-/// m3u8-rs stumbles over a comma in a segment's title, and over `METHOD=NONE` unless it has an IV.
-fn parsable(line: &[u8]) -> &[u8] {
-    match line.trim_ascii() {
-        b"#EXT-X-KEY:METHOD=NONE" => b"#EXT-X-KEY:METHOD=NONE,IV=0x0",
-        line if line.starts_with(b"#EXTINF:") => line.split_inclusive(|byte| *byte == b',').next().unwrap_or(line),
-        line => line,
-    }
-}
-
-/// A media playlist, with the URL that its own references are relative to.
-async fn load(fetcher: &Fetcher, url: &Url) -> Result<(Url, MediaPlaylist), Fault> {
-    let body = fetcher.get(url, None).await?;
-    let base = body.web_origin().map_or_else(|| url.clone(), |(_, url)| url);
-    match parse(body, &fetcher.budget).await? {
-        Playlist::MediaPlaylist(playlist) => Ok((base, playlist)),
-        Playlist::MasterPlaylist(_) => Err("an HLS master playlist leads to another".into()),
-    }
-}
-
-/// The variant with the most bandwidth, and its default audio if that is separate.
-fn choose(master: &MasterPlaylist, base: &Url) -> Result<Vec<Url>, Fault> {
-    let variants = master.variants.iter().filter(|variant| !variant.is_i_frame);
-    let best = variants.max_by_key(|variant| variant.bandwidth).ok_or("the HLS master playlist has no variant")?;
-    let in_group = master.alternatives.iter().filter(|media| {
-        media.media_type == AlternativeMediaType::Audio && Some(&media.group_id) == best.audio.as_ref()
-    });
-    let audio = in_group
-        .min_by_key(|media| !media.default)
-        .and_then(|media| media.uri.as_ref())
-        .filter(|uri| **uri != best.uri);
-    [&best.uri].into_iter().chain(audio).map(|uri| resolve(base, uri)).collect()
-}
-
-fn resolve(base: &Url, reference: &str) -> Result<Url, Fault> {
-    let url = base.join(reference).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
-    url.ok_or_else(|| "the HLS playlist refers to something that is not an HTTP(S) URL".into())
+    reader
 }

@@ -2,21 +2,18 @@
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
-use std::time::Duration;
 
 use bytes::{Buf, Bytes};
-use m3u8_rs::MediaPlaylist;
 use tokio::sync::mpsc;
 use tokio_util::task::AbortOnDropHandle;
-use url::Url;
 
-use super::fetch::{Follower, Segment};
+use super::download::Loaded;
+use super::follow::{Choices, Downloaded, Follower};
 use crate::media::fault::Fault;
+use crate::media::formats::id3;
 use crate::media::frames::Raw;
 use crate::media::source::{Body, Container, Demux, Fetcher, TS_PACKET_BYTES};
 use crate::media::work::{guarded, spawn};
-
-const ID3_TIME_OWNER: &[u8] = b"com.apple.streaming.transportStreamTimestamp\0";
 
 /// A demuxer, and what to add to its times so that they match those of the stream's other renditions.
 type Demuxing = (Demux, i64);
@@ -29,15 +26,14 @@ pub struct Rendition {
 }
 
 impl Rendition {
-    pub fn start(fetcher: Fetcher, url: Url, playlist: MediaPlaylist, offset_ms: i64) -> Self {
+    pub fn start(fetcher: Fetcher, choices: Choices, playlist: Loaded, offset_ms: i64) -> Self {
         let (segments, downloaded) = mpsc::channel(1);
         let (run_sender, runs) = mpsc::channel(1);
-        let behind = Arc::new(AtomicBool::new(false));
-        let mut follower =
-            Follower { fetcher, url, segments, behind: behind.clone(), lead: Duration::ZERO, cached_key: None };
+        let mut follower = Follower::new(fetcher, choices, playlist, offset_ms, segments.clone());
+        let is_behind = follower.is_behind.clone();
         let following = spawn(async move {
-            if let Err(fault) = guarded(follower.follow(playlist, offset_ms)).await {
-                let _ = follower.segments.send(Err(fault)).await;
+            if let Err(fault) = guarded(follower.follow()).await {
+                let _ = segments.send(Err(fault)).await;
             }
         });
         let splitting = spawn(async move {
@@ -45,7 +41,7 @@ impl Rendition {
                 let _ = run_sender.send(Err(fault)).await;
             }
         });
-        Self { runs, current: None, is_behind: behind, _tasks: [following, splitting] }
+        Self { runs, current: None, is_behind, _tasks: [following, splitting] }
     }
 
     /// Safe to cancel.
@@ -65,11 +61,13 @@ impl Rendition {
 }
 
 async fn split_into_runs(
-    mut segments: mpsc::Receiver<Result<Segment, Fault>>,
+    mut segments: mpsc::Receiver<Result<Downloaded, Fault>>,
     runs: &mpsc::Sender<Result<Demuxing, Fault>>,
 ) -> Result<(), Fault> {
     let mut input: Option<mpsc::Sender<Result<Bytes, Fault>>> = None;
-    while let Some(Segment { bytes, starts_run }) = segments.recv().await.transpose()? {
+    while let Some(Downloaded { mut bytes, starts_run }) = segments.recv().await.transpose()? {
+        // A parser could take something in a tag, such as cover art, for sound.
+        let tags = bytes.split_to(id3::leading_bytes(&bytes));
         if let Some(input) = input.as_ref()
             && !starts_run
         {
@@ -78,13 +76,13 @@ async fn split_into_runs(
         }
         let (sender, chunks) = mpsc::channel(1);
         let _ = input.insert(sender).send(Ok(bytes.clone())).await;
-        let mut body = Body::of_channel(chunks, ());
-        let container = Container::of(&mut body).await.map_err(|fault| fault.of("an HLS segment"))?;
+        let container = Container::of_segment(bytes.clone()).await.map_err(|fault| fault.of("an HLS segment"))?;
         let shift_ms = match container {
             Container::MpegTs => first_clock_reference(&bytes),
-            Container::Adts | Container::Mp3 => packed_audio_time(&bytes),
-            Container::Mp4 | Container::Matroska => None,
+            _ if container.is_bare_audio() => id3::segment_time_ms(&tags),
+            _ => None,
         };
+        let body = Body::of_channel(chunks, ());
         let _ = runs.send(Ok((Demux::of_body(container, body, 0).await?, shift_ms.unwrap_or(0)))).await;
     }
     Ok(())
@@ -96,10 +94,4 @@ fn first_clock_reference(segment: &[u8]) -> Option<i64> {
         let has_reference = packet[3] & 0x20 != 0 && packet[4] >= 7 && packet[5] & 0x10 != 0;
         has_reference.then(|| ((&packet[6..]).get_uint(5) >> 7) as i64 / 90)
     })
-}
-
-/// Bare audio segments carry their start time in an ID3 tag.
-fn packed_audio_time(segment: &[u8]) -> Option<i64> {
-    let at = segment.windows(ID3_TIME_OWNER.len()).take(4096).position(|window| window == ID3_TIME_OWNER)?;
-    Some(((&segment[at + ID3_TIME_OWNER.len()..]).try_get_u64().ok()? & ((1 << 33) - 1)) as i64 / 90)
 }

@@ -1,10 +1,13 @@
 //! Streams and files over HTTP(S).
 
+use url::Url;
+
 use super::Protocol;
 use super::hls;
 use crate::media::context::Context;
 use crate::media::fault::Fault;
-use crate::media::source::{Body, Reader, read_container};
+use crate::media::formats::m3u::{Playlist, Variables};
+use crate::media::source::{Body, Fetcher, Reader, read_container, web_url};
 use crate::stream::{LiveSource, Scheme};
 
 pub(super) const PROTOCOL: Protocol = Protocol {
@@ -15,18 +18,39 @@ pub(super) const PROTOCOL: Protocol = Protocol {
     to_write: &[],
 };
 
-const SNIFFED_BYTES: usize = 16;
+/// A directory's list may lead to the station's own, and that to the stream.
+const MAX_LISTS_DEEP: u32 = 2;
 
 async fn read(source: &LiveSource, context: &Context) -> Result<Reader, Fault> {
-    read_body(Body::open(&source.url, source.login(), context).await?, 0).await
+    read_body(Body::open_with(&source.url, source.login(), &source.headers, context).await?, 0).await
 }
 
 /// Tells what the body is by its first bytes, never by a name or a header. Starts near `offset_ms` if it can.
-pub async fn read_body(mut body: Body, offset_ms: i64) -> Result<Reader, Fault> {
-    let start = body.peek(SNIFFED_BYTES).await?;
-    if start.strip_prefix(b"\xef\xbb\xbf").unwrap_or(start).trim_ascii_start().starts_with(b"#EXTM3U") {
-        hls::read(body, offset_ms).await
-    } else {
-        read_container(body, offset_ms).await
+pub async fn read_body(body: Body, offset_ms: i64) -> Result<Reader, Fault> {
+    read_within(body, offset_ms, MAX_LISTS_DEEP).await
+}
+
+async fn read_within(mut body: Body, offset_ms: i64, lists_left: u32) -> Result<Reader, Fault> {
+    if !body.is_playlist().await? {
+        return read_container(body, offset_ms).await;
     }
+    match body.into_playlist(&Variables::default()).await? {
+        (fetcher, url, Playlist::Media(listing)) => Ok(hls::read_media(&fetcher, url, listing, offset_ms)),
+        (fetcher, url, Playlist::Master(master)) => hls::read_master(&fetcher, &url, &master, offset_ms).await,
+        (fetcher, url, Playlist::Links(links)) => {
+            let lists_left = lists_left.checked_sub(1).ok_or("its links lead only to more lists of links")?;
+            Box::pin(read_first_of(&links, &fetcher, &url, lists_left)).await
+        }
+    }
+}
+
+async fn read_first_of(links: &[String], fetcher: &Fetcher, base: &Url, lists_left: u32) -> Result<Reader, Fault> {
+    let mut fault = Fault::new("it has no HTTP(S) link");
+    for url in links.iter().filter_map(|link| web_url(base, link)) {
+        match async { read_within(fetcher.get(&url, None).await?, 0, lists_left).await }.await {
+            Ok(reader) => return Ok(reader),
+            Err(latest) => fault = latest,
+        }
+    }
+    Err(fault.of("the station's list"))
 }
