@@ -10,6 +10,6 @@ RUNTIME_PACKAGES=(
 )
 DEMO_PACKAGES=(ffmpeg curl jq)
 TEST_PACKAGES=(
-    ffmpeg sqlite3 srt-tools nginx-light libnginx-mod-rtmp postgresql curl jq
+    ffmpeg sqlite3 srt-tools nginx-light libnginx-mod-rtmp postgresql pgbouncer curl jq
     libfaketime libnss-wrapper python3-gi gir1.2-gst-rtsp-server-1.0
 )

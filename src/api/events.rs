@@ -6,8 +6,9 @@ use std::time::Duration;
 use axum::Json;
 use axum::extract::State;
 use axum::http::HeaderMap;
+use axum::response::IntoResponse;
 use axum::response::sse::{self, KeepAlive, Sse};
-use futures_util::{Stream, StreamExt, stream};
+use futures_util::{StreamExt, stream};
 use serde::Deserialize;
 use utoipa::IntoParams;
 use utoipa_axum::routes;
@@ -59,7 +60,7 @@ async fn stream_events(
     State(app): Shared,
     headers: HeaderMap,
     Query(query): Query<EventQuery>,
-) -> Reply<Sse<impl Stream<Item = Result<sse::Event, Infallible>>>> {
+) -> Reply<impl IntoResponse> {
     let resumed = headers.get("last-event-id").and_then(|id| id.to_str().ok()?.parse().ok());
     let after = resumed.or(query.after).unwrap_or(app.node.events().latest_id().await?);
     let filter = EventFilter {
@@ -85,6 +86,7 @@ async fn stream_events(
         sse::Event::default().id(event.id.to_string()).event(&event.kind).data(serde_json::json!(event).to_string())
     });
     let opening = stream::once(async { sse::Event::default().comment("open") });
-    Ok(Sse::new(opening.chain(messages).map(Ok).take_until(stopping.cancelled_owned()))
-        .keep_alive(KeepAlive::default()))
+    let events = opening.chain(messages).map(Ok::<_, Infallible>).take_until(stopping.cancelled_owned());
+    // nginx would otherwise hold events back until its buffer is full.
+    Ok(([("x-accel-buffering", "no")], Sse::new(events).keep_alive(KeepAlive::default())))
 }

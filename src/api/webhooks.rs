@@ -24,6 +24,7 @@ pub fn routes() -> Routes {
     Routes::new()
         .routes(routes!(create_webhook, list_webhooks))
         .routes(routes!(delete_webhook))
+        .routes(routes!(enable_webhook))
         .routes(routes!(list_deliveries))
         .routes(routes!(resend_event))
 }
@@ -46,6 +47,8 @@ struct WebhookView {
     events: Vec<String>,
     account: Option<String>,
     created_at: Timestamp,
+    /// Its receiver answered 410, so it gets no events until it is enabled again.
+    disabled: bool,
     /// Signs each delivery. It is shown only once.
     #[serde(skip_serializing_if = "Option::is_none")]
     secret: Option<String>,
@@ -60,19 +63,18 @@ fn view(app: &App, hook: Webhook) -> WebhookView {
         Err(error) => (Address::new(""), Some(error.to_string())),
     };
     let Webhook { id, account, created_at, kinds, .. } = hook;
-    WebhookView { id, url, events: kinds, account, created_at, secret: None, error }
+    WebhookView { id, url, events: kinds, account, created_at, disabled: false, secret: None, error }
 }
 
 async fn visible(app: &App, caller: &Caller) -> Result<Vec<Webhook>> {
     app.node.webhooks().list(caller.scope(None)?.as_deref()).await
 }
 
-async fn check_exists(app: &App, caller: &Caller, id: &str) -> Result<()> {
+async fn find(app: &App, caller: &Caller, id: &str) -> Result<Webhook> {
     visible(app, caller)
         .await?
-        .iter()
+        .into_iter()
         .find(|hook| hook.id == id)
-        .map(drop)
         .ok_or_else(|| Error::NotFound(format!("webhook {id:?}")))
 }
 
@@ -94,15 +96,25 @@ async fn create_webhook(caller: Operator, State(app): Shared, Body(new): Body<Ne
 /// List webhooks
 #[utoipa::path(get, path = "/v1/webhooks", tag = "events", responses((status = 200, body = List<WebhookView>)))]
 async fn list_webhooks(caller: Viewer, State(app): Shared) -> Reply<Json<List<WebhookView>>> {
-    Ok(List::whole(visible(&app, &caller).await?.into_iter().map(|hook| view(&app, hook))))
+    let (hooks, disabled) = (visible(&app, &caller).await?, app.node.webhooks().disabled().await?);
+    let viewed = |hook: Webhook| WebhookView { disabled: disabled.contains(&hook.id), ..view(&app, hook) };
+    Ok(List::whole(hooks.into_iter().map(viewed)))
 }
 
 /// Delete a webhook
 #[utoipa::path(delete, path = "/v1/webhooks/{id}", tag = "events", responses((status = 204)))]
 async fn delete_webhook(caller: Operator, State(app): Shared, Path(id): Path<String>) -> Reply<StatusCode> {
-    check_exists(&app, &caller, &id).await?;
+    find(&app, &caller, &id).await?;
     app.node.webhooks().delete(&id).await?;
     Ok(StatusCode::NO_CONTENT)
+}
+
+/// Enable a webhook that its receiver has disabled
+#[utoipa::path(post, path = "/v1/webhooks/{id}/enable", tag = "events", responses((status = 200, body = WebhookView)))]
+async fn enable_webhook(caller: Operator, State(app): Shared, Path(id): Path<String>) -> Reply<Json<WebhookView>> {
+    let hook = find(&app, &caller, &id).await?;
+    app.node.webhooks().enable(&hook).await?;
+    Ok(Json(view(&app, hook)))
 }
 
 /// List deliveries, newest first
@@ -113,7 +125,7 @@ async fn list_deliveries(
     Path(id): Path<String>,
     Query(paging): Query<Paging>,
 ) -> Reply<Json<List<Delivery>>> {
-    check_exists(&app, &caller, &id).await?;
+    find(&app, &caller, &id).await?;
     let limit = limit(paging.limit, 100)?;
     Ok(List::page(app.node.webhooks().deliveries(&id, paging.cursor, limit + 1).await?, limit, |delivery| {
         delivery.event.id
@@ -127,7 +139,7 @@ async fn resend_event(
     State(app): Shared,
     Path((id, event)): Path<(String, i64)>,
 ) -> Reply<StatusCode> {
-    check_exists(&app, &caller, &id).await?;
+    find(&app, &caller, &id).await?;
     app.node.webhooks().resend(&id, event).await?;
     Ok(StatusCode::ACCEPTED)
 }

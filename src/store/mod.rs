@@ -156,12 +156,12 @@ impl Store {
     async fn open_postgres(url: &str) -> anyhow::Result<Self> {
         let options =
             PgConnectOptions::from_str(url).map_err(|_| anyhow::anyhow!("database_url is not a PostgreSQL URL"))?;
-        // A node that freezes inside a transaction must not hold its locks past its lease.
-        let options =
-            options.options([("idle_in_transaction_session_timeout", "4s"), ("client_min_messages", "warning")]);
+        // PgBouncer refuses start-up parameters that it does not know, and numbers travel in binary anyway.
+        let options = options.extra_float_digits(None);
         let place = format!("{}:{}", options.get_host(), options.get_port());
         let pool = postgres::pool_of(12).connect_with(options.clone()).await;
         let pool = pool.with_context(|| format!("cannot reach PostgreSQL at {place}"))?;
+        postgres::check_sessions(&pool).await.with_context(|| format!("cannot use PostgreSQL at {place}"))?;
         Ok(Self {
             pools: Pools::Postgres { pool, ledger: postgres::pool_of(3).connect_lazy_with(options) },
             _lock: None,

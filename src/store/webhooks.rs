@@ -9,6 +9,10 @@ use super::{Connection, Transaction};
 use crate::error::Result;
 use crate::time::Timestamp;
 
+/// Events are queued for a webhook whose `kinds` is empty or has their kind between spaces. A disabled one has this
+/// and then its kinds between commas, which no event matches.
+const DISABLED: &str = "disabled:";
+
 #[derive(Clone, Debug)]
 pub struct Webhook {
     pub id: String,
@@ -30,13 +34,24 @@ pub struct Delivery {
     pub last_error: Option<String>,
 }
 
+impl Webhook {
+    fn kinds_to_match(&self) -> String {
+        if self.kinds.is_empty() { String::new() } else { format!(" {} ", self.kinds.join(" ")) }
+    }
+}
+
 impl Connection {
+    pub(crate) async fn disabled_webhooks(&mut self) -> Result<Vec<String>> {
+        self.values(sql!("SELECT id FROM webhooks WHERE kinds LIKE $1", format!("{DISABLED}%"))).await
+    }
+
     pub async fn webhooks(&mut self) -> Result<Vec<Webhook>> {
         self.all_readable(
             sql!("SELECT id, account, created_ms, kinds, sealed_endpoint FROM webhooks ORDER BY created_ms, id"),
             "a webhook",
             |row| {
-                let kinds = row.get::<String>(3)?.split_whitespace().map(str::to_owned).collect();
+                let kinds = row.get::<String>(3)?.trim_start_matches(DISABLED).replace(',', " ");
+                let kinds = kinds.split_whitespace().map(str::to_owned).collect();
                 Ok(Webhook {
                     id: row.get(0)?,
                     account: row.get(1)?,
@@ -82,7 +97,7 @@ impl Connection {
 
 impl Transaction {
     pub async fn insert_webhook(&mut self, hook: &Webhook) -> Result<()> {
-        let kinds = if hook.kinds.is_empty() { String::new() } else { format!(" {} ", hook.kinds.join(" ")) };
+        let kinds = hook.kinds_to_match();
         let insert =
             "INSERT INTO webhooks (id, account, created_ms, kinds, sealed_endpoint) VALUES ($1, $2, $3, $4, $5)";
         self.run(sql!(insert, hook.id, hook.account, hook.created_at, kinds, hook.sealed_endpoint)).await.map(drop)
@@ -90,6 +105,28 @@ impl Transaction {
 
     pub async fn delete_webhook(&mut self, id: &str) -> Result<()> {
         self.run(sql!("DELETE FROM webhooks WHERE id = $1", id)).await.map(drop)
+    }
+
+    /// What was waiting is given up, and can be resent.
+    pub(crate) async fn disable_webhook(&mut self, hook: &Webhook) -> Result<()> {
+        let kinds = format!("{DISABLED}{}", hook.kinds.join(","));
+        self.run(sql!("UPDATE webhooks SET kinds = $2 WHERE id = $1", hook.id, kinds)).await?;
+        let give_up = "UPDATE deliveries SET due_ms = NULL, last_error = 'the webhook was disabled'
+            WHERE webhook = $1 AND due_ms IS NOT NULL";
+        self.run(sql!(give_up, hook.id)).await.map(drop)
+    }
+
+    pub(crate) async fn enable_webhook(&mut self, hook: &Webhook) -> Result<()> {
+        self.run(sql!("UPDATE webhooks SET kinds = $2 WHERE id = $1", hook.id, hook.kinds_to_match())).await.map(drop)
+    }
+
+    pub(crate) async fn save_endpoint(&mut self, webhook: &str, sealed: &str) -> Result<()> {
+        self.run(sql!("UPDATE webhooks SET sealed_endpoint = $2 WHERE id = $1", webhook, sealed)).await.map(drop)
+    }
+
+    pub(crate) async fn postpone_deliveries(&mut self, webhook: &str, until: Timestamp) -> Result<()> {
+        let postpone = "UPDATE deliveries SET due_ms = $2 WHERE webhook = $1 AND due_ms < $2";
+        self.run(sql!(postpone, webhook, until)).await.map(drop)
     }
 
     /// Takes a due delivery by moving its time to `until`, so that no other node sends it meanwhile.

@@ -70,7 +70,7 @@ fn a_failed_upload_is_logged_with_its_task_and_the_next_task_is_still_tried() {
     }
 }
 
-fn bucket_at(endpoint: &str) -> [(&str, &str); 5] {
+pub fn bucket_at(endpoint: &str) -> [(&str, &str); 5] {
     [
         ("RELAYMETER_FILES_BUCKET", "s3://media/relay"),
         ("AWS_ENDPOINT", endpoint),

@@ -7,7 +7,7 @@ use super::{inert, or_blank};
 use crate::billing::{Bill, Line, LineKind};
 use crate::time::Timestamp;
 
-pub const COLUMNS: [&str; 37] = [
+pub const COLUMNS: [&str; 40] = [
     "BilledCost",
     "BillingAccountId",
     "BillingAccountName",
@@ -45,10 +45,13 @@ pub const COLUMNS: [&str; 37] = [
     "SkuPriceId",
     "x_LineId",
     "x_CorrectsDay",
+    "SkuMeter",
+    "SkuPriceDetails",
+    "Tags",
 ];
 
 /// `None` for a line with no price, since FOCUS has no way to say that a cost is unknown.
-pub fn row(bill: &Bill, line: &Line, provider: &str) -> Option<[String; 37]> {
+pub fn row(bill: &Bill, line: &Line, provider: &str) -> Option<[String; 40]> {
     let (amount, price) = (line.amount?, line.unit_price?);
     let is_usage = line.kind != LineKind::Credit;
     let of_usage = |text: String| if is_usage { text } else { String::new() };
@@ -95,7 +98,30 @@ pub fn row(bill: &Bill, line: &Line, provider: &str) -> Option<[String; 37]> {
         of_usage(inert(&format!("{} {}", line.plan_version, line.title()))),
         line.line_id.clone(),
         or_blank(line.corrects_day),
+        of_usage(line.basis.as_ref().map_or_else(|| inert(&line.charge), |basis| basis.meter.to_string())),
+        of_usage(key_values(line.dimensions.iter().map(|(name, value)| (custom_name(name), value.as_str())))),
+        key_values(tags(line)),
     ])
+}
+
+/// A line may sum usage with different labels, so its tags are the service's own.
+fn tags(line: &Line) -> impl Iterator<Item = (String, &str)> {
+    let tags = [("plan", line.plan_version.as_str()), ("task", line.task.as_deref().unwrap_or_default())];
+    tags.into_iter().filter(|(_, value)| !value.is_empty()).map(|(name, value)| (format!("relaymeter/{name}"), value))
+}
+
+/// A JSON object, or blank for an empty one. A semicolon is escaped, as some spreadsheets start a new cell there.
+fn key_values<'a>(pairs: impl Iterator<Item = (String, &'a str)>) -> String {
+    let object: serde_json::Value = pairs.collect();
+    if object == serde_json::json!({}) { String::new() } else { object.to_string().replace(';', "\\u003b") }
+}
+
+/// A property that FOCUS does not define is named in PascalCase, after `x_`.
+fn custom_name(name: &str) -> String {
+    let words = name.split('_').map(str::chars);
+    let letters =
+        words.flat_map(|mut word| word.next().map(|first| first.to_ascii_uppercase()).into_iter().chain(word));
+    "x_".chars().chain(letters).collect()
 }
 
 /// Always with a decimal point, so that readers infer one type for the column.

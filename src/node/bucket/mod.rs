@@ -2,21 +2,24 @@
 //!
 //! Media always writes to the node's own disk. Finished files move here, under the same relative paths.
 
+mod multipart;
+
+use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::Context;
-use futures_util::TryStreamExt;
-use object_store::aws::AmazonS3Builder;
-use object_store::buffered::BufWriter;
+use bytes::Bytes;
+use futures_util::stream::{self, BoxStream};
+use futures_util::{StreamExt, TryStreamExt};
+use object_store::aws::{AmazonS3, AmazonS3Builder};
 use object_store::prefix::PrefixStore;
-use object_store::{GetOptions, GetRange, GetResult, ObjectStore, ObjectStoreExt, RetryConfig};
-use tokio::io::AsyncWriteExt;
+use object_store::{GetOptions, GetRange, GetResult, GetResultPayload, ObjectStore, ObjectStoreExt, RetryConfig};
 
 use super::files::StoredFile;
 use crate::error::{Error, Result};
 
-pub struct Bucket(Arc<dyn ObjectStore>);
+pub struct Bucket(Arc<PrefixStore<AmazonS3>>);
 
 impl From<object_store::Error> for Error {
     fn from(error: object_store::Error) -> Self {
@@ -39,9 +42,12 @@ impl Bucket {
 
     /// The object appears whole or not at all.
     pub async fn upload(&self, file: &Path, key: &str) -> Result<()> {
-        let mut object = BufWriter::new(self.0.clone(), key.into()).with_max_concurrency(2);
-        tokio::io::copy(&mut tokio::fs::File::open(file).await?, &mut object).await?;
-        Ok(object.shutdown().await?)
+        let bytes = tokio::fs::metadata(file).await?.len();
+        if bytes > multipart::PART_BYTES {
+            return self.upload_in_parts(file, bytes, key).await;
+        }
+        self.0.put(&key.into(), tokio::fs::read(file).await?.into()).await?;
+        Ok(())
     }
 
     pub async fn files(&self, folder: &str) -> Result<Vec<StoredFile>> {
@@ -65,8 +71,14 @@ impl Bucket {
         }
     }
 
+    /// It may be read as slowly as the caller likes.
     pub async fn read(&self, key: &str, range: Option<GetRange>) -> Result<GetResult> {
-        Ok(self.0.get_opts(&key.into(), GetOptions { range, ..GetOptions::default() }).await?)
+        let mut object = self.0.get_opts(&key.into(), GetOptions { range, ..GetOptions::default() }).await?;
+        let GetResultPayload::Stream(chunks) = object.payload;
+        let (store, key, version) = (self.0.clone(), key.into(), object.meta.e_tag.clone());
+        let download = Download { store, key, version, rest: object.range.clone(), chunks };
+        object.payload = GetResultPayload::Stream(stream::try_unfold(download, Download::next).boxed());
+        Ok(object)
     }
 
     pub async fn remove(&self, key: &str) -> Result<()> {
@@ -74,5 +86,34 @@ impl Bucket {
             Err(object_store::Error::NotFound { .. }) => Ok(()),
             removed => Ok(removed?),
         }
+    }
+}
+
+/// Each request to the bucket has a deadline, body and all, so a long download takes several.
+struct Download {
+    store: Arc<PrefixStore<AmazonS3>>,
+    key: object_store::path::Path,
+    version: Option<String>,
+    rest: Range<u64>,
+    chunks: BoxStream<'static, object_store::Result<Bytes>>,
+}
+
+impl Download {
+    /// Fails only if a new request brings nothing either.
+    async fn next(mut self) -> object_store::Result<Option<(Bytes, Self)>> {
+        if self.rest.is_empty() {
+            return Ok(None);
+        }
+        let mut chunk = self.chunks.try_next().await;
+        if chunk.is_err() {
+            let (range, if_match) = (Some(self.rest.clone().into()), self.version.clone());
+            let options = GetOptions { range, if_match, ..GetOptions::default() };
+            self.chunks = self.store.get_opts(&self.key, options).await?.into_stream();
+            chunk = self.chunks.try_next().await;
+        }
+        Ok(chunk?.map(|chunk| {
+            self.rest.start += chunk.len() as u64;
+            (chunk, self)
+        }))
     }
 }

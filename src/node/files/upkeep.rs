@@ -28,6 +28,8 @@ impl StoredFiles<'_> {
     async fn upload_folder(&self, bucket: &Bucket, kind: FileKind, task: &str) -> Result<()> {
         let (dir, is_owned) = (self.dir(kind, task), self.lease.owns(task));
         let (mut files, wall) = (list(dir.clone()).await?, Timestamp::from(chrono::Utc::now()));
+        // Keys that may not abort must not hold up the uploads.
+        let aborted = bucket.abort_abandoned(&dir).await;
         let is_clock_sure = self.clock.status().doubt.is_none();
         // A file dated by a clock that was ahead must not pass for the one that is being written.
         files.sort_by_key(|file| {
@@ -49,7 +51,7 @@ impl StoredFiles<'_> {
             // Only an empty folder goes.
             let _ = tokio::fs::remove_dir(dir).await;
         }
-        Ok(())
+        aborted
     }
 
     /// One round: removes files that are past their retention, and old events.

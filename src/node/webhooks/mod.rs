@@ -1,10 +1,13 @@
 //! Delivering events to webhooks, signed as Standard Webhooks describes.
 
+mod retry;
+
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
+use reqwest::StatusCode;
 use ring::hmac;
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
@@ -25,21 +28,43 @@ use crate::store::Store;
 use crate::store::events::Event;
 use crate::store::webhooks::{Delivery, Webhook};
 use crate::task::Address;
-use crate::time::SECOND_MS;
+use crate::time::{SECOND_MS, Timestamp};
 
 const MAX_PER_ACCOUNT: usize = 20;
 const SECRET_PREFIX: &str = "whsec_";
 const ANSWER_DEADLINE: Duration = Duration::from_secs(10);
 /// If a node dies while sending, another sends again after this long.
 const CLAIM_MS: i64 = 30 * SECOND_MS;
-/// The waits after each failed attempt, which add up to 27 hours.
-const RETRY_SECONDS: [i64; 9] = [5, 60, 300, 1800, 3600, 7200, 18_000, 28_800, 36_000];
 const POLL: Duration = Duration::from_secs(2);
 
 #[derive(Serialize, Deserialize)]
 pub struct Endpoint {
     pub url: Address,
     pub secret: Secret,
+}
+
+/// What is stored of an endpoint.
+#[derive(Serialize, Deserialize)]
+struct Stored {
+    #[serde(flatten)]
+    endpoint: Endpoint,
+    /// The receiver has asked to be left alone until then.
+    #[serde(default)]
+    not_before: Option<Timestamp>,
+}
+
+/// Why a delivery failed.
+struct Failure {
+    cause: String,
+    /// The receiver wants no more events.
+    is_gone: bool,
+    pause_ms: Option<i64>,
+}
+
+impl From<String> for Failure {
+    fn from(cause: String) -> Self {
+        Self { cause, is_gone: false, pause_ms: None }
+    }
 }
 
 impl Endpoint {
@@ -121,6 +146,17 @@ impl Webhooks<'_> {
         db.commit().await
     }
 
+    /// The ids of those whose receiver has answered 410.
+    pub(crate) async fn disabled(&self) -> Result<Vec<String>> {
+        self.store.connect().await?.disabled_webhooks().await
+    }
+
+    pub(crate) async fn enable(&self, hook: &Webhook) -> Result<()> {
+        let mut db = self.store.begin().await?;
+        db.enable_webhook(hook).await?;
+        db.commit().await
+    }
+
     /// Newest first.
     pub(crate) async fn deliveries(&self, id: &str, before: Option<i64>, limit: u32) -> Result<Vec<Delivery>> {
         self.store.connect().await?.deliveries(id, before, limit).await
@@ -145,19 +181,28 @@ impl Webhooks<'_> {
         let mut db = self.store.connect().await?;
         let Some(hook) = db.webhooks().await?.into_iter().find(|hook| hook.id == id) else { return Ok(()) };
         drop(db);
+        let stored = self.vault.open::<Stored>(id, &hook.sealed_endpoint);
+        let mut not_before = stored.ok().and_then(|stored| stored.not_before);
         loop {
             let (mut db, now) = (self.store.begin().await?, self.clock.now());
+            if let Some(until) = not_before.filter(|until| *until > now) {
+                db.postpone_deliveries(id, until).await?;
+                return db.commit().await;
+            }
             let Some(mut delivery) = db.claim_delivery(id, now, now + CLAIM_MS).await? else { return Ok(()) };
             let reach = match &hook.account {
                 Some(account) => db.account(account).await.map(|account| access_of(self.config, &account).reach),
                 None => Ok(Reach::Anywhere),
             };
             db.commit().await?;
-            delivery.last_error = match reach {
+            let failure = match reach {
                 Ok(reach) => self.post(&hook, reach, &delivery.event).await.err(),
-                Err(unreadable) => Some(unreadable.to_string()),
+                Err(unreadable) => Some(unreadable.to_string().into()),
             };
-            let (now, wait) = (self.clock.now(), RETRY_SECONDS.get(delivery.attempts as usize - 1));
+            let (now, is_gone) = (self.clock.now(), failure.as_ref().is_some_and(|failure| failure.is_gone));
+            let pause_ms = failure.as_ref().and_then(|failure| failure.pause_ms);
+            let wait = retry::wait_ms(delivery.attempts).filter(|_| !is_gone);
+            delivery.last_error = failure.map(|failure| failure.cause);
             if let Some(cause) = &delivery.last_error {
                 let (event, attempt) = (delivery.event.id, delivery.attempts);
                 tracing::info!(
@@ -168,17 +213,25 @@ impl Webhooks<'_> {
                     will_retry = wait.is_some(),
                     "a delivery failed"
                 );
-                delivery.next_attempt_at = wait.map(|seconds| now + seconds * SECOND_MS);
+                delivery.next_attempt_at = wait.map(|ms| now + ms.max(pause_ms.unwrap_or(0)));
             } else {
                 (delivery.next_attempt_at, delivery.delivered_at) = (None, Some(now));
             }
             let mut db = self.store.begin().await?;
+            if is_gone {
+                tracing::warn!(account = hook.account, "the receiver answered 410, so the webhook is disabled");
+                db.disable_webhook(&hook).await?;
+            } else if let Some(ms) = pause_ms {
+                not_before = Some(now + ms);
+                let stored = Stored { endpoint: self.endpoint_of(&hook)?, not_before };
+                db.save_endpoint(id, &self.vault.seal(id, &stored)).await?;
+            }
             db.save_delivery(id, &delivery).await?;
             db.commit().await?;
         }
     }
 
-    async fn post(&self, hook: &Webhook, reach: Reach, event: &Event) -> Result<(), String> {
+    async fn post(&self, hook: &Webhook, reach: Reach, event: &Event) -> Result<(), Failure> {
         let endpoint = self.endpoint_of(hook).map_err(|error| error.to_string())?;
         let url = endpoint.url.expose().parse().map_err(|error| format!("bad URL: {error}"))?;
         let (id, seconds) = (format!("event-{}", event.id), self.clock.now().ms() / SECOND_MS);
@@ -194,11 +247,13 @@ impl Webhooks<'_> {
             .send()
             .await
             .map_err(net::describe)?;
-        match response.status() {
-            status if status.is_redirection() => Err("the receiver redirected; use its final URL".to_owned()),
-            status if status.is_success() => Ok(()),
-            status => Err(format!("the receiver answered HTTP {status}")),
-        }
+        let cause = match response.status() {
+            status if status.is_success() => return Ok(()),
+            status if status.is_redirection() => "the receiver redirected; use its final URL".to_owned(),
+            status => format!("the receiver answered HTTP {status}"),
+        };
+        let pause_ms = retry::asked_pause_ms(response.headers(), self.clock.now().utc().into());
+        Err(Failure { cause, is_gone: response.status() == StatusCode::GONE, pause_ms })
     }
 }
 

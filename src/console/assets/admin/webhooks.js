@@ -12,6 +12,7 @@ import { toast } from "../ui/toast.js";
 import { scopeSelect } from "./scope.js";
 
 const REFRESH_MS = 5000;
+const DISABLED = "Disabled, since its receiver answered 410 Gone.";
 const EVENT_TYPES = [
   "task.state_changed", "target.state_changed", "source.switched", "playlist.item_started", "playlist.item_skipped",
   "recording.finished", "schedule.run_skipped", "bill.closed", "account.low_balance", "account.arrears",
@@ -39,7 +40,9 @@ export async function webhooksView({ signal }) {
   function actions(hook) {
     const remove = () => confirmAction("Delete this webhook?", `${hook.url} gets no more events.`, "Delete webhook",
       () => send("DELETE", path`/v1/webhooks/${hook.id}`).then(refresh));
+    const enable = () => send("POST", path`/v1/webhooks/${hook.id}/enable`).then(refresh);
     return box("actions", link("Deliveries", path`#/webhooks/${hook.id}`, "button small"),
+      may.operate() && hook.disabled && button("Enable", enable, { class: "small" }),
       may.operate() && button("Delete", remove, { class: "small risky" }));
   }
 
@@ -47,7 +50,7 @@ export async function webhooksView({ signal }) {
     const hooks = await list("/v1/webhooks");
     if (!hooks.length) return update(rows, empty("No webhooks yet", "Hear when a task fails or a bill closes."));
     update(rows, table(hooks, (hook) => hook.id, [
-      ["URL", (hook) => [box("name", hook.url), note(hook.id)], "lead"],
+      ["URL", (hook) => [box("name", hook.url), note(hook.id), hook.disabled && note(DISABLED)], "lead"],
       ["Events", (hook) => hook.events.join(", ") || "All"],
       ["Account", (hook) => hook.account ?? "All"],
       ["Created", (hook) => dateTime(hook.created_at), "whole"],
