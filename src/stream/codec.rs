@@ -143,6 +143,10 @@ pub static CODECS: &[Codec] = &[
     },
     Codec { stored_caps: "audio/x-alaw, rate=8000", flv_ids: &[7], ..decoded("alaw", Audio, "audio/x-alaw") },
     Codec { stored_caps: "audio/x-mulaw, rate=8000", flv_ids: &[8], ..decoded("mulaw", Audio, "audio/x-mulaw") },
+    Codec { flv_ids: &[3, 0], ..decoded("raw", Audio, "audio/x-raw") },
+    Codec { flv_ids: &[1], ..decoded("adpcm", Audio, "audio/x-adpcm, layout=swf") },
+    Codec { flv_ids: &[6, 4, 5], ..decoded("nellymoser", Audio, "audio/x-nellymoser") },
+    Codec { flv_ids: &[11], ..decoded("speex", Audio, "audio/x-speex") },
 ];
 
 /// The body of a `vpcC` box, version 1. The level and the colours are left unspecified, as the frames carry their own.

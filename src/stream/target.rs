@@ -91,7 +91,6 @@ impl Target {
         check_secret("key", self.key.as_ref())?;
         check_passphrase(self.passphrase.as_ref(), &url)?;
         if url.scheme.is_rtmp() {
-            require(!url.path().is_empty(), "url", "needs an application, as in rtmp://host/live")?;
             require(self.key.is_some(), "key", "is required, unless the URL ends with it, as in rtmp://host/live/KEY")?;
         }
         let keyless = matches!(url.scheme, Scheme::Rtp | Scheme::Udp);

@@ -4,6 +4,7 @@ use rustix::process::Signal;
 use serde_json::json;
 
 use crate::clips::H265;
+use crate::peers::Encoder;
 use crate::rig::{Rig, broadcast, looped};
 use crate::support::{Postgres, free_port};
 
@@ -108,5 +109,26 @@ fn h265_is_taken_with_either_signal() {
         }
         rig.until("H.265 in its health", &task, |task| task["health"]["video_codec"] == "h265");
         rig.act(&encoder, "stop");
+    }
+}
+
+#[test]
+fn an_encoder_may_wait_for_every_answer_name_the_instance_and_add_options() {
+    let address = format!("127.0.0.1:{}", free_port());
+    let rig = Rig::start_with(&["--ingest-listen", &address]);
+    let tags = rig.tags(2.0, "");
+    let cases = [
+        ("live/_definst_", "KEY", "KEY"),
+        ("live?user=ann", "KEY?x=1", "KEY"),
+        ("live", "_definst_/KEY", "KEY"),
+        ("live", "KEY?own", "KEY?own"),
+        ("live", "KEY?own?x=1", "KEY?own"),
+    ];
+    for (number, (app, sent, saved)) in cases.into_iter().enumerate() {
+        let (name, key) = (format!("out{number}"), format!("{KEY}-{number}"));
+        rig.relay(json!({"kind": "ingest", "key": saved.replace("KEY", &key)}), &name);
+        let mut encoder = Encoder::publish_in(&address, app, &sent.replace("KEY", &key));
+        encoder.send(&tags);
+        rig.sink.pictures(&name, 25);
     }
 }

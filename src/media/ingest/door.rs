@@ -64,8 +64,8 @@ async fn greet(socket: TcpStream, gate: &Gate, greeting: Greeting) -> Result<(),
         let copy = socket.as_fd().try_clone_to_owned()?;
         Ok((Publisher::greet(Box::new(socket)).await?, copy))
     };
-    let (publisher, socket) = greeting.run(within(GREETING_DEADLINE, "no publish", greet)).await?;
-    match if publisher.app == APP { gate(publisher.key.clone()).await } else { Err(UNKNOWN_KEY) } {
+    let (mut publisher, socket) = greeting.run(within(GREETING_DEADLINE, "no publish", greet)).await?;
+    match admit(&mut publisher, gate).await {
         Ok(send) => {
             send(Arrival { socket, transcript: greeting.run(publisher.into_transcript()).await? });
             Ok(())
@@ -74,5 +74,16 @@ async fn greet(socket: TcpStream, gate: &Gate, greeting: Greeting) -> Result<(),
             greeting.run(publisher.refuse(why).map(Ok)).await?;
             Err(why.into())
         }
+    }
+}
+
+/// A key may itself hold a `?`, so it is tried whole first.
+async fn admit(publisher: &mut Publisher, gate: &Gate) -> Result<Destination, &'static str> {
+    if publisher.app != APP {
+        return Err(UNKNOWN_KEY);
+    }
+    match gate(publisher.key.clone()).await {
+        Err(UNKNOWN_KEY) if publisher.drop_key_options() => gate(publisher.key.clone()).await,
+        answer => answer,
     }
 }

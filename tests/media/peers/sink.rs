@@ -46,6 +46,10 @@ struct State {
     reading: Reading,
     /// The password of the user `ann`, if publishers must log in.
     password: Option<&'static str>,
+    /// What to tell publishers in place of accepting their connection.
+    redirect: Option<String>,
+    /// Where to ask the next publisher that sends anything to reconnect.
+    reconnect: Option<String>,
 }
 
 pub struct Sink {
@@ -86,6 +90,14 @@ impl Sink {
 
     pub fn require_login(&self, password: &'static str) {
         self.state.lock().password = Some(password);
+    }
+
+    pub fn redirect(&self, url: &str) {
+        self.state.lock().redirect = Some(url.to_owned());
+    }
+
+    pub fn ask_to_reconnect(&self, url: &str) {
+        self.state.lock().reconnect = Some(url.to_owned());
     }
 
     pub fn count(&self) -> usize {
@@ -179,6 +191,14 @@ impl Session<'_> {
                 std::thread::sleep(Duration::from_secs(count as u64) / rate);
             }
             self.change(|publish| publish.bytes += count as u64);
+            if let Some(url) = self.state.lock().reconnect.take() {
+                let code = ("code", "NetConnection.Connect.ReconnectRequest".into());
+                let request =
+                    ["onStatus".into(), Amf::Number(0.0), Amf::Null, Amf::object([code, ("tcUrl", Amf::Text(url))])];
+                let mut output = BytesMut::new();
+                writer.write(&mut output, (COMMAND, 0), 0, [&Amf::encode(&request), &[]]);
+                socket.write_all(&output)?;
+            }
             input.extend_from_slice(&buffer[..count]);
             while let Some(tag) = reader.read(&mut input).unwrap() {
                 if [AUDIO, VIDEO, SCRIPT].contains(&tag.kind) {
@@ -200,6 +220,10 @@ impl Session<'_> {
         let command = Amf::decode(command);
         let status = |code: &str| Amf::object([("level", "status".into()), ("code", code.into())]);
         let (name, value) = match command[0].text() {
+            "connect" if let Some(url) = self.state.lock().redirect.clone() => {
+                let place = Amf::object([("code", Amf::Number(302.0)), ("redirect", Amf::Text(url))]);
+                ("_error", Amf::object([("level", "error".into()), ("ex", place)]))
+            }
             "connect" => {
                 self.opening.app = command[2].field("app").text().to_owned();
                 let password = self.state.lock().password;

@@ -1,12 +1,17 @@
 //! FLV tags, which are also what RTMP carries, with the additions of Enhanced RTMP.
 
 mod file;
+mod metadata;
+mod nal;
 mod pack;
+mod prefix;
+mod sound;
 mod unpack;
 
 use bytes::Bytes;
 
 pub use file::{FileReader, file_header, write_file_tag};
+pub(crate) use metadata::Description;
 pub use pack::Packer;
 pub use unpack::Unpacker;
 
@@ -29,15 +34,18 @@ pub struct Tag {
 }
 
 impl Tag {
-    /// Whether this holds a decoder's configuration.
+    /// Whether this holds a decoder's configuration for the main track.
     pub fn is_header(&self) -> bool {
         let has_header = |kind, id| classic_codec(kind, id).is_some_and(|codec| !matches!(codec.header, Header::None));
+        let is_enhanced_header = |kind, first: u8| match first & 0x0f {
+            0 => true,
+            packet => matches!(prefix::main_track(kind, packet, &mut self.body.slice(1..)), Some((_, 0))),
+        };
         match (self.kind, &self.body[..]) {
-            (VIDEO, [first, ..]) if first & ENHANCED != 0 => first & 0x0f == 0,
+            (VIDEO, [first, ..]) if first & ENHANCED != 0 => is_enhanced_header(Kind::Video, *first),
+            (AUDIO, [first, _, ..]) if first >> 4 == SOUND_ENHANCED => is_enhanced_header(Kind::Audio, *first),
             (VIDEO, [first, 0, ..]) => has_header(Kind::Video, first & 0x0f),
-            (AUDIO, [first, second, ..]) => {
-                *first == SOUND_ENHANCED << 4 || (*second == 0 && has_header(Kind::Audio, first >> 4))
-            }
+            (AUDIO, [first, 0, ..]) => has_header(Kind::Audio, first >> 4),
             _ => false,
         }
     }

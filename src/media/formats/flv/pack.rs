@@ -2,10 +2,11 @@
 
 use bytes::BytesMut;
 
+use super::metadata::{Rates, rate_field};
 use super::{AUDIO, ENHANCED, VIDEO};
 use crate::media::fault::Fault;
 use crate::media::formats::amf::Amf;
-use crate::media::frames::{Format, Formats, Frame, Kind};
+use crate::media::frames::{Format, Formats, Frame, Kind, Tracks};
 use crate::stream::H265Signal;
 use crate::stream::codec::{Codec, Container};
 
@@ -44,25 +45,42 @@ impl Packer {
 
     /// The body of an `onMetaData` tag.
     pub fn metadata(&self, formats: &Formats) -> BytesMut {
+        self.metadata_with(formats, &Tracks::default())
+    }
+
+    /// `measured` stands in for the rates that the formats do not give.
+    pub(crate) fn metadata_with(&self, formats: &Formats, measured: &Tracks<Rates>) -> BytesMut {
         let mut fields = vec![("duration", Amf::Number(0.0))];
-        let mut add = |name, value: Option<u32>| fields.extend(value.map(|value| (name, Amf::Number(value.into()))));
-        let codec_id = |format| match self.id_of(format).ok()? {
-            (_, Id::Classic(id)) => Some(u32::from(id)),
-            (_, Id::FourCc(code)) => Some(u32::from_be_bytes(code)),
-        };
-        if let Some(video) = formats.video() {
-            add("width", video.number("width"));
-            add("height", video.number("height"));
-            add("framerate", video.frame_rate().map(|rate| ((rate.numer() + rate.denom() / 2) / rate.denom()) as u32));
-            add("videocodecid", codec_id(video));
+        let mut add = |name, value: Option<f64>| fields.extend(value.map(|value| (name, Amf::Number(value))));
+        for format in formats.video().into_iter().chain(formats.audio()) {
+            let number = |field| format.number(field).map(f64::from);
+            let rates = measured.get(format.track).copied().unwrap_or_default().completing(format);
+            let codec_id = self.id_of(format).ok().map(|(_, id)| match id {
+                Id::Classic(id) => f64::from(id),
+                Id::FourCc(code) => f64::from(u32::from_be_bytes(code)),
+            });
+            if format.track.kind == Kind::Video {
+                add("width", number("width"));
+                add("height", number("height"));
+                add("framerate", rates.frames_a_second.map(|rate| (rate * 100.0).round() / 100.0));
+                add("videocodecid", codec_id);
+            } else {
+                add("audiosamplerate", number("rate"));
+                add("audiosamplesize", Some(16.0));
+                add("audiochannels", number("channels"));
+                add("audiocodecid", codec_id);
+            }
+            add(rate_field(format.track.kind), rates.kbps);
         }
-        if let Some(audio) = formats.audio() {
-            add("audiosamplerate", audio.number("rate"));
-            add("audiochannels", audio.number("channels"));
-            add("audiocodecid", codec_id(audio));
-        }
+        let channels = formats.audio().and_then(|audio| audio.number("channels"));
+        fields.extend(channels.map(|channels| ("stereo", Amf::Boolean(channels == 2))));
         fields.push(("encoder", "relaymeter".into()));
         Amf::encode(&["onMetaData".into(), Amf::map(fields)])
+    }
+
+    /// Truncating is the wrap after 49.7 days that the protocol asks for.
+    pub(crate) fn time_of(&self, frame: &Frame) -> u32 {
+        (frame.dts_ms - self.origin_ms).max(0) as u32
     }
 
     /// Sends headers that are known before their track's first frame, as servers look for all of them at the start.
@@ -91,8 +109,7 @@ impl Packer {
         if frame.data.len() > MAX_FRAME_BYTES {
             return Err("a frame is over 16 MiB, which FLV cannot carry".into());
         }
-        // Truncating is the wrap after 49.7 days that the protocol asks for.
-        let time_ms = (frame.dts_ms - self.origin_ms).max(0) as u32;
+        let time_ms = self.time_of(frame);
         let packet = u8::from(!is_header);
         let frame_type = if frame.keyframe { 0x10 } else { 0x20 };
         let [_, high, middle, low] = frame.cts_ms.to_be_bytes();

@@ -1,49 +1,47 @@
 //! From tags to frames, by way of a GStreamer parser whose caps describe them.
+//!
+//! Where a tag's flags or headers do not match its payload, the payload is believed.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use bytes::{Buf, Bytes};
+use bytes::Bytes;
 
-use super::{AUDIO, ENHANCED, SCRIPT, SOUND_ENHANCED, Tag, VIDEO, classic_codec};
+use super::metadata::{STATED_KBPS, rate_field};
+use super::nal::{self, Contents, Syntax};
+use super::prefix::{self, Packet};
+use super::{SCRIPT, Tag, sound};
 use crate::media::fault::Fault;
 use crate::media::formats::amf::Amf;
 use crate::media::frames::{Format, Frame, Kind, Raw, Track, Tracks, stored_caps};
-use crate::media::gstreamer::{Chain, bytes_after, element};
+use crate::media::gstreamer::{Chain, bytes_after, element, parser_for};
 use crate::stream::codec::{Codec, Header};
 
-const COMMAND_FRAME: u8 = 5;
-const HEADER_PACKET: u8 = 0;
-const FRAME_PACKET: u8 = 1;
-/// A picture whose composition offset is zero and left out.
-const BARE_FRAME_PACKET: u8 = 3;
+/// Enough blocks of AAC to tell 44.1 kHz from 48 by their times, and fewer than a run's start waits for.
+const AAC_BLOCKS_TO_GUESS: usize = 32;
+const SPEEX_TAGS_TO_GUESS: usize = 4;
+const MAX_PARAMETER_BYTES: usize = 64 << 10;
 
 #[derive(Default)]
 pub struct Unpacker {
     parsers: Tracks<TrackParser>,
     ready: VecDeque<Raw>,
+    stated_kbps: Tracks<i32>,
+    /// Sound that came with no header, and its times, until there is enough to make one.
+    undescribed: Vec<(u32, Packet)>,
 }
 
 struct TrackParser {
-    coding: Coding,
+    codec: &'static Codec,
+    sound_flags: Option<u8>,
+    /// Empty for video that has had no header. Its parser then makes one, and is given units after start codes.
     config: Bytes,
     format: Arc<Format>,
     chain: Option<Chain>,
-    /// Some servers mark no keyframe of a codec that FLV gained late, and then the parser's word counts.
-    marks_keyframes: bool,
-}
-
-/// A track's codec, as its tags give it.
-#[derive(Clone, Copy, PartialEq)]
-struct Coding {
-    codec: &'static Codec,
-    /// Only for sound that has no header to say so.
-    channels: Option<u8>,
-}
-
-enum Content {
-    Config,
-    Frame { cts_ms: i32, keyframe: bool },
+    /// Parameter sets that came in a tag of their own, for the next picture.
+    parameters: Vec<u8>,
+    /// Until the stream has had a certain keyframe, any picture that the parser calls one counts.
+    has_had_keyframe: bool,
 }
 
 impl Unpacker {
@@ -52,137 +50,171 @@ impl Unpacker {
     }
 
     pub fn read(&mut self, tag: Tag) -> Result<(), Fault> {
-        let mut body = tag.body;
-        let read = match tag.kind {
-            VIDEO => read_video_prefix(&mut body)?,
-            AUDIO => read_audio_prefix(&mut body)?,
-            SCRIPT => {
-                let has_video = Amf::decode(&body).iter().any(|metadata| metadata.field("width").number() > Some(0.0));
-                self.ready.extend(has_video.then_some(Raw::Announce(Track::VIDEO)));
-                None
-            }
-            _ => None,
-        };
-        match read {
-            None => Ok(()),
-            Some(_) if body.is_empty() => Ok(()),
-            Some((coding, Content::Config)) => self.declare(coding, body),
-            Some((coding, Content::Frame { cts_ms, keyframe })) => {
-                let track = Track::main(coding.codec.kind);
-                if self.parsers.get(track).is_none_or(|parser| parser.coding != coding) {
-                    if matches!(coding.codec.header, Header::CodecData) {
-                        // Useless until its configuration arrives.
-                        return Ok(());
-                    }
-                    self.declare(coding, Bytes::new())?;
-                }
-                let Some(parser) = self.parsers.get_mut(track) else { return Ok(()) };
-                let format = parser.format.clone();
-                parser
-                    .parse(Frame { dts_ms: tag.time_ms.into(), cts_ms, keyframe, data: body, format }, &mut self.ready)
+        if tag.kind == SCRIPT {
+            Amf::decode(&tag.body).iter().for_each(|metadata| self.read_metadata(metadata));
+        }
+        let Some(packet) = prefix::read(&tag)?.filter(|packet| !packet.body.is_empty()) else { return Ok(()) };
+        match (Syntax::of(packet.codec), packet.codec.name) {
+            (Some(syntax), _) => self.read_units(syntax, packet, tag.time_ms),
+            (None, "aac") => self.read_aac(packet, tag.time_ms),
+            _ if packet.is_header => self.declare(&packet, packet.body.clone()),
+            _ if self.parser_of(&packet).is_some() => self.parse(packet, tag.time_ms, None),
+            (None, "speex") => self.hold(packet, tag.time_ms),
+            // Useless until its configuration arrives.
+            _ if matches!(packet.codec.header, Header::CodecData) => Ok(()),
+            _ => self.declare(&packet, Bytes::new()).and_then(|()| self.parse(packet, tag.time_ms, None)),
+        }
+    }
+
+    fn read_metadata(&mut self, metadata: &Amf) {
+        if metadata.field("width").number() > Some(0.0) {
+            self.ready.push_back(Raw::Announce(Track::VIDEO));
+        }
+        for track in Track::MAIN {
+            if let Some(kbps) = metadata.field(rate_field(track.kind)).number().filter(|kbps| *kbps >= 1.0) {
+                self.stated_kbps.set(*track, kbps.round() as i32);
             }
         }
     }
 
-    fn declare(&mut self, coding: Coding, config: Bytes) -> Result<(), Fault> {
-        let track = Track::main(coding.codec.kind);
-        if self.parsers.get(track).is_some_and(|parser| parser.coding == coding && parser.config == config) {
-            return Ok(());
-        }
-        let mut caps = stored_caps(coding.codec);
-        caps.fixate();
-        if matches!(coding.codec.header, Header::CodecData) {
-            caps.make_mut().set("codec_data", gst::Buffer::from_slice(config.clone()));
-        }
-        // The flag is of use only where the table has fixed the rate.
-        if let Some(channels) = coding.channels
-            && caps.structure(0).is_some_and(|fields| fields.has_field("rate"))
+    fn read_units(&mut self, syntax: Syntax, mut packet: Packet, time_ms: u32) -> Result<(), Fault> {
+        let body = packet.body.clone();
+        let header = self.parser_of(&packet).map(|parser| &parser.config).filter(|config| !config.is_empty());
+        let stated_bytes = header.map(|config| syntax.length_bytes(config));
+        // Nearly every tag ends here: a picture, in the form that its header gave.
+        if let Some(units) = stated_bytes.filter(|_| !packet.is_header).and_then(|size| nal::by_lengths(&body, size))
+            && let contents = syntax.contents(units)
+            && (contents.has_picture || !contents.has_parameters)
+            && self.parser_of(&packet).is_some_and(|parser| parser.parameters.is_empty())
         {
-            caps.make_mut().set("channels", i32::from(channels));
+            return self.parse(packet, time_ms, Some(contents));
         }
-        // Tags hold the stored form already, which a parser keeps unless it is asked for another.
-        let chain = coding.codec.parser.map(|name| Chain::new(vec![element(name)?])).transpose()?;
-        let marks_keyframes = coding.codec.name == "h264" || track.kind == Kind::Audio;
-        self.parsers.set(track, TrackParser { coding, config, format: Format::new(caps), chain, marks_keyframes });
-        self.ready.push_back(Raw::Announce(track));
+        let by_lengths = |size| nal::by_lengths(&body, size).map(Vec::from_iter);
+        let units = stated_bytes.filter(|_| !packet.is_header).and_then(by_lengths).or_else(|| by_lengths(4));
+        let Some(units) = units.or_else(|| nal::by_start_codes(&body)) else {
+            // A record starts with its version, which as a length would be over 16 MiB.
+            let is_record = packet.is_header || (body[0] == 1 && stated_bytes.is_none_or(|size| size == 4));
+            return if is_record { self.declare(&packet, body) } else { self.parse(packet, time_ms, None) };
+        };
+        let contents = syntax.contents(units.iter().copied());
+        if self.parser_of(&packet).is_none() && contents.has_parameters {
+            self.declare(&packet, Bytes::new())?;
+        }
+        let Some(parser) = self.parser_of(&packet) else { return Ok(()) };
+        nal::write(&mut parser.parameters, &units, stated_bytes);
+        if !contents.has_picture && parser.parameters.len() < MAX_PARAMETER_BYTES {
+            return Ok(());
+        }
+        packet.body = std::mem::take(&mut parser.parameters).into();
+        self.parse(packet, time_ms, Some(contents))
+    }
+
+    fn read_aac(&mut self, mut packet: Packet, time_ms: u32) -> Result<(), Fault> {
+        let mut blocks = 0;
+        while let Some((config, rate, body)) = sound::take_adts(&mut packet.body) {
+            if self.parser_of(&packet).is_none_or(|parser| !sound::agrees(&parser.config, &config)) {
+                self.declare(&packet, Bytes::copy_from_slice(&config))?;
+            }
+            let time_ms = time_ms.wrapping_add((blocks * sound::AAC_BLOCK_SAMPLES * 1000 / rate) as u32);
+            self.parse(Packet { body, ..packet }, time_ms, None)?;
+            blocks += 1;
+        }
+        match self.parser_of(&packet) {
+            _ if blocks > 0 => Ok(()),
+            _ if packet.is_header => self.declare(&packet, packet.body.clone()),
+            Some(_) => self.parse(packet, time_ms, None),
+            None => self.hold(packet, time_ms),
+        }
+    }
+
+    fn hold(&mut self, packet: Packet, time_ms: u32) -> Result<(), Fault> {
+        let is_aac = packet.codec.name == "aac";
+        self.undescribed.retain(|(_, held)| held.codec == packet.codec);
+        self.undescribed.push((time_ms, Packet { body: packet.body.clone(), ..packet }));
+        if self.undescribed.len() < if is_aac { AAC_BLOCKS_TO_GUESS } else { SPEEX_TAGS_TO_GUESS } {
+            return Ok(());
+        }
+        let held = std::mem::take(&mut self.undescribed);
+        let times_ms: Vec<u32> = held.iter().map(|(time_ms, _)| *time_ms).collect();
+        if is_aac {
+            let Some(config) = sound::guess_aac(&times_ms, &packet.body) else { return Ok(()) };
+            self.declare(&packet, Bytes::copy_from_slice(&config))?;
+        } else {
+            let mut caps = self.caps_of(&packet);
+            caps.make_mut().set("streamheader", sound::speex_headers(&times_ms));
+            self.begin(&packet, Bytes::new(), caps, None);
+        }
+        held.into_iter().try_for_each(|(time_ms, packet)| self.parse(packet, time_ms, None))
+    }
+
+    fn parser_of(&mut self, packet: &Packet) -> Option<&mut TrackParser> {
+        let parser = self.parsers.get_mut(Track::main(packet.codec.kind))?;
+        (parser.codec == packet.codec && parser.sound_flags == packet.sound_flags).then_some(parser)
+    }
+
+    fn declare(&mut self, packet: &Packet, config: Bytes) -> Result<(), Fault> {
+        if self.parser_of(packet).is_some_and(|parser| parser.config == config) {
+            return Ok(());
+        }
+        let mut caps = self.caps_of(packet);
+        let elements = if config.is_empty() && Syntax::of(packet.codec).is_some() {
+            caps.make_mut().set("stream-format", "byte-stream");
+            Some(parser_for(Some(packet.codec))?)
+        } else {
+            if matches!(packet.codec.header, Header::CodecData) {
+                caps.make_mut().set("codec_data", gst::Buffer::from_slice(config.clone()));
+            }
+            // Tags hold the stored form already, which a parser keeps unless it is asked for another.
+            packet.codec.parser.map(element).transpose()?.map(|parser| vec![parser])
+        };
+        self.begin(packet, config, caps, elements.map(Chain::new).transpose()?);
         Ok(())
     }
-}
 
-impl TrackParser {
-    fn parse(&mut self, frame: Frame, ready: &mut VecDeque<Raw>) -> Result<(), Fault> {
-        let Some(chain) = &mut self.chain else {
-            ready.push_back(Raw::Frame(frame));
+    fn caps_of(&self, packet: &Packet) -> gst::Caps {
+        let mut caps = stored_caps(packet.codec);
+        caps.fixate();
+        if let Some(flags) = packet.sound_flags {
+            sound::describe(caps.make_mut(), packet.codec, flags);
+        }
+        if let Some(kbps) =
+            self.stated_kbps.get(Track::main(packet.codec.kind)).filter(|_| packet.codec.parser.is_some())
+        {
+            caps.make_mut().set(STATED_KBPS, *kbps);
+        }
+        caps
+    }
+
+    fn begin(&mut self, packet: &Packet, config: Bytes, caps: gst::Caps, chain: Option<Chain>) {
+        let (codec, sound_flags, format) = (packet.codec, packet.sound_flags, Format::new(caps));
+        let (track, parameters) = (Track::main(codec.kind), Vec::new());
+        self.parsers
+            .set(track, TrackParser { codec, sound_flags, config, format, chain, parameters, has_had_keyframe: false });
+        self.ready.push_back(Raw::Announce(track));
+    }
+
+    fn parse(&mut self, packet: Packet, time_ms: u32, contents: Option<Contents>) -> Result<(), Fault> {
+        let parser = self.parsers.get_mut(Track::main(packet.codec.kind));
+        let Some(parser) = parser.filter(|parser| parser.codec == packet.codec) else { return Ok(()) };
+        let Packet { keyframe: is_flagged, cts_ms, body: data, .. } = packet;
+        let frame = Frame { dts_ms: time_ms.into(), cts_ms, keyframe: is_flagged, data, format: parser.format.clone() };
+        let Some(chain) = &mut parser.chain else {
+            self.ready.push_back(Raw::Frame(frame));
             return Ok(());
         };
-        self.marks_keyframes |= frame.keyframe;
         for piece in chain.push_frame(&frame).map_err(|fault| fault.of("the stream is damaged"))? {
-            let is_intra = !piece.buffer.flags().contains(gst::BufferFlags::DELTA_UNIT);
-            let keyframe = frame.keyframe || (is_intra && !self.marks_keyframes);
+            let is_intra =
+                packet.codec.kind == Kind::Video && !piece.buffer.flags().contains(gst::BufferFlags::DELTA_UNIT);
+            let is_certain = contents.map_or(is_flagged, |contents| {
+                // Later pictures may refer to some before an intra picture, and a recovery point may be gradual.
+                let signs = [is_flagged, is_intra, contents.has_recovery_point];
+                contents.has_refresh || signs.into_iter().filter(|sign| *sign).count() >= 2
+            });
+            parser.has_had_keyframe |= is_certain;
+            let keyframe = is_certain || (is_intra && !parser.has_had_keyframe);
             let (data, format) = (bytes_after(&frame.data, piece.buffer), piece.format);
-            ready.push_back(Raw::Frame(Frame { dts_ms: frame.dts_ms, cts_ms: frame.cts_ms, keyframe, data, format }));
+            self.ready.push_back(Raw::Frame(Frame { dts_ms: frame.dts_ms, cts_ms, keyframe, data, format }));
         }
         Ok(())
     }
-}
-
-/// `None` for what carries no picture, such as an end-of-sequence mark.
-fn read_video_prefix(body: &mut Bytes) -> Result<Option<(Coding, Content)>, Fault> {
-    let Some(first) = body.try_get_u8().ok().filter(|first| first >> 4 & 7 != COMMAND_FRAME) else { return Ok(None) };
-    let (keyframe, enhanced, low_bits) = (first >> 4 & 7 == 1, first & ENHANCED != 0, first & 0x0f);
-    let (codec, packet) = if enhanced {
-        if ![HEADER_PACKET, FRAME_PACKET, BARE_FRAME_PACKET].contains(&low_bits) {
-            return Ok(None);
-        }
-        let Ok(code) = body.try_get_u32() else { return Ok(None) };
-        (enhanced_codec(Kind::Video, code)?, low_bits)
-    } else {
-        let unsupported = || Fault::fatal(format!("unsupported codec: FLV video codec {low_bits}"));
-        let codec = classic_codec(Kind::Video, low_bits).ok_or_else(unsupported)?;
-        let Some(packet) = classic_packet(codec, body) else { return Ok(None) };
-        (codec, packet)
-    };
-    let has_offset = codec.reorders && (packet == FRAME_PACKET || !enhanced);
-    let Some(cts_ms) = (if has_offset { body.try_get_uint(3).ok() } else { Some(0) }) else { return Ok(None) };
-    let (coding, cts_ms) = (Coding { codec, channels: None }, ((cts_ms as i32) << 8) >> 8);
-    Ok(match packet {
-        HEADER_PACKET => Some((coding, Content::Config)),
-        FRAME_PACKET | BARE_FRAME_PACKET => Some((coding, Content::Frame { cts_ms, keyframe })),
-        _ => None,
-    })
-}
-
-fn read_audio_prefix(body: &mut Bytes) -> Result<Option<(Coding, Content)>, Fault> {
-    let Ok(first) = body.try_get_u8() else { return Ok(None) };
-    let (coding, packet) = match first >> 4 {
-        SOUND_ENHANCED if ![HEADER_PACKET, FRAME_PACKET].contains(&(first & 0x0f)) => return Ok(None),
-        SOUND_ENHANCED => {
-            let Ok(code) = body.try_get_u32() else { return Ok(None) };
-            (Coding { codec: enhanced_codec(Kind::Audio, code)?, channels: None }, Some(first & 0x0f))
-        }
-        // Some servers open with an empty tag, whose format means nothing.
-        _ if body.is_empty() => return Ok(None),
-        id => {
-            let unsupported = || Fault::fatal(format!("unsupported codec: FLV sound format {id}"));
-            let codec = classic_codec(Kind::Audio, id).ok_or_else(unsupported)?;
-            let channels = matches!(codec.header, Header::None).then_some((first & 1) + 1);
-            (Coding { codec, channels }, classic_packet(codec, body))
-        }
-    };
-    Ok(match packet {
-        Some(HEADER_PACKET) => Some((coding, Content::Config)),
-        Some(FRAME_PACKET) => Some((coding, Content::Frame { cts_ms: 0, keyframe: false })),
-        _ => None,
-    })
-}
-
-/// In a classic tag, only a codec that has a header says what the packet is.
-fn classic_packet(codec: &Codec, body: &mut Bytes) -> Option<u8> {
-    if matches!(codec.header, Header::None) { Some(FRAME_PACKET) } else { body.try_get_u8().ok() }
-}
-
-fn enhanced_codec(kind: Kind, code: u32) -> Result<&'static Codec, Fault> {
-    let code = code.to_be_bytes();
-    Codec::find(|codec| codec.kind == kind && codec.fourcc == Some(code))
-        .ok_or_else(|| Fault::fatal(format!("unsupported codec {}", code.escape_ascii())))
 }

@@ -3,72 +3,106 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use tokio::time::Instant;
+
 use super::connection::{Command, Connection, Incoming, USER_CONTROL};
+use super::endpoint::Endpoint;
 use super::login;
 use crate::media::fault::Fault;
 use crate::media::formats::amf::Amf;
 use crate::media::formats::flv::Tag;
 use crate::media::output::Progress;
-use crate::media::source::Tags;
 use crate::media::work::within;
-use crate::net::Network;
-use crate::secret::Secret;
+use crate::net::{MAX_REDIRECTS, Network};
 use crate::stream::codec::{CODECS, Codec};
-use crate::stream::{Kind, Scheme, UrlParts};
+use crate::stream::{Kind, Scheme};
 
 const SETUP_DEADLINE: Duration = Duration::from_secs(10);
 const CONNECT: f64 = 1.0;
 const CREATE_STREAM: f64 = 4.0;
 const BUFFER_MS: u32 = 3000;
+/// The bit of Enhanced RTMP's `capsEx` that lets a server ask for a reconnect.
+const CAN_RECONNECT: f64 = 1.0;
+/// Keeps two servers that each send us to the other from doing so at full speed.
+const SHORTEST_STAY: Duration = Duration::from_millis(500);
 
-pub struct Endpoint<'a> {
-    pub url: UrlParts<'a>,
-    pub app: &'a str,
-    pub stream_name: &'a str,
-    pub login: Option<(String, Secret)>,
-    /// Those that a publisher may send besides the usual ones.
-    pub extra_codecs: &'a [String],
+/// Why a connection does not go on.
+pub enum Stop {
+    /// The server wants us at this URL. Empty means the same one, afresh.
+    Moved(String),
+    Failed(Fault),
+}
+
+impl From<Fault> for Stop {
+    fn from(fault: Fault) -> Self {
+        Self::Failed(fault)
+    }
 }
 
 pub struct Client {
     pub connection: Connection,
     pub stream: u32,
+    pub may_move_at: Instant,
 }
 
 impl Client {
-    pub async fn play(network: &Network, endpoint: &Endpoint<'_>) -> Result<Self, Fault> {
-        within(SETUP_DEADLINE, "no answer", async {
-            let mut client = Self::connect(network, endpoint, &Arc::default(), false).await?;
-            client.create_stream().await?;
-            client.connection.expect_media();
-            let any_start = Amf::Number(-2000.0);
-            client.connection.command(client.stream, "play", 0.0, &[Amf::Null, endpoint.stream_name.into(), any_start]);
-            let buffer_length = [&[0, 3], &client.stream.to_be_bytes()[..], &BUFFER_MS.to_be_bytes()].concat();
-            client.connection.control(USER_CONTROL, &buffer_length);
-            Ok(client)
-        })
-        .await
+    pub async fn play(network: &Network, endpoint: &mut Endpoint) -> Result<Self, Fault> {
+        Self::open(network, endpoint, &Arc::default(), false).await
     }
 
-    pub async fn publish(network: &Network, endpoint: &Endpoint<'_>, progress: &Arc<Progress>) -> Result<Self, Fault> {
-        within(SETUP_DEADLINE, "no answer", async {
-            let mut client = Self::connect(network, endpoint, progress, true).await?;
-            let named = [Amf::Null, endpoint.stream_name.into()];
-            client.connection.command(0, "releaseStream", 2.0, &named);
-            client.connection.command(0, "FCPublish", 3.0, &named);
-            client.create_stream().await?;
-            client.connection.command(client.stream, "publish", 5.0, &[&named[..], &["live".into()]].concat());
-            client
-                .await_command(|command| command.name() == "onStatus" && code(command) == "NetStream.Publish.Start")
-                .await?;
-            Ok(client)
-        })
-        .await
+    pub async fn publish(network: &Network, endpoint: &mut Endpoint, progress: &Arc<Progress>) -> Result<Self, Fault> {
+        Self::open(network, endpoint, progress, true).await
     }
 
-    /// Waits until the server refuses the stream or hangs up. Safe to cancel.
-    pub async fn failure(&mut self) -> Fault {
-        self.await_command(|_| false).await.err().unwrap_or_else(|| "the server hung up".into())
+    /// Follows redirects, and leaves `endpoint` where they led.
+    async fn open(
+        network: &Network,
+        endpoint: &mut Endpoint,
+        progress: &Arc<Progress>,
+        publishes: bool,
+    ) -> Result<Self, Fault> {
+        let follow = async {
+            for _ in 0..=MAX_REDIRECTS {
+                let start = async {
+                    let client = Self::connect(network, endpoint, progress, publishes).await?;
+                    let name = endpoint.stream_name.expose();
+                    if publishes { client.start_publishing(name).await } else { client.start_playing(name).await }
+                };
+                match start.await {
+                    Ok(client) => return Ok(client),
+                    Err(Stop::Failed(fault)) => return Err(fault),
+                    Err(Stop::Moved(place)) => endpoint.move_to(&place)?,
+                }
+            }
+            Err("too many redirects".into())
+        };
+        within(SETUP_DEADLINE, "no answer", follow).await
+    }
+
+    async fn start_playing(mut self, stream_name: &str) -> Result<Self, Stop> {
+        self.create_stream().await?;
+        self.connection.expect_media();
+        let any_start = Amf::Number(-2000.0);
+        self.connection.command(self.stream, "play", 0.0, &[Amf::Null, stream_name.into(), any_start]);
+        let buffer_length = [&[0, 3], &self.stream.to_be_bytes()[..], &BUFFER_MS.to_be_bytes()].concat();
+        self.connection.control(USER_CONTROL, &buffer_length);
+        Ok(self)
+    }
+
+    async fn start_publishing(mut self, stream_name: &str) -> Result<Self, Stop> {
+        let named = [Amf::Null, stream_name.into()];
+        self.connection.command(0, "releaseStream", 2.0, &named);
+        self.connection.command(0, "FCPublish", 3.0, &named);
+        self.create_stream().await?;
+        self.connection.command(self.stream, "publish", 5.0, &[&named[..], &["live".into()]].concat());
+        self.await_command(|command| command.name() == "onStatus" && code(command) == "NetStream.Publish.Start")
+            .await?;
+        Ok(self)
+    }
+
+    /// Waits until the server refuses the stream, sends us on or hangs up. Safe to cancel.
+    pub async fn stop(&mut self) -> Stop {
+        self.await_command(|_| false).await.err().unwrap_or_else(|| Fault::new("the server hung up").into())
     }
 
     pub async fn unpublish(mut self, stream_name: &str, patience: Duration) {
@@ -80,37 +114,41 @@ impl Client {
     /// A server that wants a login refuses twice, each time saying what to add to the application's name.
     async fn connect(
         network: &Network,
-        endpoint: &Endpoint<'_>,
+        endpoint: &Endpoint,
         progress: &Arc<Progress>,
         publishes: bool,
-    ) -> Result<Self, Fault> {
-        let UrlParts { scheme, host, port, authority, .. } = endpoint.url;
+    ) -> Result<Self, Stop> {
+        let Endpoint { scheme, host, port, authority, .. } = endpoint;
         let mut login_query = String::new();
         for _ in 0..3 {
-            let socket = network.open(host, port, scheme == Scheme::Rtmps).await?;
-            let mut client = Self { connection: Connection::as_client(socket, progress.clone()).await?, stream: 0 };
+            let socket = network.open(host, *port, *scheme == Scheme::Rtmps).await.map_err(Fault::from)?;
+            let connection = Connection::as_client(socket, progress.clone()).await?;
+            let mut client = Self { connection, stream: 0, may_move_at: Instant::now() + SHORTEST_STAY };
             let app = format!("{}{login_query}", endpoint.app);
             let fields =
-                connect_fields(&app, &format!("{scheme}://{authority}/{app}"), publishes, endpoint.extra_codecs);
+                connect_fields(&app, &format!("{scheme}://{authority}/{app}"), publishes, &endpoint.extra_codecs);
             client.connection.command(0, "connect", CONNECT, &[fields]);
-            let Err(refusal) = client.await_result(CONNECT).await else { return Ok(client) };
+            let refusal = match client.await_result(CONNECT).await {
+                Err(Stop::Failed(refusal)) => refusal,
+                outcome => return outcome.map(|_| client),
+            };
             let answer = endpoint.login.as_ref().and_then(|login| login::answer(&refusal.to_string(), login));
             login_query = format!("{}{}", if endpoint.app.contains('?') { '&' } else { '?' }, answer.ok_or(refusal)?);
         }
-        Err("the server did not accept the login".into())
+        Err(Fault::new("the server did not accept the login").into())
     }
 
-    async fn create_stream(&mut self) -> Result<(), Fault> {
+    async fn create_stream(&mut self) -> Result<(), Stop> {
         self.connection.command(0, "createStream", CREATE_STREAM, &[Amf::Null]);
         self.stream = self.await_result(CREATE_STREAM).await?.argument().number().unwrap_or(1.0) as u32;
         Ok(())
     }
 
-    async fn await_result(&mut self, transaction: f64) -> Result<Command, Fault> {
+    async fn await_result(&mut self, transaction: f64) -> Result<Command, Stop> {
         self.await_command(|command| command.name() == "_result" && command.transaction() == transaction).await
     }
 
-    async fn await_command(&mut self, wanted: impl Fn(&Command) -> bool) -> Result<Command, Fault> {
+    async fn await_command(&mut self, wanted: impl Fn(&Command) -> bool) -> Result<Command, Stop> {
         loop {
             if let Incoming::Command(command) = self.connection.receive().await?
                 && wanted(refusal_or(&command)?)
@@ -119,11 +157,9 @@ impl Client {
             }
         }
     }
-}
 
-impl Tags for Client {
     /// The next tag, or `None` once the server says that the stream is over.
-    async fn next_tag(&mut self) -> Result<Option<Tag>, Fault> {
+    pub async fn next_tag(&mut self) -> Result<Option<Tag>, Stop> {
         loop {
             match self.connection.receive().await? {
                 Incoming::Media(tag) => return Ok(Some(tag)),
@@ -150,7 +186,8 @@ fn connect_fields(app: &str, url: &str, publishes: bool, extra_codecs: &[String]
             [("capabilities", 15.0), ("audioCodecs", 4071.0), ("videoCodecs", 252.0), ("videoFunction", 1.0)];
         fields.extend(abilities.map(|(name, flags)| (name, Amf::Number(flags))));
     }
-    // A publisher of the usual codecs greets as it always has, which every server is known to take.
+    fields.push(("capsEx", Amf::Number(CAN_RECONNECT)));
+    // A publisher of the usual codecs sends no list, which every server is known to take.
     if !publishes || !extra_codecs.is_empty() {
         let may_flow =
             |codec: &&Codec| !publishes || !codec.on_request || extra_codecs.iter().any(|name| name == codec.name);
@@ -165,13 +202,25 @@ fn code(command: &Command) -> &str {
     command.argument().field("code").text()
 }
 
-fn refusal_or(command: &Command) -> Result<&Command, Fault> {
+fn refusal_or(command: &Command) -> Result<&Command, Stop> {
+    let details = command.argument();
+    if code(command) == "NetConnection.Connect.ReconnectRequest" {
+        return Err(Stop::Moved(details.field("tcUrl").text().to_owned()));
+    }
+    let redirects = [details.field("ex").field("redirect"), details.field("ex.redirect")].map(Amf::text);
+    if let Some(place) = redirects.into_iter().find(|place| !place.is_empty()) {
+        return Err(Stop::Moved(place.to_owned()));
+    }
     // Servers that do not know releaseStream and FCPublish refuse them and go on.
     let refused = match command.name() {
         "_error" => ![2.0, 3.0].contains(&command.transaction()),
-        "onStatus" | "_result" => command.argument().field("level").text() == "error",
+        "onStatus" | "_result" => details.field("level").text() == "error",
         _ => false,
     };
-    let description = command.argument().field("description").text();
-    if refused { Err(format!("the server refused: {} {description}", code(command)).into()) } else { Ok(command) }
+    let description = details.field("description").text();
+    if refused {
+        Err(Fault::new(format!("the server refused: {} {description}", code(command))).into())
+    } else {
+        Ok(command)
+    }
 }

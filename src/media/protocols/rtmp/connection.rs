@@ -179,6 +179,10 @@ impl Connection {
         self.writer.write(&mut self.output, kind_and_stream, time_ms, parts);
     }
 
+    pub fn discard_output(&mut self) {
+        self.output.clear();
+    }
+
     /// Writes what is queued. Safe to cancel.
     pub async fn flush(&mut self) -> Result<(), Fault> {
         const STALLED: &str = "the peer stopped reading: it took nothing";
