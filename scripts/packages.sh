@@ -22,6 +22,6 @@ IMAGE_PLUGINS=(
 )
 DEMO_PACKAGES=(ffmpeg curl jq)
 TEST_PACKAGES=(
-    ffmpeg sqlite3 srt-tools nginx-light libnginx-mod-rtmp postgresql curl jq
+    ffmpeg sqlite3 srt-tools nginx-light libnginx-mod-rtmp postgresql pgbouncer curl jq
     libfaketime libnss-wrapper python3-gi gir1.2-gst-rtsp-server-1.0
 )

@@ -126,6 +126,6 @@ impl Contents {
             cache_bytes,
             encoders: config.encoders.clone(),
         };
-        Engine::for_process(settings, networks, ingest, config.workers())
+        Ok(Engine::for_process(settings, networks, ingest, config.workers())?.trusting(&self.authorities))
     }
 }

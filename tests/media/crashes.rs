@@ -117,6 +117,8 @@ fn a_dead_or_hung_worker_costs_only_its_own_tasks_and_the_gap_is_free() {
         let (metered, received) =
             (rig.usage(task, "relay_bytes"), publishes.iter().map(|publish| publish.bytes).sum::<u64>());
         assert!(metered <= received as f64, "{metered} of {received} bytes");
+        let sent = rig.get(task)["targets"][0]["bytes_sent"].as_f64().unwrap();
+        assert!(sent - metered < 4000.0, "more than the second greeting was free: {metered} of {sent} bytes");
     }
     assert_eq!(rig.processes("worker").len(), 3);
     assert!(rig.send("GET", "/metrics", Value::Null).text().contains("relaymeter_worker_deaths_total 2\n"));

@@ -97,7 +97,9 @@ fn reloads_cost_no_connection_frame_or_request(flags: &[&str]) {
     let (tags, mut encoder) = (rig.tags(4.0, ""), Encoder::publish(&address, KEY));
     let (first_half, second_half) = tags.split_at(tags.len() / 2);
     encoder.send(first_half);
-    [&played, &published].map(|task| rig.reach(task, "running"));
+    for task in [&played, &published] {
+        rig.reach(task, "running");
+    }
     let [mut idle, mut halfway] = [(); 2].map(|()| TcpStream::connect(rig.url.trim_start_matches("http://")).unwrap());
     ask(&mut idle, "GET /healthz HTTP/1.1\r\nhost: a\r\n\r\n");
     halfway.write_all(b"GET /healthz HT").unwrap();
@@ -122,7 +124,7 @@ fn reloads_cost_no_connection_frame_or_request(flags: &[&str]) {
     assert!(ask(&mut idle, "GET /healthz HTTP/1.1\r\nhost: a\r\n\r\n").starts_with("HTTP/1.1 200"));
     assert!(ask(&mut halfway, "TP/1.1\r\nhost: a\r\n\r\n").starts_with("HTTP/1.1 200"));
     encoder.send(second_half);
-    rig.sink.pictures("published", 95).assert_steady(60);
+    rig.sink.pictures("published", 95).assert_steady(75);
     assert_eq!(rig.sink.publishes("published").len(), 1);
 
     let newer = rig.relay(looped("a.flv"), "newer");
@@ -131,8 +133,10 @@ fn reloads_cost_no_connection_frame_or_request(flags: &[&str]) {
     rig.sink.pictures("added", 1);
     rig.call("DELETE", &format!("{played}/targets/added"), Value::Null);
     rig.sink.whole("added");
-    [&played, &published].map(|task| rig.act(task, "stop"));
-    rig.sink.whole("played").assert_steady(60);
+    for task in [&played, &published] {
+        rig.act(task, "stop");
+    }
+    rig.sink.whole("played").assert_steady(75);
     wait_for("outdated workers to exit", || {
         rig.processes("worker").iter().all(|worker| worker["outdated"] == false).then_some(())
     });
@@ -234,7 +238,9 @@ fn a_task_leaves_its_old_worker_when_it_is_restarted_or_moved() {
         (rig.relay(json!({"kind": "ingest", "key": KEY, "timeout_seconds": 60}), "published"), rig.tags(2.0, ""));
     let mut encoder = Encoder::publish(&address, KEY);
     encoder.send(&tags);
-    [&restarted, &moved, &published].map(|task| rig.reach(task, "running"));
+    for task in [&restarted, &moved, &published] {
+        rig.reach(task, "running");
+    }
     assert_eq!(rig.send("POST", &format!("{moved}/move"), Value::Null).status, 409);
     site.assert_reloads();
 

@@ -156,7 +156,8 @@ impl Rig {
     #[track_caller]
     pub fn assert_untouched_and_billed_once(&self, task: &str, key: &str) {
         let publish = self.sink.whole(key);
-        publish.assert_steady(60);
+        // Less than a lost picture would leave, and enough for the join of a loop.
+        publish.assert_steady(75);
         let ended = self.reach(task, "ended");
         let timeline = self.items(&format!("{task}/timeline"));
         let billed: Vec<_> =

@@ -153,6 +153,7 @@ impl Driver {
         if let Input::Rendition(rendition, RenditionNews::Ended(_)) = &input {
             self.renditions.hub(*rendition).iter().for_each(Hub::close);
         }
+        let went_live = if let Input::Link(link, LinkNews::Live) = input { Some(link) } else { None };
         let ms = |instant: Instant| instant.saturating_duration_since(self.started).as_millis() as i64;
         let readings = Readings {
             had_frames: self.programme.take_had_frames(),
@@ -166,6 +167,7 @@ impl Driver {
         for effect in self.machine.step(input, readings, ms(Instant::now())) {
             self.carry_out(effect);
         }
+        went_live.into_iter().for_each(|link| self.links.end_opening(link));
         timer.reset(self.started + Duration::from_millis(self.machine.deadline_ms().max(0) as u64));
     }
 

@@ -143,7 +143,8 @@ async fn start_node(prepared: Prepared, start: &Start, parent: &Parent) -> anyho
     parent.share_clock(clock.clone());
     let (asker, secret_key) = (parent.clone(), secret_key(&contents)?);
     let Contents { config, plans, .. } = contents;
-    let pool = Pool::of_processes(config.workers() as usize, move || asker.tell(FromChild::StartIsolatedWorker));
+    let pool = Pool::of_processes(config.workers() as usize, move || asker.tell(FromChild::StartIsolatedWorker))
+        .listing_codecs_of(&engine);
     let parts =
         Parts { config, store, secret_key, clock, media: Arc::new(engine), ingest: Ingest::default(), networks };
     let node = Node::start_with(parts, Plans::of_files(plans), start.boot.clone(), pool).await?;
