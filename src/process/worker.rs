@@ -8,7 +8,7 @@ use std::time::Duration;
 use anyhow::{Context, bail};
 use parking_lot::Mutex;
 use tokio::sync::{mpsc, oneshot};
-use tokio::time::{Instant, MissedTickBehavior};
+use tokio::time::MissedTickBehavior;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::channel::{self, ReceiveError, Receiver, Sender};
@@ -17,7 +17,7 @@ use super::setup::Contents;
 use super::{ALIVE_INTERVAL, logging};
 use crate::media::ingest::Arrival;
 use crate::media::{Engine, Ingest};
-use crate::node::clock::FollowingClock;
+use crate::node::clock::{Clock, FollowingClock};
 use crate::node::worker::Worker;
 use crate::node::worker::messages::{News, Order};
 use crate::node::worker::pulse::{Pulse, PulseFiles};
@@ -101,29 +101,25 @@ impl Process {
     async fn work(self, parent: UnixStream) -> anyhow::Result<()> {
         let (parent, mut from_parent) = channel::open(parent)?;
         let (mut publishers, mut codecs) = (self.ingest.changes(), self.engine.codec_processes());
-        let mut pulses = tokio::time::interval(PULSE_INTERVAL);
+        let [mut pulses, mut alive] = [PULSE_INTERVAL, ALIVE_INTERVAL].map(tokio::time::interval);
         pulses.set_missed_tick_behavior(MissedTickBehavior::Delay);
-        let (mut controller, mut alive_due) = (None, Instant::now());
+        alive.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let (mut controller, mut has_tasks) = (None, false);
         loop {
             tokio::select! {
                 // A controller's last orders come before its successor does.
                 biased;
-                now = pulses.tick() => {
-                    if !self.pulse() {
-                        pulses.reset_after(ALIVE_INTERVAL);
-                    }
-                    if now >= alive_due {
-                        alive_due = now + ALIVE_INTERVAL - PULSE_INTERVAL / 2;
-                        // Never waited for: relays must go on even if the supervisor has been stopped.
-                        parent.send_if_room(&FromChild::Alive { clock_origin: None });
-                    }
+                _ = alive.tick() => {
+                    // Never waited for: relays must go on even if the supervisor has been stopped.
+                    parent.send_if_room(&FromChild::Alive { clock_origin: None });
+                    // A clock that nobody reads takes the silence for a stall.
+                    self.clock.now();
                 }
+                _ = pulses.tick(), if has_tasks => has_tasks = self.pulse(),
                 line = next_from(&mut controller) => match line {
                     Ok((Line::Clock { origin }, _)) => self.clock.set_origin(origin),
                     Ok((Line::Order(order), _)) => {
-                        if matches!(order, Order::Start { .. }) {
-                            pulses.reset();
-                        }
+                        has_tasks |= matches!(order, Order::Start { .. });
                         self.worker.carry_out(order);
                     }
                     Ok((Line::Encoder { transcript }, mut sockets)) => match sockets.pop() {

@@ -53,7 +53,7 @@ events! {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct NewEvent {
     pub time: Timestamp,
-    #[serde(deserialize_with = "known_kind")]
+    #[serde(deserialize_with = "kept_kind")]
     pub kind: Kind,
     pub account: String,
     pub task: Option<String>,
@@ -63,9 +63,14 @@ pub struct NewEvent {
 /// Under another name, so that serde does not try to borrow it from its input.
 type Kind = &'static str;
 
-fn known_kind<'de, D: serde::Deserializer<'de>>(from: D) -> Result<Kind, D::Error> {
-    let name = String::deserialize(from)?;
-    EVENT_KINDS.into_iter().find(|kind| *kind == name).ok_or_else(|| serde::de::Error::custom("unknown kind of event"))
+/// A worker of a newer release may know more kinds. Each name is kept once, for good.
+fn kept_kind<'de, D: serde::Deserializer<'de>>(from: D) -> Result<Kind, D::Error> {
+    static KEPT: parking_lot::Mutex<Vec<Kind>> = parking_lot::Mutex::new(Vec::new());
+    let (name, mut kept) = (String::deserialize(from)?, KEPT.lock());
+    Ok(match kept.iter().find(|kind| **kind == name) {
+        Some(kind) => kind,
+        None => kept.push_mut(name.leak()),
+    })
 }
 
 impl NewEvent {

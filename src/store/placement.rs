@@ -76,7 +76,8 @@ impl Connection {
         except: &HashSet<&str>,
     ) -> Result<Vec<Candidate>> {
         let conditions = "wake_ms <= $1 AND ingest_fingerprint IS NULL AND COALESCE(region, $2) = $2 AND weight <= $3";
-        let query = format!("{CANDIDATE} WHERE {conditions} ORDER BY wake_ms, number LIMIT $4");
+        // A task that was on air gets its place back before one that has been waiting for room.
+        let query = format!("{CANDIDATE} WHERE {conditions} ORDER BY state <> 'interrupted', wake_ms, number LIMIT $4");
         let mut due = self.all(sql!(query, until, region, room, MAX_AT_ONCE + except.len() as u32), candidate).await?;
         due.retain(|task| !except.contains(task.id.as_str()));
         Ok(due)

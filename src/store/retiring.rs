@@ -9,7 +9,7 @@ use super::tasks::{SELECT, StoredTask};
 use super::tolerant::keeping_unknown_fields;
 use crate::error::Result;
 use crate::task::lifecycle::{Phase, State};
-use crate::time::{MINUTE_MS, SECOND_MS, Timestamp};
+use crate::time::{HOUR_MS, MINUTE_MS, SECOND_MS, Timestamp};
 
 /// A task is a suspect when its node dies this soon after taking it.
 const NODE_SUSPECT_MS: i64 = 10 * SECOND_MS;
@@ -18,8 +18,10 @@ const NODE_CRASHES_TO_STAGGER: i64 = 3;
 const STAGGERED_GROUPS: u8 = 6;
 const NODE_CRASHES_TO_FAIL: i64 = 8;
 
-/// A worker's death adds to a task's count if it comes this soon after the task did. A later one starts the count anew.
+/// A worker's death counts towards failing a task if it comes this soon after the task did.
 pub(super) const WORKER_SUSPECT_MS: i64 = MINUTE_MS;
+/// Up to this long after, it counts only towards isolating it. A later one starts the count anew.
+const WORKER_DOUBT_MS: i64 = HOUR_MS;
 /// From this many deaths of their worker in a row, tasks are kept apart from the others and from each other.
 pub(crate) const WORKER_CRASHES_TO_ISOLATE: i64 = 2;
 /// Only a task that was alone in its worker is failed.
@@ -113,21 +115,22 @@ impl Transaction {
 
     /// Returns the column that has the count.
     async fn count_crash(&mut self, boot: &str, heartbeat: Timestamp, ending: Ending<'_>) -> Result<&'static str> {
-        let (column, count, suspect_ms) = match ending {
-            Ending::Node => (
-                "crashes",
-                "WHEN claimed_ms > $2 AND state IN ('starting', 'running', 'retrying', 'interrupted') THEN crashes + 1 ELSE 0",
-                NODE_SUSPECT_MS,
-            ),
-            // A task that kills its worker at once still reads as scheduled.
-            Ending::Worker(_) => (
-                "worker_crashes",
-                "WHEN state IN ('paused', 'failed', 'ended') THEN 0 WHEN claimed_ms > $2 THEN worker_crashes + 1 ELSE 1",
-                WORKER_SUSPECT_MS,
-            ),
-        };
-        let update = format!("UPDATE tasks SET {column} = CASE {count} END WHERE boot = $1");
-        self.run(sql!(update, boot, heartbeat - suspect_ms)).await.map(|_| column)
+        match ending {
+            Ending::Node => {
+                let count = "UPDATE tasks SET crashes = CASE
+                    WHEN claimed_ms > $2 AND state IN ('starting', 'running', 'retrying', 'interrupted') THEN crashes + 1
+                    ELSE 0 END WHERE boot = $1";
+                self.run(sql!(count, boot, heartbeat - NODE_SUSPECT_MS)).await.map(|_| "crashes")
+            }
+            Ending::Worker(_) => {
+                // A task that kills its worker at once still reads as scheduled.
+                let count = "UPDATE tasks SET worker_crashes = CASE WHEN state IN ('paused', 'failed', 'ended') THEN 0
+                    WHEN claimed_ms > $2 THEN worker_crashes + 1 WHEN claimed_ms > $3 AND worker_crashes > 0 THEN $4
+                    ELSE 1 END WHERE boot = $1";
+                let (soon, lately) = (heartbeat - WORKER_SUSPECT_MS, heartbeat - WORKER_DOUBT_MS);
+                self.run(sql!(count, boot, soon, lately, WORKER_CRASHES_TO_ISOLATE)).await.map(|_| "worker_crashes")
+            }
+        }
     }
 
     async fn free_task(

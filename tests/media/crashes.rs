@@ -196,6 +196,35 @@ fn an_encoder_outlasts_the_controller_and_is_isolated_if_its_workers_keep_dying(
 }
 
 #[test]
+fn on_a_full_node_a_dead_workers_task_gets_its_room_back() {
+    let rig = Rig::configured("capacity = 1");
+    rig.clip("a.flv", 4.0, "");
+    let task = relay(&rig, "out");
+    let waiting = rig.relay(looped("a.flv"), "waiting");
+    signal(rig.pid_of("worker", Some(&task)), Signal::KILL);
+    await_publishes(&rig, "out", 2);
+    rig.call("POST", "/v1/reload", Value::Null);
+    rig.act(&task, "move");
+    await_publishes(&rig, "out", 3);
+    assert_eq!(rig.get(&waiting)["state"], "scheduled");
+}
+
+#[test]
+fn a_stop_between_two_controllers_is_still_a_clean_one() {
+    let mut rig = start(&[]);
+    let task = relay(&rig, "out");
+    let controller = rig.pid_of("controller", None);
+    rig.process.signal(Signal::STOP);
+    signal(controller, Signal::KILL);
+    wait_for("the controller's end", || (!is_running(controller)).then_some(()));
+    rig.process.signal(Signal::TERM);
+    rig.process.signal(Signal::CONT);
+    assert!(rig.service.process.wait().success());
+    rig.service.restart();
+    assert!(rig.items(&format!("{task}/timeline")).iter().any(|entry| entry["reason"] == "service_stopped"));
+}
+
+#[test]
 fn nothing_outlives_serve_and_a_signal_to_all_is_a_clean_stop() {
     let mut rig = start(&[]);
     let task = relay(&rig, "out");

@@ -121,8 +121,7 @@ fn answer(worker: &WorkerHandle, batch: &Batch, outcome: Committed) {
         tracing::warn!(boot = batch.boot, pid = worker.pid, "another node took this worker for dead and has its tasks");
         return worker.fence();
     }
-    worker.state.lock().batch = None;
-    worker.order(Order::Committed { batch: batch.number });
+    worker.confirm(batch.number);
     for (task, epoch) in outcome.stale {
         tracing::warn!(task, epoch, "the task has been taken from this node");
         worker.order(Order::Evict { task, epoch });

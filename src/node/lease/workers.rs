@@ -1,6 +1,6 @@
 //! Keeping the store's boots in step with the node's workers, as these come, die and fall idle.
 
-use std::collections::HashMap;
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -25,7 +25,7 @@ impl Lease<'_> {
     }
 
     pub(super) async fn look_after_workers(&self, writer: &mut Writer) -> Result<()> {
-        let (pool, mut endings) = (&self.node.boot.pool, HashMap::new());
+        let (pool, mut ended) = (&self.node.boot.pool, Vec::new());
         for worker in pool.all() {
             let (ending, has_batch, has_greeted) = {
                 let state = worker.state.lock();
@@ -34,8 +34,7 @@ impl Lease<'_> {
             match ending {
                 Some(_) if has_batch => pool.signals.urgent.notify_one(),
                 Some(how) => {
-                    endings.insert(worker.pid, how);
-                    pool.remove(&worker);
+                    ended.push((worker, how));
                     writer.is_tidy = false;
                 }
                 None if has_greeted => {
@@ -52,8 +51,11 @@ impl Lease<'_> {
             }
         }
         if !writer.is_tidy {
-            self.retire_missing_workers(&endings).await?;
+            self.retire_missing_workers(&ended).await?;
             writer.is_tidy = true;
+            // Only now is their room free, so that their own tasks are there to take it.
+            ended.iter().for_each(|(worker, _)| pool.remove(worker));
+            self.node.changes.notify();
         }
         Ok(())
     }
@@ -87,7 +89,7 @@ impl Lease<'_> {
                 Some(claimed) => {
                     tracing::info!(pid = worker.pid, tasks = state.owners.len(), "adopted a running worker");
                     let started = hello.owners.into_iter().map(|(task, epoch, _)| (task, epoch)).chain(hello.released);
-                    let started: std::collections::HashSet<_> = started.collect();
+                    let started: HashSet<_> = started.collect();
                     state.unstarted =
                         claimed.into_iter().filter(|task| !started.contains(task)).map(|(id, _)| id).collect();
                     node_boot.pool.signals.urgent.notify_one();
@@ -100,24 +102,24 @@ impl Lease<'_> {
         Ok(())
     }
 
-    /// `endings` says how the processes with these ids ended.
-    async fn retire_missing_workers(&self, endings: &HashMap<u32, String>) -> Result<()> {
-        let Node { store, clock, boot, changes, .. } = self.node;
+    /// `ended` has the workers that are known to have died, each with how.
+    async fn retire_missing_workers(&self, ended: &[(Arc<WorkerHandle>, String)]) -> Result<()> {
+        let Node { store, clock, boot, .. } = self.node;
         let rows = store.connect().await?.worker_boots(&boot.id).await?;
         for row in rows {
             let has_it = |worker: &Arc<WorkerHandle>| match &worker.state.lock().boot {
                 Some(id) => *id == row.id,
                 None => worker.pid == row.pid,
             };
-            if boot.pool.all().iter().any(has_it) {
+            let how = ended.iter().find(|(worker, _)| has_it(worker)).map(|(_, how)| how.as_str());
+            if how.is_none() && boot.pool.all().iter().any(has_it) {
                 continue;
             }
             self.recover(&row, &boot.id).await?;
             let mut db = store.begin().await?;
             db.lock_boot(&boot.id).await?;
-            db.retire_worker(&row.id, endings.get(&row.pid).map_or("ended", String::as_str), clock.now()).await?;
+            db.retire_worker(&row.id, how.unwrap_or("ended"), clock.now()).await?;
             db.commit().await?;
-            changes.notify();
         }
         self.remove_stale_pulses().await
     }

@@ -10,7 +10,7 @@ impl Placement<'_> {
     /// Connects the sources of tasks that seek a successor.
     pub(super) async fn offer_to_succeed(&self, db: &mut Connection, state: &mut PlacementState) -> Result<()> {
         let (mut room, mut plan) = (self.boot.room(), super::Plan::default());
-        if room == 0 {
+        if self.boot.is_draining() {
             return Ok(());
         }
         let offered = db.tasks_seeking_successor().await?;

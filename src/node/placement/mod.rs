@@ -175,7 +175,9 @@ impl Placement<'_> {
             if row.boot.is_some() || !(only_changes_state || self.fits(spec.load(), spec.region.as_deref(), room)) {
                 continue;
             }
-            room -= if only_changes_state { 0 } else { spec.load() };
+            if !only_changes_state || (!is_idle && row.task.phase.state.is_active()) {
+                room = room.saturating_sub(spec.load());
+            }
             let bound =
                 with_encoder.flatten().or_else(|| pool.with_boot(&successor?).filter(|worker| worker.boot().is_some()));
             if row.is_suspect && !is_idle && bound.is_none() {

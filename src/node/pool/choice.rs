@@ -12,7 +12,10 @@ const ISOLATED: Kind = Kind { outdated: false, isolated: true };
 const GROUPS: usize = 8;
 /// Beyond this many isolated workers, suspects are only split in two.
 const MANY_ISOLATED: usize = 32;
-const START_PATIENCE: Duration = Duration::from_secs(3);
+/// Only when no worker can be started for this long do suspects share one with other tasks.
+const START_PATIENCE: Duration = Duration::from_secs(30);
+/// Less than encoders wait for an answer.
+const ENCODER_PATIENCE: Duration = Duration::from_secs(4);
 
 impl Pool {
     /// The least loaded of those that take new tasks. `planned` is the load that is about to be added to one.
@@ -52,7 +55,7 @@ impl Pool {
 
     /// For an encoder whose task has no owner.
     pub(in crate::node) async fn worker_for_encoder(&self, is_suspect: bool) -> Option<Arc<WorkerHandle>> {
-        self.until(START_PATIENCE, || !self.is_gathering() && (!is_suspect || self.isolate(1).is_some())).await;
+        self.until(ENCODER_PATIENCE, || !self.is_gathering() && (!is_suspect || self.isolate(1).is_some())).await;
         let isolated = if is_suspect { self.isolate(1).and_then(|mut spare| spare.pop()) } else { None };
         isolated.or_else(|| self.emptiest(|_| 0))
     }

@@ -67,6 +67,9 @@ pub(in crate::node) struct State {
     pub asked_for_batch: Option<Instant>,
     /// Whether a commit has gone ahead without the batch that was asked for.
     pub is_late: bool,
+    /// The load of tasks that have left an outdated worker, and the part of it whose release is in `batch`. It stays
+    /// counted until then, so that a task which is only moving keeps its room.
+    pub leaving_load: (u32, u32),
     pub idle_since: Option<Instant>,
     /// How its process ended.
     pub ending: Option<String>,
@@ -136,6 +139,7 @@ impl WorkerHandle {
             News::Urgent => signals.urgent.notify_one(),
             News::Batch(batch) if state.boot.as_ref() == Some(&batch.boot) => {
                 (state.batch, state.asked_for_batch) = (Some(batch), None);
+                state.leaving_load.1 = state.leaving_load.0;
                 if std::mem::take(&mut state.is_late) {
                     signals.urgent.notify_one();
                 }
@@ -143,8 +147,11 @@ impl WorkerHandle {
             News::Batch(_) => {}
             News::Totals(totals) => self.tally.add(totals),
             News::Released { task, epoch } => {
-                if state.owners.get(&task).is_some_and(|(owned, _)| *owned == epoch) {
-                    state.owners.remove(&task);
+                if state.owners.get(&task).is_some_and(|(owned, _)| *owned == epoch)
+                    && let Some((_, share)) = state.owners.remove(&task)
+                    && self.kind.outdated
+                {
+                    state.leaving_load.0 += share.load;
                 }
             }
             News::Warm { task } => {
@@ -173,11 +180,26 @@ impl WorkerHandle {
     }
 
     pub(in crate::node) fn load(&self) -> u32 {
-        self.state.lock().owners.values().map(|(_, share)| share.load).sum()
+        let state = self.state.lock();
+        state.owners.values().map(|(_, share)| share.load).sum::<u32>() + state.leaving_load.0
     }
 
     pub(in crate::node) fn take_totals(&self) -> Totals {
         self.tally.take()
+    }
+
+    pub(in crate::node) fn confirm(&self, batch: i64) {
+        let mut state = self.state.lock();
+        (state.batch, state.leaving_load) = (None, (state.leaving_load.0 - state.leaving_load.1, 0));
+        drop(state);
+        self.order(Order::Committed { batch });
+    }
+
+    /// Whether its greeting or a batch is overdue.
+    pub fn is_unheard(&self) -> bool {
+        let has_greeted = |state: &State| state.boot.is_some() || state.hello.is_some();
+        let is_unknown = !has_greeted(&self.state.lock());
+        is_unknown || self.is_slow()
     }
 
     pub(super) fn is_slow(&self) -> bool {

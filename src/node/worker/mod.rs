@@ -156,7 +156,6 @@ impl Worker {
         let bytes_sent: BTreeMap<_, _> =
             owners.iter().map(|(task, owner)| (task.clone(), owner.bytes_sent.clone())).collect();
         drop(owners);
-        // Even with no task, since a clock that nobody reads takes the silence for a stall.
         let (at, after_batch) = boot.ledger.unchanged_until();
         (!bytes_sent.is_empty()).then(|| Pulse { boot: boot.id.clone(), at, after_batch, bytes_sent })
     }

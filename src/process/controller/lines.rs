@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::sync::mpsc;
+use tokio::time::{Instant, sleep, sleep_until};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
@@ -19,6 +20,7 @@ use crate::process::messages::{FromChild, Line};
 const CLOSING_PATIENCE: Duration = Duration::from_millis(500);
 /// A worker that exits closes its line a moment before the supervisor knows.
 const EXIT_PATIENCE: Duration = Duration::from_secs(5);
+const ANSWER_PATIENCE: Duration = Duration::from_secs(3);
 
 pub struct Lines {
     node: Arc<Node>,
@@ -43,12 +45,7 @@ impl Lines {
         let write = write(sender, unsent, self.node.clock.clone(), self.closing.clone());
         self.open.spawn(write);
         tokio::spawn(self.closing.clone().run_until_cancelled_owned(async move {
-            let cause = read(receiver, &worker).await;
-            if matches!(cause, ReceiveError::Closed) {
-                tokio::time::sleep(EXIT_PATIENCE).await;
-            } else {
-                tracing::error!(pid, %cause, "cannot talk to a worker, so it is replaced");
-            }
+            read(receiver, &worker).await;
             parent.tell(FromChild::KillWorker { pid });
         }));
     }
@@ -61,13 +58,27 @@ impl Lines {
     }
 }
 
-async fn read(mut receiver: Receiver, worker: &WorkerHandle) -> ReceiveError {
-    loop {
-        match receiver.receive().await {
-            Ok((news, _)) => worker.hear(news),
-            Err(cause) => return cause,
+/// Returns once the worker must be replaced, unless it has exited by then.
+async fn read(mut receiver: Receiver, worker: &WorkerHandle) {
+    let mut check_at = None;
+    let cause = loop {
+        tokio::select! {
+            news = receiver.receive() => match news {
+                Ok((news, _)) => worker.hear(news),
+                // A newer worker may say more than this release knows. That matters only if it was an answer.
+                Err(ReceiveError::Unknown) => _ = check_at.get_or_insert(Instant::now() + ANSWER_PATIENCE),
+                Err(ReceiveError::Closed) => return sleep(EXIT_PATIENCE).await,
+                Err(cause) => break cause,
+            },
+            () = sleep_until(check_at.unwrap_or_else(Instant::now)), if check_at.is_some() => {
+                if worker.is_unheard() {
+                    break ReceiveError::Unknown;
+                }
+                check_at = None;
+            }
         }
-    }
+    };
+    tracing::error!(pid = worker.pid, %cause, "cannot talk to a worker, so it is replaced");
 }
 
 async fn write(

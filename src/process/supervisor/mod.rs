@@ -5,21 +5,20 @@
 mod child;
 mod exec;
 mod generation;
+mod hearing;
 mod reload;
 mod signals;
+mod stop;
 
 use std::fs::File;
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::net::UnixStream;
-use std::os::unix::process::ExitStatusExt;
 use std::path::PathBuf;
-use std::process::ExitStatus;
 use std::task::Poll;
 use std::time::Duration;
 
-use anyhow::anyhow;
 use nix::sys::signal::Signal;
-use rustix::process::{Resource, Rlimit, WaitOptions, getrlimit, setrlimit};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use serde::{Deserialize, Serialize};
 use tokio::net::UnixListener;
 use tokio::time::{Instant, MissedTickBehavior};
@@ -32,18 +31,16 @@ use super::setup::{Invocation, Setup};
 use super::{ALIVE_INTERVAL, control, logging};
 use crate::config::data_dir::create_private_dir;
 use crate::node::pool::Kind;
-use crate::program;
 use crate::store::Store;
 use crate::time::Timestamp;
 use child::{Child, Role, Stage};
 use generation::Generation;
 use reload::{Asker, Reloads};
 use signals::Signals;
+use stop::Stop;
 
 /// After a child could not start, the next try waits this long.
 const RETRY_PAUSE: Duration = Duration::from_secs(1);
-/// Within the 30 s that service managers are told to allow.
-const STOP_DEADLINE: Duration = Duration::from_secs(25);
 
 struct Supervisor {
     service: Service,
@@ -53,9 +50,7 @@ struct Supervisor {
     children: Vec<Child>,
     reloads: Reloads,
     paused_until: Instant,
-    stop_by: Option<Instant>,
-    /// Why `serve` will exit with an error.
-    failure: Option<String>,
+    stop: Option<Stop>,
 }
 
 /// What stays the same, or goes on, through every reload.
@@ -108,7 +103,7 @@ impl Supervisor {
         let control =
             control.map(|listener| listener.set_nonblocking(true).and_then(|()| UnixListener::from_std(listener)));
         let (control, reloads, paused_until) = (control.transpose()?, Reloads::default(), Instant::now());
-        Ok(Self { service, lock, control, current, children, reloads, paused_until, stop_by: None, failure: None })
+        Ok(Self { service, lock, control, current, children, reloads, paused_until, stop: None })
     }
 
     async fn supervise(mut self) -> anyhow::Result<()> {
@@ -116,8 +111,8 @@ impl Supervisor {
         checks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
             self.proceed().await;
-            if self.stop_by.is_some() && self.children.is_empty() {
-                return self.failure.map_or(Ok(()), |failure| Err(anyhow!(failure)));
+            if let Some(stop) = self.stop.take_if(|_| self.children.is_empty()) {
+                return stop.outcome();
             }
             tokio::select! {
                 // A child's last words come before its end.
@@ -126,7 +121,7 @@ impl Supervisor {
                 signal = signals.next() => match signal? {
                     Signal::SIGCHLD => self.reap().await,
                     Signal::SIGHUP => self.reloads.ask(Asker::Signal),
-                    _ => self.begin_stopping(),
+                    _ => _ = self.begin_stopping(),
                 },
                 Some(socket) = next_asker(self.control.as_ref()) => self.reloads.ask(Asker::of(socket)),
                 _ = checks.tick() => self.check_children(),
@@ -136,11 +131,16 @@ impl Supervisor {
 
     async fn proceed(&mut self) {
         self.proceed_with_reload().await;
-        if self.stop_by.is_some() {
+        if self.stop.is_some() {
             return self.proceed_with_stop().await;
         }
+        self.keep_controller().await;
+        self.keep_workers().await;
+    }
+
+    async fn keep_controller(&mut self) {
         if self.reloads.is_taking_over() {
-            return self.keep_workers().await;
+            return;
         }
         match self.controller_of(self.current.number).map(|at| (at, self.children[at].facts.stage)) {
             None if Instant::now() >= self.paused_until => {
@@ -153,7 +153,6 @@ impl Supervisor {
             }
             _ => {}
         }
-        self.keep_workers().await;
     }
 
     /// The first workers wait for the first controller, which has then checked what they need.
@@ -177,11 +176,13 @@ impl Supervisor {
 
     fn note_failed_start(&mut self, role: Role, cause: String) {
         self.paused_until = Instant::now() + RETRY_PAUSE;
-        if self.service.has_served {
-            tracing::error!(cause, "the {} did not start, and will be tried again", role.name());
-        } else {
-            self.failure.get_or_insert(cause);
-            self.begin_stopping();
+        match &mut self.stop {
+            Some(stop) if role == Role::Controller => stop.note_controllers_end(Some(cause)),
+            Some(_) => {}
+            None if self.service.has_served => {
+                tracing::error!(cause, "the {} did not start, and will be tried again", role.name())
+            }
+            None => self.begin_stopping().failure = Some(cause),
         }
     }
 
@@ -234,133 +235,6 @@ impl Supervisor {
         let kind = Kind { outdated: worker.generation < generation, isolated: worker.role == Role::IsolatedWorker };
         self.children[at].tell(&ToWorker::Controller, &[one_end.as_fd()]).await;
         self.children[controller].tell(&ToController::Worker { pid: worker.pid, kind }, &[other_end.as_fd()]).await;
-    }
-
-    async fn hear(&mut self, at: usize, heard: Heard) {
-        let child = &mut self.children[at];
-        child.silent_checks = 0;
-        let (message, sockets) = match heard {
-            Ok(heard) => heard,
-            Err(ReceiveError::Unknown) => return,
-            Err(ReceiveError::Closed) => return child.receiver = None,
-            Err(cause @ ReceiveError::OtherVersion(_)) => {
-                child.receiver = None;
-                return child
-                    .kill(&format!("cannot talk to the running service, so this upgrade takes a restart: {cause}"));
-            }
-        };
-        let (pid, stage) = (child.facts.pid, child.facts.stage);
-        match message {
-            FromChild::Alive { .. } if !child.is_controller() && stage == Stage::Preparing => {
-                child.facts.stage = Stage::Serving;
-                self.introduce(at).await;
-            }
-            FromChild::Alive { clock_origin: Some(origin) } if stage < Stage::Leaving => {
-                self.service.clock_origin = Some(origin)
-            }
-            FromChild::Alive { .. } => {}
-            FromChild::Failed(cause) => child.facts.failure = Some(cause),
-            FromChild::Prepared { setup, version } if stage == Stage::Preparing => {
-                child.facts.stage = Stage::Prepared;
-                self.hear_of_candidate(pid, setup, version).await;
-            }
-            FromChild::Serving if stage == Stage::Starting => {
-                child.facts.stage = Stage::Serving;
-                if !std::mem::replace(&mut self.service.has_served, true) {
-                    let _ = sd_notify::notify(&[sd_notify::NotifyState::Ready]);
-                }
-            }
-            FromChild::Prepared { .. } | FromChild::Serving => {}
-            FromChild::Retired => child.facts.stage = Stage::Leaving,
-            FromChild::Connection { read } => {
-                let is_heir = |child: &&mut Child| {
-                    child.is_controller() && (Stage::Prepared..=Stage::Serving).contains(&child.facts.stage)
-                };
-                if let Some(heir) = self.children.iter_mut().find(is_heir) {
-                    heir.tell(&ToController::Connection { read }, &Vec::from_iter(sockets.iter().map(AsFd::as_fd)))
-                        .await;
-                }
-            }
-            FromChild::Reload => self.reloads.ask(Asker::Controller(pid)),
-            FromChild::StartIsolatedWorker if stage == Stage::Serving => {
-                self.start(Role::IsolatedWorker, &ToWorker::Prepare(self.current.setup.for_workers.clone())).await;
-            }
-            FromChild::StartIsolatedWorker => {}
-            FromChild::KillWorker { pid } => {
-                let workers = self.children.iter_mut().filter(|child| child.facts.pid == pid && !child.is_controller());
-                workers.for_each(|worker| worker.kill("could not talk to the controller"));
-            }
-        }
-    }
-
-    fn check_children(&mut self) {
-        let is_overdue = self.stop_by.is_some_and(|deadline| Instant::now() >= deadline);
-        for child in &mut self.children {
-            child.silent_checks += 1;
-            if ALIVE_INTERVAL * child.silent_checks > child.patience() {
-                child.kill(&format!("hung for {} s", child.patience().as_secs()));
-            } else if is_overdue {
-                child.kill("did not stop in time");
-            }
-        }
-    }
-
-    async fn reap(&mut self) {
-        while let Ok(Some((pid, status))) = rustix::process::wait(WaitOptions::NOHANG) {
-            let pid = pid.as_raw_pid() as u32;
-            let Some(at) = self.children.iter().position(|child| child.facts.pid == pid) else { continue };
-            let child = self.children.remove(at);
-            self.note_end(child, ExitStatus::from_raw(status.as_raw())).await;
-        }
-    }
-
-    async fn note_end(&mut self, child: Child, status: ExitStatus) {
-        let child::Facts { pid, role, generation, stage, failure } = child.facts;
-        let is_clean = status.success() && failure.is_none();
-        // A child that exits by itself has said its cause in full.
-        let is_own_words = status.success() && failure.is_some();
-        let how = failure.unwrap_or_else(|| program::describe_end(status));
-        let cause = if is_own_words { how.clone() } else { format!("the {} {how}", role.name()) };
-        if self.reloads.is_of(generation) {
-            self.reloads.fail(cause);
-        } else if self.stop_by.is_some() {
-            if stage == Stage::Stopping && !is_clean {
-                self.failure.get_or_insert(cause);
-            }
-        } else if stage <= Stage::Starting {
-            self.note_failed_start(role, cause);
-        } else if !is_clean && (stage != Stage::Leaving || role == Role::Controller) {
-            tracing::error!(pid, cause, "a {} has died", role.name());
-        }
-        if role != Role::Controller
-            && let Some(controller) = self.controller_at_work()
-        {
-            self.children[controller].tell(&ToController::WorkerEnded { pid, how }, &[]).await;
-        }
-    }
-
-    fn begin_stopping(&mut self) {
-        self.stop_by.get_or_insert(Instant::now() + STOP_DEADLINE);
-    }
-
-    /// The controller goes first, as it needs the workers for the handover and for their last usage.
-    async fn proceed_with_stop(&mut self) {
-        if let Some(at) = self.controller_at_work() {
-            let controller = &mut self.children[at];
-            if controller.facts.stage == Stage::Serving {
-                controller.facts.stage = Stage::Stopping;
-                controller.tell(&ToController::Stop, &[]).await;
-            }
-            return;
-        }
-        for child in &mut self.children {
-            if child.is_controller() || child.facts.stage == Stage::Preparing {
-                child.kill("was not needed for the stop");
-            } else if child.facts.stage == Stage::Serving {
-                child.facts.stage = Stage::Leaving;
-                child.tell(&ToWorker::Stop, &[]).await;
-            }
-        }
     }
 }
 

@@ -97,7 +97,7 @@ impl Supervisor {
         let began = Instant::now();
         self.reloads.under_way =
             Some(Reload { number, askers, next: None, taking_over_since: None, began, failure: None });
-        if self.stop_by.is_some() {
+        if self.stop.is_some() {
             return;
         }
         let path = &self.service.path;
@@ -140,7 +140,7 @@ impl Supervisor {
         if let Some(cause) = &reload.failure {
             return Some(Err(cause.clone()));
         }
-        if self.stop_by.is_some() && taking_over_since.is_none() {
+        if self.stop.is_some() && taking_over_since.is_none() {
             return Some(Err("the service is stopping".to_owned()));
         }
         if reload.began.elapsed() > RELOAD_DEADLINE {
@@ -198,7 +198,7 @@ impl Supervisor {
                 }
             }
         }
-        if outcome.is_ok() && self.reloads.waiting.is_empty() && self.stop_by.is_none() {
+        if outcome.is_ok() && self.reloads.waiting.is_empty() && self.stop.is_none() {
             let Err(cause) = self.replace_self().await;
             tracing::warn!(%cause, "the supervisor itself stays on the old version");
         }
