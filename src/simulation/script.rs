@@ -54,7 +54,8 @@ impl Random {
         let count = if self.one_in(50) { 50 } else { self.of(&[1, 1, 2, 2, 3, 5]) };
         let targets: Vec<Value> = (0..count).map(|number| self.target(id, number)).collect();
         let attempts = self.of(&[json!(0), json!(1), json!(2), json!(3), json!(3), json!("until_end")]);
-        let retry = json!({"attempts": attempts, "interval_seconds": self.of(&[1, 2, 5, 12, 20])});
+        let retry = json!({"attempts": attempts, "interval_seconds": self.of(&[1, 2, 5, 12, 20]),
+            "eager": self.one_in(3), "keep_trying": self.one_in(4)});
         let mut task = json!({"source": source, "targets": targets, "retry": retry});
         if self.one_in(5) {
             task["recording"] = json!({});

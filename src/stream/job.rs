@@ -11,6 +11,12 @@ pub struct Job {
     pub silent_audio: bool,
     /// How often an output that is down is tried while another is live.
     pub retry_interval_ms: i64,
+    pub retries_eagerly: bool,
+}
+
+/// Eager tries come 1, 2, 4, 8… seconds after a failure. This is the first that is later than `after_ms`.
+pub fn next_eager_try_ms(after_ms: i64) -> i64 {
+    (after_ms.max(0) as u64 / 1000 + 1).next_power_of_two() as i64 * 1000
 }
 
 /// Work that a job is doing, besides relaying.

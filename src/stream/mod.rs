@@ -15,7 +15,7 @@ pub(crate) use address::Role;
 pub use address::{Address, Scheme, UrlParts};
 pub(crate) use count::{count_or_word, count_or_word_schema};
 pub(crate) use headers::{Headers, is_descriptive_header};
-pub(crate) use job::{Job, Use, renditions};
+pub(crate) use job::{Job, Use, next_eager_try_ms, renditions};
 pub use recording::{Recording, RecordingFormat, Snapshots};
 pub use source::{ImageSource, IngestSource, LiveSource, Playlist, PlaylistEdits, Plays, RtspTransport, Source};
 pub(crate) use target::enabled_by_default;

@@ -15,15 +15,36 @@ pub struct Retry {
     pub attempts: Attempts,
     #[schema(minimum = 1, maximum = 3600)]
     pub interval_seconds: u32,
+    /// What had been live is also tried 1, 2, 4, 8… seconds after it fails, within the first interval. These tries
+    /// spend no attempt. Unless set, as the plan says, or off.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub eager: Option<bool>,
+    /// Once the attempts are used up, go on trying at the interval, free of charge. Unless set, as the plan says, or off.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub keep_trying: Option<bool>,
 }
 
 impl Default for Retry {
     fn default() -> Self {
-        Self { attempts: Attempts::Limited(3), interval_seconds: 60 }
+        Self { attempts: Attempts::Limited(3), interval_seconds: 60, eager: None, keep_trying: None }
     }
 }
 
 impl Retry {
+    /// The policy of a task that asks for `own`, under a plan that has this one.
+    pub(crate) fn overridden_by(self, own: Option<Self>) -> Self {
+        let Some(own) = own else { return self };
+        Self { eager: own.eager.or(self.eager), keep_trying: own.keep_trying.or(self.keep_trying), ..own }
+    }
+
+    pub(crate) fn is_eager(self) -> bool {
+        self.eager == Some(true)
+    }
+
+    pub(crate) fn keeps_trying(self) -> bool {
+        self.keep_trying == Some(true)
+    }
+
     pub fn interval_ms(self) -> i64 {
         i64::from(self.interval_seconds) * SECOND_MS
     }

@@ -91,6 +91,7 @@ impl TaskSpec {
             snapshots: self.snapshots.clone(),
             silent_audio: self.silent_audio,
             retry_interval_ms: self.retry.unwrap_or_default().interval_ms(),
+            retries_eagerly: self.retry.unwrap_or_default().is_eager(),
         }
     }
 

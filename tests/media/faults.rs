@@ -56,6 +56,31 @@ fn retries_are_billed_and_the_time_after_them_is_not() {
 }
 
 #[test]
+fn a_blip_costs_an_eager_task_a_short_gap_and_one_that_keeps_trying_comes_back_for_free() {
+    let rig = Rig::start();
+    let origin = rig.live("");
+    let retries = [
+        ("eager", json!({"interval_seconds": 3600, "eager": true})),
+        ("patient", json!({"attempts": 0, "interval_seconds": 1, "keep_trying": true})),
+    ];
+    let [eager, patient] = retries.map(|(key, retry)| {
+        rig.create(json!({"source": origin.source(), "targets": [rig.sink.target(key)], "retry": retry}))
+    });
+    [&eager, &patient].into_iter().for_each(|task| _ = rig.reach(task, "running"));
+    origin.set(Mood::Down);
+    [&eager, &patient].into_iter().for_each(|task| _ = rig.reach(task, "retrying"));
+    origin.set(Mood::Up);
+    for (task, key, is_billed) in [(eager, "eager", true), (patient, "patient", false)] {
+        rig.reach(&task, "running");
+        rig.sink.more_pictures(key, 25);
+        assert_eq!(rig.sink.publishes(key).len(), 1);
+        let timeline = rig.items(&format!("{task}/timeline"));
+        let gap = timeline.iter().rfind(|phase| phase["state"] == "retrying").unwrap();
+        assert_eq!(gap["billable"], is_billed);
+    }
+}
+
+#[test]
 fn frozen_and_slow_targets_disturb_no_other() {
     let rig = Rig::start_with(&["--workers", "1"]);
     let (origin, slow, (nginx, app)) = (rig.live(HEAVY), Sink::start(), nginx_rtmp(rig.dir.path()));

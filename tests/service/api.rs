@@ -180,3 +180,15 @@ async fn a_retry_policy_that_is_removed_becomes_the_plans() {
     let edited = sim.call("PATCH", "/v1/tasks/show", json!({"retry": null})).await;
     assert_eq!(edited["retry"], json!({"attempts": 7, "interval_seconds": 5}));
 }
+
+#[tokio::test]
+async fn a_plans_retry_switches_hold_unless_the_task_sets_them() {
+    let site = Site::sqlite();
+    let sim = site.boot("2027-01-06 10:00").await;
+    let plan = "extends = \"standard\"\n[retry]\neager = true\nkeep_trying = true";
+    sim.call("PUT", "/v1/plans/keen", json!(plan)).await;
+    sim.post("/v1/accounts", json!({"id": "acme", "plan": "keen"})).await;
+    let own = json!({"account": "acme", "retry": {"attempts": 1, "keep_trying": false}});
+    let created = sim.post("/v1/tasks", task("show", own)).await;
+    assert_eq!(created["retry"], json!({"attempts": 1, "interval_seconds": 60, "eager": true, "keep_trying": false}));
+}

@@ -80,6 +80,12 @@ pub struct TaskOptions {
     /// [default: the plan's, or 60]
     #[arg(long, value_name = "SECONDS")]
     retry_interval: Option<u32>,
+    /// Also try 1, 2, 4, 8… seconds after something that was live fails, spending no attempt
+    #[arg(long)]
+    eager: bool,
+    /// Go on trying, free of charge, once the attempts are used up
+    #[arg(long)]
+    keep_trying: bool,
     /// Run only on nodes of this region
     #[arg(long)]
     region: Option<String>,
@@ -132,7 +138,10 @@ impl TaskOptions {
             "targets": (!self.target.is_empty()).then(|| self.target.iter().map(|text| target(text)).collect::<Value>()),
             "recording": (!self.record.is_empty()).then(|| json!({"formats": self.record})),
             "snapshots": part(json!({"interval_seconds": self.snapshots})),
-            "retry": part(json!({"attempts": self.attempts.as_deref().map(count_or_word), "interval_seconds": self.retry_interval})),
+            "retry": part(json!({
+                "attempts": self.attempts.as_deref().map(count_or_word), "interval_seconds": self.retry_interval,
+                "eager": self.eager.then_some(true), "keep_trying": self.keep_trying.then_some(true),
+            })),
             "labels": labels.collect::<Checked<Value>>()?,
         });
         merge_patch(&mut task, &without_nulls(changes));

@@ -40,7 +40,7 @@ pub fn print_task(task: &Value) -> Result<()> {
         ("warnings", joined(&task["warnings"], "; ")),
         ("start", time(&task["start_at"])),
         ("end", time(&task["end_at"])),
-        ("retry", format!("{} × {} s", text(&task["retry"]["attempts"]), task["retry"]["interval_seconds"])),
+        ("retry", retry(&task["retry"])),
         ("recording", joined(&task["recording"]["formats"], ", ")),
         ("labels", labels.collect::<Vec<_>>().join(", ")),
         ("node", text(&task["node"])),
@@ -87,4 +87,10 @@ fn stream(health: &Value) -> String {
         part("bitrate_in_kbps", format!("{} kbit/s", health["bitrate_in_kbps"])),
     ];
     parts.into_iter().flatten().collect::<Vec<_>>().join(", ")
+}
+
+fn retry(policy: &Value) -> String {
+    let switches = ["eager", "keep_trying"].into_iter().filter(|switch| policy[switch] == true);
+    let timing = format!("{} × {} s", text(&policy["attempts"]), policy["interval_seconds"]);
+    switches.fold(timing, |line, switch| format!("{line}, {switch}"))
 }

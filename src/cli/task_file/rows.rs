@@ -11,7 +11,7 @@ use crate::metering::import::DateReader;
 use crate::task::merge_patch;
 
 const SOURCES: [&str; 4] = ["source", "playlist", "image", "ingest_key"];
-const OTHERS: [&str; 17] = [
+const OTHERS: [&str; 19] = [
     "id",
     "name",
     "account",
@@ -28,6 +28,8 @@ const OTHERS: [&str; 17] = [
     "snapshots",
     "attempts",
     "retry_interval",
+    "eager",
+    "keep_trying",
     "notes",
 ];
 const PREFIXES: [&str; 3] = ["target.", "key.", "label."];
@@ -113,7 +115,9 @@ impl<'a> Cells<'a> {
         let end = end.or(start.zip(length).map(|(start, length)| start + length.as_millis() as i64));
         let labels = self.0.iter().filter_map(|(column, cell)| Some((column.strip_prefix("label.")?, *cell)));
         let number = |name| self.get(name).map(count_or_word);
-        let retries = self.get("attempts").or(self.get("retry_interval"));
+        let retries =
+            ["attempts", "retry_interval", "eager", "keep_trying"].into_iter().find_map(|name| self.get(name));
+        let (eager, keep_trying) = (self.parsed("eager", read_yes_no)?, self.parsed("keep_trying", read_yes_no)?);
         let mut task = json!({});
         // As a patch, which drops the nulls.
         merge_patch(
@@ -121,7 +125,10 @@ impl<'a> Cells<'a> {
             &json!({
                 "id": self.get("id"), "name": self.get("name"), "account": self.get("account"), "region": self.get("region"),
                 "source": self.source()?, "targets": self.targets()?, "start_at": start, "end_at": end,
-                "retry": retries.map(|_| json!({"attempts": number("attempts"), "interval_seconds": number("retry_interval")})),
+                "retry": retries.map(|_| json!({
+                    "attempts": number("attempts"), "interval_seconds": number("retry_interval"),
+                    "eager": eager, "keep_trying": keep_trying,
+                })),
                 "recording": self.get("record").and_then(recording),
                 "snapshots": number("snapshots").map(|seconds| json!({"interval_seconds": seconds})),
                 "labels": labels.collect::<Value>(),

@@ -78,7 +78,7 @@ impl Schedules<'_> {
         let default_retry = self.tasks.default_retry(db, &account).await?;
         let spec_at = |schedule: Option<&Schedule>, start| {
             let spec = schedule.filter(|schedule| schedule.has_run_at(start))?.run(start);
-            Some(TaskSpec { retry: spec.retry.or(Some(default_retry)), ..spec })
+            Some(TaskSpec { retry: Some(default_retry.overridden_by(spec.retry)), ..spec })
         };
         for run in db.lock_unstarted_runs(&stored.id, &account.id).await? {
             let spec = db.task(&run.id).await?.and_then(|task| self.tasks.spec_of(&task).ok());

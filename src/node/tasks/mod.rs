@@ -128,9 +128,7 @@ impl Tasks<'_> {
         }
         let account = db.account(&account).await.map_err(unknown_account)?;
         let now = self.clock.now();
-        if spec.retry.is_none() {
-            spec.retry = Some(self.default_retry(db, &account).await?);
-        }
+        spec.retry = Some(self.default_retry(db, &account).await?.overridden_by(spec.retry));
         if let Some(most) = account.settings.quota.tasks
             && db.unended_tasks(&account.id).await?.len() >= most as usize
         {
@@ -192,8 +190,8 @@ impl Tasks<'_> {
         let old = self.spec_of(&task)?;
         let mut spec = edit(&old)?;
         let account = db.account(&task.account).await?;
-        if spec.retry.is_none() {
-            spec.retry = Some(self.default_retry(&mut db, &account).await?);
+        if spec.retry.is_none() || spec.retry != old.retry {
+            spec.retry = Some(self.default_retry(&mut db, &account).await?.overridden_by(spec.retry));
         }
         if spec == old {
             return Ok(0);

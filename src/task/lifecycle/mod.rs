@@ -7,6 +7,7 @@ mod types;
 pub(crate) use types::Setback;
 pub use types::{Command, Effect, Input, Phase, Policy, Standing, State, Wait};
 
+use crate::stream::next_eager_try_ms;
 use crate::time::{MINUTE_MS, SECOND_MS, Timestamp, earliest};
 
 /// A target may hold the old connection for minutes, so an interrupted task keeps knocking.
@@ -28,18 +29,25 @@ pub struct Lifecycle {
     connected: bool,
     /// Attempts used since media last flowed for a whole interval.
     spent: u32,
+    /// Time off air that eager tries have ended, short of a whole interval. The next outage's clock goes on from it, or
+    /// a source that flickers would be billed a new window each time.
+    spent_ms: i64,
     outage: Option<Outage>,
     effects: Vec<Effect>,
 }
 
 #[derive(Clone, Copy, Debug)]
 struct Outage {
-    /// The last media progress. Attempts fall on multiples of the interval from here.
+    /// The last media progress, less `spent_ms`. Attempts fall on multiples of the interval from here.
     began: Timestamp,
     spent_before: u32,
     billing_ends: Option<Timestamp>,
     next_attempt: Timestamp,
     kind: OutageKind,
+    /// When a task that had been on air was found to be off it. Eager tries count from here.
+    lost_at: Option<Timestamp>,
+    /// Whether the next attempt, or the one in flight, is an eager try.
+    is_eager: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -53,7 +61,15 @@ enum OutageKind {
 
 impl Outage {
     fn free(began: Timestamp) -> Self {
-        Self { began, spent_before: 0, billing_ends: None, next_attempt: began, kind: OutageKind::Plain }
+        Self {
+            began,
+            spent_before: 0,
+            billing_ends: None,
+            next_attempt: began,
+            kind: OutageKind::Plain,
+            lost_at: None,
+            is_eager: false,
+        }
     }
 }
 
@@ -71,6 +87,7 @@ impl Lifecycle {
             in_flight: false,
             connected: false,
             spent: 0,
+            spent_ms: 0,
             outage,
             effects,
         }
@@ -163,7 +180,9 @@ impl Lifecycle {
             _ if self.policy.standing == Standing::Suspended || early => self.start(now),
             State::Interrupted if !self.connected && self.policy.waits_for == Some(Wait::Publisher) => self.start(now),
             _ if self.next_attempt().is_some_and(|due| due <= now) => {
-                self.spent = self.spent.saturating_add(u32::from(self.phase.state == State::Retrying));
+                if self.phase.state == State::Retrying && self.outage.is_some_and(|outage| !outage.is_eager) {
+                    self.spent = self.spent.saturating_add(1);
+                }
                 // Time in which no node could try uses up no patience.
                 if self.phase.state == State::Interrupted && !self.connected {
                     self.outage = self.outage.map(|outage| Outage { began: now, ..outage });
@@ -189,15 +208,10 @@ impl Lifecycle {
             Input::Policy(policy) => self.adopt(policy, now),
             Input::TryNow if self.outage.is_some() => {
                 (self.spent, self.in_flight) = (0, false);
-                self.outage = self.outage.map(|outage| Outage { next_attempt: now, ..outage });
+                self.outage = self.outage.map(|outage| Outage { next_attempt: now, is_eager: false, ..outage });
             }
             Input::OnAir { attempt } if self.is_current(attempt) && state != State::Running => {
-                // Such a break counts against the retries too, or a task that flickers would get a new window each time.
-                if let Some(outage) = self.outage.filter(|outage| outage.kind == OutageKind::WithinAttempt) {
-                    let whole_intervals = (now - outage.began) / self.policy.retry.interval_ms();
-                    self.spent = self.spent.saturating_add(u32::try_from(whole_intervals + 1).unwrap_or(u32::MAX));
-                }
-                (self.in_flight, self.outage) = (false, None);
+                self.end_outage(now);
                 self.enter(State::Running, true, None, now);
             }
             Input::Finished { attempt } if self.is_current(attempt) => {
@@ -225,7 +239,7 @@ impl Lifecycle {
             Setback::PublisherLeft { last_progress } => {
                 if self.connected && self.outage.is_none_or(|outage| outage.kind != OutageKind::Goodbye) {
                     self.in_flight |= self.phase.state == State::Running;
-                    self.spent = 0;
+                    (self.spent, self.spent_ms) = (0, 0);
                     self.begin_outage(PUBLISHER_LEFT.to_owned(), last_progress, false, now);
                     self.mark_outage(OutageKind::Goodbye);
                     if !self.in_flight {
@@ -297,7 +311,7 @@ impl Lifecycle {
             _ if early => self.rest(State::Scheduled, None, now),
             (_, Some(wait)) => self.rest(State::Scheduled, Some(wait.name()), now),
             (_, None) => {
-                (self.spent, self.outage) = (0, None);
+                (self.spent, self.spent_ms, self.outage) = (0, 0, None);
                 self.enter(State::Starting, true, None, now);
                 self.connect(now);
             }
@@ -314,16 +328,39 @@ impl Lifecycle {
         self.schedule_attempt(reason, now);
     }
 
+    /// A break that no attempt ended counts against the retries too, or a task that flickers would get a new window
+    /// each time.
+    fn end_outage(&mut self, now: Timestamp) {
+        self.in_flight = false;
+        let Some(outage) = self.outage.take() else { return };
+        let (length_ms, interval_ms) = (now - outage.began, self.policy.retry.interval_ms());
+        let intervals = match outage.kind {
+            OutageKind::WithinAttempt => length_ms / interval_ms + 1,
+            OutageKind::Plain if outage.is_eager => {
+                self.spent_ms = length_ms % interval_ms;
+                length_ms / interval_ms
+            }
+            OutageKind::Plain | OutageKind::Goodbye | OutageKind::OwnFault => 0,
+        };
+        self.spent = self.spent.saturating_add(u32::try_from(intervals).unwrap_or(u32::MAX));
+    }
+
     /// Billing stops at attempts × interval from the last progress, even if the outage is noticed only after that.
     fn begin_outage(&mut self, reason: String, last_progress: Option<Timestamp>, billable: bool, now: Timestamp) {
         let running = self.phase.state == State::Running;
         let began = if running { last_progress.unwrap_or(now).clamp(self.phase.since, now) } else { now };
         if running && began - self.phase.since >= self.policy.retry.interval_ms() {
-            self.spent = 0;
+            (self.spent, self.spent_ms) = (0, 0);
         }
         self.attempt_began = began;
-        let billing_ends = self.retries_end(began, self.spent);
-        self.outage = Some(Outage { spent_before: self.spent, billing_ends, next_attempt: now, ..Outage::free(began) });
+        let counts_from = began - std::mem::take(&mut self.spent_ms).min(self.policy.retry.interval_ms() - 1);
+        self.outage = Some(Outage {
+            spent_before: self.spent,
+            billing_ends: self.retries_end(counts_from, self.spent),
+            next_attempt: now,
+            lost_at: running.then_some(now),
+            ..Outage::free(counts_from)
+        });
         self.enter(State::Retrying, billable, Some(reason), began);
         self.expire(now);
     }
@@ -334,7 +371,7 @@ impl Lifecycle {
     }
 
     fn schedule_attempt(&mut self, reason: String, now: Timestamp) {
-        let Some(mut outage) = self.outage else { return };
+        let Some(outage) = self.outage else { return };
         let retry = self.policy.retry;
         let out_of_patience = now - outage.began >= INTERRUPTED_PATIENCE_MS;
         let interval_ms = match (self.phase.state, retry.attempts_left(self.spent)) {
@@ -344,12 +381,20 @@ impl Lifecycle {
                 self.enter(State::Retrying, false, Some(reason.clone()), now);
                 retry.interval_ms()
             }
-            (State::Interrupted, Some(_)) | (_, Some(0)) => return self.give_up(&reason, now),
+            (State::Interrupted, Some(_)) | (_, Some(0)) => {
+                if !retry.keeps_trying() || self.policy.waits_for == Some(Wait::Publisher) {
+                    return self.give_up(&reason, now);
+                }
+                self.enter(State::Retrying, false, Some(reason.clone()), now);
+                retry.interval_ms()
+            }
             _ => retry.interval_ms(),
         };
         let slots_used = (self.attempt_began - outage.began) / interval_ms;
-        outage.next_attempt = outage.began + (slots_used + 1) * interval_ms;
-        self.outage = Some(outage);
+        let slot = outage.began + (slots_used + 1) * interval_ms;
+        let eager = outage.lost_at.map(|lost_at| lost_at + next_eager_try_ms(self.attempt_began - lost_at));
+        let eager = eager.filter(|at| retry.is_eager() && slots_used == 0 && now.max(*at) < slot);
+        self.outage = Some(Outage { next_attempt: eager.unwrap_or(slot), is_eager: eager.is_some(), ..outage });
         self.phase.reason = Some(reason);
     }
 

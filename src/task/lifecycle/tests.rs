@@ -85,7 +85,7 @@ impl Trial {
 }
 
 fn retrying(attempts: Attempts, interval_seconds: u32) -> Policy {
-    Policy { retry: Retry { attempts, interval_seconds }, ..Policy::default() }
+    Policy { retry: Retry { attempts, interval_seconds, ..Retry::default() }, ..Policy::default() }
 }
 
 #[test]
@@ -97,6 +97,74 @@ fn retries_date_from_the_last_progress_and_bill_exactly_their_intervals() {
     }
     assert_eq!(trial.attempts, [0, 660, 720, 780]);
     assert_eq!((trial.state(), trial.billed()), (State::Failed, 780));
+}
+
+fn with_switches(eager: bool, keep_trying: bool) -> Policy {
+    Policy {
+        retry: Retry { eager: Some(eager), keep_trying: Some(keep_trying), ..Retry::default() },
+        ..Policy::default()
+    }
+}
+
+impl Trial {
+    /// Every attempt before `seconds` fails as soon as it is made.
+    fn fail_until(&mut self, seconds: i64) {
+        while let Some(due) = self.lifecycle.deadline().filter(|due| *due < at(seconds)) {
+            self.fail(due.ms() / 1000, 0);
+        }
+    }
+}
+
+#[test]
+fn eager_tries_spend_no_attempt_and_move_no_deadline() {
+    let mut trial = Trial::on_air(with_switches(true, false));
+    trial.fail(610, 600);
+    trial.fail_until(1000);
+    assert_eq!(trial.attempts, [0, 611, 612, 614, 618, 626, 642, 660, 720, 780]);
+    assert_eq!((trial.state(), trial.billed()), (State::Failed, 780));
+}
+
+#[test]
+fn what_was_never_live_gets_no_eager_tries() {
+    let mut trial = Trial::new(with_switches(true, false));
+    trial.fail(0, 0);
+    trial.fail_until(1000);
+    assert_eq!(trial.attempts, [0, 60, 120, 180]);
+}
+
+#[test]
+fn a_source_that_flickers_under_eager_tries_is_billed_one_window_of_dead_air() {
+    let mut trial = Trial::on_air(with_switches(true, false));
+    trial.fail(100, 100);
+    while let Some(due) = trial.lifecycle.deadline().filter(|due| *due < at(10_000)) {
+        trial.succeed(due.ms() / 1000);
+        trial.fail(due.ms() / 1000, due.ms() / 1000);
+    }
+    assert_eq!((trial.state(), trial.billed()), (State::Failed, 280));
+}
+
+#[test]
+fn a_task_that_keeps_trying_is_free_once_its_attempts_are_used_up() {
+    let mut trial = Trial::on_air(with_switches(false, true));
+    trial.fail(100, 100);
+    trial.fail_until(460);
+    assert_eq!((trial.state(), trial.billed()), (State::Retrying, 280));
+    trial.succeed(460);
+    trial.give(470, Input::Command(Command::Stop));
+    assert_eq!((trial.billed(), trial.attempts), (290, vec![0, 160, 220, 280, 340, 400, 460]));
+}
+
+#[test]
+fn a_task_that_keeps_trying_outlasts_a_long_interruption_but_not_a_fatal_fault() {
+    let interrupted = Phase { state: State::Interrupted, ..Phase::scheduled(at(0)) };
+    let mut trial = Trial::from(interrupted, with_switches(false, true));
+    trial.fail(0, 0);
+    trial.fail_until(3000);
+    assert_eq!((trial.state(), trial.billed()), (State::Retrying, 0));
+    trial.until(3000);
+    let attempt = trial.lifecycle.attempt;
+    trial.give(3000, Input::Failed { attempt, reason: "no such codec".into(), last_progress: None, fatal: true });
+    assert_eq!(trial.state(), State::Failed);
 }
 
 #[test]
@@ -255,8 +323,11 @@ proptest! {
     #![proptest_config(crate::testing::seeded(500))]
 
     #[test]
-    fn billing_stays_inside_the_schedule_whatever_happens(steps in prop::collection::vec((0..90i64, 0..9u8), 0..60)) {
-        let mut trial = Trial::new(Policy { start_at: Some(at(100)), end_at: Some(at(1500)), ..Policy::default() });
+    fn billing_stays_inside_the_schedule_whatever_happens(
+        steps in prop::collection::vec((0..90i64, 0..9u8), 0..60), eager: bool, keep_trying: bool,
+    ) {
+        let mut trial =
+            Trial::new(Policy { start_at: Some(at(100)), end_at: Some(at(1500)), ..with_switches(eager, keep_trying) });
         let mut now = 0;
         for (wait, choice) in steps {
             now += wait;

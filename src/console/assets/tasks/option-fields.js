@@ -17,12 +17,19 @@ function readLabels(lines, saved = {}) {
   return Object.fromEntries([...Object.keys(saved).map((name) => [name, null]), ...given]);
 }
 
+/** A box that was never ticked leaves the choice to the plan. @param {HTMLInputElement} box @param {boolean} [saved] */
+function switchOf({ checked }, saved) {
+  return checked || (saved === undefined ? null : false);
+}
+
 /** @param {Partial<Task>} task */
 export function optionFields(task) {
   const formats = FORMATS.map((format) => checkbox(format, task.recording?.formats.includes(format)));
   const snapshots = input("snapshots.interval_seconds", task.snapshots?.interval_seconds, { type: "number", min: 1 });
   const attempts = input("retry.attempts", task.retry?.attempts, { pattern: "\\d+|until_end" });
   const interval = input("retry.interval_seconds", task.retry?.interval_seconds, { type: "number", min: 1 });
+  const eager = checkbox("retry.eager", task.retry?.eager);
+  const persistent = checkbox("retry.keep_trying", task.retry?.keep_trying);
   const region = input("region", task.region);
   const silence = checkbox("silent_audio", task.silent_audio ?? true);
   const labels = h("textarea", { name: "labels", rows: 2, placeholder: "project=news" },
@@ -33,11 +40,13 @@ export function optionFields(task) {
     const retry = {
       attempts: attempts.value === "until_end" ? attempts.value : numberOf(attempts),
       interval_seconds: numberOf(interval),
+      eager: switchOf(eager, task.retry?.eager),
+      keep_trying: switchOf(persistent, task.retry?.keep_trying),
     };
     return {
       recording: recorded.length ? { formats: recorded } : null,
       snapshots: snapshots.value ? { interval_seconds: numberOf(snapshots) } : null,
-      retry: attempts.value || interval.value ? retry : null,
+      retry: Object.values(retry).some((value) => value !== null) ? retry : null,
       region: textOf(region),
       silent_audio: silence.checked,
       labels: readLabels(linesOf(labels), task.labels),
@@ -48,8 +57,10 @@ export function optionFields(task) {
     box("actions", formats.map((format) => tick(`Record ${format.name.toUpperCase()}`, format))),
     tick("Add silence if the source has no audio, which some platforms need", silence),
     h("details", {}, h("summary", {}, "Retries, snapshots, region and labels"), box("stack",
-      box("row", field("Retry attempts", attempts, "A number or “until_end”. Empty means the plan's."),
+      box("row", field("Retry attempts", attempts, "A number or “until_end”. With no retry field set, the plan's policy applies."),
         field("Seconds between attempts", interval, "Time spent retrying is billed.")),
+      tick("After a blip, also try at 1, 2, 4, 8… seconds, spending no attempt", eager),
+      tick("When the attempts are used up, keep trying free of charge", persistent),
       box("row", field("Seconds between snapshots", snapshots, "Empty means none."),
         field("Region", region, "Empty means any node.")),
       field("Labels", labels, "One name=value a line. Costs can be split by label."))));

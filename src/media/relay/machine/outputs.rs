@@ -7,7 +7,7 @@ use super::{HUNG_MS, QUIET_MS};
 use crate::media::fault::{Cause, Fault};
 use crate::media::relay::{Event, Report, Sent};
 use crate::stream::status::{MediaStatus, OutputState, OutputStatus};
-use crate::stream::{Job, Kind, Transcode, Use};
+use crate::stream::{Job, Kind, Transcode, Use, next_eager_try_ms};
 
 /// The shortest time over which a bitrate means something.
 const RATE_WINDOW_MS: i64 = 1000;
@@ -15,6 +15,7 @@ const RATE_WINDOW_MS: i64 = 1000;
 pub struct Outputs {
     list: Vec<Output>,
     retry_interval_ms: i64,
+    retries_eagerly: bool,
     /// Of targets that have been changed or removed since the last report.
     unreported: Vec<Sent>,
     rates_since_ms: i64,
@@ -27,9 +28,17 @@ struct Output {
     status: OutputStatus,
     link: Option<Link>,
     fault: Option<Fault>,
-    retry_at_ms: Option<i64>,
+    retry: Option<NextTry>,
+    /// When it failed after being live. Failing again within an interval of coming back does not move this.
+    lost_at_ms: Option<i64>,
     unreported_bytes: u64,
     bytes_at_last_rate: u64,
+}
+
+#[derive(Clone, Copy)]
+struct NextTry {
+    at_ms: i64,
+    is_eager: bool,
 }
 
 struct Link {
@@ -53,6 +62,7 @@ impl Outputs {
         Self {
             list: list.collect(),
             retry_interval_ms: job.retry_interval_ms,
+            retries_eagerly: job.retries_eagerly,
             unreported: Vec::new(),
             rates_since_ms: now_ms,
             last_loss: None,
@@ -60,7 +70,7 @@ impl Outputs {
     }
 
     pub fn update(&mut self, job: &Job, reach_changed: bool, renditions: &mut Renditions, step: &mut Step) {
-        self.retry_interval_ms = job.retry_interval_ms;
+        (self.retry_interval_ms, self.retries_eagerly) = (job.retry_interval_ms, job.retries_eagerly);
         let mut old = std::mem::take(&mut self.list);
         self.unreported.extend(old.iter_mut().filter_map(Output::take_sent));
         for destination in destinations(job) {
@@ -99,24 +109,25 @@ impl Outputs {
         }
     }
 
-    /// An output retries by itself only beside one that has been live for a whole interval. Otherwise outputs that
-    /// fail out of step would never all be down at once, and the attempt would never end.
     pub fn next_retry_ms(&self) -> Option<i64> {
-        let live_since_ms = self.list.iter().filter_map(|output| output.link.as_ref()?.live_since_ms).min()?;
-        let due_ms = self.list.iter().filter_map(|output| output.retry_at_ms).min()?;
-        Some(due_ms.max(live_since_ms + self.retry_interval_ms))
+        let steady_ms = self.steady_from_ms()?;
+        self.list.iter().filter_map(|output| output.retry_due_ms(steady_ms)).min()
     }
 
     pub fn retry_due(&mut self, renditions: &mut Renditions, step: &mut Step) {
-        if self.next_retry_ms().is_none_or(|due_ms| step.now_ms < due_ms) {
-            return;
-        }
+        let Some(steady_ms) = self.steady_from_ms() else { return };
         for output in &mut self.list {
-            if output.retry_at_ms.is_some_and(|due_ms| due_ms <= step.now_ms) {
+            if output.retry_due_ms(steady_ms).is_some_and(|due_ms| due_ms <= step.now_ms) {
                 output.reset(renditions, step);
                 output.status.state = OutputState::Retrying;
             }
         }
+    }
+
+    /// When an output will have been live for a whole interval.
+    fn steady_from_ms(&self) -> Option<i64> {
+        let live_since_ms = self.list.iter().filter_map(|output| output.link.as_ref()?.live_since_ms).min()?;
+        Some(live_since_ms + self.retry_interval_ms)
     }
 
     /// Connects each output to its stream, as far as it can.
@@ -164,10 +175,16 @@ impl Outputs {
     fn fail(&mut self, at: usize, fault: Fault, step: &mut Step) {
         let output = &mut self.list[at];
         let was_live = output.is_live();
+        if let Some(live_since_ms) = output.link.as_ref().and_then(|link| link.live_since_ms)
+            && (output.lost_at_ms.is_none() || step.now_ms - live_since_ms >= self.retry_interval_ms)
+        {
+            output.lost_at_ms = Some(step.now_ms);
+        }
         output.unlink(step);
         output.status.state = if fault.is_fatal() { OutputState::Failed } else { OutputState::Retrying };
         output.status.last_error = Some(fault.to_string());
-        output.retry_at_ms = (!fault.is_fatal()).then_some(step.now_ms + self.retry_interval_ms);
+        let eager_from_ms = output.lost_at_ms.filter(|_| self.retries_eagerly);
+        output.retry = (!fault.is_fatal()).then(|| NextTry::after(step.now_ms, self.retry_interval_ms, eager_from_ms));
         let fault = output.fault.insert(fault.at(output.destination.part())).clone();
         step.tell(Event::PartFailed(fault.clone()));
         if was_live && !self.any_live() {
@@ -248,6 +265,17 @@ impl Outputs {
     }
 }
 
+impl NextTry {
+    fn after(now_ms: i64, interval_ms: i64, eager_from_ms: Option<i64>) -> Self {
+        match eager_from_ms.filter(|from_ms| now_ms - from_ms < interval_ms) {
+            Some(from_ms) => {
+                Self { at_ms: from_ms + next_eager_try_ms(now_ms - from_ms).min(interval_ms), is_eager: true }
+            }
+            None => Self { at_ms: now_ms + interval_ms, is_eager: false },
+        }
+    }
+}
+
 impl Output {
     fn new(destination: Destination, earlier: OutputStatus) -> Self {
         let status = OutputStatus { state: OutputState::Idle, bitrate_kbps: 0, ..earlier };
@@ -257,7 +285,8 @@ impl Output {
             status,
             link: None,
             fault: None,
-            retry_at_ms: None,
+            retry: None,
+            lost_at_ms: None,
             unreported_bytes: 0,
             bytes_at_last_rate,
         }
@@ -274,6 +303,12 @@ impl Output {
             self.link = Some(Link { id, stream, live_since_ms: None, last_delivery_ms: None, starved_ms: 0 });
             step.ask(Effect::OpenLink { link: id, destination: self.destination.clone(), stream });
         }
+    }
+
+    /// An output retries by itself only beside a steady one. Otherwise outputs that fail out of step would never all be
+    /// down at once, and the attempt would never end. Eager tries need not wait, as there are only a few.
+    fn retry_due_ms(&self, steady_ms: i64) -> Option<i64> {
+        self.retry.map(|next| if next.is_eager { next.at_ms } else { next.at_ms.max(steady_ms) })
     }
 
     fn is_enabled(&self) -> bool {
@@ -318,7 +353,7 @@ impl Output {
 
     fn reset(&mut self, renditions: &mut Renditions, step: &mut Step) {
         self.unlink(step);
-        (self.fault, self.retry_at_ms) = (None, None);
+        (self.fault, self.retry) = (None, None);
         renditions.forget_failure(self.transcode(), step);
     }
 }

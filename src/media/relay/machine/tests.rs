@@ -20,6 +20,7 @@ struct Trial {
     /// Everything but reports and parts' failures, with its second.
     told: Vec<String>,
     report: Report,
+    failures: u32,
 }
 
 fn access() -> Access {
@@ -36,7 +37,15 @@ fn job(has_backup: bool, targets: &[(&str, Value)]) -> Job {
         serde_json::from_value(target).unwrap()
     });
     let (source, targets) = (serde_json::from_value(source).unwrap(), targets.collect());
-    Job { source, targets, recording: None, snapshots: None, silent_audio: true, retry_interval_ms: 3000 }
+    Job {
+        source,
+        targets,
+        recording: None,
+        snapshots: None,
+        silent_audio: true,
+        retry_interval_ms: 3000,
+        retries_eagerly: false,
+    }
 }
 
 fn two_targets() -> Job {
@@ -48,7 +57,7 @@ impl Trial {
         let setup =
             Setup { task: "task".to_owned(), job: job.into(), access: access(), status: MediaStatus::default() };
         let (relay, world) = (SimulatedRelay::new(&setup, 0, 0), World::new(Default::default()));
-        let mut trial = Self { relay, world, now_ms: 0, told: Vec::new(), report: Report::default() };
+        let mut trial = Self { relay, world, now_ms: 0, told: Vec::new(), report: Report::default(), failures: 0 };
         trial.command(command);
         trial
     }
@@ -71,7 +80,10 @@ impl Trial {
                         self.report = *report;
                         continue;
                     }
-                    Event::PartFailed(_) => continue,
+                    Event::PartFailed(_) => {
+                        self.failures += 1;
+                        continue;
+                    }
                     Event::Attempt(_, AttemptNews::OffAir { fault, silent_ms }) => {
                         format!("off air {silent_ms} ms: {fault}")
                     }
@@ -99,6 +111,23 @@ fn a_target_retries_by_itself_beside_a_live_one() {
     trial.set("b", Peer::Up);
     trial.until(24);
     assert_eq!(trial.states(), [OutputState::Live; 2]);
+    assert_eq!(trial.told, ["0.5 OnAir"]);
+}
+
+#[test]
+fn an_eager_target_is_back_soon_after_a_blip_and_one_that_flickers_is_not_hammered() {
+    let mut trial =
+        Trial::of(Job { retry_interval_ms: 60_000, retries_eagerly: true, ..two_targets() }, Command::Attempt(1));
+    for (second, peer) in [(5, Peer::Down), (8, Peer::Up), (11, Peer::Up)] {
+        trial.until(second);
+        trial.set("b", peer);
+    }
+    assert_eq!(trial.states(), [OutputState::Live; 2]);
+    trial.set("b", Peer::Fickle { greeting_ms: 500 });
+    trial.until(12);
+    trial.command(Command::RestartTarget("b".to_owned()));
+    trial.until(600);
+    assert!((10..=16).contains(&trial.failures), "{} failures", trial.failures);
     assert_eq!(trial.told, ["0.5 OnAir"]);
 }
 
