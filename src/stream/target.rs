@@ -31,6 +31,9 @@ pub struct Target {
     /// Further codecs that this RTMP server takes as they are, over Enhanced RTMP: `av1` and `vp9`.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub extra_codecs: Vec<String>,
+    /// For RTMP: send AAC as it is, even with more than two channels or at a rate that platforms refuse.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub copy_audio: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub transcode: Option<Transcode>,
 }
@@ -63,7 +66,7 @@ impl Target {
     /// Whether an open connection to `self` also serves `other`.
     pub fn same_connection(&self, other: &Self) -> bool {
         (&self.url, &self.key, &self.passphrase, self.h265) == (&other.url, &other.key, &other.passphrase, other.h265)
-            && self.extra_codecs == other.extra_codecs
+            && (&self.extra_codecs, self.copy_audio) == (&other.extra_codecs, other.copy_audio)
     }
 
     /// The same for any two targets that would publish over each other.
@@ -97,6 +100,11 @@ impl Target {
         require(!keyless || self.key.is_none(), "key", "RTP and UDP have no key")?;
         require(self.h265.is_none() || url.scheme.is_rtmp(), "h265", "is only for RTMP targets")?;
         require(self.extra_codecs.is_empty() || url.scheme.is_rtmp(), "extra_codecs", "is only for RTMP targets")?;
+        require(
+            !self.copy_audio || url.scheme.is_rtmp(),
+            "copy_audio",
+            "is only for RTMP targets; others always copy",
+        )?;
         let on_request: Vec<_> = CODECS.iter().filter(|codec| codec.on_request).map(|codec| codec.name).collect();
         let listed = on_request.iter().filter(|name| self.extra_codecs.iter().any(|asked| asked == *name)).count();
         require(

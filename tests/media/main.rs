@@ -10,6 +10,7 @@ mod rig;
 
 mod backup;
 mod codecs;
+mod containers;
 mod faults;
 mod flv;
 mod health;
@@ -22,6 +23,8 @@ mod recording;
 mod rtmp;
 mod rtmp_moves;
 mod rtsp;
+mod surround;
 mod timing;
 mod transcoding;
+mod transport_clocks;
 mod transport_stream;

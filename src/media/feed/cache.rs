@@ -5,17 +5,20 @@ use std::sync::{Arc, LazyLock, Weak};
 use std::time::SystemTime;
 
 use ring::digest;
+use tempfile::TempPath;
 use tokio::io::AsyncWriteExt;
 
 use crate::media::context::Context;
 use crate::media::fault::Fault;
 use crate::media::reserve::check_room;
-use crate::media::source::{Body, READ_DEADLINE};
+use crate::media::source::{Body, READ_DEADLINE, has_late_index};
 use crate::media::work::{blocking, within};
 use crate::stream::{Address, Headers};
 
 /// Room is made in steps, so that the folder is not listed for every chunk.
 const ROOM_STEP_BYTES: u64 = 16 << 20;
+/// Past the small boxes that an MP4 file opens with.
+const OPENING_BYTES: usize = 2048;
 
 /// HLS is not copied, since it is many files that may change.
 pub async fn open(address: &Address, headers: &Headers, context: &Context) -> Result<Body, Fault> {
@@ -35,6 +38,33 @@ pub async fn open(address: &Address, headers: &Headers, context: &Context) -> Re
     if within(READ_DEADLINE, "no data", body.is_playlist()).await? {
         return Ok(body);
     }
+    let partial = download(body, context).await?;
+    // Opened first, since another download may make room by removing it.
+    let copy = Body::of_file(partial.to_path_buf()).await?;
+    partial.persist(&path).map_err(|error| error.error)?;
+    let (dir, keep, own) = (settings.cache_dir.clone(), settings.cache_bytes, path.clone());
+    blocking(move || Ok(shrink(&dir, keep, &own)?)).await?;
+    Ok(copy)
+}
+
+/// An MP4 file whose index is at its end cannot be played as it comes. Unless its server takes ranges, it is copied to a
+/// file that lasts as long as the body.
+pub async fn made_seekable(mut body: Body, context: &Context) -> Result<Body, Fault> {
+    let is_remote = body.web_origin().is_some();
+    if !is_remote
+        || !has_late_index(within(READ_DEADLINE, "no data", body.peek(OPENING_BYTES)).await?)
+        || body.takes_ranges().await
+    {
+        return Ok(body);
+    }
+    let advice = "its server takes no ranges and its index is at its end; remux it with -movflags faststart";
+    let copy = download(body, context).await.map_err(|fault| fault.and(advice))?;
+    Body::of_file(copy.to_path_buf()).await
+}
+
+/// To a file in the cache's folder, and within its size.
+async fn download(mut body: Body, context: &Context) -> Result<TempPath, Fault> {
+    let settings = &context.shared.settings;
     tokio::fs::create_dir_all(&settings.cache_dir).await?;
     let (file, partial) = tempfile::NamedTempFile::new_in(&settings.cache_dir)?.into_parts();
     let mut file = tokio::fs::File::from_std(file);
@@ -58,12 +88,7 @@ pub async fn open(address: &Address, headers: &Headers, context: &Context) -> Re
         file.write_all(&chunk).await?;
     }
     file.sync_all().await?;
-    // Opened first, since another download may make room by removing it.
-    let copy = Body::of_file(partial.to_path_buf()).await?;
-    partial.persist(&path).map_err(|error| error.error)?;
-    let (dir, keep, own) = (settings.cache_dir.clone(), settings.cache_bytes, path.clone());
-    blocking(move || Ok(shrink(&dir, keep, &own)?)).await?;
-    Ok(copy)
+    Ok(partial)
 }
 
 fn download_lock(path: &Path) -> Arc<tokio::sync::Mutex<()>> {

@@ -1,6 +1,5 @@
 //! A feed turns any source into paced frames on one rising timeline, each run starting with a keyframe.
 
-mod audio;
 mod cache;
 mod playlist;
 mod pump;

@@ -155,7 +155,7 @@ async fn open(
     let body = if local && address.is_url() {
         cache::open(address, headers, context).await?
     } else {
-        Body::open_with(address, None, headers, context).await?
+        cache::made_seekable(Body::open_with(address, None, headers, context).await?, context).await?
     };
     let from_disk = local && body.path().is_some();
     let has_length = body.path().is_some() || body.web_length().is_some();

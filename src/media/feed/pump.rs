@@ -7,10 +7,10 @@ use std::time::Duration;
 use tokio::sync::mpsc;
 use tokio::time::Instant;
 
-use super::audio::AudioConverter;
 use super::{FeedEvent, Start};
 use crate::media::fault::Fault;
 use crate::media::frames::{Frame, Raw};
+use crate::media::output::AudioConverter;
 use crate::media::source::Reader;
 use crate::media::timing::{Pace, Pacer, Preroll, Timeline, firsts, standard_audio_format};
 

@@ -1,7 +1,8 @@
-//! FLV, RTMP's chunks and AMF, playlists and ID3. No I/O, and no knowledge of who uses them.
+//! FLV, RTMP's chunks and AMF, playlists, ID3 and MPEG-TS. No I/O, and no knowledge of who uses them.
 
 pub mod amf;
 pub mod chunk;
 pub mod flv;
 pub(super) mod id3;
 pub(super) mod m3u;
+pub(super) mod ts;

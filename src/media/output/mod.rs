@@ -1,5 +1,6 @@
 //! What outputs are built from. Every output is one function that drains a [`Link`] until it is closed or fails.
 
+mod audio;
 mod mux;
 
 use std::sync::Arc;
@@ -10,6 +11,7 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
+pub use audio::{AudioConverter, PlatformAudio};
 pub use mux::{Frames, Muxer, byte_sink, ts_muxer};
 
 use super::fault::Fault;

@@ -10,7 +10,7 @@ use tokio::sync::mpsc;
 
 use super::{Link, STALL_DEADLINE};
 use crate::media::fault::Fault;
-use crate::media::frames::{Formats, Frame, Tracks};
+use crate::media::frames::{Formats, Frame, Track, Tracks};
 use crate::media::gstreamer::{Pipe, app_sink, buffer_of, bytes_of, element, element_with};
 use crate::media::timing::started_at;
 use crate::media::work::{blocking, within};
@@ -19,6 +19,8 @@ use crate::stream::codec::{Codec, Container};
 /// A muxer waits for its slowest track, so each input must be able to hold a few seconds.
 const MAX_WAITING_BYTES: u64 = 8 << 20;
 const MAX_WAITING_MS: u64 = 12_000;
+/// The least interval between clock references, in ticks of 90 kHz.
+const WITH_EVERY_FRAME: u32 = 1;
 /// Enough pictures to show whether composition offsets are negative.
 const OPENING_PICTURES: usize = 8;
 
@@ -117,6 +119,14 @@ impl Muxer {
             {
                 input.set_property("payloader", blocking(move || element(name)).await?);
             }
+            if container == Container::MpegTs
+                && track == clock_track(&frames.formats)
+                && let Some(input) = parser.static_pad("src").and_then(|pad| pad.peer())
+            {
+                // Versions differ in the number that they give the only program.
+                let map = gst::Structure::builder("programs").field("PCR_0", input.name()).field("PCR_1", input.name());
+                line[0].set_property("prog-map", map.build());
+            }
             inputs.set(track, (source, codec));
         }
         pipe.set_state(gst::State::Playing).await?;
@@ -181,13 +191,21 @@ impl Muxer {
     }
 }
 
+/// A transport stream's clock references must be at most 40 ms apart, and the muxer writes them only with one track's
+/// frames. Sound comes often enough where pictures may not.
+fn clock_track(formats: &Formats) -> Track {
+    let rate = formats.video().and_then(|video| video.frame_rate());
+    let is_fast = rate.is_some_and(|rate| rate > gst::Fraction::from(26));
+    if is_fast || formats.audio().is_none() { Track::VIDEO } else { Track::AUDIO }
+}
+
 fn waiting_ms(source: &AppSrc) -> u64 {
     source.property::<u64>("current-level-time") / 1_000_000
 }
 
 /// A transport stream muxer whose buffers are seven packets, which is what fits a datagram.
 pub async fn ts_muxer() -> Result<gst::Element, Fault> {
-    blocking(|| element_with("mpegtsmux", &[("alignment", &7)])).await
+    blocking(|| element_with("mpegtsmux", &[("alignment", &7), ("pcr-interval", &WITH_EVERY_FRAME)])).await
 }
 
 /// A sink, and its bytes. They end when the sink sees the end of the stream.

@@ -97,6 +97,13 @@ impl Body {
         if let Supply::Http(download) = &self.supply { Some(download) } else { None }
     }
 
+    /// Whether an HTTP body can be moved without reading it again from its start.
+    pub async fn takes_ranges(&self) -> bool {
+        let Some(response) = self.response() else { return false };
+        response.offers_ranges()
+            || response.fetcher.get(&response.url, Some((1, Some(2)))).await.is_ok_and(|part| part.is_partial())
+    }
+
     pub fn is_partial(&self) -> bool {
         self.response().is_some_and(Response::is_partial)
     }
@@ -113,7 +120,9 @@ impl Body {
         while self.ahead.len() < count
             && let Some(chunk) = self.read().await?
         {
-            self.ahead = [&self.ahead[..], &chunk].concat().into();
+            let mut joined = BytesMut::from(std::mem::take(&mut self.ahead));
+            joined.extend_from_slice(&chunk);
+            self.ahead = joined.freeze();
         }
         Ok(&self.ahead)
     }

@@ -1,5 +1,7 @@
 //! Telling containers apart, with those of GStreamer's type finders that are for formats which we allow.
 
+use std::time::Instant;
+
 use bytes::Bytes;
 use gst::prelude::*;
 use gst::{SliceTypeFind, TypeFindFactory, TypeFindProbability};
@@ -7,20 +9,38 @@ use gst::{SliceTypeFind, TypeFindFactory, TypeFindProbability};
 use super::{Body, Demux, Packing, Reader, Times, flv};
 use crate::media::fault::Fault;
 use crate::media::formats::id3;
+use crate::media::formats::ts::Survey;
 use crate::media::gstreamer::parser_for_caps;
 use crate::media::work::blocking;
 
-pub const TS_PACKET_BYTES: usize = 188;
+const MAX_SURVEYED_BYTES: usize = 8 << 20;
 /// A live stream is slow to give more, so each look is taken only if the one before leaves doubt.
 const LOOKS_BYTES: [usize; 4] = [2 << 10, 8 << 10, 32 << 10, 256 << 10];
-const UNREADABLE: &str = "unreadable: it is not FLV, MP4, Matroska, MPEG-TS, HLS, AAC, MP3 or AC-3";
+const UNREADABLE: &str =
+    "unreadable: it is not FLV, MP4, Matroska, MPEG-TS, HLS, AVI, Ogg, MJPEG, WAV, FLAC, AAC, MP3 or AC-3";
 
 /// Reads FLV, or any [`Container`]. Starts near `offset_ms` if it can.
 pub async fn read_container(mut body: Body, offset_ms: i64) -> Result<Reader, Fault> {
     if body.peek(3).await?.starts_with(b"FLV") {
         return Ok(flv::read_file(body));
     }
-    Ok(Demux::of_body(Container::of(&mut body).await?, body, offset_ms).await?.into())
+    let demux = match Container::of(&mut body).await? {
+        Container::MpegTs => Demux::of_transport_stream(&survey(&mut body).await?, body).await,
+        container => Demux::of_body(container, body, offset_ms).await,
+    };
+    Ok(demux?.into())
+}
+
+async fn survey(body: &mut Body) -> Result<Survey, Fault> {
+    let mut count = LOOKS_BYTES[0];
+    loop {
+        let start = body.peek(count).await?;
+        let survey = Survey::of(start);
+        if survey.is_settled() || start.len() < count || count > MAX_SURVEYED_BYTES {
+            return Ok(survey);
+        }
+        count = start.len() * 5 / 4;
+    }
 }
 
 /// Those that GStreamer demuxes.
@@ -29,16 +49,27 @@ pub enum Container {
     MpegTs,
     Mp4,
     Matroska,
+    Avi,
+    Ogg,
+    /// JPEG pictures as the parts of one endless response.
+    Mjpeg,
+    Wav,
+    Flac,
     Adts,
     Mp3,
     Ac3,
 }
 
 /// No automatic choice is left to GStreamer, whose playlist demuxers would make requests of their own.
-const TYPE_FINDERS: [(&str, Container); 6] = [
+const TYPE_FINDERS: [(&str, Container); 11] = [
     ("video/mpegts", Container::MpegTs),
     ("video/quicktime", Container::Mp4),
     ("video/x-matroska", Container::Matroska),
+    ("video/x-msvideo", Container::Avi),
+    ("application/ogg", Container::Ogg),
+    ("multipart/x-mixed-replace", Container::Mjpeg),
+    ("audio/x-wav", Container::Wav),
+    ("audio/x-flac", Container::Flac),
     ("audio/aac", Container::Adts),
     ("audio/mpeg", Container::Mp3),
     ("audio/x-ac3", Container::Ac3),
@@ -97,9 +128,9 @@ impl Container {
         matches!(self, Self::Adts | Self::Mp3 | Self::Ac3)
     }
 
-    /// Whether a file is best read by the demuxer itself. It would first scan a transport stream for its length.
+    /// Whether a file is best read by the demuxer itself, which can then go to its index.
     pub(super) fn is_pulled(self) -> bool {
-        self != Self::MpegTs && !self.is_bare_audio()
+        matches!(self, Self::Mp4 | Self::Matroska | Self::Avi)
     }
 
     pub(super) fn element(self) -> &'static str {
@@ -107,6 +138,11 @@ impl Container {
             Self::MpegTs => "tsdemux",
             Self::Mp4 => "qtdemux",
             Self::Matroska => "matroskademux",
+            Self::Avi => "avidemux",
+            Self::Ogg => "oggdemux",
+            Self::Mjpeg => "multipartdemux",
+            Self::Wav => "wavparse",
+            Self::Flac => "flacparse",
             Self::Adts => "aacparse",
             Self::Mp3 => "mpegaudioparse",
             Self::Ac3 => "ac3parse",
@@ -114,8 +150,13 @@ impl Container {
     }
 
     pub(super) fn packing(self) -> Packing {
-        let has_programs = self == Self::MpegTs;
-        let times = if has_programs { Times::AsStamped } else { Times::Stream };
-        Packing { times, lacks_dts: self == Self::Matroska, has_programs, unpack: parser_for_caps }
+        let times = match self {
+            Self::MpegTs => Times::AsStamped,
+            Self::Mjpeg => Times::Arrival(Instant::now()),
+            _ => Times::Stream,
+        };
+        // wavparse's pad does not say beforehand what it will give.
+        let unpack = if self == Self::Wav { |_: &_| Ok(Vec::new()) } else { parser_for_caps };
+        Packing { times, lacks_dts: self == Self::Matroska, has_programs: self == Self::MpegTs, unpack }
     }
 }

@@ -9,38 +9,21 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, mpsc};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use super::{Body, Container, Origin, Reader};
+use super::linker::{Linker, Packing};
+use super::{Body, Container, Origin, Reader, Times, mp4};
 use crate::media::fault::Fault;
-use crate::media::frames::{Format, Frame, Kind, Raw, Track, Tracks};
-use crate::media::gstreamer::{Pipe, app_sink, bytes_of, element, signed_ms};
-use crate::media::timing::DecodeOrder;
+use crate::media::formats::ts::Survey;
+use crate::media::frames::Raw;
+use crate::media::gstreamer::{Pipe, element, element_with};
 use crate::media::work::blocking;
 
 const QUEUED_FRAMES: usize = 16;
 /// Reading through less than this is as quick as seeking, and is exact.
 const SHORTEST_SEEK_MS: i64 = 5000;
-/// Each change leaves idle elements behind, which only a new connection frees.
-const MAX_PROGRAM_CHANGES: usize = 500;
-
-/// What a demuxer's pads give, and how to make frames of it.
-#[derive(Clone, Copy)]
-pub struct Packing {
-    pub times: Times,
-    /// Pictures carry only the time at which they are shown.
-    pub lacks_dts: bool,
-    /// A transport stream's tracks come anew with each program.
-    pub has_programs: bool,
-    /// The elements between a pad with these caps and our frames.
-    pub unpack: fn(&gst::Caps) -> Result<Vec<gst::Element>, Fault>,
-}
-
-/// Which of GStreamer's times a frame gets.
-#[derive(Clone, Copy)]
-pub enum Times {
-    Running,
-    Stream,
-    AsStamped,
-}
+/// Without clock references, tsdemux counts from its input's time. This leaves room for every time that is earlier.
+const INPUT_TIME: gst::ClockTime = gst::ClockTime::from_seconds(100_000);
+/// Enough for the header that a seek in an MP4 file leads to.
+const BYTES_AFTER_SEEK: usize = 256;
 
 pub struct Demux {
     // Before the pipe, so that a streaming thread that waits on either is free when the teardown joins it.
@@ -65,15 +48,41 @@ impl Demux {
             }
             _ => {
                 let seekable = container == Container::Mp4 && body.web_origin().is_some();
-                (body_source(body, seekable, reading.clone(), pipe.ender()).upcast(), seekable)
+                (body_source(body, seekable, None, reading.clone(), pipe.ender()).upcast(), seekable)
             }
         };
         let demuxer = blocking(move || element(container.element())).await?;
+        if let (Container::Mp4, Some(output)) = (container, source.static_pad("src")) {
+            mp4::hide_length(&output);
+        }
         pipe.add_line(&[source, demuxer.clone()])?;
         let mut demux = Self::with_tracks(pipe, &demuxer, container.packing(), Some(reading.drop_guard()))?;
         if seekable && offset_ms >= SHORTEST_SEEK_MS && matches!(container, Container::Mp4 | Container::Matroska) {
             demux.has_jumped = demux.jump(&demuxer, offset_ms).await?;
         }
+        demux.pipe.begin_playing();
+        Ok(demux)
+    }
+
+    /// Times count from the first clock reference. A stream that has none keeps its own.
+    pub async fn of_transport_stream(survey: &Survey, body: Body) -> Result<Self, Fault> {
+        let (pipe, reading, programs) = (Pipe::new()?, CancellationToken::new(), survey.programs());
+        // A stream of one program is left free to change its number.
+        let chosen = survey.first_program_with_video().filter(|_| programs.len() > 1);
+        if let Some(chosen) = chosen {
+            tracing::warn!(?programs, chosen, "only the first program with video is relayed");
+        }
+        let (mut packing, lacks_clock) = (Container::MpegTs.packing(), survey.clock_ms.is_none());
+        if lacks_clock {
+            packing.times = Times::own(survey.first_pts_ms.clone());
+        }
+        let demuxer = blocking(move || {
+            element_with("tsdemux", &[("program-number", &chosen.map_or(-1, i32::from)), ("ignore-pcr", &lacks_clock)])
+        });
+        let source = body_source(body, false, lacks_clock.then_some(INPUT_TIME), reading.clone(), pipe.ender());
+        let demuxer = demuxer.await?;
+        pipe.add_line(&[source.upcast(), demuxer.clone()])?;
+        let demux = Self::with_tracks(pipe, &demuxer, packing, Some(reading.drop_guard()))?;
         demux.pipe.begin_playing();
         Ok(demux)
     }
@@ -106,7 +115,7 @@ impl Demux {
         reading: Option<DropGuard>,
     ) -> Result<Self, Fault> {
         let (sender, frames) = mpsc::channel(QUEUED_FRAMES);
-        let linker = Linker { pipeline: pipe.pipeline.downgrade(), packing, sender, linked: Mutex::default() };
+        let linker = Linker::new(&pipe.pipeline, packing, sender);
         if let Some(pad) = demuxer.static_pad("src") {
             // A parser of bare audio has its one pad from the start.
             linker.link(&pad, &pad.pad_template_caps())?;
@@ -158,92 +167,11 @@ fn notify_of_first_frame(pad: &gst::Pad, signal: Arc<Notify>) {
     });
 }
 
-/// Takes the first video and the first audio track that the demuxer offers, anew for each program of a transport stream.
-struct Linker {
-    pipeline: gst::glib::WeakRef<gst::Pipeline>,
-    packing: Packing,
-    sender: mpsc::Sender<Raw>,
-    linked: Mutex<Tracks<Vec<gst::glib::WeakRef<gst::Pad>>>>,
-}
-
-impl Linker {
-    fn link(&self, pad: &gst::Pad, caps: &gst::Caps) -> Result<(), Fault> {
-        let (Some(pipeline), Some(fields)) = (self.pipeline.upgrade(), caps.structure(0)) else { return Ok(()) };
-        let track = match fields.get::<&str>("media").unwrap_or(fields.name()).split('/').next() {
-            Some("video") => Track::VIDEO,
-            Some("audio") => Track::AUDIO,
-            _ => return Ok(()),
-        };
-        let mut linked = self.linked.lock();
-        let linked = linked.get_or_insert_with(track, Vec::new);
-        let taken = linked.last().and_then(|taken| taken.upgrade());
-        if taken.is_some_and(|taken| self.program_of(&taken) == self.program_of(pad)) {
-            return Ok(());
-        }
-        if linked.len() > MAX_PROGRAM_CHANGES {
-            return Err(format!("it has changed its program over {MAX_PROGRAM_CHANGES} times").into());
-        }
-        linked.push(pad.downgrade());
-        let mut elements = (self.packing.unpack)(caps)?;
-        elements.push(self.sink(track).upcast());
-        pipeline.add_many(&elements)?;
-        gst::Element::link_many(&elements)?;
-        elements.iter().rev().try_for_each(|element| element.sync_state_with_parent())?;
-        pad.link(&elements[0].static_pad("sink").ok_or("no sink pad")?)?;
-        let _ = self.sender.try_send(Raw::Announce(track));
-        Ok(())
-    }
-
-    /// tsdemux adds a new program's pads before it removes the old, and names them `KIND_PROGRAM_PID`.
-    fn program_of(&self, pad: &gst::Pad) -> Option<String> {
-        if self.packing.has_programs { pad.name().split('_').nth(1).map(str::to_owned) } else { None }
-    }
-
-    fn sink(&self, track: Track) -> gst_app::AppSink {
-        let (sender, packing, is_video) = (self.sender.clone(), self.packing, track.kind == Kind::Video);
-        let (mut order, mut known, mut expected_ms) = (DecodeOrder::default(), None::<Arc<Format>>, 0.0_f64);
-        app_sink(move |sink| {
-            let sample = sink.pull_sample().map_err(|_| gst::FlowError::Eos)?;
-            let (buffer, caps) = sample.buffer_owned().zip(sample.caps_owned()).ok_or(gst::FlowError::Error)?;
-            let segment = sample.segment().and_then(|segment| segment.downcast_ref::<gst::ClockTime>());
-            let ms = |time: Option<gst::ClockTime>| match packing.times {
-                Times::Running => segment?.to_running_time_full(time?).map(signed_ms),
-                Times::AsStamped => Some(signed_ms(time?.into_positive())),
-                Times::Stream => segment?.to_stream_time_full(time?).map(signed_ms),
-            };
-            let stamped_ms = ms(buffer.pts().or(buffer.dts()));
-            let pts_ms = stamped_ms.unwrap_or(expected_ms.round() as i64);
-            let dts_ms = match track.kind {
-                Kind::Video if packing.lacks_dts => order.dts_for(pts_ms),
-                Kind::Video => ms(buffer.dts()).unwrap_or(pts_ms),
-                Kind::Audio => pts_ms,
-            };
-            let format = known
-                .insert(
-                    known
-                        .clone()
-                        .filter(|format| format.caps == caps)
-                        .unwrap_or_else(|| Format::numbered(track.number, caps)),
-                )
-                .clone();
-            // An RTP packet may hold many blocks of sound, and stamps only the first.
-            expected_ms = stamped_ms.map_or(expected_ms, |_| dts_ms as f64) + duration_ms(&buffer, &format);
-            let keyframe = is_video && !buffer.flags().contains(gst::BufferFlags::DELTA_UNIT);
-            let frame = Frame { dts_ms, cts_ms: (pts_ms - dts_ms) as i32, keyframe, data: bytes_of(buffer), format };
-            sender.blocking_send(Raw::Frame(frame)).map(|()| gst::FlowSuccess::Ok).map_err(|_| gst::FlowError::Flushing)
-        })
-    }
-}
-
-fn duration_ms(buffer: &gst::Buffer, format: &Format) -> f64 {
-    let stated = buffer.duration().map(|duration| duration.seconds_f64() * 1000.0);
-    stated.filter(|ms| *ms > 0.0).or_else(|| format.aac_block_ms()).unwrap_or(0.0)
-}
-
-/// A source whose streaming thread reads the body whenever the demuxer wants more.
+/// A source whose streaming thread reads the body whenever the demuxer wants more. Each buffer is stamped `time`.
 fn body_source(
     mut body: Body,
     seekable: bool,
+    time: Option<gst::ClockTime>,
     reading: CancellationToken,
     end: impl Fn(Result<(), Fault>) + Send + 'static,
 ) -> AppSrc {
@@ -256,6 +184,7 @@ fn body_source(
                 let offset = to_seek.lock().take();
                 if let Some(offset) = offset {
                     body.seek(offset).await?;
+                    body.peek(BYTES_AFTER_SEEK).await?;
                 }
                 let chunk = body.next().await?;
                 if to_seek.lock().is_none() {
@@ -264,7 +193,11 @@ fn body_source(
             }
         };
         match runtime.block_on(reading.run_until_cancelled(read)) {
-            Some(Ok(Some(chunk))) => _ = source.push_buffer(gst::Buffer::from_slice(chunk)),
+            Some(Ok(Some(chunk))) => {
+                let mut buffer = gst::Buffer::from_slice(chunk);
+                buffer.make_mut().set_dts(time);
+                let _ = source.push_buffer(buffer);
+            }
             Some(Err(fault)) => end(Err(fault)),
             Some(Ok(None)) | None => _ = source.end_of_stream(),
         }
@@ -274,5 +207,6 @@ fn body_source(
         true
     });
     let stream_type = if seekable { AppStreamType::Seekable } else { AppStreamType::Stream };
-    AppSrc::builder().format(gst::Format::Bytes).stream_type(stream_type).callbacks(callbacks.build()).build()
+    let format = if time.is_some() { gst::Format::Time } else { gst::Format::Bytes };
+    AppSrc::builder().format(format).stream_type(stream_type).callbacks(callbacks.build()).build()
 }

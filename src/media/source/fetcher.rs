@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use reqwest::StatusCode;
-use reqwest::header::{ACCEPT_ENCODING, ETAG, HeaderValue, LAST_MODIFIED, LOCATION, RANGE};
+use reqwest::header::{ACCEPT_ENCODING, ACCEPT_RANGES, ETAG, HeaderValue, LAST_MODIFIED, LOCATION, RANGE};
 use url::Url;
 
 use super::Body;
@@ -122,6 +122,10 @@ pub fn web_url(base: &Url, reference: &str) -> Option<Url> {
 }
 
 impl Response {
+    pub fn offers_ranges(&self) -> bool {
+        self.response.headers().get(ACCEPT_RANGES).is_some_and(|unit| unit == "bytes")
+    }
+
     pub fn is_partial(&self) -> bool {
         self.response.status() == StatusCode::PARTIAL_CONTENT
     }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
-use bytes::{Buf, Bytes};
+use bytes::Bytes;
 use tokio::sync::mpsc;
 use tokio_util::task::AbortOnDropHandle;
 
@@ -11,8 +11,9 @@ use super::download::Loaded;
 use super::follow::{Choices, Downloaded, Follower};
 use crate::media::fault::Fault;
 use crate::media::formats::id3;
+use crate::media::formats::ts::Survey;
 use crate::media::frames::Raw;
-use crate::media::source::{Body, Container, Demux, Fetcher, TS_PACKET_BYTES};
+use crate::media::source::{Body, Container, Demux, Fetcher};
 use crate::media::work::{guarded, spawn};
 
 /// A demuxer, and what to add to its times so that they match those of the stream's other renditions.
@@ -77,21 +78,15 @@ async fn split_into_runs(
         let (sender, chunks) = mpsc::channel(1);
         let _ = input.insert(sender).send(Ok(bytes.clone())).await;
         let container = Container::of_segment(bytes.clone()).await.map_err(|fault| fault.of("an HLS segment"))?;
-        let shift_ms = match container {
-            Container::MpegTs => first_clock_reference(&bytes),
-            _ if container.is_bare_audio() => id3::segment_time_ms(&tags),
-            _ => None,
-        };
         let body = Body::of_channel(chunks, ());
-        let _ = runs.send(Ok((Demux::of_body(container, body, 0).await?, shift_ms.unwrap_or(0)))).await;
+        let (demux, shift_ms) = if container == Container::MpegTs {
+            let survey = Survey::of(&bytes);
+            (Demux::of_transport_stream(&survey, body).await?, survey.clock_ms)
+        } else {
+            let shift_ms = id3::segment_time_ms(&tags).filter(|_| container.is_bare_audio());
+            (Demux::of_body(container, body, 0).await?, shift_ms)
+        };
+        let _ = runs.send(Ok((demux, shift_ms.unwrap_or(0)))).await;
     }
     Ok(())
-}
-
-/// GStreamer counts a transport stream's times from its first program clock reference.
-fn first_clock_reference(segment: &[u8]) -> Option<i64> {
-    segment.chunks_exact(TS_PACKET_BYTES).find_map(|packet| {
-        let has_reference = packet[3] & 0x20 != 0 && packet[4] >= 7 && packet[5] & 0x10 != 0;
-        has_reference.then(|| ((&packet[6..]).get_uint(5) >> 7) as i64 / 90)
-    })
 }

@@ -1,0 +1,107 @@
+//! Giving a demuxer's buffers their times.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use gst::prelude::*;
+use parking_lot::Mutex;
+
+use crate::media::frames::{Format, Kind, Track, Tracks};
+use crate::media::gstreamer::signed_ms;
+use crate::media::timing::DecodeOrder;
+
+/// A transport stream's times have 33 bits, at 90 kHz.
+const WRAP_MS: i64 = (1 << 33) / 90;
+/// Pictures are not shown further out of order than this. A longer step back is a jump.
+const REORDER_MS: i64 = 500;
+
+/// Which time a frame gets.
+#[derive(Clone)]
+pub enum Times {
+    Running,
+    Stream,
+    AsStamped,
+    /// The stream's own, which GStreamer has moved and not unwrapped.
+    Own(Arc<Mutex<OwnClock>>),
+    /// That of its arrival, counted from this.
+    Arrival(Instant),
+}
+
+/// Shared by a stream's tracks.
+pub struct OwnClock {
+    first_pts_ms: Tracks<i64>,
+    shift_ms: Option<i64>,
+    latest_ms: Option<i64>,
+}
+
+impl Times {
+    /// For a stream whose tracks are known to start at these times.
+    pub(super) fn own(first_pts_ms: Tracks<i64>) -> Self {
+        Self::Own(Arc::new(Mutex::new(OwnClock { first_pts_ms, shift_ms: None, latest_ms: None })))
+    }
+}
+
+impl OwnClock {
+    fn read(&mut self, track: Track, stamped_ms: i64) -> i64 {
+        let ms =
+            stamped_ms + *self.shift_ms.get_or_insert(self.first_pts_ms.get(track).map_or(0, |ms| ms - stamped_ms));
+        let wraps = (self.latest_ms.unwrap_or(ms) - ms + WRAP_MS / 2).div_euclid(WRAP_MS);
+        *self.latest_ms.insert(ms + wraps * WRAP_MS)
+    }
+}
+
+pub struct Stamper {
+    track: Track,
+    times: Times,
+    /// Pictures carry only the time at which they are shown. `None` until the stream shows whether they do.
+    lacks_dts: Option<bool>,
+    order: DecodeOrder,
+    last_dts_ms: Option<i64>,
+    expected_ms: f64,
+}
+
+impl Stamper {
+    pub fn new(track: Track, times: Times, lacks_dts: bool) -> Self {
+        let (lacks_dts, order) = (lacks_dts.then_some(true), DecodeOrder::default());
+        Self { track, times, lacks_dts, order, last_dts_ms: None, expected_ms: 0.0 }
+    }
+
+    /// The times of decoding and of presentation.
+    pub fn stamp(&mut self, buffer: &gst::Buffer, segment: Option<&gst::Segment>, format: &Format) -> (i64, i64) {
+        let segment = segment.and_then(|segment| segment.downcast_ref::<gst::ClockTime>());
+        let ms = |time: Option<gst::ClockTime>| match &self.times {
+            Times::Running => segment?.to_running_time_full(time?).map(signed_ms),
+            Times::Stream => segment?.to_stream_time_full(time?).map(signed_ms),
+            Times::AsStamped => Some(signed_ms(time?.into_positive())),
+            Times::Own(clock) => Some(clock.lock().read(self.track, signed_ms(time?.into_positive()))),
+            Times::Arrival(start) => Some(start.elapsed().as_millis() as i64),
+        };
+        let stamped_ms = ms(buffer.pts().or(buffer.dts()));
+        let pts_ms = stamped_ms.unwrap_or(self.expected_ms.round() as i64);
+        let stated_dts_ms = buffer.dts().and_then(|dts| ms(Some(dts))).unwrap_or(pts_ms);
+        let dts_ms = if self.track.kind == Kind::Video { self.decoding_time(stated_dts_ms, pts_ms) } else { pts_ms };
+        // An RTP packet may hold many blocks of sound, and stamps only the first.
+        self.expected_ms = stamped_ms.map_or(self.expected_ms, |_| dts_ms as f64) + duration_ms(buffer, format);
+        (dts_ms, pts_ms)
+    }
+
+    fn decoding_time(&mut self, stated_ms: i64, pts_ms: i64) -> i64 {
+        let recent_ms = self.last_dts_ms.filter(|last_ms| last_ms - pts_ms <= REORDER_MS);
+        if self.lacks_dts.is_none() {
+            let is_out_of_order = recent_ms.is_some_and(|last_ms| pts_ms < last_ms);
+            self.lacks_dts = if stated_ms != pts_ms { Some(false) } else { is_out_of_order.then_some(true) };
+        }
+        let mut dts_ms = stated_ms;
+        if self.lacks_dts != Some(false) {
+            // Told of every picture, so that it is ready when the first comes out of order.
+            let derived_ms = self.order.dts_for(pts_ms).max(recent_ms.map_or(i64::MIN, |last_ms| last_ms + 1));
+            dts_ms = if self.lacks_dts.is_some() { derived_ms } else { stated_ms };
+        }
+        *self.last_dts_ms.insert(dts_ms)
+    }
+}
+
+fn duration_ms(buffer: &gst::Buffer, format: &Format) -> f64 {
+    let stated = buffer.duration().map(|duration| duration.seconds_f64() * 1000.0);
+    stated.filter(|ms| *ms > 0.0).or_else(|| format.aac_block_ms()).unwrap_or(0.0)
+}
