@@ -22,6 +22,8 @@ pub struct Invocation {
     pub config_file: Option<PathBuf>,
     /// The settings that were given as flags.
     pub flags: Value,
+    /// The first controller begins a hold.
+    pub hold: bool,
 }
 
 impl Invocation {
@@ -124,6 +126,6 @@ impl Contents {
             cache_bytes,
             encoders: config.encoders.clone(),
         };
-        Engine::for_process(settings, networks, ingest, config.workers())
+        Ok(Engine::for_process(settings, networks, ingest, config.workers())?.trusting(&self.authorities))
     }
 }

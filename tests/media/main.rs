@@ -9,8 +9,10 @@ mod peers;
 mod rig;
 
 mod backup;
+mod codec_processes;
 mod codecs;
 mod containers;
+mod crashes;
 mod faults;
 mod flv;
 mod health;
@@ -20,6 +22,7 @@ mod http;
 mod ingest;
 mod playlists;
 mod recording;
+mod reloads;
 mod rtmp;
 mod rtmp_moves;
 mod rtsp;

@@ -48,6 +48,9 @@ impl Link {
 #[derive(Default)]
 pub struct Progress {
     unreported_bytes: AtomicU64,
+    /// The first media, counted apart until the relay knows that it has gone out. The report that puts the task on air
+    /// then has only the greeting, and the media falls in the time on air.
+    opening_bytes: Mutex<Option<u64>>,
     last_delivery: Mutex<Option<Instant>>,
     on_first_delivery: Option<Box<dyn Fn() + Send + Sync>>,
 }
@@ -58,7 +61,21 @@ impl Progress {
     }
 
     pub fn add_bytes(&self, count: usize) {
-        self.unreported_bytes.fetch_add(count as u64, Ordering::Relaxed);
+        match &mut *self.opening_bytes.lock() {
+            Some(opening) => *opening += count as u64,
+            None => _ = self.unreported_bytes.fetch_add(count as u64, Ordering::Relaxed),
+        }
+    }
+
+    /// For a protocol with a greeting: all that follows is media.
+    pub fn begin_opening(&self) {
+        if self.last_delivery().is_none() {
+            self.opening_bytes.lock().get_or_insert(0);
+        }
+    }
+
+    pub fn end_opening(&self) {
+        self.unreported_bytes.fetch_add(self.opening_bytes.lock().take().unwrap_or(0), Ordering::Relaxed);
     }
 
     pub fn unreported_bytes(&self) -> u64 {

@@ -60,7 +60,7 @@ impl Driver {
             started: Instant::now(),
             switcher: Switcher::default(),
             programme: Programme::default(),
-            renditions: Renditions::new(sender.clone()),
+            renditions: Renditions::new(setup.task.clone(), sender.clone()),
             links: Links::new(
                 setup.task.clone(),
                 unreported,
@@ -69,7 +69,11 @@ impl Driver {
                 sender.clone(),
                 events.clone(),
             ),
-            pictures: Pictures::new(files_dir.join("snapshots").join(&setup.task), sender),
+            pictures: Pictures::new(
+                files_dir.join("snapshots").join(&setup.task),
+                context.shared.stills.clone(),
+                sender,
+            ),
             job: setup.job,
             context,
             ingest,
@@ -149,6 +153,7 @@ impl Driver {
         if let Input::Rendition(rendition, RenditionNews::Ended(_)) = &input {
             self.renditions.hub(*rendition).iter().for_each(Hub::close);
         }
+        let went_live = if let Input::Link(link, LinkNews::Live) = input { Some(link) } else { None };
         let ms = |instant: Instant| instant.saturating_duration_since(self.started).as_millis() as i64;
         let readings = Readings {
             had_frames: self.programme.take_had_frames(),
@@ -162,6 +167,7 @@ impl Driver {
         for effect in self.machine.step(input, readings, ms(Instant::now())) {
             self.carry_out(effect);
         }
+        went_live.into_iter().for_each(|link| self.links.end_opening(link));
         timer.reset(self.started + Duration::from_millis(self.machine.deadline_ms().max(0) as u64));
     }
 

@@ -112,6 +112,10 @@ impl Links {
         }
     }
 
+    pub fn end_opening(&self, id: LinkId) {
+        self.open.iter().filter(|link| link.id == id).for_each(|link| link.progress.end_opening());
+    }
+
     pub fn close(&mut self, id: LinkId) {
         self.open.retain(|link| link.id != id);
     }

@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use tokio::sync::{Notify, mpsc};
+use tokio::sync::{Notify, mpsc, watch};
 use tokio::time::Instant;
 
 pub(crate) use handle::{Kind, Outgoing, WorkerHandle};
@@ -17,7 +17,8 @@ use super::clock::Clock;
 use super::worker::Worker;
 use super::worker::messages::{Order, Share};
 use crate::config::Config;
-use crate::media::{Ingest, Media};
+use crate::media::engine::CodecProcess;
+use crate::media::{Engine, Ingest, Media};
 use crate::secret::Secret;
 use crate::store::nodes::{Process, ProcessRole};
 
@@ -35,6 +36,8 @@ pub(crate) struct Pool {
     asked_for: Mutex<Vec<Instant>>,
     short_since: Mutex<Instant>,
     deaths: AtomicU64,
+    /// Those that the controller itself has started, for probes.
+    own_codecs: Option<watch::Receiver<Vec<CodecProcess>>>,
 }
 
 #[derive(Default)]
@@ -61,9 +64,22 @@ impl Pool {
         Self::new(size, Some(Box::new(ask_for_worker)))
     }
 
+    pub fn listing_codecs_of(self, engine: &Engine) -> Self {
+        Self { own_codecs: Some(engine.codec_processes()), ..self }
+    }
+
     fn new(size: usize, ask_for_worker: Option<Box<dyn Fn() + Send + Sync>>) -> Self {
         let (workers, signals, asked_for, deaths) = Default::default();
-        Self { workers, size, signals, ask_for_worker, asked_for, short_since: Mutex::new(Instant::now()), deaths }
+        Self {
+            workers,
+            size,
+            signals,
+            ask_for_worker,
+            asked_for,
+            short_since: Mutex::new(Instant::now()),
+            deaths,
+            own_codecs: None,
+        }
     }
 
     pub fn add(&self, pid: u32, kind: Kind, line: mpsc::UnboundedSender<Outgoing>) -> Arc<WorkerHandle> {
@@ -156,15 +172,21 @@ impl Pool {
 
     /// This one first.
     pub fn processes(&self) -> Vec<Process> {
-        let controller = Process {
-            pid: std::process::id(),
-            role: ProcessRole::Controller,
-            version: env!("CARGO_PKG_VERSION").to_owned(),
+        let version = env!("CARGO_PKG_VERSION");
+        let own = |pid, role| Process {
+            pid,
+            role,
+            version: version.to_owned(),
             tasks: Vec::new(),
             outdated: false,
             isolated: false,
         };
-        [controller].into_iter().chain(self.all().iter().flat_map(|worker| worker.processes())).collect()
+        let mut processes = vec![own(std::process::id(), ProcessRole::Controller)];
+        if let Some(codecs) = &self.own_codecs {
+            processes.extend(codecs.borrow().iter().map(|codec| own(codec.pid, ProcessRole::Codec)));
+        }
+        processes.extend(self.all().iter().flat_map(|worker| worker.processes()));
+        processes
     }
 
     /// Waits, at most for `patience`, until news from the workers makes the condition hold.

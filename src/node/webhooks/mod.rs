@@ -180,6 +180,9 @@ impl Webhooks<'_> {
     pub async fn send_due_events(&self, id: &str) -> Result<()> {
         let mut db = self.store.connect().await?;
         let Some(hook) = db.webhooks().await?.into_iter().find(|hook| hook.id == id) else { return Ok(()) };
+        if db.is_held().await? {
+            return Ok(());
+        }
         drop(db);
         let stored = self.vault.open::<Stored>(id, &hook.sealed_endpoint);
         let mut not_before = stored.ok().and_then(|stored| stored.not_before);

@@ -68,6 +68,7 @@ impl Sender<'_> {
             client.connection.queue((kind, stream), time_ms, body)
         })?;
         client.connection.flush().await?;
+        self.link.progress.begin_opening();
         let mut moving_to = None;
         loop {
             if self.batch.is_empty() {
