@@ -52,12 +52,10 @@ async fn probe_source(caller: Operator, State(app): Shared, Body(request): Body<
         .map_err(|_| Problem::new(StatusCode::TOO_MANY_REQUESTS, "8 probes are running; try again shortly"))?;
     let engine = app.engine.as_ref().ok_or_else(|| Error::Conflict("this node has no media engine".to_owned()))?;
     let scrubber = Scrubber::new(source.secrets());
-    Ok(Json(
-        engine
-            .try_source(source, access)
-            .await
-            .map_err(|fault| Invalid::new("source", scrubber.scrub(&fault.to_string())))?,
-    ))
+    let outcome = engine.try_source(source, access).await;
+    let mut probe = outcome.map_err(|fault| Invalid::new("source", scrubber.scrub(&fault.to_string())))?;
+    probe.warnings.iter_mut().for_each(|warning| *warning = scrubber.scrub(warning));
+    Ok(Json(probe))
 }
 
 #[derive(Deserialize, ToSchema)]

@@ -1,4 +1,4 @@
-//! What a source is sending, and what a platform would object to.
+//! What a source is sending.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -8,14 +8,15 @@ use utoipa::ToSchema;
 
 use super::fault::Fault;
 use super::feed::{Feed, FeedEvent};
-use super::frames::{Formats, Frame, Track};
+use super::frames::{Format, Formats, Frame, Track};
+use super::objections::{LONGEST_KEYFRAME_GAP_MS, objections};
 use super::work::within;
 use crate::stream::status::Health;
 
 const WINDOW_MS: i64 = 2000;
-const LONGEST_KEYFRAME_GAP_MS: i64 = 4000;
 pub const PROBE_DEADLINE: Duration = Duration::from_secs(25);
 const PROBE_MS: i64 = 5000;
+const MAX_PROBE_WARNINGS: usize = 20;
 
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
 pub struct Probe {
@@ -47,14 +48,21 @@ impl Monitor {
     /// A new run may have other tracks.
     pub fn begin(&mut self, formats: &Formats, converted_audio: Option<String>) {
         self.formats.retain(|track| formats.has(track));
+        formats.values().for_each(|format| self.note_format(format));
+        // The last run's fault is not this one's.
+        self.keyframe_gap_ms.take_if(|gap_ms| *gap_ms > LONGEST_KEYFRAME_GAP_MS);
         (self.converted_audio, self.last_keyframe_ms, self.window) = (converted_audio, None, None);
     }
 
-    pub fn observe(&mut self, frame: &Frame) {
-        if self.formats.get(frame.track()).is_none_or(|known| !Arc::ptr_eq(known, &frame.format)) {
-            let old = self.formats.set(frame.track(), frame.format.clone());
-            self.format_changed |= old.is_some_and(|old| !old.same_as(&frame.format));
+    fn note_format(&mut self, format: &Arc<Format>) {
+        if self.formats.get(format.track).is_none_or(|known| !Arc::ptr_eq(known, format)) {
+            let old = self.formats.set(format.track, format.clone());
+            self.format_changed |= old.is_some_and(|old| !old.same_as(format));
         }
+    }
+
+    pub fn observe(&mut self, frame: &Frame) {
+        self.note_format(&frame.format);
         let is_picture = frame.track() == Track::VIDEO;
         if is_picture && let Some(gap) = self.last_keyframe_ms.map(|last| frame.dts_ms - last) {
             let overdue = gap > self.keyframe_gap_ms.unwrap_or(0).max(LONGEST_KEYFRAME_GAP_MS);
@@ -92,20 +100,18 @@ impl Monitor {
         }
     }
 
+    /// About the current run alone.
+    pub fn objections(&self) -> Vec<String> {
+        objections(&self.formats, self.keyframe_gap_ms)
+    }
+
     pub fn warnings(&self) -> Vec<String> {
-        let video = self.formats.video();
-        let about_video = match video.map(|format| format.codec.filter(|codec| !codec.containers.is_empty())) {
-            None => Some("the source has no video"),
-            Some(None) => Some("the video cannot pass through, so only targets that transcode can use it"),
-            Some(Some(codec)) => codec.warning,
-        };
         let warnings = [
-            (self.keyframe_gap_ms > Some(LONGEST_KEYFRAME_GAP_MS))
-                .then_some("keyframes are over 4 s apart; most platforms ask for 2 s"),
-            about_video,
+            self.formats.video().is_none().then_some("the source has no video"),
             self.formats.audio().is_none().then_some("the source has no audio"),
-            self.format_changed
-                .then_some("the format changed mid-stream; some platforms end the broadcast when it does"),
+            self.format_changed.then_some(
+                "the format changed mid-stream; some platforms end the broadcast when it does, so set transcode",
+            ),
         ];
         warnings.into_iter().flatten().map(str::to_owned).collect()
     }
@@ -113,7 +119,7 @@ impl Monitor {
 
 pub async fn probe(mut feed: Feed) -> Result<Probe, Fault> {
     let mut monitor = Monitor::default();
-    let mut first_ms = None;
+    let (mut first_ms, mut said) = (None, Vec::new());
     let listen = async {
         loop {
             match feed.next().await {
@@ -126,7 +132,10 @@ pub async fn probe(mut feed: Feed) -> Result<Probe, Fault> {
                     }
                 }
                 FeedEvent::End(result) => return result,
-                FeedEvent::Item { .. } | FeedEvent::Skipped { .. } => {}
+                FeedEvent::Warning(warning) if said.len() < MAX_PROBE_WARNINGS && !said.contains(&warning.text) => {
+                    said.push(warning.text);
+                }
+                FeedEvent::Warning(_) | FeedEvent::Item { .. } | FeedEvent::Skipped { .. } => {}
             }
         }
     };
@@ -134,5 +143,5 @@ pub async fn probe(mut feed: Feed) -> Result<Probe, Fault> {
     if first_ms.is_none() {
         outcome?;
     }
-    Ok(Probe { health: monitor.health(), warnings: monitor.warnings() })
+    Ok(Probe { health: monitor.health(), warnings: [monitor.objections(), monitor.warnings(), said].concat() })
 }

@@ -21,6 +21,7 @@ mod health;
 mod hub;
 pub(crate) mod ingest;
 mod lazy_poll;
+mod objections;
 mod output;
 mod protocols;
 mod recording;

@@ -28,6 +28,7 @@ const LAYERS: &[&str] = &[
     "ingest",
     "transcode",
     "feed",
+    "objections",
     "health",
     "requirements",
     "codec",

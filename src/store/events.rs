@@ -38,6 +38,7 @@ macro_rules! events {
 
 events! {
     TaskStateChanged = "task.state_changed" { state: State, previous_state: State, billable: bool, reason: Option<String> },
+    TaskWarning = "task.warning" { warning: String },
     TargetStateChanged = "target.state_changed" { target: String, state: OutputState, error: Option<String> },
     SourceSwitched = "source.switched" { on_air: OnAir, reason: String },
     ItemStarted = "playlist.item_started" { index: usize, pass: u32 },

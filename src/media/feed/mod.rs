@@ -21,7 +21,7 @@ use super::source::{Reader, StillClip};
 use super::timing::{Firsts, Pace};
 use super::work::{guarded, spawn, within};
 use crate::stream::status::Position;
-use crate::stream::{Playlist, Source};
+use crate::stream::{Address, Playlist, Source};
 use pump::Pump;
 
 const QUEUED_EVENTS: usize = 32;
@@ -35,14 +35,37 @@ pub enum FeedEvent {
     /// A playlist item starts with the next run.
     Item {
         position: Position,
+        address: Address,
         from_disk: bool,
     },
     Skipped {
-        index: usize,
+        item: Item,
         fault: Fault,
     },
+    /// In a playlist, it is about the latest item.
+    Warning(Warning),
     /// Only a playlist ends well.
     End(Result<(), Fault>),
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Warning {
+    pub text: String,
+    /// Whether it holds for as long as its source is open, or tells of something that happened once.
+    pub is_lasting: bool,
+}
+
+/// A playlist item, as messages name it.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Item {
+    pub index: usize,
+    pub address: Address,
+}
+
+impl std::fmt::Display for Item {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "item {} ({})", self.index, self.address)
+    }
 }
 
 /// How a run of frames starts.

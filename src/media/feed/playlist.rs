@@ -95,12 +95,12 @@ pub async fn play(
     // An outage that nothing has played after is retried, rather than taken for the end of the list.
     let mut broke_off = None;
     while let Some((position, mut opening)) = ahead.take(&list, context) {
-        let frames_before = pump.frames_sent;
+        let (frames_before, address) = (pump.frames_sent, list.items[position.index].clone());
         let outcome = async {
             (&mut opening).await;
             let mut item = std::pin::Pin::new(&mut opening).take_output().ok_or("it was lost")???;
             let position = Position { offset_seconds: item.start_ms as f64 / 1000.0, ..position };
-            pump.send(FeedEvent::Item { position, from_disk: item.from_disk }).await;
+            pump.send(FeedEvent::Item { position, address: address.clone(), from_disk: item.from_disk }).await;
             pump.play(&mut item.reader, Pace::RealTime).await
         };
         let outcome = tokio::select! {
@@ -119,7 +119,8 @@ pub async fn play(
             if fault.cause == Cause::Shortage {
                 return Err(fault.of(format!("item {}", position.index)));
             }
-            pump.send(FeedEvent::Skipped { index: position.index, fault: fault.clone() }).await;
+            let item = super::Item { index: position.index, address };
+            pump.send(FeedEvent::Skipped { item, fault: fault.clone() }).await;
             if bad_in_a_row >= list.items.len() || (after(&list, position).is_none() && pump.frames_sent == 0) {
                 return Err(fault.of(format!("no item can be played; item {}", position.index)));
             }

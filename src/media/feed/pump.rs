@@ -7,7 +7,7 @@ use std::time::Duration;
 use tokio::sync::mpsc;
 use tokio::time::Instant;
 
-use super::{FeedEvent, Start};
+use super::{FeedEvent, Start, Warning};
 use crate::media::fault::Fault;
 use crate::media::frames::{Frame, Raw};
 use crate::media::output::AudioConverter;
@@ -22,6 +22,10 @@ const FILE_JUMP_MS: i64 = 8000;
 const KEYFRAME_DEADLINE: Duration = Duration::from_secs(20);
 /// How soon a changed timeout takes effect.
 const TIMEOUT_CHECK: Duration = Duration::from_secs(1);
+/// A source may repeat a warning with every frame. In this time each is passed on once, and only so many.
+const WARNING_WINDOW: Duration = Duration::from_secs(10);
+const WARNINGS_IN_WINDOW: usize = 16;
+const MAX_WARNING_CHARS: usize = 500;
 
 pub struct Pump {
     events: mpsc::Sender<FeedEvent>,
@@ -29,6 +33,7 @@ pub struct Pump {
     timeline: Timeline,
     pacer: Pacer,
     converter: Option<AudioConverter>,
+    warned: Vec<(Instant, String)>,
     /// Counts frames, so that a caller can tell whether a reader gave any.
     pub frames_sent: u64,
 }
@@ -36,7 +41,7 @@ pub struct Pump {
 impl Pump {
     pub fn new(events: mpsc::Sender<FeedEvent>, timeout_seconds: Arc<AtomicU32>) -> Self {
         let (timeline, pacer) = Default::default();
-        Self { events, timeout_seconds, timeline, pacer, converter: None, frames_sent: 0 }
+        Self { events, timeout_seconds, timeline, pacer, converter: None, warned: Vec::new(), frames_sent: 0 }
     }
 
     /// How long the source may be silent.
@@ -57,6 +62,7 @@ impl Pump {
     pub async fn play(&mut self, reader: &mut Reader, pace: Pace) -> Result<(), Fault> {
         let mut preroll = Some((Preroll::default(), Instant::now()));
         let mut last_frame = Instant::now();
+        self.warned.clear();
         // One timer that is moved only when it fires costs less than one for every frame.
         let mut silence = std::pin::pin!(tokio::time::sleep(TIMEOUT_CHECK));
         loop {
@@ -76,6 +82,8 @@ impl Pump {
             match (raw, &mut preroll) {
                 (Some(Raw::Announce(track)), Some((held, _))) => held.announce(track),
                 (Some(Raw::Announce(_)), None) => {}
+                (Some(Raw::Warning(text)), _) => self.warn(text, true).await,
+                (Some(Raw::Loss(text)), _) => self.warn(text, false).await,
                 (Some(Raw::Frame(frame)), None) => {
                     let waited_ms = if pace == Pace::Live { last_frame.elapsed().as_millis() as i64 } else { 0 };
                     last_frame = self.forward(frame, pace, waited_ms).await?;
@@ -93,6 +101,19 @@ impl Pump {
                 }
                 (None, _) => return self.begin(preroll, pace).await,
             }
+        }
+    }
+
+    async fn warn(&mut self, text: String, is_lasting: bool) {
+        // Cut between words, since half of a secret would get past the scrubber.
+        let text = match text.char_indices().nth(MAX_WARNING_CHARS) {
+            Some((end, _)) => format!("{} …", text[..end].rsplit_once(' ').map_or("", |(kept, _)| kept)),
+            None => text,
+        };
+        self.warned.retain(|(at, _)| at.elapsed() < WARNING_WINDOW);
+        if self.warned.len() < WARNINGS_IN_WINDOW && self.warned.iter().all(|(_, told)| *told != text) {
+            self.warned.push((Instant::now(), text.clone()));
+            self.send(FeedEvent::Warning(Warning { text, is_lasting })).await;
         }
     }
 

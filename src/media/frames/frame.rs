@@ -24,6 +24,10 @@ pub enum Raw {
     Announce(Track),
     /// Times start afresh.
     Cut,
+    /// Something is left out or cannot be played for as long as this source or item is open. The text names the remedy.
+    Warning(String),
+    /// The same for something that happened once, such as a lost segment. It is shown for a minute.
+    Loss(String),
 }
 
 impl Frame {

@@ -162,6 +162,7 @@ impl Driver {
             links: self.links.read(ms),
             dropped_frames: self.renditions.take_dropped(),
             health: self.programme.health(),
+            objections: self.programme.objections(),
             warnings: self.programme.warnings(self.job.silent_audio),
         };
         for effect in self.machine.step(input, readings, ms(Instant::now())) {

@@ -60,6 +60,10 @@ impl Programme {
         self.monitor.health()
     }
 
+    pub fn objections(&self) -> Vec<String> {
+        self.monitor.objections()
+    }
+
     pub fn warnings(&self, adds_silence: bool) -> Vec<String> {
         let mut warnings = self.monitor.warnings();
         if adds_silence && self.filler.is_filling() {

@@ -125,13 +125,14 @@ impl Switcher {
                     self.switch_to(at, Some(frame));
                 }
             }
-            FeedEvent::Item { position, from_disk } => {
+            FeedEvent::Item { position, address, from_disk } => {
                 open.item_ms = None;
-                self.signals.push_back(Signal::News(id, FeedNews::Item { position, from_disk }));
+                self.signals.push_back(Signal::News(id, FeedNews::Item { position, address, from_disk }));
             }
-            FeedEvent::Skipped { index, fault } => {
-                self.signals.push_back(Signal::News(id, FeedNews::Skipped { index, fault }));
+            FeedEvent::Skipped { item, fault } => {
+                self.signals.push_back(Signal::News(id, FeedNews::Skipped { item, fault }));
             }
+            FeedEvent::Warning(warning) => self.signals.push_back(Signal::News(id, FeedNews::Warning(warning))),
             FeedEvent::End(outcome) => self.signals.push_back(Signal::News(id, FeedNews::Ended(outcome))),
         }
     }

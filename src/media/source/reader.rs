@@ -86,7 +86,7 @@ impl Reader {
             let at_ms = frame.pts_ms() - origin_ms;
             let can_start = frame.starts_group() || !has_video || bytes_ahead > MAX_BYTES_AHEAD;
             if can_start && at_ms <= offset_ms && offset_ms > 0 {
-                self.ahead.retain(|raw| matches!(raw, Raw::Announce(_)));
+                self.ahead.retain(|raw| matches!(raw, Raw::Announce(_) | Raw::Warning(_)));
                 (start_ms, bytes_ahead) = (at_ms, 0);
             }
             bytes_ahead += size_of::<Raw>() + frame.data.len();

@@ -14,7 +14,8 @@ import { scopeSelect } from "./scope.js";
 const REFRESH_MS = 5000;
 const DISABLED = "Disabled, since its receiver answered 410 Gone.";
 const EVENT_TYPES = [
-  "task.state_changed", "target.state_changed", "source.switched", "playlist.item_started", "playlist.item_skipped",
+  "task.state_changed", "task.warning", "target.state_changed", "source.switched",
+  "playlist.item_started", "playlist.item_skipped",
   "recording.finished", "schedule.run_skipped", "bill.closed", "account.low_balance", "account.arrears",
 ];
 

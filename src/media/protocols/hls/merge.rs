@@ -40,7 +40,7 @@ impl Input {
 
     fn turn(&self) -> (u8, Option<i64>) {
         match self.head.as_ref().and_then(Option::as_ref) {
-            Some(Raw::Announce(_)) => (0, None),
+            Some(Raw::Announce(_) | Raw::Warning(_) | Raw::Loss(_)) => (0, None),
             Some(Raw::Frame(_)) => (1, self.head_ms()),
             Some(Raw::Cut) => (2, None),
             None => (3, None),

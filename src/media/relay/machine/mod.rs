@@ -8,6 +8,7 @@ mod sources;
 #[cfg(test)]
 mod tests;
 mod types;
+mod warnings;
 
 use std::sync::Arc;
 
@@ -71,6 +72,7 @@ pub struct Machine {
     stalled: Option<Kind>,
     report_at_ms: i64,
     health: Health,
+    objections: Vec<String>,
     warnings: Vec<String>,
     snapshots: u32,
     snapshot_fault: Option<Fault>,
@@ -94,6 +96,7 @@ impl Machine {
             stalled: None,
             report_at_ms: now_ms,
             health: Health::default(),
+            objections: Vec::new(),
             warnings: Vec::new(),
             snapshots: 0,
             snapshot_fault: None,
@@ -149,7 +152,7 @@ impl Machine {
         self.outputs.read(&readings.links, flowed_ms);
         let deliveries = readings.links.iter().filter_map(|link| link.last_delivery_ms);
         self.progress_ms = deliveries.fold(self.progress_ms, i64::max).min(now_ms);
-        (self.health, self.warnings) = (readings.health, readings.warnings);
+        (self.health, self.objections, self.warnings) = (readings.health, readings.objections, readings.warnings);
     }
 
     fn apply(&mut self, input: Input) {
@@ -277,8 +280,11 @@ impl Machine {
         let mut status =
             MediaStatus { on_air: self.sources.on_air(), position: self.sources.position(), ..MediaStatus::default() };
         if self.sources.is_flowing() {
-            (status.health, status.warnings) = (Some(self.health.clone()), self.warnings.clone());
+            status.health = Some(self.health.clone());
+            status.warnings.extend(self.objections.iter().map(|text| self.sources.about_what_airs(text)));
+            status.warnings.extend(self.warnings.iter().cloned());
         }
+        status.warnings.extend(self.sources.warnings(self.step.now_ms));
         status.warnings.extend(self.sources.backup_fault().map(|fault| format!("the backup is not ready: {fault}")));
         status.warnings.extend(self.snapshot_fault.iter().map(|fault| format!("snapshots are failing: {fault}")));
         let mut report = Report { status, snapshots: std::mem::take(&mut self.snapshots), ..Report::default() };

@@ -1,7 +1,9 @@
 //! Choosing between a task's main source and its backup.
 
 use super::types::{Effect, FeedId, FeedNews, Step};
+use super::warnings::Warnings;
 use crate::media::fault::{Cause, Fault, Part};
+use crate::media::feed::Item;
 use crate::media::relay::{Event, Notice};
 use crate::stream::status::{OnAir, Position};
 use crate::stream::{Kind, PlaylistEdits, Source};
@@ -50,6 +52,8 @@ pub struct Sources {
     position: Option<Position>,
     /// Where the current item began to play.
     item_offset_seconds: Option<f64>,
+    /// The playlist item whose frames are the programme.
+    airing_item: Option<Item>,
 }
 
 struct Slot {
@@ -59,16 +63,28 @@ struct Slot {
     /// With the time of the next try. It stays until the source has frames again.
     failure: Option<(Fault, i64)>,
     from_disk: bool,
+    /// The playlist item that has opened last.
+    item: Option<Item>,
+    warnings: Warnings,
 }
 
 impl Slot {
     fn new(source: Source) -> Self {
-        Self { source, feed: None, opened_at_ms: None, failure: None, from_disk: false }
+        Self {
+            source,
+            feed: None,
+            opened_at_ms: None,
+            failure: None,
+            from_disk: false,
+            item: None,
+            warnings: Warnings::default(),
+        }
     }
 
     fn close(&mut self, step: &mut Step) {
         step.effects.extend(self.feed.take().map(Effect::CloseFeed));
-        (self.opened_at_ms, self.from_disk) = (None, false);
+        (self.opened_at_ms, self.from_disk, self.item) = (None, false, None);
+        self.warnings.close();
     }
 
     fn next_try_ms(&self) -> Option<i64> {
@@ -95,6 +111,7 @@ impl Sources {
             tracks: Tracks::default(),
             asked: None,
             item_offset_seconds: None,
+            airing_item: None,
         }
     }
 
@@ -199,19 +216,25 @@ impl Sources {
                 if side == self.chosen {
                     self.is_flowing = true;
                     self.tracks = Tracks { video: has_video, audio: has_audio };
+                    self.airing_item = self.slot(side).item.clone();
                 }
             }
-            FeedNews::Item { position, from_disk } => {
-                self.slot(side).from_disk = from_disk;
+            FeedNews::Item { position, address, from_disk } => {
+                let slot = self.slot(side);
+                slot.warnings.start_item(&address);
+                (slot.from_disk, slot.item) = (from_disk, Some(Item { index: position.index, address }));
                 if side == OnAir::Main {
                     (self.position, self.item_offset_seconds) = (Some(position), Some(position.offset_seconds));
                     step.tell(Event::Notice(Notice::ItemStarted { index: position.index, pass: position.pass }));
                 }
             }
-            FeedNews::Skipped { index, fault } if side == self.chosen => {
-                step.tell(Event::Notice(Notice::ItemSkipped { index, reason: fault.to_string() }));
+            FeedNews::Skipped { item, fault } => {
+                self.slot(side).warnings.add_unplayable(&item.address, format!("it is skipped: {fault}"));
+                if side == self.chosen {
+                    step.tell(Event::Notice(Notice::ItemSkipped { index: item.index, reason: fault.to_string() }));
+                }
             }
-            FeedNews::Skipped { .. } => {}
+            FeedNews::Warning(warning) => self.slot(side).warnings.add(warning, step.now_ms),
             FeedNews::Ended(outcome) => return self.end(side, outcome, step),
         }
         None
@@ -301,6 +324,20 @@ impl Sources {
             (Some(OnAir::Backup), Some(backup)) => backup.from_disk,
             (Some(OnAir::Backup), None) | (None, _) => false,
         }
+    }
+
+    /// Names the playlist item that is on air, if one is.
+    pub fn about_what_airs(&self, text: &str) -> String {
+        self.airing_item.as_ref().map_or_else(|| text.to_owned(), |item| format!("{item}: {text}"))
+    }
+
+    pub fn warnings(&mut self, now_ms: i64) -> Vec<String> {
+        let mut texts = self.main.warnings.texts(&self.main.source, now_ms);
+        if let Some(backup) = &mut self.backup {
+            let of_backup = backup.warnings.texts(&backup.source, now_ms);
+            texts.extend(of_backup.iter().map(|text| format!("{}: {text}", Part::Backup)));
+        }
+        texts
     }
 
     pub fn backup_fault(&self) -> Option<&Fault> {

@@ -1,9 +1,10 @@
 //! The words of the relay's machine. Times are milliseconds on any clock that only rises.
 
 use crate::media::fault::{Fault, Part};
+use crate::media::feed::{Item, Warning};
 use crate::media::relay::{Command, Event};
 use crate::stream::status::{Health, Position};
-use crate::stream::{Kind, Playlist, RecordingFormat, Source, Target, Transcode};
+use crate::stream::{Address, Kind, Playlist, RecordingFormat, Source, Target, Transcode};
 
 /// One opening of a source. No id of any kind is used twice, so news of something closed is known for what it is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -68,12 +69,14 @@ pub enum FeedNews {
     },
     Item {
         position: Position,
+        address: Address,
         from_disk: bool,
     },
     Skipped {
-        index: usize,
+        item: Item,
         fault: Fault,
     },
+    Warning(Warning),
     /// Only a playlist ends well.
     Ended(Result<(), Fault>),
 }
@@ -112,6 +115,8 @@ pub struct Readings {
     pub dropped_frames: u64,
     /// Of the programme as it is now.
     pub health: Health,
+    /// To the formats of the run that is on air.
+    pub objections: Vec<String>,
     pub warnings: Vec<String>,
 }
 

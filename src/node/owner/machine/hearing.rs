@@ -162,6 +162,13 @@ impl Machine {
                 });
             }
         }
+        for warning in &status.warnings {
+            if !self.task.status.warnings.contains(warning) && self.warned.admits(warning, step.now) {
+                let data = EventData::TaskWarning { warning: warning.clone() };
+                step.log(LogLine::Event { kind: data.kind(), data: serde_json::json!(data) });
+                step.write.events.push(NewEvent::of_task(step.now, &self.task.account, &self.task.id, data));
+            }
+        }
         self.task.status = status;
     }
 }

@@ -2,6 +2,7 @@
 
 mod connection;
 mod hearing;
+mod warned;
 
 use std::time::Duration;
 
@@ -21,6 +22,7 @@ use crate::stream::status::{MediaStatus, OutputState};
 use crate::task::lifecycle::{self, Effect, Lifecycle, Phase, Policy, State, Wait};
 use crate::time::{Timestamp, earliest};
 use connection::Connection;
+use warned::Warned;
 
 /// A task that needs no node for longer than this is given back to the store.
 const RESIDENT_MS: i64 = 3000;
@@ -87,6 +89,7 @@ pub struct Machine {
     scrubber: Scrubber,
     lifecycle: Lifecycle,
     meters: Meters,
+    warned: Warned,
     connection: Connection,
     /// The publisher that the newest attempt relays, unless it has been lost since.
     publisher_tried: Option<u64>,
@@ -121,6 +124,7 @@ impl Machine {
             task,
             assignment,
             meters: Meters::default(),
+            warned: Warned::default(),
             connection: Connection::None,
             publisher_tried: None,
             hand_over_at: None,
