@@ -6,14 +6,13 @@ RUNTIME_PACKAGES=(
     ca-certificates
     gstreamer1.0-plugins-{base,good,bad,ugly}
     gstreamer1.0-libav
-    gstreamer1.0-rtsp
 )
 # The plugins of those packages that the service can use. The image has no others.
 IMAGE_PLUGINS=(
     # Containers and parsers
     app typefindfunctions isomp4 matroska mpegtsdemux mpegtsmux audioparsers videoparsersbad opusparse
-    # Protocols. RTMP, HTTP and HLS are the service's own.
-    srt rtsp rtspclientsink rtp rtpmanager srtp udp
+    # Protocols. RTMP, RTSP, HTTP and HLS are the service's own.
+    srt rtp
     # Encoders, and shaping before them
     libav x264 x265 jpeg png gdkpixbuf videoconvertscale videocrop videorate audioconvert audioresample
     # Decoders that libav lacks or that outrank it, for what those containers and protocols carry
@@ -23,5 +22,5 @@ IMAGE_PLUGINS=(
 DEMO_PACKAGES=(ffmpeg curl jq)
 TEST_PACKAGES=(
     ffmpeg sqlite3 srt-tools nginx-light libnginx-mod-rtmp postgresql pgbouncer curl jq
-    libfaketime libnss-wrapper python3-gi gir1.2-gst-rtsp-server-1.0
+    libfaketime libnss-wrapper gstreamer1.0-tools python3-gi gir1.2-gst-rtsp-server-1.0
 )

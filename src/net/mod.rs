@@ -17,11 +17,14 @@ use tokio::net::TcpStream;
 use tokio::time::timeout;
 
 pub(crate) use icy::is_not_http;
-pub use rule::{RTSP_REFUSAL, Reach, is_public};
+pub use rule::{Reach, is_public};
+
+#[allow(deprecated)]
+pub use crate::released::net::RTSP_REFUSAL;
 
 const CONNECT_DEADLINE: Duration = Duration::from_secs(10);
 pub(crate) const MAX_REDIRECTS: usize = 5;
-const USER_AGENT: &str = concat!("relaymeter/", env!("CARGO_PKG_VERSION"));
+pub(crate) const USER_AGENT: &str = concat!("relaymeter/", env!("CARGO_PKG_VERSION"));
 /// Little may wait unsent in the kernel, so that a frozen peer is noticed and its backlog is not counted as sent.
 #[cfg(target_os = "linux")]
 const MAX_UNSENT_BYTES: u32 = 128 * 1024;

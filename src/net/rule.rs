@@ -2,9 +2,6 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
-/// GStreamer's RTSP client follows redirects by itself, where the rule cannot see them.
-pub const RTSP_REFUSAL: &str = "RTSP needs the account's allow_private_networks, which an admin can set";
-
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub enum Reach {
     Public,

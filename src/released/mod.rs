@@ -4,5 +4,6 @@
 pub mod books;
 pub mod input;
 pub mod media;
+pub mod net;
 pub mod node;
 pub mod store;

@@ -25,6 +25,7 @@ named_enum! {
         Rtsp = "rtsp",
         Rtp = "rtp",
         Udp = "udp",
+        Rtsps = "rtsps",
     }
 }
 
@@ -45,6 +46,7 @@ impl Scheme {
             Self::Https => (Some(443), &[Source]),
             Self::Srt => (None, &[Source, Target]),
             Self::Rtsp => (Some(554), &[Source, Target]),
+            Self::Rtsps => (Some(322), &[Source, Target]),
             Self::Rtp | Self::Udp => (None, &[Target]),
         }
     }

@@ -228,7 +228,13 @@ impl LiveSource {
         require(self.password.is_none() || self.username.is_some(), "username", "is required with a password")?;
         require(self.login().is_none() || url.scheme != Scheme::Srt, "username", "SRT has no login; use passphrase")?;
         require(self.stream_id.is_none() || url.scheme == Scheme::Srt, "stream_id", "is only for srt:// sources")?;
-        require(self.transport.is_none() || url.scheme == Scheme::Rtsp, "transport", "is only for rtsp:// sources")?;
+        let is_plain_rtsp = url.scheme == Scheme::Rtsp;
+        let is_secure_tcp = url.scheme == Scheme::Rtsps && self.transport == Some(RtspTransport::Tcp);
+        require(
+            self.transport.is_none() || is_plain_rtsp || is_secure_tcp,
+            "transport",
+            "is only for rtsp:// sources",
+        )?;
         let takes_headers = Scheme::WEB.contains(&url.scheme);
         require(self.headers.is_empty() || takes_headers, "headers", "is only for http:// and https:// sources")?;
         headers::check(&self.headers)?;

@@ -75,7 +75,10 @@ pub fn replacement(reply: &Value, spec: &TaskSpec) -> Value {
         new
     }
     let old = spec_in(reply);
-    let mut patch = with_removals(&old, reveal(&TaskSpec { retry: retry_after(reply, spec), ..spec.clone() }));
+    let mut patch = with_removals(
+        &old,
+        reveal(&TaskSpec { retry: spec.retry.or(from_json(old["retry"].clone()).ok()), ..spec.clone() }),
+    );
     for target in patch["targets"].as_array_mut().into_iter().flatten() {
         let earlier = old["targets"].as_array().into_iter().flatten().find(|earlier| earlier["name"] == target["name"]);
         *target = with_removals(earlier.unwrap_or(&Value::Null), target.take());
@@ -85,13 +88,8 @@ pub fn replacement(reply: &Value, spec: &TaskSpec) -> Value {
 
 /// Whether a reply shows `spec`, as far as its masks let anyone tell.
 pub fn shows(reply: &Value, spec: &TaskSpec) -> bool {
-    let retry = retry_after(reply, spec);
+    let retry = spec.retry.or(from_json(reply["retry"].clone()).ok());
     serde_json::to_value(TaskSpec { retry, ..spec.clone() }).is_ok_and(|masked| masked == spec_in(reply))
-}
-
-/// The task keeps what `spec` does not say of its retries, since that may have come from the plan.
-fn retry_after(reply: &Value, spec: &TaskSpec) -> Option<Retry> {
-    from_json::<Retry>(reply["retry"].clone()).map_or(spec.retry, |kept| Some(kept.overridden_by(spec.retry)))
 }
 
 fn spec_in(reply: &Value) -> Value {

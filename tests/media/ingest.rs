@@ -8,9 +8,9 @@ use crate::peers::Encoder;
 use crate::rig::{Rig, broadcast, looped};
 use crate::support::{Postgres, free_port};
 
-const KEY: &str = "the-ingest-key-of-the-test";
+pub const KEY: &str = "the-ingest-key-of-the-test";
 
-fn start() -> (Rig, String, String) {
+pub fn start() -> (Rig, String, String) {
     start_with(&[])
 }
 

@@ -13,6 +13,7 @@ mod codec_processes;
 mod codecs;
 mod containers;
 mod crashes;
+mod encoders;
 mod faults;
 mod flv;
 mod health;

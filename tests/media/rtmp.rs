@@ -1,13 +1,12 @@
 //! RTMP and RTMPS, in and out.
 
 use std::net::TcpStream;
-use std::sync::Arc;
 
 use relaymeter::media::flv::{AUDIO, VIDEO};
 use serde_json::json;
 
 use crate::clips::{H265, assert_run_of, frames, pictures, read_tags};
-use crate::peers::{MediaMtx, Server, Sink, Web};
+use crate::peers::{Authority, MediaMtx, Server, Sink, Web, behind_tls};
 use crate::rig::{Rig, assert_captured, broadcast, capture, live, looped, playlist, with};
 use crate::support::{Process, ffmpeg, free_port, nginx_rtmp, wait_for};
 
@@ -113,24 +112,9 @@ fn mediamtx_takes_and_gives_av1_and_vp9() {
 
 #[test]
 fn rtmps_and_https_verify_the_certificate() {
-    let mut authority = rcgen::CertificateParams::default();
-    authority.is_ca = rcgen::IsCa::Ca(rcgen::BasicConstraints::Unconstrained);
-    authority.distinguished_name.push(rcgen::DnType::CommonName, "authority");
-    let authority = rcgen::CertifiedIssuer::self_signed(authority, rcgen::KeyPair::generate().unwrap()).unwrap();
-    let tls = |name: &str, last_year: i32, trusted: bool| {
-        let (mut params, key) =
-            (rcgen::CertificateParams::new([name.to_owned()]).unwrap(), rcgen::KeyPair::generate().unwrap());
-        params.not_after = rcgen::date_time_ymd(last_year, 1, 1);
-        let certificate = if trusted { params.signed_by(&key, &authority) } else { params.self_signed(&key) };
-        let key = rustls::pki_types::PrivateKeyDer::Pkcs8(key.serialize_der().into());
-        #[allow(deprecated, reason = "ring is the only provider that the service is built with")]
-        let settings = rustls::ServerConfig::builder_with_provider(rustls::crypto::ring::default_provider().into());
-        let settings = settings.with_safe_default_protocol_versions().unwrap().with_no_client_auth();
-        Arc::new(settings.with_single_cert(vec![certificate.unwrap().der().clone()], key).unwrap())
-    };
-    let ca_file = tempfile::NamedTempFile::new().unwrap();
-    std::fs::write(&ca_file, authority.pem()).unwrap();
-    let rig = Rig::configured(&format!("ca_file = {:?}", ca_file.path()));
+    let authority = Authority::new();
+    let (rig, tls) =
+        (Rig::configured(&authority.setting()), |name, last_year, trusted| authority.server(name, last_year, trusted));
     let target = |sink: &Sink| json!({"url": format!("rtmps://localhost:{}/live/key", sink.port())});
     let (clip, good) = (rig.clip("a.flv", 30.0, ""), tls("localhost", 2999, true));
 
@@ -156,17 +140,4 @@ fn rtmps_and_https_verify_the_certificate() {
         let reason = rig.failure(looped("a.flv"), with(target(&sink), json!({"name": "bad"})));
         assert!(reason.contains(words) && sink.count() == 0, "{reason}");
     }
-}
-
-/// Ends TLS in front of another server on loopback.
-fn behind_tls(tls: Arc<rustls::ServerConfig>, port: u16) -> Server {
-    Server::start(move |client, _| {
-        client.set_nonblocking(true)?;
-        tokio::runtime::Builder::new_current_thread().enable_io().build()?.block_on(async {
-            let client = tokio::net::TcpStream::from_std(client)?;
-            let mut client = tokio_rustls::TlsAcceptor::from(tls.clone()).accept(client).await?;
-            let mut server = tokio::net::TcpStream::connect(("127.0.0.1", port)).await?;
-            tokio::io::copy_bidirectional(&mut client, &mut server).await.map(drop)
-        })
-    })
 }

@@ -1,12 +1,15 @@
 //! RTSP, in and out, against MediaMTX and GStreamer's server.
 
+use std::io::{BufRead, BufReader, Write};
 use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use rustix::process::Signal;
 use serde_json::json;
 
 use crate::clips::{H265, assert_in_sync_within, assert_run_of, pictures, stream};
-use crate::peers::{MediaMtx, Server};
+use crate::peers::{Authority, MediaMtx, Server, behind_tls};
 use crate::rig::{Rig, assert_pictures_captured, broadcast, capture, live, looped, with};
 use crate::support::{Process, free_port, is_listening, wait_for};
 
@@ -30,14 +33,81 @@ fn await_both_tracks(rig: &Rig, url: &str) {
     });
 }
 
+fn gstreamers_server(clip: &Path, saved: &Path) -> (Process, u16) {
+    let (port, mut python) = (free_port(), std::process::Command::new("/usr/bin/python3"));
+    python.args(["-c", include_str!("peers/rtsp_server.py"), &port.to_string()]).args([clip, saved]);
+    let server = Process::spawn(&mut python);
+    wait_for("the server to listen", || is_listening(port).then_some(()));
+    (server, port)
+}
+
+/// Answers every request with a redirect.
+fn redirecting(location: String) -> Server {
+    Server::start(move |socket, _| {
+        for line in BufReader::new(&socket).lines() {
+            if line?.is_empty() {
+                write!(&socket, "RTSP/1.0 302 Moved Temporarily\r\nLocation: {location}\r\n\r\n")?;
+            }
+        }
+        Ok(())
+    })
+}
+
+#[test]
+fn a_transport_stream_is_read_over_tcp_and_udp() {
+    let rig = Rig::start();
+    let clip = rig.clip("a.mp4", 16.0, "");
+    let (_server, port) = gstreamers_server(&clip, &rig.path("saved.mkv"));
+    for transport in ["tcp", "udp"] {
+        rig.relay(with(live(format!("rtsp://127.0.0.1:{port}/ts")), json!({"transport": transport})), transport);
+    }
+    ["tcp", "udp"].into_iter().for_each(|key| _ = rig.assert_relays(&clip, key));
+}
+
+#[test]
+fn rtsps_is_verified_and_redirects_are_followed_but_not_out_of_tls() {
+    let authority = Authority::new();
+    let rig = Rig::configured(&authority.setting());
+    let Some(server) = MediaMtx::start(rig.dir.path()) else { return };
+    let (clip, port) = (rig.clip("a.mp4", 40.0, ""), url::Url::parse(&server.rtsp).unwrap().port().unwrap());
+    let secured = |port, trusted| behind_tls(authority.server("localhost", 2999, trusted), port);
+    let url = |front: &Server| format!("rtsps://localhost:{}/live/camera-secure", front.port);
+    let front = secured(port, true);
+    let moved = redirecting(url(&front));
+    let old_url = format!("rtsp://127.0.0.1:{}/old", moved.port);
+    rig.relay_to(looped("a.mp4"), json!([{"url": old_url}]));
+    server.await_publisher("live/camera-secure");
+    await_both_tracks(&rig, &url(&front));
+    rig.relay(live(old_url), "back");
+    rig.assert_relays(&clip, "back");
+
+    let downgrade = redirecting(format!("{}/live/camera-secure", server.rtsp));
+    for (front, words) in [(secured(port, false), "UnknownIssuer"), (secured(downgrade.port, true), "rtsps://")] {
+        let reason = rig.failure(live(url(&front)), rig.sink.target("never"));
+        assert!(reason.contains(words), "{reason}");
+    }
+}
+
+#[test]
+fn a_tenant_may_use_rtsp_but_not_reach_a_private_address_with_it() {
+    let (rig, visits) = (Rig::start(), Arc::new(AtomicUsize::new(0)));
+    let counted = visits.clone();
+    let camera = Server::start(move |_, _| Ok(_ = counted.fetch_add(1, Ordering::Relaxed)));
+    rig.call("POST", "/v1/accounts", json!({"id": "acme"}));
+    for transport in ["tcp", "udp"] {
+        let source = with(live(format!("rtsp://localhost:{}/a", camera.port)), json!({"transport": transport}));
+        let task = rig.create(json!({"account": "acme", "source": source, "recording": {}, "retry": {"attempts": 0}}));
+        let reason = rig.reach(&task, "failed")["reason"].to_string();
+        assert!(reason.contains("allow_private_networks"), "{reason}");
+    }
+    assert_eq!(visits.load(Ordering::Relaxed), 0);
+}
+
 #[test]
 fn gstreamers_server_gives_and_takes_the_stream() {
-    let (rig, port) = (Rig::start(), free_port());
+    let rig = Rig::start();
     let (clip, saved) = (rig.clip("a.mp4", 16.0, ""), rig.path("saved.mkv"));
-    let mut python = std::process::Command::new("/usr/bin/python3");
-    python.args(["-c", include_str!("peers/rtsp_server.py"), &port.to_string()]).args([&clip, &saved]);
-    let _server = Process::spawn(&mut python);
-    wait_for("the server to listen", || is_listening(port).then_some(()));
+    let (_server, port) = gstreamers_server(&clip, &saved);
     let targets = json!([rig.sink.target("out"), {"url": format!("rtsp://127.0.0.1:{port}/record")}]);
     rig.relay_to(live(format!("rtsp://127.0.0.1:{port}/play")), targets);
     rig.assert_relays(&clip, "out");

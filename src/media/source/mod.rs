@@ -21,4 +21,4 @@ pub use image::{Image, StillClip};
 pub use linker::Packing;
 pub use mp4::has_late_index;
 pub use reader::{Origin, Reader};
-pub use stamps::Times;
+pub use stamps::{Stamper, Times};

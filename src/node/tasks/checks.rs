@@ -3,13 +3,13 @@
 use super::Tasks;
 use crate::error::{Error, Result};
 use crate::input::{Checked, Invalid, require};
-use crate::net::{RTSP_REFUSAL, Reach};
+use crate::net::Reach;
 use crate::node::accounts::access_of;
 use crate::node::vault::Vault;
 use crate::store::Connection;
 use crate::store::accounts::Account;
 use crate::store::tasks::{SealedSpec, StoredTask};
-use crate::task::{Address, Scheme, Source, TaskSpec};
+use crate::task::{Address, Source, TaskSpec};
 use crate::time::Span;
 
 impl Tasks<'_> {
@@ -76,7 +76,6 @@ pub fn check_reach(reach: Reach, addresses: Vec<(String, &Address)>) -> Checked 
     for (field, address) in addresses {
         let Ok(url) = address.parts() else { continue };
         reach.check_host(url.host).map_err(|refusal| Invalid::new(&field, refusal))?;
-        require(reach == Reach::Anywhere || url.scheme != Scheme::Rtsp, &field, RTSP_REFUSAL)?;
     }
     Ok(())
 }

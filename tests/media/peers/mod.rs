@@ -3,6 +3,7 @@
 mod encoder;
 mod mediamtx;
 mod sink;
+mod tls;
 mod web;
 
 use std::net::{TcpListener, TcpStream};
@@ -13,6 +14,7 @@ use std::time::Duration;
 pub use encoder::Encoder;
 pub use mediamtx::MediaMtx;
 pub use sink::{Publish, Reading, Sink};
+pub use tls::{Authority, behind_tls};
 pub use web::{Live, Mood, Request, Web};
 
 use crate::support::free_port;

@@ -1,4 +1,7 @@
-"""GStreamer's RTSP server on loopback. It plays CLIP at /play, and saves what is published to /record as SAVED."""
+"""GStreamer's RTSP server on loopback.
+
+It plays CLIP at /play, and as a transport stream at /ts. It saves what is published to /record as SAVED.
+"""
 
 import sys
 
@@ -19,6 +22,14 @@ player.set_launch(
     "clip.audio_0 ! queue ! aacparse ! rtpmp4gpay name=pay1 pt=97 )"
 )
 server.get_mount_points().add_factory("/play", player)
+
+muxed = GstRtspServer.RTSPMediaFactory()
+muxed.set_launch(
+    f"( filesrc location={clip} ! qtdemux name=clip "
+    "clip.video_0 ! queue ! h264parse ! muxer. clip.audio_0 ! queue ! aacparse ! muxer. "
+    "mpegtsmux name=muxer ! rtpmp2tpay name=pay0 )"
+)
+server.get_mount_points().add_factory("/ts", muxed)
 
 recorder = GstRtspServer.RTSPMediaFactory(transport_mode=GstRtspServer.RTSPTransportMode.RECORD, latency=200)
 recorder.set_launch(

@@ -1,65 +1,140 @@
-//! The elements that read RTSP, set up so that the tracks are in sync from their first packets.
+//! Reading an RTSP stream: choosing its tracks, and making frames of their packets.
 
-use gst::prelude::*;
+use std::collections::VecDeque;
 
-use super::{SOURCE, connect};
+use futures_util::stream::try_unfold;
+use tokio::sync::mpsc;
+
+use super::connection::{Connection, Opening};
+use super::player::{Arrival, Player};
+use super::sdp::{Description, Media, control_url};
 use crate::media::context::Context;
 use crate::media::fault::Fault;
-use crate::media::gstreamer::{best_element, parser_for};
-use crate::media::source::{Demux, Packing, Reader, Times};
+use crate::media::frames::{Frame, Raw, Track};
+use crate::media::gstreamer::{Chain, best_element, parser_for};
+use crate::media::source::{Body, Reader, Stamper, Times, read_container};
+use crate::media::work::{blocking, spawn};
 use crate::stream::codec::Codec;
-use crate::stream::{Kind, LiveSource, RtspTransport, UrlParts};
+use crate::stream::{Address, Kind, LiveSource, RtspTransport, UrlParts};
 
-/// A first packet further than this from the start that the server named shows that the server made the start up.
-const MAX_LEAD_MS: i64 = 5000;
+const TRANSPORT_STREAM: &str = "MP2T";
+const QUEUED_PACKETS: usize = 256;
+/// GStreamer's times are unsigned, and a track may start before zero.
+const BIAS_MS: i64 = 3_600_000;
+const LOSS_WARNING: &str = "packets are lost on the way, which damages the picture; set the source's transport to tcp";
 
 pub async fn read(live: &LiveSource, url: UrlParts<'_>, context: &Context) -> Result<Reader, Fault> {
-    let transport = live.transport.unwrap_or(RtspTransport::Tcp);
-    let source = connect(&SOURCE, (&url, url.rest), live.login(), transport.name(), context).await?;
-    if transport == RtspTransport::Tcp {
-        // Otherwise times are bent toward when packets arrive, which on TCP is in bursts.
-        source.set_property_from_str("buffer-mode", "none");
-        source.connect("new-manager", false, |arguments| {
-            let sessions = arguments[1].get::<gst::Element>().ok()?;
-            sessions.connect("new-jitterbuffer", false, |arguments| {
-                keep_lead(&arguments[1].get().ok()?);
-                None
-            });
-            None
-        });
-    }
-    let packing = Packing { times: Times::Running, lacks_dts: true, has_programs: false, unpack: depayloader_for };
-    Ok(Demux::of_element(&source, packing)?.into())
-}
-
-/// On TCP, GStreamer starts every track at zero until sender reports with a name relate them, and not every server
-/// sends those. So each track starts as long after the server's `RTP-Info` as its first packet is. Reports replace that.
-fn keep_lead(jitter_buffer: &gst::Element) {
-    let Some(input) = jitter_buffer.static_pad("sink") else { return };
-    input.add_probe(gst::PadProbeType::BUFFER, |input, probe| {
-        let lead_ms = input.current_caps().zip(probe.buffer()).and_then(|(caps, packet)| lead_ms(&caps, packet));
-        if let Some((jitter_buffer, lead_ms)) = input.parent_element().zip(lead_ms) {
-            jitter_buffer.set_property("ts-offset", lead_ms * 1_000_000);
-        }
-        gst::PadProbeReturn::Remove
-    });
-}
-
-fn lead_ms(caps: &gst::Caps, packet: &gst::Buffer) -> Option<i64> {
-    let fields = caps.structure(0)?;
-    let (start, rate) = (fields.get::<u32>("clock-base").ok()?, fields.get::<i32>("clock-rate").ok()?);
-    let stamp = u32::from_be_bytes(packet.map_readable().ok()?.get(4..8)?.try_into().ok()?);
-    let lead_ms = (i64::from(stamp.wrapping_sub(start).cast_signed()) * 1000).checked_div(rate.into())?;
-    (lead_ms.abs() <= MAX_LEAD_MS).then_some(lead_ms)
-}
-
-fn depayloader_for(caps: &gst::Caps) -> Result<Vec<gst::Element>, Fault> {
-    let field = |name| caps.structure(0).and_then(|fields| fields.get::<&str>(name).ok()).unwrap_or_default();
-    let (encoding, kind) = (field("encoding-name"), if field("media") == "audio" { Kind::Audio } else { Kind::Video });
-    let depayloader = match best_element(gst::ElementFactoryType::DEPAYLOADER, caps) {
-        Some(depayloader) if encoding != "MP2T" => depayloader,
-        Some(_) | None => return Err(Fault::fatal(format!("unsupported codec {encoding} over RTSP"))),
+    let opening = Opening {
+        method: "DESCRIBE",
+        headers: &[("Accept", "application/sdp")],
+        body: "",
+        uses_datagrams: live.transport == Some(RtspTransport::Udp),
     };
-    let codec = Codec::find(|codec| codec.kind == kind && codec.rtp_names.contains(&encoding));
-    Ok([vec![depayloader], parser_for(codec)?].concat())
+    let address = Address::new(&format!("{}://{}/{}", url.scheme, url.authority, url.rest));
+    let (mut connection, reply) = Connection::open(&context.network(), address, live.login(), opening).await?;
+    let description = Description::read(&String::from_utf8_lossy(&reply.body));
+    let base = ["Content-Base", "Content-Location"].into_iter().find_map(|name| reply.header(name));
+    let base = base.filter(|base| base.contains("://")).unwrap_or(&connection.url).to_owned();
+    connection.url = control_url(&base, description.control.as_deref());
+    if let Some(media) = description.media.iter().find(|media| media.encoding == TRANSPORT_STREAM) {
+        return read_container(payloads(Player::start(connection, &base, &[media]).await?), 0).await;
+    }
+
+    let (mut chosen, mut unpackers, mut ready) = (Vec::new(), Vec::<Unpacker>::new(), VecDeque::new());
+    for media in &description.media {
+        let left_out =
+            |remedy| Raw::Warning(format!("its {} track ({}) is left out; {remedy}", media.name, media.encoding));
+        let Some(kind) = media.kind() else {
+            ready.push_back(left_out("only video and audio are relayed"));
+            continue;
+        };
+        if unpackers.iter().any(|unpacker| unpacker.track.kind == kind) {
+            ready.extend(
+                (!media.is_send_only).then(|| left_out("to relay it, use a URL at which the server offers it alone")),
+            );
+        } else if let Some(unpacker) = Unpacker::start(media, kind).await? {
+            ready.push_back(Raw::Announce(unpacker.track));
+            unpackers.push(unpacker);
+            chosen.push(media);
+        } else if kind == Kind::Video {
+            return Err(Fault::fatal(format!("unsupported codec {} over RTSP", media.encoding)));
+        } else {
+            ready.push_back(left_out("set the camera to AAC, G.711 or Opus"));
+        }
+    }
+    if chosen.is_empty() {
+        return Err("it has no audio or video that can be read".into());
+    }
+    let frames =
+        Frames { player: Player::start(connection, &base, &chosen).await?, unpackers, ready, has_warned: false };
+    Ok(Reader::new(try_unfold(frames, async |mut frames| Ok(frames.next().await?.map(|raw| (raw, frames))))))
+}
+
+/// A transport stream has its own times, so only the bytes matter.
+fn payloads(mut player: Player) -> Body {
+    let (sender, chunks) = mpsc::channel(QUEUED_PACKETS);
+    let producer = spawn(async move {
+        while let Some(arrival) = player.next().await.transpose() {
+            let chunk = arrival.map(|arrival| arrival.packet.payload().unwrap_or_default());
+            let is_last = chunk.is_err();
+            if sender.send(chunk).await.is_err() || is_last {
+                return;
+            }
+        }
+    });
+    Body::of_channel(chunks, producer)
+}
+
+struct Frames {
+    player: Player,
+    unpackers: Vec<Unpacker>,
+    ready: VecDeque<Raw>,
+    has_warned: bool,
+}
+
+impl Frames {
+    async fn next(&mut self) -> Result<Option<Raw>, Fault> {
+        while self.ready.is_empty() {
+            let Some(arrival) = self.player.next().await? else { break };
+            self.ready.extend(self.unpackers[arrival.track].unpack(arrival)?.into_iter().map(Raw::Frame));
+            if self.player.has_lost_packets() && !std::mem::replace(&mut self.has_warned, true) {
+                self.ready.push_back(Raw::Warning(LOSS_WARNING.to_owned()));
+            }
+        }
+        Ok(self.ready.pop_front())
+    }
+}
+
+struct Unpacker {
+    track: Track,
+    caps: gst::Caps,
+    chain: Chain,
+    stamper: Stamper,
+}
+
+impl Unpacker {
+    /// `None` if nothing that is installed can unpack the track.
+    async fn start(media: &Media, kind: Kind) -> Result<Option<Self>, Fault> {
+        let (track, caps) = (Track::main(kind), media.caps());
+        let codec = Codec::find(|codec| codec.kind == kind && codec.rtp_names.contains(&media.encoding.as_str()));
+        if media.clock_rate == 0 {
+            return Ok(None);
+        }
+        blocking(move || {
+            let Some(depayloader) = best_element(gst::ElementFactoryType::DEPAYLOADER, &caps) else { return Ok(None) };
+            let chain = Chain::new([vec![depayloader], parser_for(codec)?].concat())?;
+            Ok(Some(Self { track, caps, chain, stamper: Stamper::new(track, Times::AsStamped, true) }))
+        })
+        .await
+    }
+
+    fn unpack(&mut self, Arrival { packet, time_ms, .. }: Arrival) -> Result<Vec<Frame>, Fault> {
+        let mut buffer = gst::Buffer::from_slice(packet.0);
+        buffer.make_mut().set_pts(gst::ClockTime::from_mseconds((time_ms + BIAS_MS).max(0) as u64));
+        let frames = self.chain.push(&self.caps, buffer)?.into_iter().map(|piece| {
+            let (dts_ms, pts_ms) = self.stamper.stamp(&piece.buffer, None, &piece.format);
+            Frame { dts_ms, cts_ms: (pts_ms - dts_ms) as i32, ..piece.into_frame() }
+        });
+        Ok(frames.collect())
+    }
 }

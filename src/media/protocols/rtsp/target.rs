@@ -1,58 +1,90 @@
 //! Publishing to an RTSP server, over TCP.
 
-use std::sync::atomic::{AtomicUsize, Ordering};
-use std::time::Duration;
-
-use gst::prelude::*;
-
-use super::{SINK, connect};
+use super::connection::{Connection, Opening};
+use super::message::pair;
+use super::packers::Packers;
+use super::sdp;
 use crate::media::context::Context;
 use crate::media::fault::Fault;
-use crate::media::output::{Frames, Link, Muxer, STALL_DEADLINE};
-use crate::stream::codec::Container;
-use crate::stream::{Target, UrlParts};
-
-/// The sink takes this many buffers of a track before its session is set up, whether or not that succeeds.
-const UNPROVEN_BUFFERS: usize = 1;
-/// Some servers line the tracks up by when each first arrives, so what queued up during the set-up must not
-/// overtake the other track's first frame.
-const FIRST_FRAMES_LEAD: Duration = Duration::from_millis(200);
+use crate::media::output::{Frames, Link};
+use crate::stream::{Address, Target, UrlParts};
 
 pub async fn write(target: &Target, url: UrlParts<'_>, link: &Link, context: &Context) -> Result<(), Fault> {
     let path = match &target.key {
         Some(key) => format!("{}/{}", url.rest.trim_end_matches('/'), key.expose()),
         None => url.rest.to_owned(),
     };
+    let address = Address::new(&format!("{}://{}/{}", url.scheme, url.authority, path.trim_start_matches('/')));
     let mut frames = Frames::new(link);
+    // A format that the description does not cover takes a new session.
     while let Some(origin_ms) = frames.start_afresh().await {
-        let sink = connect(&SINK, (&url, path.trim_start_matches('/')), url.login(), "tcp", context).await?;
-        let progress = link.progress.clone();
-        sink.connect_pad_added(move |_, pad| {
-            let (progress, seen) = (progress.clone(), AtomicUsize::new(0));
-            pad.add_probe(gst::PadProbeType::BUFFER, move |pad, probe| {
-                let recording = pad.parent_element().is_some_and(|sink| sink.current_state() == gst::State::Playing);
-                let number = recording.then(|| seen.fetch_add(1, Ordering::Relaxed));
-                if number == Some(UNPROVEN_BUFFERS) {
-                    std::thread::sleep(FIRST_FRAMES_LEAD);
-                }
-                if number >= Some(UNPROVEN_BUFFERS) {
-                    progress.add_bytes(probe.buffer().map_or(0, |buffer| buffer.size()));
-                    progress.delivered();
-                }
-                gst::PadProbeReturn::Ok
-            });
-        });
-        let muxer = Muxer::start(Container::Rtp, vec![sink], &frames, origin_ms).await?;
-        let unanswered = async {
-            tokio::time::sleep(STALL_DEADLINE).await;
-            if link.progress.last_delivery().is_some() {
-                std::future::pending::<()>().await;
-            }
+        let mut packers = Packers::start(&frames, origin_ms).await?;
+        let opening = packers.pack_opening(&mut frames).await?;
+        let session = async {
+            let mut connection = announce(&mut packers, address.clone(), url, context).await?;
+            link.progress.begin_opening();
+            let mut bytes = Vec::new();
+            opening.into_iter().for_each(|packed| packers.put(packed, &mut bytes));
+            send(&mut connection, &mut packers, &mut frames, bytes).await
         };
-        tokio::select! {
-            fed = muxer.feed(&mut frames, |_| false) => fed.map_err(|fault| fault.of("RTSP"))?,
-            () = unanswered => return Err("RTSP: the server did not take the stream within 10 s".into()),
-        }
+        session.await.map_err(|fault| fault.of("RTSP"))?;
     }
     Ok(())
+}
+
+async fn announce(
+    packers: &mut Packers,
+    address: Address,
+    url: UrlParts<'_>,
+    context: &Context,
+) -> Result<Connection, Fault> {
+    let body = packers.describe();
+    let opening = Opening {
+        method: "ANNOUNCE",
+        headers: &[("Content-Type", "application/sdp")],
+        body: &body,
+        uses_datagrams: false,
+    };
+    let (mut connection, _) = Connection::open(&context.network(), address, url.login(), opening).await?;
+    let url = connection.url.clone();
+    for (number, packer) in packers.list.iter_mut().enumerate() {
+        let [rtp, rtcp] = packer.channels;
+        let transport = format!("RTP/AVP/TCP;unicast;interleaved={rtp}-{rtcp};mode=record");
+        let track_url = sdp::control_url(&url, Some(&sdp::track_name(number)));
+        let reply = connection.request("SETUP", &track_url, &[("Transport", &transport)]).await?;
+        if let Some(granted) = reply.header("Transport").and_then(|granted| pair(granted, "interleaved")) {
+            packer.channels = granted.map(|channel| channel as u8);
+        }
+    }
+    connection.request("RECORD", &url, &[("Range", "npt=0.000-")]).await?;
+    Ok(connection)
+}
+
+/// Sends `bytes`, and then frames until the link closes or one needs a new session.
+async fn send(
+    connection: &mut Connection,
+    packers: &mut Packers,
+    frames: &mut Frames<'_>,
+    mut bytes: Vec<u8>,
+) -> Result<(), Fault> {
+    loop {
+        if !bytes.is_empty() {
+            connection.write(&bytes).await?;
+            frames.link.progress.add_bytes(bytes.len());
+            frames.link.progress.delivered();
+            bytes.clear();
+        }
+        connection.keep_alive().await?;
+        let fits = tokio::select! {
+            biased;
+            // Receiver reports are of no use, but reading shows when the server has gone.
+            packet = connection.packet() => {
+                packet?;
+                continue;
+            }
+            next = frames.peek() => next.is_some_and(|next| packers.takes(next)),
+        };
+        let Some(frame) = fits.then(|| frames.advance()).flatten() else { return Ok(()) };
+        packers.pack(&frame)?.into_iter().for_each(|packed| packers.put(packed, &mut bytes));
+    }
 }
