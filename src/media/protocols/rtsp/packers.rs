@@ -44,7 +44,10 @@ pub struct Packed {
 impl Packers {
     pub async fn start(frames: &Frames<'_>, origin_ms: i64) -> Result<Self, Fault> {
         let mut list = Vec::new();
-        for (number, format) in frames.formats.values().cloned().enumerate() {
+        // Some servers are set up for tracks by their place, so the order must not change: sound comes first.
+        for (number, format) in
+            [frames.formats.audio(), frames.formats.video()].into_iter().flatten().cloned().enumerate()
+        {
             let name = format.codec_in(Container::Rtp, &[])?.rtp_payloader.ok_or("the codec has no payloader")?;
             // A stream that can be joined anywhere needs the headers with each keyframe.
             let chain = blocking(move || {
