@@ -11,10 +11,12 @@ RUNTIME_PACKAGES=(
 IMAGE_PLUGINS=(
     # Containers and parsers
     app typefindfunctions isomp4 matroska mpegtsdemux mpegtsmux audioparsers videoparsersbad opusparse
+    avi ogg wavparse multipart jpegformat
     # Protocols. RTMP, RTSP, HTTP and HLS are the service's own.
     srt rtp
     # Encoders, and shaping before them
     libav x264 x265 jpeg png gdkpixbuf videoconvertscale videocrop videorate audioconvert audioresample
+    deinterlace videofilter
     # Decoders that libav lacks or that outrank it, for what those containers and protocols carry
     a52dec adpcmdec alaw amrnb amrwbdec aom dtsdec dvdlpcmdec flac gsm mpg123 mulaw openjpeg opus speex theora vorbis
     vpx wavpack

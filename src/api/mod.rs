@@ -9,6 +9,7 @@ mod bills;
 mod clock;
 mod events;
 mod extract;
+mod file_checks;
 mod files;
 mod hold;
 mod metrics;

@@ -46,7 +46,7 @@ async fn add_target(
 ) -> Reply<(StatusCode, Task)> {
     let add = |spec: &TaskSpec| match spec.targets.iter().find(|known| target["name"] == known.name) {
         Some(known) => Err(Error::Conflict(format!("the task already has a target named {:?}", known.name))),
-        None => with_targets(spec, |targets| targets.push(target)),
+        None => with_targets(spec, |targets| targets.push(target.clone())),
     };
     Ok((StatusCode::CREATED, app.edit(&caller, &id, &headers, add).await?))
 }
@@ -69,7 +69,7 @@ async fn edit_target(
     )?;
     patch["name"] = json!(name);
     app.edit(&caller, &id, &headers, |spec| {
-        place_of(spec, &name).and_then(|at| with_targets(spec, |targets| targets[at] = patch))
+        place_of(spec, &name).and_then(|at| with_targets(spec, |targets| targets[at] = patch.clone()))
     })
     .await
 }

@@ -59,8 +59,9 @@ async fn create_task(caller: Operator, State(app): Shared, Body(mut body): Body<
     check_id("id", &id)?;
     let account = caller.acting_account(take(&mut body, "account")?)?;
     let location = [(header::LOCATION, creating(format!("/v1/tasks/{id}")))];
-    let (task, is_new) =
-        app.node.tasks().create(NewTask { id, account, schedule: None, spec: TaskSpec::read(body)? }).await?;
+    let spec = TaskSpec::read(body)?;
+    let warnings = app.warnings_for_new(&account, &spec).await?;
+    let (task, is_new) = app.node.tasks().create_with(NewTask { id, account, schedule: None, spec }, warnings).await?;
     Ok((if is_new { StatusCode::CREATED } else { StatusCode::OK }, location, Task::of(&app.node, task)).into_response())
 }
 
@@ -82,7 +83,7 @@ async fn list_tasks(
 /// Read a task
 #[utoipa::path(get, path = "/v1/tasks/{id}", tag = "tasks", responses((status = 200, body = Task)))]
 async fn get_task(caller: Viewer, State(app): Shared, Path(id): Path<String>) -> Reply<Task> {
-    Ok(Task::of(&app.node, app.task(&caller, &id).await?))
+    Ok(Task::of(&app.node, app.without_mended(app.task(&caller, &id).await?).await?))
 }
 
 /// Edit a task
@@ -101,7 +102,7 @@ async fn edit_task(
     for (field, fixed) in [("id", &task.id), ("account", &task.account)] {
         require(take::<String>(&mut patch, field)?.is_none_or(|given| given == *fixed), field, "cannot be changed")?;
     }
-    app.edit(&caller, &id, &headers, |spec| Ok(patched(spec, patch)?)).await
+    app.edit(&caller, &id, &headers, |spec| Ok(patched(spec, patch.clone())?)).await
 }
 
 /// Stop and delete a task
@@ -149,15 +150,24 @@ impl App {
         caller: &Caller,
         id: &str,
         headers: &HeaderMap,
-        edit: impl FnOnce(&TaskSpec) -> Result<TaskSpec>,
+        edit: impl Fn(&TaskSpec) -> Result<TaskSpec>,
     ) -> Reply<Task> {
-        self.task(caller, id).await?;
+        let task = self.task(caller, id).await?;
         let tag =
             headers.get(header::IF_MATCH).map(|tag| tag.to_str().unwrap_or_default().trim()).filter(|tag| *tag != "*");
         let version = tag
             .map(|tag| tag.trim_start_matches("W/").trim_matches('"').parse().map_err(|_| Error::Stale))
             .transpose()?;
-        self.task_after(id, self.node.tasks().edit(id, version, edit).await?).await
+        // Tried first on the task as it is now, since no file is fetched under the store's locks. The real edit below
+        // gives any other refusal.
+        let tried = self.node.tasks().spec_of(&task).and_then(|old| Ok((edit(&old)?, old)));
+        let warnings = match tried {
+            Ok((new, old)) if new != old && version.is_none_or(|version| version == task.version) => {
+                self.check_edit(&task, &old, &new).await?
+            }
+            Ok(_) | Err(_) => None,
+        };
+        self.task_after(id, self.node.tasks().edit_with(id, version, warnings, edit).await?).await
     }
 
     pub async fn task_after(&self, id: &str, request: i64) -> Reply<Task> {

@@ -15,7 +15,7 @@ use super::{Problem, Reply, Routes, Shared};
 use crate::billing::estimate::{Estimate, add_expected_usage};
 use crate::error::Error;
 use crate::input::{Invalid, require};
-use crate::media::Probe;
+use crate::media::Findings;
 use crate::metering::Usage;
 use crate::node::accounts::access_of;
 use crate::node::tasks::{check_reach, unknown_account};
@@ -36,8 +36,12 @@ struct ProbeRequest {
 /// Try a source for a few seconds
 ///
 /// Makes no task and no charge. A source that cannot be read gets 422 with the reason.
-#[utoipa::path(post, path = "/v1/probe", tag = "tasks", request_body = ProbeRequest, responses((status = 200, body = Probe)))]
-async fn probe_source(caller: Operator, State(app): Shared, Body(request): Body<ProbeRequest>) -> Reply<Json<Probe>> {
+#[utoipa::path(post, path = "/v1/probe", tag = "tasks", request_body = ProbeRequest, responses((status = 200, body = Findings)))]
+async fn probe_source(
+    caller: Operator,
+    State(app): Shared,
+    Body(request): Body<ProbeRequest>,
+) -> Reply<Json<Findings>> {
     let ProbeRequest { source, account } = request;
     let account = app.node.accounts().get(&caller.acting_account(account)?).await.map_err(unknown_account)?;
     let access = access_of(&app.node.config, &account);
@@ -54,7 +58,7 @@ async fn probe_source(caller: Operator, State(app): Shared, Body(request): Body<
     let scrubber = Scrubber::new(source.secrets());
     let outcome = engine.try_source(source, access).await;
     let mut probe = outcome.map_err(|fault| Invalid::new("source", scrubber.scrub(&fault.to_string())))?;
-    probe.warnings.iter_mut().for_each(|warning| *warning = scrubber.scrub(warning));
+    probe.texts_mut().for_each(|text| *text = scrubber.scrub(text));
     Ok(Json(probe))
 }
 

@@ -14,9 +14,9 @@ use super::child::Launcher;
 use super::codec;
 use super::context::{Access, Context, Settings, Shared};
 use super::fault::Fault;
-use super::feed::Feed;
-use super::health::{self, Probe};
+use super::flaws::{self, Flaw, Needed};
 use super::ingest::Ingest;
+use super::probe::{Findings, probe};
 use super::relay::{self, Command, Event, Relays, Setup};
 use super::requirements;
 use super::shards::Shards;
@@ -86,12 +86,17 @@ impl Engine {
     }
 
     /// Tries a source for a few seconds and says what it sends.
-    pub(crate) async fn try_source(&self, source: Source, access: Access) -> Result<Probe, Fault> {
+    pub(crate) async fn try_source(&self, source: Source, access: Access) -> Result<Findings, Fault> {
         if let Source::Ingest(_) = source {
             // Its stream is in this process already, and no picture of it is decoded.
-            return health::probe(Feed::open(source, None, self.ingest.clone(), self.context(access))).await;
+            return probe(source, self.ingest.clone(), self.context(access)).await;
         }
         codec::probe::ask(&self.shared.codecs, source, access, self.authorities.to_vec()).await
+    }
+
+    /// Looks at the files that a task needs, for a few seconds at most.
+    pub(crate) async fn find_flaws(&self, needed: Vec<Needed>, access: Access) -> Vec<Flaw> {
+        flaws::find(needed, &self.context(access)).await
     }
 
     /// Waits, at most for `patience`, until stopped outputs have closed their connections and files.

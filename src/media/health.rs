@@ -1,28 +1,16 @@
 //! What a source is sending.
 
 use std::sync::Arc;
-use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
-use utoipa::ToSchema;
-
-use super::fault::Fault;
-use super::feed::{Feed, FeedEvent};
 use super::frames::{Format, Formats, Frame, Track};
 use super::objections::{LONGEST_KEYFRAME_GAP_MS, objections};
-use super::work::within;
+use super::timing::sounds_alike;
 use crate::stream::status::Health;
 
+pub const VIDEO_STOPPED: &str = "the video has stopped while the sound goes on; check the camera, encoder or file";
 const WINDOW_MS: i64 = 2000;
-pub const PROBE_DEADLINE: Duration = Duration::from_secs(25);
-const PROBE_MS: i64 = 5000;
-const MAX_PROBE_WARNINGS: usize = 20;
-
-#[derive(Debug, Serialize, Deserialize, ToSchema)]
-pub struct Probe {
-    pub health: Health,
-    pub warnings: Vec<String>,
-}
+/// Sound that goes on alone for longer than this, and than twice the last step between pictures, shows a stop.
+const LONGEST_PICTURE_GAP_MS: i64 = 3000;
 
 /// Rates are taken over media time, so that a burst does not distort them.
 #[derive(Default)]
@@ -35,7 +23,11 @@ pub struct Monitor {
     frame_rate: Option<f64>,
     last_keyframe_ms: Option<i64>,
     keyframe_gap_ms: Option<i64>,
-    format_changed: bool,
+    /// The time of the last picture, and how long after the one before it came.
+    last_picture_ms: Option<(i64, i64)>,
+    last_sound_ms: i64,
+    video_changed: bool,
+    audio_changed: bool,
 }
 
 struct Window {
@@ -47,17 +39,25 @@ struct Window {
 impl Monitor {
     /// A new run may have other tracks.
     pub fn begin(&mut self, formats: &Formats, converted_audio: Option<String>) {
+        // A run may be shorter than a window.
+        if self.formats.has(Track::VIDEO) != formats.has(Track::VIDEO) {
+            (self.window, self.frame_rate) = (None, None);
+        }
+        if formats.has(Track::VIDEO) {
+            self.last_picture_ms = None;
+        }
         self.formats.retain(|track| formats.has(track));
         formats.values().for_each(|format| self.note_format(format));
         // The last run's fault is not this one's.
         self.keyframe_gap_ms.take_if(|gap_ms| *gap_ms > LONGEST_KEYFRAME_GAP_MS);
-        (self.converted_audio, self.last_keyframe_ms, self.window) = (converted_audio, None, None);
+        (self.converted_audio, self.last_keyframe_ms) = (converted_audio, None);
     }
 
     fn note_format(&mut self, format: &Arc<Format>) {
         if self.formats.get(format.track).is_none_or(|known| !Arc::ptr_eq(known, format)) {
             let old = self.formats.set(format.track, format.clone());
-            self.format_changed |= old.is_some_and(|old| !old.same_as(format));
+            let changed = if format.track == Track::VIDEO { &mut self.video_changed } else { &mut self.audio_changed };
+            *changed |= old.is_some_and(|old| !sounds_alike(&old, format));
         }
     }
 
@@ -68,13 +68,20 @@ impl Monitor {
             let overdue = gap > self.keyframe_gap_ms.unwrap_or(0).max(LONGEST_KEYFRAME_GAP_MS);
             self.keyframe_gap_ms = if frame.keyframe || overdue { Some(gap) } else { self.keyframe_gap_ms };
         }
+        if is_picture {
+            let step_ms = self.last_picture_ms.map_or(0, |(last_ms, _)| frame.dts_ms - last_ms);
+            self.last_picture_ms = Some((frame.dts_ms, step_ms));
+        } else {
+            self.last_sound_ms = frame.dts_ms;
+        }
+        let has_pictures = self.formats.video().is_some() && self.without_pictures_ms().is_none();
         if frame.starts_group() {
             self.last_keyframe_ms = Some(frame.dts_ms);
         }
         let fresh = || Window { start_ms: frame.dts_ms, bytes: 0, pictures: 0 };
         let window = self.window.get_or_insert_with(fresh);
         let length_ms = frame.dts_ms - window.start_ms;
-        if length_ms >= WINDOW_MS && (is_picture || self.formats.video().is_none()) {
+        if length_ms >= WINDOW_MS && (is_picture || !has_pictures) {
             self.bitrate_kbps = (window.bytes as i64 * 8 / length_ms) as u32;
             self.frame_rate =
                 is_picture.then(|| (f64::from(window.pictures) * 100_000.0 / length_ms as f64).round() / 100.0);
@@ -84,13 +91,28 @@ impl Monitor {
         window.pictures += u32::from(is_picture);
     }
 
+    /// For how long sound has gone on without the pictures that there were.
+    pub fn without_pictures_ms(&self) -> Option<i64> {
+        let (last_ms, step_ms) = self.last_picture_ms?;
+        Some(self.last_sound_ms - last_ms).filter(|gap_ms| *gap_ms > LONGEST_PICTURE_GAP_MS.max(2 * step_ms))
+    }
+
+    fn has_video_stopped(&self) -> bool {
+        self.formats.video().is_some() && self.without_pictures_ms().is_some()
+    }
+
+    /// Whether it has seen enough to give every figure.
+    pub fn is_settled(&self) -> bool {
+        self.keyframe_gap_ms.is_some() && self.bitrate_kbps > 0
+    }
+
     pub fn health(&self) -> Health {
         let (video, audio) = (self.formats.video(), self.formats.audio());
         Health {
             video_codec: video.map(|format| format.name()),
             width: video.and_then(|format| format.number("width")),
             height: video.and_then(|format| format.number("height")),
-            frame_rate: self.frame_rate,
+            frame_rate: if self.has_video_stopped() { Some(0.0) } else { self.frame_rate },
             keyframe_interval_seconds: self.keyframe_gap_ms.map(|ms| ms as f64 / 1000.0),
             audio_codec: self.converted_audio.clone().or(audio.map(|format| format.name())),
             sample_rate: audio.and_then(|format| format.number("rate")),
@@ -109,39 +131,13 @@ impl Monitor {
         let warnings = [
             self.formats.video().is_none().then_some("the source has no video"),
             self.formats.audio().is_none().then_some("the source has no audio"),
-            self.format_changed.then_some(
+            self.has_video_stopped().then_some(VIDEO_STOPPED),
+            self.audio_changed
+                .then_some("the audio format changed mid-stream; targets keep their first unless they set copy_audio"),
+            self.video_changed.then_some(
                 "the format changed mid-stream; some platforms end the broadcast when it does, so set transcode",
             ),
         ];
         warnings.into_iter().flatten().map(str::to_owned).collect()
     }
-}
-
-pub async fn probe(mut feed: Feed) -> Result<Probe, Fault> {
-    let mut monitor = Monitor::default();
-    let (mut first_ms, mut said) = (None, Vec::new());
-    let listen = async {
-        loop {
-            match feed.next().await {
-                FeedEvent::Begin(start) => monitor.begin(&start.formats(), start.converted_audio),
-                FeedEvent::Frame(frame) => {
-                    monitor.observe(&frame);
-                    let seen_ms = frame.dts_ms - *first_ms.get_or_insert(frame.dts_ms);
-                    if seen_ms >= PROBE_MS || (monitor.keyframe_gap_ms.is_some() && monitor.bitrate_kbps > 0) {
-                        return Ok(());
-                    }
-                }
-                FeedEvent::End(result) => return result,
-                FeedEvent::Warning(warning) if said.len() < MAX_PROBE_WARNINGS && !said.contains(&warning.text) => {
-                    said.push(warning.text);
-                }
-                FeedEvent::Warning(_) | FeedEvent::Item { .. } | FeedEvent::Skipped { .. } => {}
-            }
-        }
-    };
-    let outcome = within(PROBE_DEADLINE, "no media", listen).await;
-    if first_ms.is_none() {
-        outcome?;
-    }
-    Ok(Probe { health: monitor.health(), warnings: [monitor.objections(), monitor.warnings(), said].concat() })
 }

@@ -30,6 +30,8 @@ const LAYERS: &[&str] = &[
     "feed",
     "objections",
     "health",
+    "probe",
+    "flaws",
     "requirements",
     "codec",
     "relay",

@@ -150,7 +150,8 @@ impl Engine {
     /// Tries a source for a few seconds and says what it sends.
     #[deprecated(note = "use the API's /v1/probe")]
     pub async fn probe(&self, source: Source, access: Access) -> Result<Probe, Fault> {
-        Ok(self.try_source(source, access).await?)
+        let findings = self.try_source(source, access).await?;
+        Ok(Probe { health: findings.health, warnings: findings.warnings })
     }
 }
 
@@ -278,7 +279,7 @@ impl Channel for Foreign {
 
     fn poll_next(&mut self, context: &mut Context) -> Poll<Option<Heard>> {
         let heard = |Report { status, sent, snapshots, metered }, is_last| {
-            let report = Box::new(relay::Report { silent_ms: 0, status, sent, snapshots, in_use: Vec::new() });
+            let report = Box::new(relay::Report { status, sent, snapshots, ..Default::default() });
             Heard::Report { report, in_use: metered, is_last }
         };
         let event = match (self.events.poll_recv(context), &mut self.last_report) {

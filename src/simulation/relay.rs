@@ -185,7 +185,7 @@ impl SimulatedRelay {
                 if std::mem::replace(&mut self.feeds[at].is_open, true) {
                     return;
                 }
-                FeedNews::Opened
+                FeedNews::Opened { has_video: true }
             }
         };
         self.step(Input::Feed(feed.id, news), world, now_ms);

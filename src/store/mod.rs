@@ -9,6 +9,7 @@ pub(crate) mod clock;
 mod connection;
 mod copy;
 mod counts;
+mod dormant;
 pub mod events;
 pub(crate) mod hold;
 pub mod ledger;

@@ -8,10 +8,12 @@ use super::address::{Address, Role, Scheme};
 use super::count::{count_or_word, count_or_word_schema};
 use super::headers::{self, Headers};
 use super::target::{check_passphrase, check_secret};
+use super::track_choice::TrackChoice;
 use crate::input::{Checked, Invalid, check_text, from_json, in_range, named_enum, require};
 use crate::secret::Secret;
 
 const MAX_ITEMS: usize = 1000;
+const ONLY_FOR_TS: &str = "is only for MPEG-TS; RTMP has no programs";
 
 #[derive(Clone, Debug, PartialEq, Serialize, ToSchema)]
 #[serde(tag = "kind", rename_all = "snake_case")]
@@ -45,6 +47,8 @@ pub struct LiveSource {
     /// For RTSP; TCP unless set.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub transport: Option<RtspTransport>,
+    #[serde(default, skip_serializing_if = "TrackChoice::is_default")]
+    pub tracks: TrackChoice,
     /// Silence before the source counts as failed: 10 unless set, and for HLS at least three target durations.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub timeout_seconds: Option<u32>,
@@ -82,6 +86,9 @@ pub struct Playlist {
     #[serde(default, skip_serializing_if = "Headers::is_empty")]
     #[schema(value_type = std::collections::BTreeMap<String, String>)]
     pub headers: Headers,
+    /// For every item.
+    #[serde(default, skip_serializing_if = "TrackChoice::is_default")]
+    pub tracks: TrackChoice,
     /// When a change to this playlist takes effect.
     #[serde(default)]
     pub apply_edits: PlaylistEdits,
@@ -116,6 +123,8 @@ pub struct ImageSource {
 pub struct IngestSource {
     /// At least 16 characters.
     pub key: Secret,
+    #[serde(default, skip_serializing_if = "TrackChoice::is_default")]
+    pub tracks: TrackChoice,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub timeout_seconds: Option<u32>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -153,7 +162,7 @@ impl Source {
         let bare = |live: &LiveSource| LiveSource { timeout_seconds: None, backup: None, ..live.clone() };
         match (self, other) {
             (Self::Live(ours), Self::Live(theirs)) => bare(ours) == bare(theirs),
-            (Self::Ingest(ours), Self::Ingest(theirs)) => ours.key == theirs.key,
+            (Self::Ingest(ours), Self::Ingest(theirs)) => (&ours.key, ours.tracks) == (&theirs.key, theirs.tracks),
             _ => self == other,
         }
     }
@@ -201,6 +210,7 @@ impl Source {
                     "must be at least 16 characters, so that nobody guesses it",
                 )?;
                 require(!ingest.key.expose().contains('/'), "key", "must not hold '/'")?;
+                require(ingest.tracks.program.is_none(), "tracks.program", ONLY_FOR_TS)?;
             }
         }
         in_range("timeout_seconds", self.timeout_seconds(), 1..=300)?;
@@ -238,6 +248,7 @@ impl LiveSource {
         let takes_headers = Scheme::WEB.contains(&url.scheme);
         require(self.headers.is_empty() || takes_headers, "headers", "is only for http:// and https:// sources")?;
         headers::check(&self.headers)?;
+        require(self.tracks.program.is_none() || !url.scheme.is_rtmp(), "tracks.program", ONLY_FOR_TS)?;
         check_passphrase(self.passphrase.as_ref(), &url)
     }
 }

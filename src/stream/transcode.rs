@@ -6,6 +6,8 @@ use utoipa::ToSchema;
 use super::address::Address;
 use crate::input::{Checked, in_range, named_enum, require};
 
+const SAMPLE_RATES: [u32; 5] = [22_050, 24_000, 32_000, 44_100, 48_000];
+
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Transcode {
@@ -29,6 +31,12 @@ pub struct Transcode {
     pub preset: Preset,
     #[serde(default)]
     pub fit: Fit,
+    /// Of the audio: 22050, 24000, 32000, 44100 or 48000. The source's first rate unless set.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub sample_rate: Option<u32>,
+    /// Of the audio: 1 or 2. As the source first has them unless set.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub channels: Option<u32>,
     /// Up to four.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub watermarks: Vec<Watermark>,
@@ -127,6 +135,9 @@ impl Transcode {
     }
 
     pub(super) fn check(&self) -> Checked {
+        let is_usual = self.sample_rate.is_none_or(|rate| SAMPLE_RATES.contains(&rate));
+        require(is_usual, "sample_rate", "must be one of 22050, 24000, 32000, 44100, 48000")?;
+        in_range("channels", self.channels.unwrap_or(2), 1..=2)?;
         if self.is_audio_only() {
             let pictured = self.width.or(self.height).or(self.frame_rate).is_some() || !self.watermarks.is_empty();
             require(!pictured, "codec", "aac is audio alone, so it takes no size, frame rate or watermark")?;

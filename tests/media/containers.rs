@@ -40,6 +40,26 @@ fn a_trimmed_mp4_plays_to_its_last_frame_with_the_pictures_that_its_first_needs(
 }
 
 #[test]
+fn an_edit_that_cuts_both_ends_of_a_long_group_is_followed() {
+    let rig = Rig::start();
+    let (web, clip) = (Web::of_files(&rig.media), rig.clip("a.mp4", 10.0, "-g 250 -bf 0"));
+    let file = rig.media.join("cut.mp4");
+    run(&format!("-ss 4 -i {} -c copy -movflags faststart {}", clip.display(), file.display()));
+    // As a phone does, which leaves the media alone: each edit now lasts 2 s.
+    let mut bytes = std::fs::read(&file).unwrap();
+    let lists: Vec<_> = (0..4096).filter(|at| bytes[*at..].starts_with(b"elst")).collect();
+    lists.iter().for_each(|at| bytes[at + 12..at + 16].copy_from_slice(&2000u32.to_be_bytes()));
+    std::fs::write(file, bytes).unwrap();
+    rig.relay(playlist(json!(["cut.mp4"])), "disk");
+    rig.relay(playlist(json!([web.url("cut.mp4")])), "web");
+    let all = pictures(&clip);
+    for key in ["disk", "web"] {
+        let shown = pictures(&rig.save(&rig.sink.whole(key)));
+        assert!(all.starts_with(&shown) && (150..155).contains(&shown.len()), "{key}: {} pictures", shown.len());
+    }
+}
+
+#[test]
 fn a_late_index_on_a_server_without_ranges_is_downloaded_once_and_within_the_cache() {
     let rig = Rig::configured("cache_mib = 1");
     let clip = rig.clip("a.mp4", 2.0, "");

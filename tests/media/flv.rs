@@ -7,7 +7,7 @@ use serde_json::json;
 
 use crate::clips::{self, H265, assert_in_sync, assert_in_sync_within, frames, is_keyframe, pictures, read_tags};
 use crate::peers::Publish;
-use crate::rig::{Rig, playlist};
+use crate::rig::{Rig, playlist, with};
 
 const START_CODE: [u8; 4] = [0, 0, 0, 1];
 
@@ -101,6 +101,27 @@ fn the_payload_is_believed_and_targets_get_correct_tags() {
 }
 
 #[test]
+fn another_track_of_a_multitrack_stream_is_named_and_can_be_chosen() {
+    let rig = Rig::start();
+    let [first, second] = ["", "-vf hue=h=90"].map(|options| rig.tags(2.0, options));
+    let as_track_one = |tag: &Tag| {
+        let own = &tag.body[if tag.is_header() { 5 } else { 2 }..];
+        with_body(tag, &[&[0x86 | tag.body[0] & 0x70, tag.body[1]], b"avc1\x01", own])
+    };
+    let others = second.iter().filter(|tag| tag.kind == VIDEO && tag.body.len() > 5).map(as_track_one);
+    let mut both: Vec<_> = first.iter().cloned().chain(others).collect();
+    both.sort_by_key(|tag| (tag.time_ms, !tag.is_header()));
+    clips::write_tags(&rig.media.join("both.flv"), &both);
+    let task = rig.relay(playlist(json!(["both.flv"])), "first");
+    rig.await_warning(&task, "to relay 1 instead, set tracks.video");
+    rig.relay(with(playlist(json!(["both.flv"])), json!({"tracks": {"video": 1}})), "second");
+    let bodies = |tags: &[Tag]| frames(tags, VIDEO).into_iter().map(|tag| tag.body).collect::<Vec<_>>();
+    for (key, meant) in [("first", first), ("second", second)] {
+        assert!(bodies(&rig.sink.whole(key).tags) == bodies(&meant), "{key}");
+    }
+}
+
+#[test]
 fn h265_keyframes_need_no_flag_and_a_false_one_is_dropped() {
     let rig = Rig::start();
     rig.clip("a.mp4", 2.0, H265);
@@ -143,7 +164,8 @@ fn metadata_is_complete_and_follows_the_format() {
     let rig = Rig::start();
     rig.clip("stated.flv", 3.0, "-b:v 300k -b:a 96k");
     rig.clip("other.mp4", 4.0, "-s 160x90 -r 30000/1001 -ar 44100 -ac 1");
-    rig.relay(playlist(json!(["stated.flv", "other.mp4"])), "out");
+    let target = with(rig.sink.target("out"), json!({"copy_audio": true}));
+    rig.relay_to(playlist(json!(["stated.flv", "other.mp4"])), json!([target]));
     let publish = rig.sink.whole("out");
     assert_in_sync(&rig.save(&publish));
     let said = publish.tags.iter().filter(|tag| tag.kind == SCRIPT).map(|tag| Amf::decode(&tag.body).pop().unwrap());

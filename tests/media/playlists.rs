@@ -12,7 +12,7 @@ use crate::rig::{Rig, broadcast, playlist, with};
 use crate::support::wait_for;
 
 /// A clip whose pictures are in no other.
-fn tinted(rig: &Rig, name: &str, seconds: f64, tint: usize) -> Vec<String> {
+pub fn tinted(rig: &Rig, name: &str, seconds: f64, tint: usize) -> Vec<String> {
     pictures(&rig.clip(name, seconds, &format!("-vf hue=h={}", tint * 40)))
 }
 

@@ -47,7 +47,7 @@ fn doctor_names_the_files_that_a_backup_lacks_unless_it_includes_the_media() {
         service.create(task(id, more))
     };
     let playlist = |items: &[&str]| json!({"kind": "playlist", "url": null, "items": items});
-    later("list", json!({"source": playlist(&["a.mp4", "a.mp4", "https://origin.example/b.mp4"])}));
+    later("list", json!({"source": playlist(&["a.mp4", "a.mp4", "http://127.0.0.1:9/b.mp4"])}));
     later("tenant", json!({"account": "acme", "source": playlist(&["a.mp4"])}));
     let transcode = json!({"height": 360, "bitrate_kbps": 500, "watermarks": [{"image": "art/logo.png", "x_percent": 5, "y_percent": 5, "width_percent": 20}]});
     let target = json!({"url": "rtmp://out.example/live", "key": "marked", "transcode": transcode});

@@ -19,8 +19,8 @@ LOST_SECONDS = 2.0
 """The most billable time that a crash may lose."""
 LOST_BYTE_SECONDS = 6.0
 """Counters are committed at least every 5 s, and a connection starts with up to a second of held pictures."""
-FREE_OPENING_SECONDS = 1.5
-"""An interrupted task sends its handshake and its first group of pictures before it is running, and so for free."""
+FREE_OPENING_SECONDS = 0.25
+"""An interrupted task sends its handshake before it is running, and so for free."""
 
 
 class Losses(NamedTuple):

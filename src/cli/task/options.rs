@@ -12,6 +12,7 @@ use crate::cli::task_file::{self, Entry};
 use crate::cli::values::{count_or_word, read_length};
 use crate::input::{Checked, Invalid, check_id, require};
 use crate::metering::import::DateReader;
+use crate::stream::Address;
 use crate::task::merge_patch;
 use crate::time::Timestamp;
 
@@ -44,6 +45,15 @@ pub struct TaskOptions {
     /// A header for an HTTP source or a playlist's URLs; repeat for more
     #[arg(long, value_name = "NAME: VALUE")]
     header: Vec<String>,
+    /// Which of the source's video tracks to relay, counted from 0
+    #[arg(long, value_name = "N")]
+    video_track: Option<u8>,
+    /// Which of its audio tracks to relay, counted from 0
+    #[arg(long, value_name = "N")]
+    audio_track: Option<u8>,
+    /// Which of a transport stream's programs to relay [default: the first with video]
+    #[arg(long, value_name = "NUMBER")]
+    program: Option<u16>,
     /// A live stream to show while the source is down
     #[arg(long, value_name = "URL")]
     backup: Option<String>,
@@ -56,6 +66,12 @@ pub struct TaskOptions {
     /// Where to push, with the key at the end of the URL; repeat for more
     #[arg(long, value_name = "[NAME=]URL")]
     target: Vec<String>,
+    /// Send AAC to each RTMP --target as it is, even in 5.1 or at 8 kHz
+    #[arg(long, requires = "target")]
+    copy_audio: bool,
+    /// Codecs that each RTMP --target takes besides the usual ones: av1, vp9
+    #[arg(long, value_name = "CODEC", value_delimiter = ',', requires = "target")]
+    extra_codecs: Vec<String>,
     /// Record, as mp4 unless hls or flv is named
     #[arg(long, value_name = "FORMAT", num_args = 0.., value_delimiter = ',', default_missing_value = "mp4")]
     record: Vec<String>,
@@ -132,10 +148,11 @@ impl TaskOptions {
             "source": part(json!({
                 "backup": self.backup.as_ref().map(|url| json!({"kind": "live", "url": url})),
                 "headers": part(headers.collect::<Checked<Value>>()?),
+                "tracks": part(json!({"video": self.video_track, "audio": self.audio_track, "program": self.program})),
                 "plays": self.plays.as_deref().map(count_or_word),
                 "local": self.local.then_some(true),
             })),
-            "targets": (!self.target.is_empty()).then(|| self.target.iter().map(|text| target(text)).collect::<Value>()),
+            "targets": (!self.target.is_empty()).then(|| self.target.iter().map(|text| self.target(text)).collect::<Value>()),
             "recording": (!self.record.is_empty()).then(|| json!({"formats": self.record})),
             "snapshots": part(json!({"interval_seconds": self.snapshots})),
             "retry": part(json!({
@@ -156,11 +173,14 @@ impl TaskOptions {
             .or(ingest)
             .or((!self.playlist.is_empty()).then(|| json!({"kind": "playlist", "items": self.playlist})))
     }
-}
 
-fn target(text: &str) -> Value {
-    match text.split_once('=').filter(|(name, _)| check_id("", name).is_ok()) {
-        Some((name, url)) => json!({"name": name, "url": url}),
-        None => json!({"url": text}),
+    fn target(&self, text: &str) -> Value {
+        let named = text.split_once('=').filter(|(name, _)| check_id("", name).is_ok());
+        let (name, url) = named.map_or((None, text), |(name, url)| (Some(name), url));
+        let is_rtmp = Address::new(url).parts().is_ok_and(|parts| parts.scheme.is_rtmp());
+        without_nulls(json!({
+            "name": name, "url": url, "copy_audio": (is_rtmp && self.copy_audio).then_some(true),
+            "extra_codecs": (is_rtmp && !self.extra_codecs.is_empty()).then_some(&self.extra_codecs),
+        }))
     }
 }

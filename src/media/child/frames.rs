@@ -73,7 +73,7 @@ impl Unpacker {
         if dts_ms.unsigned_abs() > MAX_TIME_MS {
             return Err(Loss::nonsense("a frame with an impossible time"));
         }
-        Ok(Frame { dts_ms, cts_ms, keyframe: keyframe && is_video, data, format })
+        Ok(Frame { dts_ms, cts_ms, keyframe: keyframe && is_video, data, format, messages: Default::default() })
     }
 }
 

@@ -10,9 +10,8 @@ use crate::media::budget::Budget;
 use crate::media::child::{self, Duty, Failure, Launcher, Loss, Needs, Parent, Terms};
 use crate::media::context::{Access, Context, Encoders, Settings, Shared};
 use crate::media::fault::Fault;
-use crate::media::feed::Feed;
-use crate::media::health::{self, PROBE_DEADLINE, Probe};
 use crate::media::ingest::Ingest;
+use crate::media::probe::{Findings, PROBE_DEADLINE, probe};
 use crate::media::stills::Stills;
 use crate::net::Networks;
 use crate::secret::{Scrubber, reveal};
@@ -20,7 +19,7 @@ use crate::stream::Source;
 
 const MEMORY_BYTES: u64 = 1536 << 20;
 const DOWNLOADS_BYTES: usize = 512 << 20;
-const MAX_ANSWER_BYTES: usize = 64 << 10;
+const MAX_ANSWER_BYTES: usize = 8 << 20;
 /// On top of the probe's own deadline, for the process to start and answer.
 const GRACE: Duration = Duration::from_secs(5);
 
@@ -32,14 +31,15 @@ struct Request {
     authorities: Vec<Vec<u8>>,
 }
 
-type Answer = Result<Probe, Failure>;
+/// In the body too.
+type Answer = Result<Findings, Failure>;
 
 pub async fn ask(
     launcher: &Launcher,
     mut source: Source,
     access: Access,
     authorities: Vec<Vec<u8>>,
-) -> Result<Probe, Fault> {
+) -> Result<Findings, Fault> {
     match &mut source {
         Source::Live(live) => live.backup = None,
         // The process may write no file.
@@ -56,8 +56,8 @@ pub async fn ask(
     let mut child = launcher.start(terms).await?;
     child.send(&(), reveal(&Request { source, access, authorities }).to_string().as_bytes());
     let late = Err(Loss::Rejected("stopped answering".to_owned()));
-    match tokio::time::timeout(PROBE_DEADLINE + GRACE, child.receive::<Answer>()).await.unwrap_or(late) {
-        Ok((answer, _)) => Ok(answer?),
+    match tokio::time::timeout(PROBE_DEADLINE + GRACE, child.receive::<()>()).await.unwrap_or(late) {
+        Ok(((), answer)) => Ok(serde_json::from_slice::<Answer>(&answer).map_err(|_| "the probe gave no answer")??),
         Err(loss) => Err(child.bury(loss).await),
     }
 }
@@ -65,12 +65,12 @@ pub async fn ask(
 pub(super) fn serve(mut parent: Parent, place: Place) -> anyhow::Result<()> {
     let Some(((), request)) = parent.receive()? else { return Ok(()) };
     let answer: Answer = run(&request, place).map_err(Failure::from);
-    parent.send(&answer, &[])?;
+    parent.send(&(), &serde_json::to_vec(&answer)?)?;
     // The parent ends this process once it has read that.
     Ok(parent.receive::<()>().map(drop)?)
 }
 
-fn run(request: &[u8], place: Place) -> Result<Probe, Fault> {
+fn run(request: &[u8], place: Place) -> Result<Findings, Fault> {
     let Request { source, access, authorities } = serde_json::from_slice(request).map_err(Fault::crash)?;
     let networks = match place {
         Place::Thread(networks) => networks,
@@ -92,7 +92,7 @@ fn run(request: &[u8], place: Place) -> Result<Probe, Fault> {
         codecs,
     };
     let context = Context { shared: Arc::new(shared), access };
-    let outcome = runtime.block_on(async { health::probe(Feed::open(source, None, Ingest::default(), context)).await });
+    let outcome = runtime.block_on(probe(source, Ingest::default(), context));
     // A name lookup that hangs must not hold up the answer.
     runtime.shutdown_background();
     outcome

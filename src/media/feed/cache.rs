@@ -2,16 +2,16 @@
 
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, LazyLock, Weak};
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use ring::digest;
 use tempfile::TempPath;
 use tokio::io::AsyncWriteExt;
 
 use crate::media::context::Context;
-use crate::media::fault::Fault;
+use crate::media::fault::{Cause, Fault};
 use crate::media::reserve::check_room;
-use crate::media::source::{Body, READ_DEADLINE, has_late_index};
+use crate::media::source::{Body, READ_DEADLINE, Version, has_late_index};
 use crate::media::work::{blocking, within};
 use crate::stream::{Address, Headers};
 
@@ -19,32 +19,85 @@ use crate::stream::{Address, Headers};
 const ROOM_STEP_BYTES: u64 = 16 << 20;
 /// Past the small boxes that an MP4 file opens with.
 const OPENING_BYTES: usize = 2048;
+/// Within this, a server must say whether a copy is still good.
+const CHECK_DEADLINE: Duration = Duration::from_secs(3);
 
+pub struct Copied {
+    pub body: Body,
+    pub version: Option<Version>,
+    /// Why it could not be compared with what the server has now.
+    pub doubt: Option<Fault>,
+}
+
+/// The copy is checked against the server each time. It stands in while the server is down and, for a task to which it
+/// `is_known`, also while the server refuses, as it does once a signed URL has expired.
+///
 /// HLS is not copied, since it is many files that may change.
-pub async fn open(address: &Address, headers: &Headers, context: &Context) -> Result<Body, Fault> {
+pub async fn open(address: &Address, headers: &Headers, is_known: bool, context: &Context) -> Result<Copied, Fault> {
     let settings = &context.shared.settings;
     // Accounts share no copies: one may be able to reach what another may not.
     let mut identity = format!("{}\n{}", context.access.media_dir.display(), address.expose());
     identity.extend(headers.iter().map(|(name, value)| format!("\n{name}: {}", value.expose())));
-    let path = settings.cache_dir.join(hex::encode(digest::digest(&digest::SHA256, identity.as_bytes())));
-    let _one_download = download_lock(&path).lock_owned().await;
-    let touched = path.clone();
-    if blocking(move || Ok(std::fs::File::open(touched)?.set_modified(SystemTime::now())?)).await.is_ok()
-        && let Ok(copy) = Body::of_file(path.clone()).await
-    {
-        return Ok(copy);
-    }
-    let mut body = Body::open_with(address, None, headers, context).await?;
+    let note = settings.cache_dir.join(format!("{}.version", digest_of(identity.as_bytes())));
+    let _one_download = download_lock(&note).lock_owned().await;
+    let old = find(note.clone()).await.ok();
+    let answer = match old.as_ref().map(|(_, copy)| &copy.version) {
+        Some(Some(version)) => {
+            within(CHECK_DEADLINE, "no answer", Body::open_if_changed(address, headers, version, context)).await
+        }
+        Some(None) | None => Body::open_with(address, None, headers, context).await.map(Some),
+    };
+    let (mut body, old_path) = match (answer, old) {
+        (Ok(Some(body)), old) => (body, old.map(|(path, _)| path)),
+        (Ok(None), old) => return Ok(old.ok_or("its copy is lost")?.1),
+        (Err(fault), Some((_, copy))) if is_known || fault.cause == Cause::Outage => {
+            return Ok(Copied { doubt: Some(fault), ..copy });
+        }
+        (Err(fault), _) => return Err(fault),
+    };
     if within(READ_DEADLINE, "no data", body.is_playlist()).await? {
-        return Ok(body);
+        return Ok(Copied { body, version: None, doubt: None });
     }
+    let version = body.version();
     let partial = download(body, context).await?;
     // Opened first, since another download may make room by removing it.
-    let copy = Body::of_file(partial.to_path_buf()).await?;
-    partial.persist(&path).map_err(|error| error.error)?;
-    let (dir, keep, own) = (settings.cache_dir.clone(), settings.cache_bytes, path.clone());
-    blocking(move || Ok(shrink(&dir, keep, &own)?)).await?;
-    Ok(copy)
+    let body = Body::of_file(partial.to_path_buf()).await?;
+    let (dir, keep, text) = (settings.cache_dir.clone(), settings.cache_bytes, serde_json::json!(version).to_string());
+    blocking(move || {
+        let path = copy_path(&note, text.as_bytes());
+        partial.persist(&path).map_err(|error| error.error)?;
+        std::fs::write(&note, text)?;
+        if let Some(old_path) = old_path.filter(|old_path| *old_path != path) {
+            // Another worker may have removed it already.
+            let _ = std::fs::remove_file(old_path);
+        }
+        Ok(shrink(&dir, keep, &path)?)
+    })
+    .await?;
+    Ok(Copied { body, version, doubt: None })
+}
+
+fn digest_of(bytes: &[u8]) -> String {
+    hex::encode(digest::digest(&digest::SHA256, bytes))
+}
+
+/// A copy is named for its version, so that no note can vouch for the bytes of another.
+fn copy_path(note: &Path, version: &[u8]) -> PathBuf {
+    note.with_extension(digest_of(version))
+}
+
+/// The copy that a note names, which counts as played from now.
+async fn find(note: PathBuf) -> Result<(PathBuf, Copied), Fault> {
+    let (path, version) = blocking(move || {
+        let text = std::fs::read(&note)?;
+        let path = copy_path(&note, &text);
+        for used in [&path, &note] {
+            std::fs::File::open(used)?.set_modified(SystemTime::now())?;
+        }
+        Ok((path, serde_json::from_slice(&text).map_err(Fault::new)?))
+    })
+    .await?;
+    Ok((path.clone(), Copied { body: Body::of_file(path).await?, version, doubt: None }))
 }
 
 /// An MP4 file whose index is at its end cannot be played as it comes. Unless its server takes ranges, it is copied to a

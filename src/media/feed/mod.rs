@@ -1,16 +1,25 @@
 //! A feed turns any source into paced frames on one rising timeline, each run starting with a keyframe.
 
 mod cache;
+mod checks;
+mod damage;
+mod item;
+mod lookahead;
 mod playlist;
 mod pump;
+mod takers;
+mod video_watch;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::atomic::Ordering;
 use std::task::Poll;
 use std::time::Duration;
 
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, watch};
 use tokio_util::task::AbortOnDropHandle;
+
+pub use checks::{Depth, check_item};
+pub use takers::Takers;
 
 use super::context::Context;
 use super::fault::{CRASHED, Fault};
@@ -18,11 +27,11 @@ use super::frames::{Formats, Frame, Raw};
 use super::ingest::Ingest;
 use super::protocols;
 use super::source::{Reader, StillClip};
-use super::timing::{Firsts, Pace};
+use super::timing::Firsts;
 use super::work::{guarded, spawn, within};
 use crate::stream::status::Position;
-use crate::stream::{Address, Playlist, Source};
-use pump::Pump;
+use crate::stream::{Address, Place, Playlist, Source};
+use pump::{Pump, Terms};
 
 const QUEUED_EVENTS: usize = 32;
 /// Opening includes name lookup, TLS and a protocol's own greeting, so it never gets less than this.
@@ -41,11 +50,36 @@ pub enum FeedEvent {
     Skipped {
         item: Item,
         fault: Fault,
+        /// Whether it is only the rest of the item that is skipped.
+        has_played: bool,
     },
+    /// An edit has moved or removed the latest item.
+    Moved(Place),
+    /// The feed is about to fail, since it has had only sound for this long.
+    VideoStopped {
+        for_ms: i64,
+    },
+    Aside(Aside),
     /// In a playlist, it is about the latest item.
     Warning(Warning),
     /// Only a playlist ends well.
     End(Result<(), Fault>),
+}
+
+/// News of a playlist that need not wait its turn among the frames.
+#[derive(Debug)]
+pub enum Aside {
+    /// With the warning about the item, if it has one now.
+    Checked { address: Address, flaw: Option<String> },
+    /// The file that is waiting to go on air has changed.
+    Outdated,
+}
+
+type Asides = mpsc::UnboundedSender<Aside>;
+
+/// The warning about an item that cannot be played.
+pub fn skipped_because(fault: &Fault) -> String {
+    format!("it is skipped until it is mended or taken off the list: {fault}")
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -82,26 +116,51 @@ impl Start {
     }
 }
 
+/// How a task wants its source played. A probe leaves it at its default.
+#[derive(Default)]
+pub struct Wishes {
+    /// Where a playlist goes on from.
+    pub position: Option<Position>,
+    /// A live source that now has only sound counts as failed.
+    pub needs_video: bool,
+    /// With these, a playlist skips what they cannot take, and checks all its items as it starts.
+    pub takers: Option<Takers>,
+}
+
 /// Dropping it closes the source.
 pub struct Feed {
     events: mpsc::Receiver<FeedEvent>,
-    edits: mpsc::UnboundedSender<Playlist>,
-    timeout_seconds: Arc<AtomicU32>,
+    asides: mpsc::UnboundedReceiver<Aside>,
+    edits: Option<watch::Sender<Playlist>>,
+    terms: Arc<Terms>,
     _task: AbortOnDropHandle<()>,
 }
 
 impl Feed {
-    /// `position` is where a playlist goes on from.
-    pub fn open(source: Source, position: Option<Position>, ingest: Ingest, context: Context) -> Self {
-        let (sender, events) = mpsc::channel(QUEUED_EVENTS);
-        let (edits, edited) = mpsc::unbounded_channel();
-        let timeout_seconds = Arc::new(AtomicU32::new(source.timeout_seconds()));
-        let mut pump = Pump::new(sender, timeout_seconds.clone());
+    pub fn open(source: Source, wishes: Wishes, ingest: Ingest, context: Context) -> Self {
+        let ((sender, events), (aside_sender, asides)) = (mpsc::channel(QUEUED_EVENTS), mpsc::unbounded_channel());
+        let Wishes { position, needs_video, takers } = wishes;
+        let checks_all = takers.is_some();
+        let terms = Arc::new(Terms {
+            timeout_seconds: source.timeout_seconds().into(),
+            takers: takers.unwrap_or_default().into(),
+        });
+        let edits = if let Source::Playlist(list) = &source { Some(watch::Sender::new(list.clone())) } else { None };
+        let (edited, mut pump) = (edits.as_ref().map(watch::Sender::subscribe), Pump::new(sender, terms.clone()));
         let task = spawn(async move {
-            let outcome = guarded(play(source, position, edited, &ingest, &context, &mut pump)).await;
+            let play = async {
+                match (source, edited) {
+                    (Source::Playlist(list), Some(edits)) => {
+                        let start = (list, position);
+                        Box::pin(playlist::play(edits, start, checks_all, aside_sender, &context, &mut pump)).await
+                    }
+                    (source, _) => play_stream(source, needs_video, &ingest, &context, &mut pump).await,
+                }
+            };
+            let outcome = guarded(play).await;
             pump.send(FeedEvent::End(outcome)).await;
         });
-        Self { events, edits, timeout_seconds, _task: task }
+        Self { events, asides, edits, terms, _task: task }
     }
 
     /// Safe to cancel.
@@ -110,37 +169,57 @@ impl Feed {
     }
 
     pub fn poll_next(&mut self, context: &mut std::task::Context) -> Poll<FeedEvent> {
+        if let Poll::Ready(aside) = self.poll_aside(context) {
+            return Poll::Ready(aside);
+        }
         self.events.poll_recv(context).map(|event| event.unwrap_or_else(|| FeedEvent::End(Err(Fault::crash(CRASHED)))))
     }
 
-    pub fn set_timeout(&self, seconds: u32) {
-        self.timeout_seconds.store(seconds, Ordering::Relaxed);
+    /// For a feed whose frames are not wanted yet.
+    pub fn poll_aside(&mut self, context: &mut std::task::Context) -> Poll<FeedEvent> {
+        if self.edits.is_some()
+            && let Poll::Ready(Some(aside)) = self.asides.poll_recv(context)
+        {
+            return Poll::Ready(FeedEvent::Aside(aside));
+        }
+        Poll::Pending
     }
 
-    /// Takes effect after the current item.
+    pub fn set_timeout(&self, seconds: u32) {
+        self.terms.timeout_seconds.store(seconds, Ordering::Relaxed);
+    }
+
+    /// Counts from the next item on.
+    pub fn set_takers(&self, takers: Takers) {
+        *self.terms.takers.lock() = takers;
+    }
+
     pub fn edit_playlist(&self, playlist: Playlist) {
-        let _ = self.edits.send(playlist);
+        if let Some(edits) = &self.edits {
+            edits.send_replace(playlist);
+        }
     }
 }
 
-async fn play(
+async fn play_stream(
     source: Source,
-    position: Option<Position>,
-    edits: mpsc::UnboundedReceiver<Playlist>,
+    needs_video: bool,
     ingest: &Ingest,
     context: &Context,
     pump: &mut Pump,
 ) -> Result<(), Fault> {
     let deadline = pump.patience().max(SHORTEST_OPEN_DEADLINE);
-    let (mut reader, pace) = match source {
-        Source::Playlist(list) => return Box::pin(playlist::play(list, position, edits, context, pump)).await,
-        Source::Live(live) => (within(deadline, "no answer", protocols::read(&live, context)).await?, Pace::Live),
-        Source::Ingest(source) => (ingest.read(&source.key)?, Pace::Live),
+    match source {
+        Source::Live(live) => {
+            pump.play_live(within(deadline, "no answer", protocols::read(&live, context)).await?, needs_video).await?;
+        }
+        Source::Ingest(source) => pump.play_live(ingest.read(&source.key, source.tracks)?, needs_video).await?,
         Source::Image(image) => {
             let mut clip = within(deadline, "no answer", Box::pin(StillClip::encode(&image.url, context))).await?;
-            (Reader::new(futures_util::stream::repeat_with(move || Ok(Raw::Frame(clip.next_frame())))), Pace::RealTime)
+            let frames = futures_util::stream::repeat_with(move || Ok(Raw::Frame(clip.next_frame())));
+            pump.play_clip(Reader::new(frames)).await?;
         }
-    };
-    pump.play(&mut reader, pace).await?;
+        Source::Playlist(_) => unreachable!("a playlist has a player of its own"),
+    }
     Err("the stream ended".into())
 }

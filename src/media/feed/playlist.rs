@@ -1,165 +1,199 @@
-//! Playing files one after another, each opened while those before it play.
+//! Playing files one after another, and following the list's edits.
 
-use std::collections::VecDeque;
 use std::convert::Infallible;
 use std::time::Duration;
 
-use futures_util::FutureExt;
-use futures_util::future::{MaybeDone, maybe_done};
-use tokio::sync::mpsc;
-use tokio_util::task::AbortOnDropHandle;
+use tokio::sync::watch;
+use tokio::time::Instant;
 
+use super::item::{Request, Seen};
+use super::lookahead::{Coming, GOOD_ITEMS_AHEAD, Lookahead};
 use super::pump::Pump;
-use super::{FeedEvent, cache};
+use super::{Aside, Asides, FeedEvent, Item, checks};
 use crate::media::context::Context;
 use crate::media::fault::{Cause, Fault};
-use crate::media::protocols::http::read_body;
-use crate::media::source::{Body, Reader};
-use crate::media::timing::Pace;
-use crate::media::work::within;
 use crate::stream::status::Position;
-use crate::stream::{Address, Headers, Playlist, Plays};
+use crate::stream::{Place, Playlist, PlaylistEdits};
 
-const OPEN_DEADLINE: Duration = Duration::from_secs(30);
-/// Two, so that an item that is slow to fail does not delay the opening of the next.
-const GOOD_ITEMS_AHEAD: usize = 2;
-const MAX_ITEMS_AHEAD: usize = 32;
+/// How long a join may wait for servers to say that their items have changed. Pacing makes up for it.
+const JOIN_PATIENCE: Duration = Duration::from_millis(200);
+/// Opening a pass that is shorter than this costs far more than playing it, so it is repeated from memory.
+const SHORT_PASS_MS: i64 = 900;
+/// After this its items are opened again, in case they have changed.
+const REPEATED_MS: i64 = 10_000;
+const WAITING_FILE_CHECK: Duration = Duration::from_secs(1);
 
-struct Item {
-    reader: Reader,
-    start_ms: i64,
-    from_disk: bool,
+struct Player<'a> {
+    list: Playlist,
+    edits: watch::Receiver<Playlist>,
+    ahead: Lookahead,
+    asides: Asides,
+    pump: &'a mut Pump,
+    /// The items that have failed since one played.
+    failures: Vec<(Position, Fault)>,
+    /// An outage that nothing has played after is retried, rather than taken for the end of the list.
+    broke_off: Option<Fault>,
 }
 
-type Opening = MaybeDone<AbortOnDropHandle<Result<Item, Fault>>>;
-
-/// The coming items, in order. Those that have failed keep their place, so that each is reported in its turn.
-struct Lookahead {
-    openings: VecDeque<(Position, Opening)>,
-    unopened: Option<Position>,
-}
-
-impl Lookahead {
-    fn from(position: Option<Position>) -> Self {
-        Self { openings: VecDeque::new(), unopened: position }
-    }
-
-    fn open_next(&mut self, list: &Playlist, context: &Context) -> Option<()> {
-        let position = self.unopened?;
-        let (address, headers, local) = (list.items[position.index].clone(), list.headers.clone(), list.local);
-        let offset_ms = (position.offset_seconds * 1000.0) as i64;
-        let (runtime, context) = (context.shared.unpaced.clone(), context.clone());
-        let opening = runtime.spawn(async move { open(&address, &headers, local, offset_ms, &context).await });
-        self.openings.push_back((position, maybe_done(AbortOnDropHandle::new(opening))));
-        self.unopened = after(list, position);
-        Some(())
-    }
-
-    fn take(&mut self, list: &Playlist, context: &Context) -> Option<(Position, Opening)> {
-        if self.openings.is_empty() {
-            self.open_next(list, context)?;
-        }
-        self.openings.pop_front()
-    }
-
-    /// Opens another item whenever one fails.
-    async fn keep_filled(&mut self, list: &Playlist, context: &Context) -> Infallible {
-        std::future::poll_fn(|waker| {
-            loop {
-                let mut good = 0;
-                for (_, opening) in &mut self.openings {
-                    let _ = opening.poll_unpin(waker);
-                    good += usize::from(!matches!(opening, MaybeDone::Done(Err(_) | Ok(Err(_)))));
-                }
-                let is_full = good >= GOOD_ITEMS_AHEAD || self.openings.len() >= MAX_ITEMS_AHEAD.min(list.items.len());
-                if is_full || self.open_next(list, context).is_none() {
-                    return std::task::Poll::Pending;
-                }
-            }
-        })
-        .await
-    }
-}
-
+/// With `checks_all`, the items that are not about to be opened are checked meanwhile.
 pub async fn play(
-    mut list: Playlist,
-    resume_at: Option<Position>,
-    mut edits: mpsc::UnboundedReceiver<Playlist>,
+    mut edits: watch::Receiver<Playlist>,
+    (list, resume_at): (Playlist, Option<Position>),
+    checks_all: bool,
+    asides: Asides,
     context: &Context,
     pump: &mut Pump,
 ) -> Result<(), Fault> {
-    let start = Position { pass: 0, index: list.start_index, offset_seconds: list.start_offset_seconds };
-    let start = resume_at.filter(|position| position.index < list.items.len()).unwrap_or(start);
-    let mut ahead = Lookahead::from(Some(start));
-    let mut bad_in_a_row = 0;
-    // An outage that nothing has played after is retried, rather than taken for the end of the list.
-    let mut broke_off = None;
-    while let Some((position, mut opening)) = ahead.take(&list, context) {
-        let (frames_before, address) = (pump.frames_sent, list.items[position.index].clone());
-        let outcome = async {
-            (&mut opening).await;
-            let mut item = std::pin::Pin::new(&mut opening).take_output().ok_or("it was lost")???;
-            let position = Position { offset_seconds: item.start_ms as f64 / 1000.0, ..position };
-            pump.send(FeedEvent::Item { position, address: address.clone(), from_disk: item.from_disk }).await;
-            pump.play(&mut item.reader, Pace::RealTime).await
-        };
-        let outcome = tokio::select! {
-            outcome = outcome => outcome,
-            never = ahead.keep_filled(&list, context) => match never {},
-        };
-        let played = pump.frames_sent > frames_before;
-        bad_in_a_row = if played { 0 } else { bad_in_a_row + 1 };
-        if played {
-            let outage = outcome.clone().err().filter(|fault| fault.cause == Cause::Outage);
-            broke_off = outage.map(|fault| fault.of(format!("item {}", position.index)));
-        }
-        if let Some(fault) = outcome.err().or_else(|| (!played).then(|| "it has nothing to play".into())) {
-            // The item is not to blame, so the task goes on from it once the node can.
-            let fault = fault.checked_for_shortage();
-            if fault.cause == Cause::Shortage {
-                return Err(fault.of(format!("item {}", position.index)));
+    let resume_at = resume_at.filter(|position| position.index < list.items.len());
+    let start = resume_at.unwrap_or(list.start());
+    let _checking = checks_all.then(|| {
+        let first = std::iter::successors(Some(start), |position| Some(list.after(*position)));
+        let spared = first.take(1 + GOOD_ITEMS_AHEAD).map(|position| list.items[position.index].clone()).collect();
+        checks::keep_checking(edits.clone(), spared, asides.clone(), context.clone())
+    });
+    if *edits.borrow_and_update() != list {
+        edits.mark_changed();
+    }
+    let ahead = Lookahead::new(start, resume_at.is_some(), context.clone(), asides.clone());
+    Player { list, edits, ahead, asides, pump, failures: Vec::new(), broke_off: None }.play().await
+}
+
+impl Player<'_> {
+    async fn play(mut self) -> Result<(), Fault> {
+        let mut join_deadline = Instant::now();
+        while let Some(coming) = self.ahead.take(&self.list) {
+            if coming.position.index == 0 && coming.position.offset_seconds == 0.0 {
+                self.pump.start_tape();
             }
-            let item = super::Item { index: position.index, address };
-            pump.send(FeedEvent::Skipped { item, fault: fault.clone() }).await;
-            if bad_in_a_row >= list.items.len() || (after(&list, position).is_none() && pump.frames_sent == 0) {
-                return Err(fault.of(format!("no item can be played; item {}", position.index)));
+            let (position, address) = (coming.position, coming.request.address.clone());
+            let frames_before = self.pump.frames_sent;
+            let Some(outcome) = self.play_turn(coming, join_deadline).await else { continue };
+            let has_played = self.pump.frames_sent > frames_before;
+            if has_played {
+                let outage = outcome.clone().err().filter(|fault| fault.cause == Cause::Outage);
+                self.broke_off = outage.map(|fault| fault.of(format!("item {}", position.index)));
+                self.failures.clear();
+            }
+            if let Some(fault) = outcome.err().or_else(|| (!has_played).then(|| "it has nothing to play".into())) {
+                self.skip(position, Item { index: position.index, address }, fault, has_played).await?;
+            }
+            if self.ahead.next_position().index == 0 {
+                self.repeat_if_short().await?;
+            }
+            if has_played {
+                join_deadline = Instant::now() + JOIN_PATIENCE;
             }
         }
-        if let Some(edited) = std::iter::from_fn(|| edits.try_recv().ok()).last() {
-            let old = std::mem::replace(&mut list, edited);
-            let same_place = list.items.get(position.index) == old.items.get(position.index);
-            let moved_to = list.items.iter().position(|item| Some(item) == old.items.get(position.index));
-            let next = match moved_to.map(|index| if same_place { position.index } else { index }) {
-                Some(index) => after(&list, Position { index, ..position }),
-                None => Some(Position { pass: position.pass, index: list.start_index, offset_seconds: 0.0 }),
-            };
-            ahead = Lookahead::from(next);
+        self.broke_off.map_or(Ok(()), Err)
+    }
+
+    /// `None` if an edit cuts the item off.
+    async fn play_turn(&mut self, coming: Coming, join_deadline: Instant) -> Option<Result<(), Fault>> {
+        // An edit is always judged against the last list that had this item.
+        let mut anchor = (None, coming.position);
+        let (events, mut is_edited) = (self.pump.events(), false);
+        let outcome = {
+            let mut playing = std::pin::pin!(play_item(coming, join_deadline, &self.asides, self.pump));
+            loop {
+                tokio::select! {
+                    biased;
+                    outcome = &mut playing => break Some(outcome),
+                    never = self.ahead.keep_filled(&self.list) => match never {},
+                    Ok(()) = self.edits.changed() => {}
+                }
+                let old = std::mem::replace(&mut self.list, self.edits.borrow_and_update().clone());
+                let place = self.list.place_of(anchor.1, anchor.0.get_or_insert(old));
+                is_edited = true;
+                self.ahead.go_to(match place {
+                    Place::Kept(position) => self.list.after(position),
+                    Place::Next(position) => position,
+                });
+                tokio::select! {
+                    _ = events.send(FeedEvent::Moved(place)) => {}
+                    // The item may be ahead of us in the wait for room, and must be polled to take it.
+                    outcome = &mut playing => break Some(outcome),
+                }
+                match place {
+                    Place::Kept(position) => anchor = (None, position),
+                    Place::Next(_) if self.list.apply_edits == PlaylistEdits::Now => break None,
+                    Place::Next(_) => {}
+                }
+            }
+        };
+        if is_edited {
+            self.pump.take_tape();
+            self.failures.clear();
+            self.pump.heeds_takers = true;
+        }
+        outcome
+    }
+
+    async fn skip(&mut self, position: Position, item: Item, fault: Fault, has_played: bool) -> Result<(), Fault> {
+        // The item is not to blame, so the task goes on from it once the node can.
+        let fault = fault.checked_for_shortage();
+        if fault.cause == Cause::Shortage {
+            return Err(fault.of(format!("item {}", item.index)));
+        }
+        self.pump.send(FeedEvent::Skipped { item, fault: fault.clone(), has_played }).await;
+        if has_played {
+            return Ok(());
+        }
+        self.failures.push((position, fault.clone()));
+        let is_last = self.list.passes_left(self.ahead.next_position()) == 0;
+        if self.failures.len() < self.list.items.len() && !(is_last && self.pump.frames_sent == 0) {
+            return Ok(());
+        }
+        let cause = Cause::of_all(self.failures.iter().map(|(_, fault)| fault));
+        // If no item suits every output, those that can take them still should.
+        if cause == Cause::Fatal && self.pump.has_divided_takers && std::mem::take(&mut self.pump.heeds_takers) {
+            self.ahead.go_to(std::mem::take(&mut self.failures)[0].0);
+            return Ok(());
+        }
+        let cause = if fault.is_fatal() { cause } else { fault.cause };
+        Err(fault.of(format!("no item can be played; item {}", position.index)).with_cause(cause))
+    }
+
+    async fn repeat_if_short(&mut self) -> Result<(), Fault> {
+        let Some(tape) = self.pump.take_tape().filter(|tape| (1..SHORT_PASS_MS).contains(&tape.length_ms)) else {
+            return Ok(());
+        };
+        // The last pass is left to be opened, so that the position ends right.
+        let passes = self.list.passes_left(self.ahead.next_position()).saturating_sub(1);
+        for _ in 0..i64::from(passes).min(REPEATED_MS / tape.length_ms) {
+            if self.edits.has_changed().unwrap_or(false) {
+                break;
+            }
+            self.pump.repeat(&tape).await?;
+            self.ahead.skip_pass(&self.list);
+        }
+        Ok(())
+    }
+}
+
+async fn play_item(coming: Coming, join_deadline: Instant, asides: &Asides, pump: &mut Pump) -> Result<(), Fault> {
+    let (position, request) = (coming.position, coming.request.clone());
+    let opening = request.renew(coming.opened().await?, join_deadline).await?;
+    let opened = opening.outcome?;
+    let position = Position { offset_seconds: opened.start_ms as f64 / 1000.0, ..position };
+    let intro = FeedEvent::Item { position, address: request.address.clone(), from_disk: opened.from_disk };
+    let events = pump.events();
+    tokio::select! {
+        biased;
+        outcome = pump.play_item(opened, intro) => outcome,
+        never = watch_while_held(&request, &opening.seen, || events.capacity() == 0, asides) => match never {},
+    }
+}
+
+/// A backup may wait at its first frame for days, and its file may be replaced meanwhile.
+async fn watch_while_held(request: &Request, seen: &Seen, is_held: impl Fn() -> bool, asides: &Asides) -> Infallible {
+    if let Seen::File(_) = seen {
+        loop {
+            tokio::time::sleep(WAITING_FILE_CHECK).await;
+            if is_held() && request.look_at_file().await != *seen {
+                let _ = asides.send(Aside::Outdated);
+                break;
+            }
         }
     }
-    broke_off.map_or(Ok(()), Err)
-}
-
-fn after(list: &Playlist, position: Position) -> Option<Position> {
-    let index = (position.index + 1) % list.items.len();
-    let pass = position.pass.saturating_add(u32::from(index == 0));
-    let finished = matches!(list.plays, Plays::Times(times) if pass >= times);
-    (!finished).then_some(Position { pass, index, offset_seconds: 0.0 })
-}
-
-async fn open(
-    address: &Address,
-    headers: &Headers,
-    local: bool,
-    offset_ms: i64,
-    context: &Context,
-) -> Result<Item, Fault> {
-    let body = if local && address.is_url() {
-        cache::open(address, headers, context).await?
-    } else {
-        cache::made_seekable(Body::open_with(address, None, headers, context).await?, context).await?
-    };
-    let from_disk = local && body.path().is_some();
-    let has_length = body.path().is_some() || body.web_length().is_some();
-    let mut reader = within(OPEN_DEADLINE, "it did not open", read_body(body, offset_ms)).await?;
-    Ok(Item { start_ms: reader.skip_to(offset_ms, has_length).await?, reader, from_disk })
+    std::future::pending().await
 }

@@ -1,8 +1,11 @@
 //! FLV, RTMP's chunks and AMF, playlists, ID3 and MPEG-TS. No I/O, and no knowledge of who uses them.
 
 pub mod amf;
+pub(super) mod av1;
 pub mod chunk;
+pub mod ending;
 pub mod flv;
 pub(super) mod id3;
+pub(super) mod left_out;
 pub(super) mod m3u;
 pub(super) mod ts;

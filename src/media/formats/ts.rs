@@ -4,6 +4,7 @@ use std::collections::HashMap;
 
 use bytes::Buf;
 
+use super::left_out::{self, Listed};
 use crate::media::frames::{Kind, Track, Tracks};
 
 const SYNC: u8 = 0x47;
@@ -12,23 +13,38 @@ const PACKET_BYTES: usize = 188;
 const STRIDES: [usize; 3] = [PACKET_BYTES, 192, 204];
 /// Tables and clock references must each come far more often than this.
 const ENOUGH_MS: i64 = 1000;
-const VIDEO_STREAM_TYPES: [u8; 6] = [0x01, 0x02, 0x10, 0x1b, 0x24, 0xea];
+const VIDEO_STREAM_TYPES: [u8; 10] = [0x01, 0x02, 0x10, 0x1b, 0x21, 0x24, 0x33, 0x42, 0xd2, 0xea];
 
 #[derive(Default)]
 pub struct Survey {
-    /// The first program clock reference.
-    pub clock_ms: Option<i64>,
     pub first_pts_ms: Tracks<i64>,
+    wanted: Option<u16>,
     /// Each program's number and the PID of its table, as listed.
-    programs: Vec<(u16, u16)>,
-    has_video: HashMap<u16, bool>,
-    first_pts_by_pid: HashMap<u16, i64>,
+    listed: Vec<(u16, u16)>,
+    programs: HashMap<u16, Program>,
+    /// By PID: a table whose end has not come, the first clock reference and the first presentation time.
+    sections: HashMap<u16, Vec<u8>>,
+    first_clocks_ms: HashMap<u16, i64>,
+    first_times_ms: HashMap<u16, i64>,
     span_ms: i64,
 }
 
+struct Program {
+    clock_pid: u16,
+    /// The PID and the stream type of each.
+    streams: Vec<(u16, u8)>,
+}
+
+impl Program {
+    fn has_video(&self) -> bool {
+        self.streams.iter().any(|(_, kind)| VIDEO_STREAM_TYPES.contains(kind))
+    }
+}
+
 impl Survey {
-    pub fn of(bytes: &[u8]) -> Self {
-        let mut survey = Self::default();
+    /// `wanted` is the program that the user chose.
+    pub fn of(bytes: &[u8], wanted: Option<u16>) -> Self {
+        let mut survey = Self { wanted, ..Self::default() };
         let in_step = |&(from, stride): &(usize, usize)| (0..4).all(|n| bytes.get(from + n * stride) == Some(&SYNC));
         let Some((from, stride)) = (0..bytes.len()).flat_map(|from| STRIDES.map(|stride| (from, stride))).find(in_step)
         else {
@@ -45,64 +61,130 @@ impl Survey {
 
     /// Whether more of the stream would show nothing new.
     pub fn is_settled(&self) -> bool {
-        let has_tables = !self.programs.is_empty() && self.has_video.len() >= self.programs.len();
-        (has_tables && self.clock_ms.is_some()) || self.span_ms >= ENOUGH_MS
+        let has_tables = !self.listed.is_empty() && self.programs.len() >= self.listed.len();
+        (has_tables && self.clock_ms().is_some()) || self.span_ms >= ENOUGH_MS
     }
 
-    pub fn programs(&self) -> Vec<u16> {
-        self.programs.iter().map(|(number, _)| *number).collect()
+    /// The first clock reference of the program that is relayed.
+    pub fn clock_ms(&self) -> Option<i64> {
+        match self.relayed() {
+            Some((_, program)) => self.first_clocks_ms.get(&program.clock_pid).copied(),
+            None => self.first_clocks_ms.values().min().copied(),
+        }
     }
 
-    pub fn first_program_with_video(&self) -> Option<u16> {
-        self.programs().into_iter().find(|number| self.has_video.get(number) == Some(&true))
+    /// The program that the demuxer must keep to. A stream of one program is left free to change its number.
+    pub fn fixed_program(&self) -> Result<Option<u16>, String> {
+        match self.wanted {
+            Some(wanted) if self.listed.is_empty() || self.listed.iter().any(|(number, _)| *number == wanted) => {
+                Ok(Some(wanted))
+            }
+            Some(wanted) => Err(left_out::no_such_program(&self.choices(), wanted)),
+            None => Ok(self.relayed().map(|(number, _)| number).filter(|_| self.listed.len() > 1)),
+        }
+    }
+
+    pub fn warning(&self) -> Option<String> {
+        let (number, _) = self.relayed().filter(|_| self.wanted.is_none())?;
+        left_out::other_programs(&self.choices(), number.into())
+    }
+
+    /// The PID of each of the relayed program's streams, and what to say if the demuxer does not know its type.
+    pub fn streams(&self) -> impl Iterator<Item = (u16, String)> {
+        let streams = self.relayed().into_iter().flat_map(|(_, program)| &program.streams);
+        streams.map(|(pid, kind)| {
+            let warning = match kind {
+                0x15 => "its timed metadata (ID3 or KLV) is left out; send it as RTMP data messages to keep it".to_owned(),
+                0x86 => "its SCTE-35 ad markers are left out; send them as RTMP cue points to keep them".to_owned(),
+                _ => format!(
+                    "a stream of unknown type 0x{kind:02x} is left out; if it is video or audio, send H.264 or AAC instead"
+                ),
+            };
+            (*pid, warning)
+        })
+    }
+
+    fn relayed(&self) -> Option<(u16, &Program)> {
+        let known = self.listed.iter().filter_map(|(number, _)| Some((*number, self.programs.get(number)?)));
+        known
+            .filter(|(number, _)| self.wanted.is_none_or(|wanted| wanted == *number))
+            .min_by_key(|(_, program)| !program.has_video())
+    }
+
+    /// A recording of one channel often keeps the list of its whole multiplex, without the others' tables.
+    fn choices(&self) -> Vec<Listed> {
+        let describe = |(number, _): &(u16, u16)| {
+            let about = if self.programs.get(number)?.has_video() { "" } else { "no video" };
+            Some((usize::from(*number), about.to_owned()))
+        };
+        self.listed.iter().filter_map(describe).collect()
     }
 
     fn read(&mut self, packet: &[u8]) -> Option<()> {
         let [SYNC, high, low, flags, rest @ ..] = packet else { return None };
-        let (pid, mut payload) = (u16::from_be_bytes([high & 0x1f, *low]), rest);
+        let (pid, starts_unit, mut payload) = (u16::from_be_bytes([high & 0x1f, *low]), high & 0x40 != 0, rest);
         if flags & 0x20 != 0 {
             let length = payload.get_u8();
             let mut adaptation = payload.split_off(..usize::from(length))?;
             if length >= 7 && adaptation.get_u8() & 0x10 != 0 {
-                self.clock_ms.get_or_insert((adaptation.get_uint(5) >> 7) as i64 / 90);
+                self.first_clocks_ms.entry(pid).or_insert((adaptation.get_uint(5) >> 7) as i64 / 90);
             }
         }
-        if high & 0x40 == 0 {
-            return None;
+        if pid == 0 || self.listed.iter().any(|(_, table_pid)| *table_pid == pid) {
+            return self.read_tables(pid, starts_unit, payload);
         }
-        if pid == 0 || self.programs.iter().any(|(_, table_pid)| *table_pid == pid) {
-            return self.read_table(payload.get(1 + usize::from(*payload.first()?)..)?);
-        }
-        let [0, 0, 1, stream, _, _, _, 0x80..=0xff, _, time @ ..] = payload else { return None };
+        let (true, [0, 0, 1, stream, _, _, _, 0x80..=0xff, _, time @ ..]) = (starts_unit, payload) else { return None };
         let time = (&time[..]).try_get_uint(5).ok()?;
         let pts_ms = ((time >> 33 & 7) << 30 | (time >> 17 & 0x7fff) << 15 | (time >> 1 & 0x7fff)) as i64 / 90;
-        self.span_ms = self.span_ms.max((pts_ms - *self.first_pts_by_pid.entry(pid).or_insert(pts_ms)).abs());
+        self.span_ms = self.span_ms.max((pts_ms - *self.first_times_ms.entry(pid).or_insert(pts_ms)).abs());
         let kind = if stream >> 4 == 0xe { Kind::Video } else { Kind::Audio };
         self.first_pts_ms.get_or_insert_with(Track::main(kind), || pts_ms);
         Some(())
     }
 
-    /// Only as far as its first packet goes. Video is nearly always listed first.
+    /// A table may span packets, and a packet may hold several.
+    fn read_tables(&mut self, pid: u16, starts_unit: bool, mut payload: &[u8]) -> Option<()> {
+        if starts_unit {
+            let rest_of_last = payload.try_get_u8().ok()?;
+            self.read_tables(pid, false, payload.split_off(..usize::from(rest_of_last))?);
+            self.sections.insert(pid, Vec::new());
+        }
+        let held = [&self.sections.remove(&pid)?[..], payload].concat();
+        let mut rest = &held[..];
+        while let [0..=0xfe, high, low, ..] = rest
+            && let Some(section) = rest.split_off(..3 + length(*high, *low))
+        {
+            self.read_table(section);
+        }
+        if rest.first().is_some_and(|table| *table != 0xff) {
+            self.sections.insert(pid, rest.to_vec());
+        }
+        Some(())
+    }
+
     fn read_table(&mut self, section: &[u8]) -> Option<()> {
-        let [table, high, low, id_high, id_low, _, _, _, rest @ ..] = section else { return None };
-        let length = |high: &u8, low: &u8| usize::from(u16::from_be_bytes([high & 0x0f, *low]));
-        // Less the five bytes above and a checksum.
-        let body = &rest[..length(high, low).checked_sub(9)?.min(rest.len())];
+        let [table, _, _, id_high, id_low, _, _, _, body @ .., _, _, _, _] = section else { return None };
+        let pid = |high: &u8, low: &u8| u16::from_be_bytes([high & 0x1f, *low]);
         match (table, body) {
             (0, _) => {
                 let entries = body.chunks_exact(4).map(|mut entry| (entry.get_u16(), entry.get_u16() & 0x1fff));
-                self.programs = entries.filter(|(number, _)| *number != 0).collect();
+                self.listed = entries.filter(|(number, _)| *number != 0).collect();
             }
-            (2, [_, _, high, low, rest @ ..]) => {
-                let (mut streams, mut has_video) = (rest.get(length(high, low)..).unwrap_or_default(), false);
-                while let [kind, _, _, high, low, rest @ ..] = streams {
-                    has_video |= VIDEO_STREAM_TYPES.contains(kind);
-                    streams = rest.get(length(high, low)..).unwrap_or_default();
+            (2, [clock_high, clock_low, high, low, rest @ ..]) => {
+                let mut program = Program { clock_pid: pid(clock_high, clock_low), streams: Vec::new() };
+                let mut entries = rest.get(length(*high, *low)..)?;
+                while let [kind, pid_high, pid_low, high, low, rest @ ..] = entries {
+                    program.streams.push((pid(pid_high, pid_low), *kind));
+                    entries = rest.get(length(*high, *low)..).unwrap_or_default();
                 }
-                self.has_video.insert(u16::from_be_bytes([*id_high, *id_low]), has_video);
+                self.programs.insert(u16::from_be_bytes([*id_high, *id_low]), program);
             }
             _ => {}
         }
         Some(())
     }
+}
+
+fn length(high: u8, low: u8) -> usize {
+    usize::from(u16::from_be_bytes([high & 0x0f, low]))
 }

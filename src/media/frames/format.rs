@@ -10,6 +10,11 @@ use crate::stream::codec::{CODECS, Codec, Container, Header};
 
 pub type Formats = Tracks<Arc<Format>>;
 
+/// A field of the caps: how a player turns the picture, in the words of GStreamer's tag of that name.
+pub const ORIENTATION: &str = "image-orientation";
+/// Scalers leave pixels a hair off square, which nobody sees.
+const NEARLY_SQUARE: std::ops::RangeInclusive<f64> = 0.99..=1.01;
+
 #[derive(Debug)]
 pub struct Format {
     pub track: Track,
@@ -89,11 +94,34 @@ impl Format {
         std::ptr::eq(self, other)
             || (self.codec == other.codec
                 && self.config == other.config
+                && self.text(ORIENTATION) == other.text(ORIENTATION)
                 && (self.is_parsed() || self.caps == other.caps))
     }
 
     pub fn number(&self, field: &str) -> Option<u32> {
-        self.caps.structure(0)?.get::<i32>(field).ok()?.try_into().ok()
+        number_in(&self.caps, field)
+    }
+
+    pub fn text(&self, field: &str) -> Option<&str> {
+        self.caps.structure(0)?.get(field).ok()
+    }
+
+    pub fn is_interlaced(&self) -> bool {
+        self.text("interlace-mode").is_some_and(|mode| mode != "progressive")
+    }
+
+    /// A pixel's width over its height, unless it is square.
+    pub fn pixel_shape(&self) -> Option<f64> {
+        let ratio = self.caps.structure(0)?.get::<gst::Fraction>("pixel-aspect-ratio").ok()?;
+        Some(f64::from(ratio.numer()) / f64::from(ratio.denom()))
+            .filter(|shape| *shape > 0.0 && !NEARLY_SQUARE.contains(shape))
+    }
+
+    /// The size in square pixels. One side is stretched, so that no detail is lost.
+    pub fn shown_size(&self) -> Option<(u32, u32)> {
+        let ((width, height), shape) = (self.size()?, self.pixel_shape().unwrap_or(1.0).clamp(0.25, 4.0));
+        let stretch = |side: u32, by: f64| (f64::from(side) * by.max(1.0)).round() as u32;
+        Some((stretch(width, shape), stretch(height, 1.0 / shape)))
     }
 
     pub fn size(&self) -> Option<(u32, u32)> {
@@ -106,14 +134,27 @@ impl Format {
 
     /// The codec as people know it, whether or not the table has it.
     pub fn name(&self) -> String {
-        let media_type = self.caps.structure(0).map_or("", |structure| structure.name().as_str());
-        match (media_type, self.number("mpegversion")) {
-            ("audio/mpeg", Some(1)) => format!("mp{}", self.number("layer").unwrap_or(3)),
-            ("audio/mpeg", _) => "aac".to_owned(),
-            ("video/mpeg", version) => format!("mpeg{}", version.unwrap_or(2)),
-            (other, _) => other.rsplit('/').next().unwrap_or_default().trim_start_matches("x-").to_owned(),
+        codec_name(&self.caps)
+    }
+}
+
+pub fn codec_name(caps: &gst::CapsRef) -> String {
+    let media_type = caps.structure(0).map_or("", |structure| structure.name().as_str());
+    match (media_type, number_in(caps, "mpegversion")) {
+        ("audio/mpeg", Some(1)) => format!("mp{}", number_in(caps, "layer").unwrap_or(3)),
+        ("audio/mpeg", _) => "aac".to_owned(),
+        ("video/mpeg", version) => format!("mpeg{}", version.unwrap_or(2)),
+        (other, _) => {
+            let name = other.rsplit('/').next().unwrap_or_default();
+            name.trim_start_matches("x-").trim_start_matches("gst-fourcc-").to_owned()
         }
     }
+}
+
+/// Parsers give some numbers with a sign and some without.
+fn number_in(caps: &gst::CapsRef, field: &str) -> Option<u32> {
+    let value = caps.structure(0)?.value(field).ok()?;
+    value.get::<i32>().map_or_else(|_| value.get().ok(), |signed| signed.try_into().ok())
 }
 
 /// `None` if the codec needs a record and the caps cannot give one.

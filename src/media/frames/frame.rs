@@ -3,8 +3,9 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
+use serde::{Deserialize, Serialize};
 
-use super::{Format, Kind, Track};
+use super::{Format, Kind, Messages, Track};
 
 #[derive(Clone, Debug)]
 pub struct Frame {
@@ -15,9 +16,26 @@ pub struct Frame {
     pub keyframe: bool,
     pub data: Bytes,
     pub format: Arc<Format>,
+    pub messages: Messages,
+}
+
+/// A stretch in which a stream has sound and no new pictures.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Hold {
+    pub from_ms: i64,
+    pub until_ms: Option<i64>,
+    /// How far behind the sound the pictures used to come.
+    pub trails_ms: i64,
+}
+
+impl Hold {
+    pub fn covers(self, ms: i64) -> bool {
+        self.from_ms <= ms && self.until_ms.is_none_or(|until_ms| ms < until_ms)
+    }
 }
 
 /// What a source gives, with the times that it stamped.
+#[derive(Clone)]
 pub enum Raw {
     Frame(Frame),
     /// The container says that this track exists.
@@ -55,6 +73,6 @@ impl Frame {
         gst::init().unwrap();
         let caps = gst::Caps::new_empty_simple(if track.kind == Kind::Video { "video/x-h264" } else { "audio/mpeg" });
         let format = Format::numbered(track.number, caps);
-        Self { dts_ms, cts_ms: 0, keyframe, data: Bytes::from_static(&[0; 100]), format }
+        Self { dts_ms, cts_ms: 0, keyframe, data: Bytes::from_static(&[0; 100]), format, messages: Messages::default() }
     }
 }

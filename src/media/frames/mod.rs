@@ -2,10 +2,12 @@
 
 mod format;
 mod frame;
+mod messages;
 mod track;
 
-pub use format::{Format, Formats, codec_of, stored_caps};
-pub use frame::{Frame, Raw};
+pub use format::{Format, Formats, ORIENTATION, codec_name, codec_of, stored_caps};
+pub use frame::{Frame, Hold, Raw};
+pub use messages::{Messages, WaitingMessages};
 pub use track::{Track, Tracks};
 
 pub use crate::stream::Kind;

@@ -50,7 +50,14 @@ impl Piece {
         let dts_ms = self.buffer.dts().map_or(pts_ms, |time| self.ms(time));
         let keyframe =
             self.format.track.kind == Kind::Video && !self.buffer.flags().contains(gst::BufferFlags::DELTA_UNIT);
-        Frame { dts_ms, cts_ms: (pts_ms - dts_ms) as i32, keyframe, data: bytes_of(self.buffer), format: self.format }
+        Frame {
+            dts_ms,
+            cts_ms: (pts_ms - dts_ms) as i32,
+            keyframe,
+            data: bytes_of(self.buffer),
+            format: self.format,
+            messages: Default::default(),
+        }
     }
 }
 

@@ -2,6 +2,8 @@
 //! with streaming threads of its own. Elements are always made in code; users' text is only ever a property value.
 
 mod chain;
+mod downmix;
+mod pictures;
 mod pipe;
 mod required;
 
@@ -11,6 +13,7 @@ use bytes::Bytes;
 use gst::prelude::*;
 
 pub use chain::{Chain, Piece};
+pub use pictures::PictureDecoder;
 pub use pipe::Pipe;
 pub use required::{CORE, Required, describe_missing};
 
@@ -63,12 +66,22 @@ pub fn parser_for(codec: Option<&Codec>) -> Result<Vec<gst::Element>, Fault> {
 }
 
 pub fn parser_for_caps(caps: &gst::Caps) -> Result<Vec<gst::Element>, Fault> {
-    parser_for(codec_of(caps))
+    match codec_of(caps) {
+        // Only the frames tell these two apart: tsdemux takes a camcorder's AC-3 for E-AC-3.
+        Some(Codec { name: "ac3" | "eac3", .. }) => Ok(vec![element("ac3parse")?]),
+        codec => parser_for(codec),
+    }
 }
 
 /// A bus that only calls its handler. An ordinary one takes two file descriptors.
 fn quiet_bus() -> gst::Bus {
     gst::glib::Object::builder().property("enable-async", false).build()
+}
+
+/// Whether a decoder is installed. It loads none.
+pub fn can_decode(caps: &gst::Caps) -> bool {
+    let decoders = || gst::ElementFactory::factories_with_type(gst::ElementFactoryType::DECODER, gst::Rank::MARGINAL);
+    codec_of(caps).is_some() || decoders().iter().any(|factory| factory.can_sink_any_caps(caps))
 }
 
 /// A decoder for these caps, behind a parser if there is one.
@@ -120,8 +133,6 @@ fn describe(error: &gst::message::Error) -> String {
     // Debug text starts with a line that only says where in GStreamer's source it came from.
     let detail = error.debug().and_then(|debug| Some(debug.split_once('\n')?.1.trim().to_owned()));
     match detail.filter(|detail| !detail.is_empty()) {
-        // What the RTSP elements say once they have run out of logins to try.
-        Some(detail) if detail.contains("No supported authentication") => "401: the login was refused".to_owned(),
         Some(detail) => format!("{} ({detail})", error.error().message().trim_end_matches('.')),
         None => error.error().message().to_owned(),
     }
@@ -141,7 +152,7 @@ pub fn aac_encoder(bitrate_kbps: u32, like: &Format) -> Result<Vec<gst::Element>
         [("rate", 48_000), ("channels", 2)].map(|(field, usual)| like.number(field).unwrap_or(usual) as i32);
     let raw = caps_filter(gst::Caps::builder("audio/x-raw").field("rate", rate).field("channels", channels).build())?;
     let encoder = element_with("avenc_aac", &[("bitrate", &(bitrate_kbps * 1000)), ("aac-coder", &"fast")])?;
-    Ok(vec![element("audioconvert")?, element("audioresample")?, raw, encoder])
+    Ok(vec![downmix::audio_converter(channels)?, element("audioresample")?, raw, encoder])
 }
 
 /// A block from [`aac_encoder`], which stamps each one a block later than the sound in it.

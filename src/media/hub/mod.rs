@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 
 pub use queue::{LastGop, Queue};
 
-use super::frames::{Formats, Frame, Kind, Track};
+use super::frames::{Formats, Frame, Hold, Kind, Track};
 
 /// Tracks that flow are never this far apart.
 const STALLED_MS: i64 = 15_000;
@@ -25,6 +25,7 @@ struct State {
     origin_ms: i64,
     last_audio_ms: Option<i64>,
     last_video_ms: Option<i64>,
+    hold: Option<Hold>,
     queues: Vec<Arc<Queue>>,
 }
 
@@ -41,7 +42,8 @@ impl Hub {
     /// The tracks may be different from here on. Outputs stay.
     pub fn begin(&self, formats: Formats, start_ms: i64) {
         let mut state = self.0.lock();
-        *state = State { formats, origin_ms: start_ms, queues: std::mem::take(&mut state.queues), ..State::default() };
+        let (hold, queues) = (state.hold, std::mem::take(&mut state.queues));
+        *state = State { formats, origin_ms: start_ms, hold, queues, ..State::default() };
     }
 
     pub fn push(&self, frame: &Frame) {
@@ -71,6 +73,15 @@ impl Hub {
 
     pub fn formats(&self) -> Formats {
         self.0.lock().formats.clone()
+    }
+
+    /// The latest stretch without new pictures. Any picture within it is a repeat.
+    pub fn hold(&self) -> Option<Hold> {
+        self.0.lock().hold
+    }
+
+    pub fn set_hold(&self, hold: Option<Hold>) {
+        self.0.lock().hold = hold;
     }
 
     /// The kind of track that has stopped while the other goes on.

@@ -22,6 +22,7 @@ use super::protocols::rtmp::{Publisher, Received};
 use super::source::{Reader, read_tags};
 use super::work::{guarded, within};
 use crate::secret::Secret;
+use crate::stream::TrackChoice;
 pub(crate) use door::{Arrival, Destination, greet_encoders};
 use stream::Stream;
 
@@ -137,9 +138,9 @@ impl Ingest {
         self.changes.subscribe()
     }
 
-    pub(super) fn read(&self, key: &Secret) -> Result<Reader, Fault> {
+    pub(super) fn read(&self, key: &Secret, choice: TrackChoice) -> Result<Reader, Fault> {
         let stream = self.state.lock().streams.get(key).ok_or("no encoder is publishing")?.clone();
-        Ok(read_tags(stream.lock().subscribe()))
+        Ok(read_tags(stream.lock().subscribe(), choice))
     }
 
     async fn serve(&self, socket: std::net::TcpStream, transcript: Vec<u8>) -> Result<(), Fault> {

@@ -1,6 +1,6 @@
 //! One publisher's tags, on their way to the tasks that read them.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -9,12 +9,13 @@ use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
 use crate::media::fault::Fault;
-use crate::media::formats::flv::{SCRIPT, Tag};
+use crate::media::formats::flv::Tag;
 use crate::media::source::Tags;
 
 /// A task that starts this soon after its publisher gets the stream from its first keyframe.
 const OPENING: Duration = Duration::from_secs(2);
 const MAX_OPENING_BYTES: usize = 16 << 20;
+const MAX_FURTHER_HEADER_BYTES: usize = 16 << 10;
 const BACKLOG_TAGS: usize = 4096;
 const BACKLOG_BYTES: usize = 64 << 20;
 
@@ -23,8 +24,8 @@ pub struct Stream {
     pub began: Instant,
     pub hang_up: CancellationToken,
     last_tag: Instant,
-    /// The newest header and metadata of each kind.
-    headers: HashMap<u8, Tag>,
+    /// The newest metadata, and the newest header of each track.
+    headers: BTreeMap<(u8, u8), Tag>,
     opening: Vec<Tag>,
     received_bytes: usize,
     listeners: Vec<Listener>,
@@ -45,7 +46,7 @@ impl Stream {
             began: now,
             hang_up: CancellationToken::new(),
             last_tag: now,
-            headers: HashMap::new(),
+            headers: BTreeMap::new(),
             opening: Vec::new(),
             received_bytes: 0,
             listeners: Vec::new(),
@@ -71,8 +72,11 @@ impl Stream {
         let earlier = std::mem::replace(&mut self.last_tag, Instant::now());
         self.received_bytes = self.received_bytes.saturating_add(tag.body.len());
         let is_opening = self.last_tag - self.began < OPENING && self.received_bytes < MAX_OPENING_BYTES;
-        if tag.is_header() || tag.kind == SCRIPT {
-            self.headers.insert(tag.kind, tag.clone());
+        if let Some(key) = tag.lasting_key() {
+            // Another track's is kept only if it is of a likely size, since there may be hundreds.
+            if key.1 == 0 || tag.body.len() <= MAX_FURTHER_HEADER_BYTES {
+                self.headers.insert(key, Tag { body: tag.body.to_vec().into(), ..tag });
+            }
         } else if is_opening && self.opening.len() < BACKLOG_TAGS {
             self.opening.push(tag.clone());
         } else if !is_opening {

@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
-pub use audio::{AudioConverter, PlatformAudio};
+pub use audio::{AudioConverter, SteadyAudio, TargetAudio};
 pub use mux::{Frames, Muxer, byte_sink, ts_muxer};
 
 use super::fault::Fault;

@@ -8,10 +8,10 @@ use gst::prelude::*;
 use gst_app::AppSrc;
 use tokio::sync::mpsc;
 
-use super::{Link, STALL_DEADLINE};
+use super::{Link, STALL_DEADLINE, TargetAudio};
 use crate::media::fault::Fault;
 use crate::media::frames::{Formats, Frame, Track, Tracks};
-use crate::media::gstreamer::{Pipe, app_sink, buffer_of, bytes_of, element, element_with};
+use crate::media::gstreamer::{Pipe, app_sink, buffer_of, bytes_of, element_with};
 use crate::media::timing::started_at;
 use crate::media::work::{blocking, within};
 use crate::stream::codec::{Codec, Container};
@@ -29,18 +29,26 @@ pub struct Frames<'a> {
     pub link: &'a Link,
     pub formats: Formats,
     ahead: VecDeque<Frame>,
+    audio: Option<TargetAudio>,
+    /// On its way from the queue to `ahead`.
+    batch: Vec<Frame>,
 }
 
 impl<'a> Frames<'a> {
+    /// For a target, which keeps one audio format.
     pub fn new(link: &'a Link) -> Self {
-        Self { link, formats: link.stream.formats.clone(), ahead: VecDeque::new() }
+        let mut frames = Self::untouched(link);
+        frames.audio = Some(TargetAudio::new(&mut frames.formats, false));
+        frames
+    }
+
+    pub fn untouched(link: &'a Link) -> Self {
+        Self { link, formats: link.stream.formats.clone(), ahead: VecDeque::new(), audio: None, batch: Vec::new() }
     }
 
     /// `None` once the link is closed. Safe to cancel.
     pub async fn peek(&mut self) -> Option<&Frame> {
-        if self.ahead.is_empty() {
-            self.read_more().await;
-        }
+        while self.ahead.is_empty() && self.read_more().await {}
         self.ahead.front()
     }
 
@@ -76,9 +84,15 @@ impl<'a> Frames<'a> {
     }
 
     async fn read_more(&mut self) -> bool {
-        let mut batch = Vec::new();
-        let open = self.link.stream.queue.take(&mut batch).await;
-        self.ahead.extend(batch);
+        let open = self.link.stream.queue.take(&mut self.batch).await;
+        if let Some(audio) = &mut self.audio {
+            // These containers can announce a new format, which is better than no sound.
+            while let Err(cause) = audio.convert(&mut self.batch, &mut self.ahead).await {
+                tracing::warn!(%cause, "the audio goes on in its own format");
+                audio.give_up();
+            }
+        }
+        self.ahead.extend(self.batch.drain(..));
         open
     }
 }
@@ -103,10 +117,7 @@ impl Muxer {
         let pipe = Pipe::new()?;
         pipe.add_line(&line)?;
         // A stream that can be joined anywhere needs the headers with each keyframe.
-        let header_interval = match container {
-            Container::MpegTs | Container::Rtp => -1,
-            Container::Flv | Container::Mp4 => 0,
-        };
+        let header_interval = if container == Container::MpegTs { -1 } else { 0 };
         let mut inputs = Tracks::default();
         for (track, format) in frames.formats.iter() {
             let codec = format.codec_in(container, &[])?;
@@ -114,11 +125,6 @@ impl Muxer {
             let parser = element_with(codec.parser.unwrap_or("identity"), &[("config-interval", &header_interval)])?;
             pipe.add_line(&[source.clone().upcast(), parser.clone()])?;
             parser.link(&line[0])?;
-            if let Some(input) = parser.static_pad("src").and_then(|pad| pad.peer())
-                && let (Container::Rtp, Some(name)) = (container, codec.rtp_payloader)
-            {
-                input.set_property("payloader", blocking(move || element(name)).await?);
-            }
             if container == Container::MpegTs
                 && track == clock_track(&frames.formats)
                 && let Some(input) = parser.static_pad("src").and_then(|pad| pad.peer())

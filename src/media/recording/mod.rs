@@ -34,7 +34,7 @@ pub async fn write(
         RecordingFormat::Flv => Container::Flv,
         RecordingFormat::Hls => Container::MpegTs,
     })?;
-    let mut frames = Frames::new(link);
+    let mut frames = Frames::untouched(link);
     let mut stamp = 0;
     while let Some(origin_ms) = frames.start_afresh().await {
         stamp = chrono::Utc::now().timestamp_millis().max(stamp + 1);

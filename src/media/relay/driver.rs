@@ -17,7 +17,7 @@ use super::renditions::Renditions;
 use super::switcher::{Signal, Switcher};
 use super::{Command, Event, Setup};
 use crate::media::context::Context;
-use crate::media::feed::Feed;
+use crate::media::feed::{Feed, Takers, Wishes};
 use crate::media::frames::Frame;
 use crate::media::hub::Hub;
 use crate::media::ingest::Ingest;
@@ -38,6 +38,8 @@ pub struct Driver {
     events: mpsc::UnboundedSender<Event>,
     inputs: mpsc::UnboundedReceiver<Input>,
     switcher: Switcher,
+    /// Whether what is on air has video and audio, as the machine last heard it for this item.
+    told_tracks: Option<(bool, bool)>,
     programme: Programme,
     renditions: Renditions,
     links: Links,
@@ -59,6 +61,7 @@ impl Driver {
             machine: Machine::new(&setup, 0),
             started: Instant::now(),
             switcher: Switcher::default(),
+            told_tracks: None,
             programme: Programme::default(),
             renditions: Renditions::new(setup.task.clone(), sender.clone()),
             links: Links::new(
@@ -118,9 +121,14 @@ impl Driver {
                 let formats = self.programme.begin(start, is_switch, self.job.silent_audio);
                 backlog.into_iter().for_each(|frame| self.forward(frame));
                 let (has_video, has_audio) = (formats.video().is_some(), formats.audio().is_some());
-                Some(Input::Feed(feed, FeedNews::Airing { has_video, has_audio }))
+                // A very short clip begins again many times a second, and each input costs a report.
+                let is_news = self.told_tracks.replace((has_video, has_audio)) != Some((has_video, has_audio));
+                (is_switch || is_news).then_some(Input::Feed(feed, FeedNews::Airing { has_video, has_audio }))
             }
-            Signal::News(feed, news) => Some(Input::Feed(feed, news)),
+            Signal::News(feed, news) => {
+                self.told_tracks = None;
+                Some(Input::Feed(feed, news))
+            }
         }
     }
 
@@ -138,7 +146,8 @@ impl Driver {
     fn step(&mut self, mut input: Input, timer: Pin<&mut Sleep>) {
         match &mut input {
             Input::Command(Command::Update(job, access)) => {
-                (self.job, self.context.access) = (job.clone(), access.clone())
+                (self.job, self.context.access) = (job.clone(), access.clone());
+                self.switcher.feeds().for_each(|feed| feed.set_takers(Takers::of(job)));
             }
             Input::Feed(_, FeedNews::Ended(Err(fault)))
             | Input::Link(_, LinkNews::Ended(Err(fault)))
@@ -158,6 +167,7 @@ impl Driver {
         let readings = Readings {
             had_frames: self.programme.take_had_frames(),
             stalled: self.programme.hub.stalled(),
+            without_pictures_ms: self.programme.without_pictures_ms(),
             played_ms: self.switcher.played_ms(),
             links: self.links.read(ms),
             dropped_frames: self.renditions.take_dropped(),
@@ -174,13 +184,10 @@ impl Driver {
 
     fn carry_out(&mut self, effect: Effect) {
         match effect {
-            Effect::OpenFeed { feed, source, position } => {
-                let is_clip = source.is_clip();
-                self.switcher.add(
-                    feed,
-                    Feed::open(source, position, self.ingest.clone(), self.context.clone()),
-                    is_clip,
-                );
+            Effect::OpenFeed { feed, source, position, needs_video } => {
+                let (is_clip, takers) = (source.is_clip(), Some(Takers::of(&self.job)));
+                let wishes = Wishes { position, needs_video, takers };
+                self.switcher.add(feed, Feed::open(source, wishes, self.ingest.clone(), self.context.clone()), is_clip);
             }
             Effect::CloseFeed(feed) => self.switcher.remove(feed),
             Effect::Air(feed) => self.switcher.air(feed),
@@ -204,7 +211,7 @@ impl Driver {
             }
             Effect::MoveLink(link, stream) => self.links.hand_over(link, self.hub_of(stream)),
             Effect::CloseLink(link) => self.links.close(link),
-            Effect::Drain => self.programme.hub.close(),
+            Effect::Drain => self.programme.finish(self.job.silent_audio),
             Effect::SavePreview => self.pictures.preview(self.programme.hub.last_keyframe()),
             // The owner is gone only when it has already sent its last command.
             Effect::Tell(event) => _ = self.events.send(event),

@@ -87,6 +87,8 @@ pub struct Report {
     /// How long nothing has gone out, while the attempt still counts as on air.
     pub silent_ms: i64,
     pub in_use: Vec<Use>,
+    /// What has gone from `in_use` since the last report went this long ago.
+    pub unused_ms: i64,
 }
 
 #[derive(Debug)]

@@ -1,10 +1,10 @@
 //! What is on air, as one stream: runs are spliced onto one timeline, and missing tracks are filled.
 
 use crate::media::feed::Start;
-use crate::media::frames::{Formats, Frame, Track};
+use crate::media::frames::{Formats, Frame, Hold, Track};
 use crate::media::health::Monitor;
 use crate::media::hub::Hub;
-use crate::media::timing::{HeldPicture, SilenceFiller, Timeline, standard_audio_format};
+use crate::media::timing::{HeldPicture, SilenceFiller, Timeline};
 use crate::stream::status::Health;
 
 #[derive(Default)]
@@ -13,6 +13,8 @@ pub struct Programme {
     timeline: Timeline,
     filler: SilenceFiller,
     held_picture: HeldPicture,
+    /// As the hub knows it.
+    hold: Option<Hold>,
     monitor: Monitor,
     had_frames: bool,
 }
@@ -23,9 +25,8 @@ impl Programme {
         let start_ms = if is_switch { self.timeline.cut(&start.firsts) } else { self.timeline.end() };
         let mut formats = start.formats();
         self.monitor.begin(&formats, start.converted_audio);
-        self.filler.begin(start_ms, formats.has(Track::AUDIO));
-        if adds_silence {
-            formats.get_or_insert_with(Track::AUDIO, standard_audio_format);
+        if let Some(silence) = self.filler.begin(start_ms, formats.has(Track::AUDIO)).filter(|_| adds_silence) {
+            formats.set(Track::AUDIO, silence);
         }
         if let Some(held) = self.held_picture.begin(start_ms, formats.has(Track::VIDEO)) {
             formats.set(Track::VIDEO, held);
@@ -42,7 +43,15 @@ impl Programme {
     pub fn push(&mut self, frame: Frame, adds_silence: bool) {
         self.had_frames = true;
         self.monitor.observe(&frame);
-        if let Some(repeat) = self.held_picture.follow(&frame) {
+        if !self.held_picture.admits(&frame) {
+            return;
+        }
+        let repeat = self.held_picture.follow(&frame);
+        if self.hold != self.held_picture.hold() {
+            self.hold = self.held_picture.hold();
+            self.hub.set_hold(self.hold);
+        }
+        if let Some(repeat) = repeat {
             self.hub.push(&repeat);
         }
         if adds_silence {
@@ -50,6 +59,19 @@ impl Programme {
         } else {
             self.hub.push(&frame);
         }
+    }
+
+    /// Outputs end once they have taken what is queued.
+    pub fn finish(&mut self, adds_silence: bool) {
+        if adds_silence {
+            self.filler.finish(|frame| self.hub.push(&frame));
+        }
+        self.hub.close();
+    }
+
+    /// For how long sound has gone on without the pictures that there were.
+    pub fn without_pictures_ms(&self) -> Option<i64> {
+        self.monitor.without_pictures_ms()
     }
 
     pub fn take_had_frames(&mut self) -> bool {
@@ -69,7 +91,7 @@ impl Programme {
         if adds_silence && self.filler.is_filling() {
             warnings.push("silent audio is being added".to_owned());
         }
-        if self.held_picture.is_held() {
+        if self.held_picture.is_repeating() {
             warnings.push("the last picture is being repeated".to_owned());
         }
         warnings

@@ -27,6 +27,7 @@ impl Renditions {
                 EncoderNews::Interrupted { unnoticed } => {
                     RenditionNews::Interrupted { unnoticed_ms: unnoticed.as_millis() as i64 }
                 }
+                EncoderNews::Marked(outcome) => RenditionNews::Marked(outcome),
                 EncoderNews::Ended(outcome) => RenditionNews::Ended(outcome),
             };
             let _ = inputs.send(Input::Rendition(id, news));

@@ -67,10 +67,15 @@ impl Switcher {
         self.feeds.iter().find(|open| open.id == id).map(|open| &open.feed)
     }
 
+    pub fn feeds(&self) -> impl Iterator<Item = &Feed> {
+        self.feeds.iter().map(|open| &open.feed)
+    }
+
     /// How far the playlist item that is on air has played.
-    pub fn played_ms(&self) -> Option<i64> {
-        let (first_ms, latest_ms) = self.feeds.iter().find(|open| Some(open.id) == self.airing)?.item_ms?;
-        Some((latest_ms - first_ms).max(0))
+    pub fn played_ms(&self) -> Option<(FeedId, i64)> {
+        let open = self.feeds.iter().find(|open| Some(open.id) == self.airing)?;
+        let (first_ms, latest_ms) = open.item_ms?;
+        Some((open.id, (latest_ms - first_ms).max(0)))
     }
 
     pub fn poll_next(&mut self, context: &mut Context) -> Poll<Signal> {
@@ -95,7 +100,8 @@ impl Switcher {
     fn poll_feeds(&mut self, context: &mut Context) -> Poll<(usize, FeedEvent)> {
         for (at, open) in self.feeds.iter_mut().enumerate() {
             let is_held = open.is_clip && open.start.is_some() && self.airing != Some(open.id);
-            if !is_held && let Poll::Ready(event) = open.feed.poll_next(context) {
+            let polled = if is_held { open.feed.poll_aside(context) } else { open.feed.poll_next(context) };
+            if let Poll::Ready(event) = polled {
                 return Poll::Ready((at, event));
             }
         }
@@ -108,7 +114,8 @@ impl Switcher {
         match event {
             FeedEvent::Begin(start) => {
                 if open.start.replace(start.clone()).is_none() {
-                    self.signals.push_back(Signal::News(id, FeedNews::Opened));
+                    let has_video = start.firsts.has(Track::VIDEO);
+                    self.signals.push_back(Signal::News(id, FeedNews::Opened { has_video }));
                 }
                 (open.gop, open.is_under_way) = (LastGop::default(), false);
                 if self.airing == Some(id) {
@@ -129,10 +136,15 @@ impl Switcher {
                 open.item_ms = None;
                 self.signals.push_back(Signal::News(id, FeedNews::Item { position, address, from_disk }));
             }
-            FeedEvent::Skipped { item, fault } => {
-                self.signals.push_back(Signal::News(id, FeedNews::Skipped { item, fault }));
+            FeedEvent::Skipped { item, fault, has_played } => {
+                self.signals.push_back(Signal::News(id, FeedNews::Skipped { item, fault, has_played }));
             }
             FeedEvent::Warning(warning) => self.signals.push_back(Signal::News(id, FeedNews::Warning(warning))),
+            FeedEvent::Moved(place) => self.signals.push_back(Signal::News(id, FeedNews::Moved(place))),
+            FeedEvent::VideoStopped { for_ms } => {
+                self.signals.push_back(Signal::News(id, FeedNews::VideoStopped { for_ms }));
+            }
+            FeedEvent::Aside(aside) => self.signals.push_back(Signal::News(id, FeedNews::Aside(aside))),
             FeedEvent::End(outcome) => self.signals.push_back(Signal::News(id, FeedNews::Ended(outcome))),
         }
     }

@@ -93,7 +93,7 @@ impl Body {
         Some(self.response()?.span.as_ref()?.end)
     }
 
-    fn response(&self) -> Option<&Response> {
+    pub(super) fn response(&self) -> Option<&Response> {
         if let Supply::Http(download) = &self.supply { Some(download) } else { None }
     }
 
@@ -115,11 +115,27 @@ impl Body {
         Ok(chunk)
     }
 
+    /// As [`Body::next`], but leaves what is beyond `count` bytes for later.
+    pub async fn next_up_to(&mut self, count: u64) -> Result<Option<Bytes>, Fault> {
+        let count = count.min(self.peek(1).await?.len() as u64);
+        self.position += count;
+        Ok((count > 0).then(|| self.ahead.split_to(count as usize)))
+    }
+
+    /// That of the next byte.
+    pub fn position(&self) -> u64 {
+        self.position
+    }
+
     /// At least `count` of the coming bytes, unless the body is shorter.
     pub async fn peek(&mut self, count: usize) -> Result<&[u8], Fault> {
         while self.ahead.len() < count
             && let Some(chunk) = self.read().await?
         {
+            if self.ahead.is_empty() {
+                self.ahead = chunk;
+                continue;
+            }
             let mut joined = BytesMut::from(std::mem::take(&mut self.ahead));
             joined.extend_from_slice(&chunk);
             self.ahead = joined.freeze();

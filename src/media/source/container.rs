@@ -12,6 +12,7 @@ use crate::media::formats::id3;
 use crate::media::formats::ts::Survey;
 use crate::media::gstreamer::parser_for_caps;
 use crate::media::work::blocking;
+use crate::stream::TrackChoice;
 
 const MAX_SURVEYED_BYTES: usize = 8 << 20;
 /// A live stream is slow to give more, so each look is taken only if the one before leaves doubt.
@@ -20,22 +21,22 @@ const UNREADABLE: &str =
     "unreadable: it is not FLV, MP4, Matroska, MPEG-TS, HLS, AVI, Ogg, MJPEG, WAV, FLAC, AAC, MP3 or AC-3";
 
 /// Reads FLV, or any [`Container`]. Starts near `offset_ms` if it can.
-pub async fn read_container(mut body: Body, offset_ms: i64) -> Result<Reader, Fault> {
+pub async fn read_container(mut body: Body, offset_ms: i64, choice: TrackChoice) -> Result<Reader, Fault> {
     if body.peek(3).await?.starts_with(b"FLV") {
-        return Ok(flv::read_file(body));
+        return Ok(flv::read_file(body, choice));
     }
     let demux = match Container::of(&mut body).await? {
-        Container::MpegTs => Demux::of_transport_stream(&survey(&mut body).await?, body).await,
-        container => Demux::of_body(container, body, offset_ms).await,
+        Container::MpegTs => Demux::of_transport_stream(&survey(&mut body, choice).await?, body, choice).await,
+        container => Demux::of_body(container, body, offset_ms, choice).await,
     };
     Ok(demux?.into())
 }
 
-async fn survey(body: &mut Body) -> Result<Survey, Fault> {
+async fn survey(body: &mut Body, choice: TrackChoice) -> Result<Survey, Fault> {
     let mut count = LOOKS_BYTES[0];
     loop {
         let start = body.peek(count).await?;
-        let survey = Survey::of(start);
+        let survey = Survey::of(start, choice.program);
         if survey.is_settled() || start.len() < count || count > MAX_SURVEYED_BYTES {
             return Ok(survey);
         }
@@ -149,7 +150,7 @@ impl Container {
         }
     }
 
-    pub(super) fn packing(self) -> Packing {
+    pub(super) fn packing(self, choice: TrackChoice) -> Packing {
         let times = match self {
             Self::MpegTs => Times::AsStamped,
             Self::Mjpeg => Times::Arrival(Instant::now()),
@@ -157,6 +158,7 @@ impl Container {
         };
         // wavparse's pad does not say beforehand what it will give.
         let unpack = if self == Self::Wav { |_: &_| Ok(Vec::new()) } else { parser_for_caps };
-        Packing { times, lacks_dts: self == Self::Matroska, has_programs: self == Self::MpegTs, unpack }
+        let has_programs = matches!(self, Self::MpegTs | Self::Ogg);
+        Packing { times, lacks_dts: self == Self::Matroska, has_programs, unpack, choice }
     }
 }

@@ -14,30 +14,31 @@ use super::{Body, Container, Origin, Reader, Times, mp4};
 use crate::media::fault::Fault;
 use crate::media::formats::ts::Survey;
 use crate::media::frames::Raw;
-use crate::media::gstreamer::{Pipe, element, element_with};
+use crate::media::gstreamer::{Pipe, app_sink, element, element_with};
 use crate::media::work::blocking;
+use crate::stream::TrackChoice;
 
 const QUEUED_FRAMES: usize = 16;
 /// Reading through less than this is as quick as seeking, and is exact.
 const SHORTEST_SEEK_MS: i64 = 5000;
 /// Without clock references, tsdemux counts from its input's time. This leaves room for every time that is earlier.
 const INPUT_TIME: gst::ClockTime = gst::ClockTime::from_seconds(100_000);
-/// Enough for the header that a seek in an MP4 file leads to.
-const BYTES_AFTER_SEEK: usize = 256;
 
 pub struct Demux {
     // Before the pipe, so that a streaming thread that waits on either is free when the teardown joins it.
     frames: mpsc::Receiver<Raw>,
-    _reading: Option<DropGuard>,
+    _reading: DropGuard,
     pipe: Pipe,
+    linker: Arc<Linker>,
     /// Whether a seek has skipped the start, so that frames bear their times within the whole file.
     has_jumped: bool,
 }
 
 impl Demux {
-    pub async fn of_body(container: Container, body: Body, offset_ms: i64) -> Result<Self, Fault> {
+    pub async fn of_body(container: Container, body: Body, offset_ms: i64, choice: TrackChoice) -> Result<Self, Fault> {
         let pipe = Pipe::new()?;
         let reading = CancellationToken::new();
+        let is_from_disk = body.path().is_some();
         let (source, seekable) = match body.path() {
             Some(path) if container.is_pulled() => {
                 let file = element("filesrc")?;
@@ -47,16 +48,17 @@ impl Demux {
                 (file, true)
             }
             _ => {
-                let seekable = container == Container::Mp4 && body.web_origin().is_some();
-                (body_source(body, seekable, None, reading.clone(), pipe.ender()).upcast(), seekable)
+                let seekable = can_seek(&body, container);
+                (body_source(body, container, None, reading.clone(), pipe.ender()).upcast(), seekable)
             }
         };
         let demuxer = blocking(move || element(container.element())).await?;
-        if let (Container::Mp4, Some(output)) = (container, source.static_pad("src")) {
-            mp4::hide_length(&output);
-        }
         pipe.add_line(&[source, demuxer.clone()])?;
-        let mut demux = Self::with_tracks(pipe, &demuxer, container.packing(), Some(reading.drop_guard()))?;
+        let mut demux = Self::with_tracks(pipe, &demuxer, container.packing(choice), reading.drop_guard())?;
+        if container == Container::Mp4 {
+            let linker = demux.linker.clone();
+            mp4::amend_index(&demuxer, !is_from_disk, move |warning| linker.warn(warning.to_owned()));
+        }
         if seekable && offset_ms >= SHORTEST_SEEK_MS && matches!(container, Container::Mp4 | Container::Matroska) {
             demux.has_jumped = demux.jump(&demuxer, offset_ms).await?;
         }
@@ -65,33 +67,25 @@ impl Demux {
     }
 
     /// Times count from the first clock reference. A stream that has none keeps its own.
-    pub async fn of_transport_stream(survey: &Survey, body: Body) -> Result<Self, Fault> {
-        let (pipe, reading, programs) = (Pipe::new()?, CancellationToken::new(), survey.programs());
-        // A stream of one program is left free to change its number.
-        let chosen = survey.first_program_with_video().filter(|_| programs.len() > 1);
-        if let Some(chosen) = chosen {
-            tracing::warn!(?programs, chosen, "only the first program with video is relayed");
-        }
-        let (mut packing, lacks_clock) = (Container::MpegTs.packing(), survey.clock_ms.is_none());
+    pub async fn of_transport_stream(survey: &Survey, body: Body, choice: TrackChoice) -> Result<Self, Fault> {
+        let (pipe, reading, chosen) = (Pipe::new()?, CancellationToken::new(), survey.fixed_program()?);
+        let (mut packing, lacks_clock) = (Container::MpegTs.packing(choice), survey.clock_ms().is_none());
         if lacks_clock {
             packing.times = Times::own(survey.first_pts_ms.clone());
         }
         let demuxer = blocking(move || {
             element_with("tsdemux", &[("program-number", &chosen.map_or(-1, i32::from)), ("ignore-pcr", &lacks_clock)])
         });
-        let source = body_source(body, false, lacks_clock.then_some(INPUT_TIME), reading.clone(), pipe.ender());
+        let source =
+            body_source(body, Container::MpegTs, lacks_clock.then_some(INPUT_TIME), reading.clone(), pipe.ender());
         let demuxer = demuxer.await?;
         pipe.add_line(&[source.upcast(), demuxer.clone()])?;
-        let demux = Self::with_tracks(pipe, &demuxer, packing, Some(reading.drop_guard()))?;
-        demux.pipe.begin_playing();
-        Ok(demux)
-    }
-
-    /// For a source element that has a pad for each track.
-    pub fn of_element(source: &gst::Element, packing: Packing) -> Result<Self, Fault> {
-        let pipe = Pipe::new()?;
-        pipe.pipeline.add(source)?;
-        let demux = Self::with_tracks(pipe, source, packing, None)?;
+        let demux = Self::with_tracks(pipe, &demuxer, packing, reading.drop_guard())?;
+        survey.warning().into_iter().for_each(|warning| demux.linker.warn(warning));
+        for (pid, warning) in survey.streams() {
+            // tsdemux names its pads `KIND_PROGRAM_PID`.
+            demux.linker.warn_unless_offered(format!("_{pid:04x}"), warning);
+        }
         demux.pipe.begin_playing();
         Ok(demux)
     }
@@ -108,26 +102,26 @@ impl Demux {
         }
     }
 
-    fn with_tracks(
-        pipe: Pipe,
-        demuxer: &gst::Element,
-        packing: Packing,
-        reading: Option<DropGuard>,
-    ) -> Result<Self, Fault> {
+    fn with_tracks(pipe: Pipe, demuxer: &gst::Element, packing: Packing, reading: DropGuard) -> Result<Self, Fault> {
         let (sender, frames) = mpsc::channel(QUEUED_FRAMES);
-        let linker = Linker::new(&pipe.pipeline, packing, sender);
+        if packing.has_programs {
+            outlast_programs(&pipe, demuxer)?;
+        }
+        let linker = Arc::new(Linker::new(&pipe.pipeline, packing, sender));
         if let Some(pad) = demuxer.static_pad("src") {
             // A parser of bare audio has its one pad from the start.
-            linker.link(&pad, &pad.pad_template_caps())?;
+            linker.offer(&pad, pad.pad_template_caps())?;
+            linker.complete()?;
         } else {
-            let end = pipe.ender();
+            let (own, end) = (linker.clone(), pipe.ender());
             demuxer.connect_pad_added(move |_, pad| {
-                if let Err(fault) = linker.link(pad, &pad.current_caps().unwrap_or_else(|| pad.query_caps(None))) {
-                    end(Err(fault));
-                }
+                let caps = pad.current_caps().unwrap_or_else(|| pad.query_caps(None));
+                own.offer(pad, caps).unwrap_or_else(|fault| end(Err(fault)));
             });
+            let (own, end) = (linker.clone(), pipe.ender());
+            demuxer.connect_no_more_pads(move |_| own.complete().unwrap_or_else(|fault| end(Err(fault))));
         }
-        Ok(Self { frames, _reading: reading, pipe, has_jumped: false })
+        Ok(Self { frames, _reading: reading, pipe, linker, has_jumped: false })
     }
 
     async fn jump(&self, demuxer: &gst::Element, offset_ms: i64) -> Result<bool, Fault> {
@@ -156,6 +150,20 @@ impl From<Demux> for Reader {
     }
 }
 
+/// A pipeline ends when all its sinks have, as they may between two programs. So it gets one that ends with the input.
+fn outlast_programs(pipe: &Pipe, demuxer: &gst::Element) -> Result<(), Fault> {
+    let sink = app_sink(|_| Ok(gst::FlowSuccess::Ok));
+    let (Some(input), Some(last)) = (demuxer.static_pad("sink"), sink.static_pad("sink")) else { return Ok(()) };
+    pipe.pipeline.add(&sink)?;
+    input.add_probe(gst::PadProbeType::EVENT_DOWNSTREAM, move |_, passing| {
+        if let Some(end) = passing.event().filter(|event| event.type_() == gst::EventType::Eos) {
+            last.send_event(end.clone());
+        }
+        gst::PadProbeReturn::Ok
+    });
+    Ok(())
+}
+
 /// Also notifies at the end of a track that has no frames.
 fn notify_of_first_frame(pad: &gst::Pad, signal: Arc<Notify>) {
     pad.add_probe(gst::PadProbeType::DATA_DOWNSTREAM, move |_, passing| {
@@ -167,14 +175,20 @@ fn notify_of_first_frame(pad: &gst::Pad, signal: Arc<Notify>) {
     });
 }
 
+fn can_seek(body: &Body, container: Container) -> bool {
+    container == Container::Mp4 && body.web_origin().is_some()
+}
+
 /// A source whose streaming thread reads the body whenever the demuxer wants more. Each buffer is stamped `time`.
 fn body_source(
     mut body: Body,
-    seekable: bool,
+    container: Container,
     time: Option<gst::ClockTime>,
     reading: CancellationToken,
     end: impl Fn(Result<(), Fault>) + Send + 'static,
 ) -> AppSrc {
+    let (seekable, mut reader) =
+        (can_seek(&body, container), mp4::IndexReader::new(&body, container == Container::Mp4));
     let runtime = tokio::runtime::Handle::current();
     let wanted_offset = Arc::new(Mutex::new(None));
     let to_seek = wanted_offset.clone();
@@ -184,9 +198,8 @@ fn body_source(
                 let offset = to_seek.lock().take();
                 if let Some(offset) = offset {
                     body.seek(offset).await?;
-                    body.peek(BYTES_AFTER_SEEK).await?;
                 }
-                let chunk = body.next().await?;
+                let chunk = reader.next(&mut body).await?;
                 if to_seek.lock().is_none() {
                     return Ok::<_, Fault>(chunk);
                 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use reqwest::StatusCode;
-use reqwest::header::{ACCEPT_ENCODING, ACCEPT_RANGES, ETAG, HeaderValue, LAST_MODIFIED, LOCATION, RANGE};
+use reqwest::header::{ACCEPT_ENCODING, ACCEPT_RANGES, ETAG, HeaderMap, HeaderValue, LAST_MODIFIED, LOCATION, RANGE};
 use url::Url;
 
 use super::Body;
@@ -73,7 +73,8 @@ impl Fetcher {
     async fn download(&self, url: &Url, wanted: Wanted) -> Result<Response, Fault> {
         let answer = within(self.patience, "no answer", self.follow_redirects(url.clone(), wanted)).await;
         let (url, response) = answer.map_err(|fault| fault.of(url.host_str().unwrap_or_default()))?;
-        if !response.status().is_success() {
+        let is_unchanged = response.status() == StatusCode::NOT_MODIFIED && self.session.asks_if_changed();
+        if !response.status().is_success() && !is_unchanged {
             let host = url.host_str().unwrap_or_default();
             let fault = Fault::new(format!("{host} answered HTTP {}", response.status()));
             return Err(if response.status().is_server_error() { fault.with_cause(Cause::Outage) } else { fault });
@@ -122,6 +123,14 @@ pub fn web_url(base: &Url, reference: &str) -> Option<Url> {
 }
 
 impl Response {
+    pub fn status(&self) -> StatusCode {
+        self.response.status()
+    }
+
+    pub fn headers(&self) -> &HeaderMap {
+        self.response.headers()
+    }
+
     pub fn offers_ranges(&self) -> bool {
         self.response.headers().get(ACCEPT_RANGES).is_some_and(|unit| unit == "bytes")
     }

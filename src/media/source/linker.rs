@@ -1,4 +1,4 @@
-//! Taking the first video and the first audio track that a demuxer offers, anew for each program of a transport stream.
+//! Making frames of the video and the audio track that are chosen from a demuxer's, anew for each set that it offers.
 
 use std::sync::Arc;
 
@@ -7,10 +7,13 @@ use gst_app::prelude::*;
 use parking_lot::Mutex;
 use tokio::sync::mpsc;
 
+use super::offers::{Offers, tag};
 use super::stamps::{Stamper, Times};
 use crate::media::fault::Fault;
-use crate::media::frames::{Format, Frame, Kind, Raw, Track, Tracks};
+use crate::media::formats::av1;
+use crate::media::frames::{Format, Frame, Kind, ORIENTATION, Raw, Track};
 use crate::media::gstreamer::{app_sink, bytes_of};
+use crate::stream::TrackChoice;
 
 /// Each change leaves idle elements behind, which only a new connection frees.
 const MAX_PROGRAM_CHANGES: usize = 500;
@@ -20,68 +23,88 @@ pub struct Packing {
     pub times: Times,
     /// Pictures are known to carry only the time at which they are shown.
     pub lacks_dts: bool,
-    /// A transport stream's tracks come anew with each program.
+    /// Its tracks end and come anew, as with each program of a transport stream and each song of an Ogg stream.
     pub has_programs: bool,
     /// The elements between a pad with these caps and our frames.
     pub unpack: fn(&gst::Caps) -> Result<Vec<gst::Element>, Fault>,
+    pub choice: TrackChoice,
 }
 
 pub struct Linker {
     pipeline: WeakRef<gst::Pipeline>,
     packing: Packing,
     sender: mpsc::Sender<Raw>,
-    linked: Mutex<Tracks<Vec<WeakRef<gst::Pad>>>>,
     programs: Arc<Mutex<Programs>>,
 }
 
-/// The programs that a transport stream has had, counted from one.
+/// The sets of tracks that a demuxer has offered, counted from one.
 #[derive(Default)]
 struct Programs {
-    /// The newest one's name, and its tracks.
-    name: Option<String>,
-    tracks: Vec<Track>,
     count: usize,
+    /// The newest one's tracks, whether those are all, and whether the warnings about them have been given.
+    offers: Offers,
+    is_complete: bool,
+    is_described: bool,
+    taken: Vec<Track>,
     /// The newest that has given a frame.
     playing: usize,
+    /// They go out with the next frame, since the reader may have no room before.
+    warnings: Vec<String>,
+    /// How the names of the first program's pads should end, and the warning for each that gets none.
+    expected: Vec<(String, String)>,
 }
 
 impl Linker {
     pub fn new(pipeline: &gst::Pipeline, packing: Packing, sender: mpsc::Sender<Raw>) -> Self {
-        Self { pipeline: pipeline.downgrade(), packing, sender, linked: Mutex::default(), programs: Arc::default() }
+        Self { pipeline: pipeline.downgrade(), packing, sender, programs: Arc::default() }
     }
 
-    pub fn link(&self, pad: &gst::Pad, caps: &gst::Caps) -> Result<(), Fault> {
-        let (Some(pipeline), Some(track)) = (self.pipeline.upgrade(), track_of(caps)) else { return Ok(()) };
-        let mut linked = self.linked.lock();
-        let linked = linked.get_or_insert_with(track, Vec::new);
-        let taken = linked.last().and_then(|taken| taken.upgrade());
-        if taken.is_some_and(|taken| self.program_of(&taken) == self.program_of(pad)) {
+    pub fn warn(&self, warning: String) {
+        self.programs.lock().warnings.push(warning);
+    }
+
+    /// For a demuxer that says nothing of the tracks that it does not know.
+    pub fn warn_unless_offered(&self, end_of_name: String, warning: String) {
+        self.programs.lock().expected.push((end_of_name, warning));
+    }
+
+    pub fn offer(&self, pad: &gst::Pad, caps: gst::Caps) -> Result<(), Fault> {
+        self.programs.lock().add(pad, caps)?;
+        self.link_chosen()
+    }
+
+    /// The demuxer has offered all that it has for now.
+    pub fn complete(&self) -> Result<(), Fault> {
+        self.programs.lock().is_complete = true;
+        self.link_chosen()?;
+        let programs = self.programs.lock();
+        if programs.offers.has_taken_any() {
             return Ok(());
         }
-        if linked.len() > MAX_PROGRAM_CHANGES {
-            return Err(format!("it has changed its program over {MAX_PROGRAM_CHANGES} times").into());
+        let fault = Fault::new("it has no audio or video that can be played");
+        Err(programs.describe(self.packing.choice).into_iter().fold(fault, Fault::and))
+    }
+
+    fn link_chosen(&self) -> Result<(), Fault> {
+        let Some(pipeline) = self.pipeline.upgrade() else { return Ok(()) };
+        for track in Track::MAIN {
+            let Some((pad, caps, program)) = self.programs.lock().take(*track, self.packing.choice) else { continue };
+            let mut elements = (self.packing.unpack)(&caps)?;
+            elements.push(self.sink(*track, &pad, program).upcast());
+            pipeline.add_many(&elements)?;
+            gst::Element::link_many(&elements)?;
+            elements.iter().rev().try_for_each(|element| element.sync_state_with_parent())?;
+            pad.link(&elements[0].static_pad("sink").ok_or("no sink pad")?)?;
+            let _ = self.sender.try_send(Raw::Announce(*track));
         }
-        linked.push(pad.downgrade());
-        let mut elements = (self.packing.unpack)(caps)?;
-        let program = self.programs.lock().add(self.program_of(pad), track);
-        elements.push(self.sink(track, program).upcast());
-        pipeline.add_many(&elements)?;
-        gst::Element::link_many(&elements)?;
-        elements.iter().rev().try_for_each(|element| element.sync_state_with_parent())?;
-        pad.link(&elements[0].static_pad("sink").ok_or("no sink pad")?)?;
-        let _ = self.sender.try_send(Raw::Announce(track));
         Ok(())
     }
 
-    /// tsdemux adds a new program's pads before it removes the old, and names them `KIND_PROGRAM_PID`.
-    fn program_of(&self, pad: &gst::Pad) -> Option<String> {
-        if self.packing.has_programs { pad.name().split('_').nth(1).map(str::to_owned) } else { None }
-    }
-
-    fn sink(&self, track: Track, program: usize) -> gst_app::AppSink {
+    fn sink(&self, track: Track, pad: &gst::Pad, program: usize) -> gst_app::AppSink {
         let (sender, programs, is_video) = (self.sender.clone(), self.programs.clone(), track.kind == Kind::Video);
+        let (pad, choice) = (pad.clone(), self.packing.choice);
         let mut stamper = Stamper::new(track, self.packing.times.clone(), self.packing.lacks_dts);
-        let mut known = None::<Arc<Format>>;
+        let mut known = None::<(gst::Caps, Arc<Format>)>;
         let sink = app_sink(move |sink| {
             let sample = sink.pull_sample().map_err(|_| gst::FlowError::Eos)?;
             let (buffer, caps) = sample.buffer_owned().zip(sample.caps_owned()).ok_or(gst::FlowError::Error)?;
@@ -91,13 +114,14 @@ impl Linker {
             {
                 return Ok(gst::FlowSuccess::Ok);
             }
-            let same = known.take().filter(|format| format.caps == caps);
-            let format = known.insert(same.unwrap_or_else(|| Format::numbered(track.number, caps))).clone();
+            known.take_if(|(parsed, _)| *parsed != caps);
+            let format = known.get_or_insert_with(|| (caps.clone(), format_of(caps, &pad))).1.clone();
             let (dts_ms, pts_ms) = stamper.stamp(&buffer, sample.segment(), &format);
             let keyframe = is_video && !buffer.flags().contains(gst::BufferFlags::DELTA_UNIT);
-            let frame = Frame { dts_ms, cts_ms: (pts_ms - dts_ms) as i32, keyframe, data: bytes_of(buffer), format };
-            let change = programs.lock().play(program);
-            for raw in change.into_iter().chain([Raw::Frame(frame)]) {
+            let (cts_ms, data) = ((pts_ms - dts_ms) as i32, bytes_of(buffer));
+            let frame = Frame { dts_ms, cts_ms, keyframe, data, format, messages: Default::default() };
+            let news = programs.lock().play(program, choice);
+            for raw in news.into_iter().chain([Raw::Frame(frame)]) {
                 sender.blocking_send(raw).map_err(|_| gst::FlowError::Flushing)?;
             }
             Ok(gst::FlowSuccess::Ok)
@@ -108,35 +132,52 @@ impl Linker {
     }
 }
 
+/// What the parser found, and what only the container knows.
+fn format_of(mut caps: gst::Caps, demuxed: &gst::Pad) -> Arc<Format> {
+    if let Some(turn) = tag::<gst::tags::ImageOrientation>(demuxed).filter(|turn| turn != "rotate-0") {
+        caps.make_mut().set(ORIENTATION, turn);
+    }
+    av1::restore_record(&mut caps);
+    Format::new(caps)
+}
+
 impl Programs {
-    /// Returns the program's place in the count.
-    fn add(&mut self, name: Option<String>, track: Track) -> usize {
-        if self.count == 0 || self.name != name {
-            (self.name, self.tracks, self.count) = (name, Vec::new(), self.count + 1);
+    fn add(&mut self, pad: &gst::Pad, caps: gst::Caps) -> Result<(), Fault> {
+        if self.count == 0 || self.is_complete {
+            (self.offers, self.taken, self.is_complete) = Default::default();
+            self.count += 1;
         }
-        self.tracks.push(track);
-        self.count
+        if self.count > MAX_PROGRAM_CHANGES + 1 {
+            return Err(format!("it has changed its program over {MAX_PROGRAM_CHANGES} times").into());
+        }
+        self.offers.add(pad.clone(), caps);
+        self.is_described = false;
+        Ok(())
+    }
+
+    /// A pad to link, its caps, and its program's place in the count.
+    fn take(&mut self, track: Track, choice: TrackChoice) -> Option<(gst::Pad, gst::Caps, usize)> {
+        let offer = self.offers.take(track.kind, choice, self.is_complete)?;
+        self.taken.push(track);
+        Some((offer.pad.clone(), offer.caps.clone(), self.count))
+    }
+
+    fn describe(&self, choice: TrackChoice) -> Vec<String> {
+        let is_missing = |end: &str| self.count <= 1 && !self.offers.has_pad(|name| name.ends_with(end));
+        let missing = self.expected.iter().filter(|(end, _)| is_missing(end)).map(|(_, warning)| warning.clone());
+        self.offers.warnings(choice).into_iter().chain(missing).collect()
     }
 
     /// What must come before a frame of this program. A new one has a clock of its own, so it starts a run.
-    fn play(&mut self, program: usize) -> Vec<Raw> {
-        let is_change = (1..program).contains(&self.playing);
-        self.playing = self.playing.max(program);
-        if is_change {
-            [Raw::Cut].into_iter().chain(self.tracks.iter().copied().map(Raw::Announce)).collect()
-        } else {
-            Vec::new()
+    fn play(&mut self, program: usize, choice: TrackChoice) -> Vec<Raw> {
+        let mut news: Vec<_> = self.warnings.drain(..).map(Raw::Warning).collect();
+        if (1..program).contains(&self.playing) {
+            news.extend([Raw::Cut].into_iter().chain(self.taken.iter().copied().map(Raw::Announce)));
         }
-    }
-}
-
-fn track_of(caps: &gst::Caps) -> Option<Track> {
-    let fields = caps.structure(0)?;
-    // A track of cover art or of chapters' pictures has a rate, and it is below this.
-    let moves = || fields.get::<gst::Fraction>("framerate").ok().is_none_or(|rate| rate >= gst::Fraction::from(1));
-    match fields.get::<&str>("media").unwrap_or(fields.name()).split('/').next()? {
-        "video" => Some(Track::VIDEO),
-        "audio" => Some(Track::AUDIO),
-        _ => (fields.name() == "image/jpeg" && moves()).then_some(Track::VIDEO),
+        self.playing = self.playing.max(program);
+        if program == self.count && !std::mem::replace(&mut self.is_described, true) {
+            news.extend(self.describe(choice).into_iter().map(Raw::Warning));
+        }
+        news
     }
 }

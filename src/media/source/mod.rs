@@ -8,9 +8,11 @@ mod flv;
 mod image;
 mod linker;
 mod mp4;
+mod offers;
 mod reader;
 mod session;
 mod stamps;
+mod version;
 
 pub use body::Body;
 pub use container::{Container, read_container};
@@ -22,3 +24,4 @@ pub use linker::Packing;
 pub use mp4::has_late_index;
 pub use reader::{Origin, Reader};
 pub use stamps::{Stamper, Times};
+pub use version::Version;

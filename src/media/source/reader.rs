@@ -53,6 +53,12 @@ impl Reader {
         }
     }
 
+    /// The same stream after a further step.
+    pub fn through<S: Stream<Item = Result<Raw, Fault>> + Send + 'static>(self, step: impl FnOnce(Self) -> S) -> Self {
+        let (origin, min_timeout, is_behind) = (self.origin, self.min_timeout, self.is_behind.clone());
+        Self { origin, min_timeout, is_behind, ..Self::new(step(self)) }
+    }
+
     /// `None` at the end. Safe to cancel.
     pub async fn next(&mut self) -> Result<Option<Raw>, Fault> {
         match self.ahead.pop_front() {

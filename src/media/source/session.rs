@@ -3,7 +3,7 @@
 use base64::prelude::{BASE64_STANDARD, Engine};
 use cookie_store::CookieStore;
 use parking_lot::Mutex;
-use reqwest::header::{AUTHORIZATION, COOKIE, HeaderMap, HeaderName, HeaderValue, SET_COOKIE};
+use reqwest::header::{AUTHORIZATION, COOKIE, HeaderMap, HeaderName, HeaderValue, IF_NONE_MATCH, SET_COOKIE};
 use url::Url;
 
 use crate::secret::Secret;
@@ -53,6 +53,10 @@ impl Session {
             headers.insert(COOKIE, line);
         }
         headers
+    }
+
+    pub fn asks_if_changed(&self) -> bool {
+        self.headers.contains_key(IF_NONE_MATCH)
     }
 
     pub fn keep_cookies(&self, url: &Url, answer: &HeaderMap) {

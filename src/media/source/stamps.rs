@@ -18,7 +18,6 @@ const REORDER_MS: i64 = 500;
 /// Which time a frame gets.
 #[derive(Clone)]
 pub enum Times {
-    Running,
     Stream,
     AsStamped,
     /// The stream's own, which GStreamer has moved and not unwrapped.
@@ -58,19 +57,21 @@ pub struct Stamper {
     order: DecodeOrder,
     last_dts_ms: Option<i64>,
     expected_ms: f64,
+    /// Where the present edit of an edit list starts in the movie, and whether its pictures are still behind the last's.
+    edit: Option<gst::ClockTime>,
+    is_catching_up: bool,
 }
 
 impl Stamper {
     pub fn new(track: Track, times: Times, lacks_dts: bool) -> Self {
         let (lacks_dts, order) = (lacks_dts.then_some(true), DecodeOrder::default());
-        Self { track, times, lacks_dts, order, last_dts_ms: None, expected_ms: 0.0 }
+        Self { track, times, lacks_dts, order, last_dts_ms: None, expected_ms: 0.0, edit: None, is_catching_up: false }
     }
 
     /// The times of decoding and of presentation.
     pub fn stamp(&mut self, buffer: &gst::Buffer, segment: Option<&gst::Segment>, format: &Format) -> (i64, i64) {
         let segment = segment.and_then(|segment| segment.downcast_ref::<gst::ClockTime>());
         let ms = |time: Option<gst::ClockTime>| match &self.times {
-            Times::Running => segment?.to_running_time_full(time?).map(signed_ms),
             Times::Stream => segment?.to_stream_time_full(time?).map(signed_ms),
             Times::AsStamped => Some(signed_ms(time?.into_positive())),
             Times::Own(clock) => Some(clock.lock().read(self.track, signed_ms(time?.into_positive()))),
@@ -79,10 +80,28 @@ impl Stamper {
         let stamped_ms = ms(buffer.pts().or(buffer.dts()));
         let pts_ms = stamped_ms.unwrap_or(self.expected_ms.round() as i64);
         let stated_dts_ms = buffer.dts().and_then(|dts| ms(Some(dts))).unwrap_or(pts_ms);
-        let dts_ms = if self.track.kind == Kind::Video { self.decoding_time(stated_dts_ms, pts_ms) } else { pts_ms };
+        let (dts_ms, pts_ms) = if self.track.kind == Kind::Video {
+            if format.codec.is_some_and(|codec| !codec.reorders) {
+                self.lacks_dts = Some(false);
+            }
+            let stated_dts_ms = self.after_last_edit(stated_dts_ms, segment.and_then(|segment| segment.time()));
+            let pts_ms = if self.is_catching_up { pts_ms.max(stated_dts_ms) } else { pts_ms };
+            (self.decoding_time(stated_dts_ms, pts_ms), pts_ms)
+        } else {
+            (pts_ms, pts_ms)
+        };
         // An RTP packet may hold many blocks of sound, and stamps only the first.
         self.expected_ms = stamped_ms.map_or(self.expected_ms, |_| dts_ms as f64) + duration_ms(buffer, format);
         (dts_ms, pts_ms)
+    }
+
+    /// An edit opens with the pictures that its first depends on. Their time belongs to the edit before, so they are
+    /// rushed through.
+    fn after_last_edit(&mut self, dts_ms: i64, edit: Option<gst::ClockTime>) -> i64 {
+        let is_new = std::mem::replace(&mut self.edit, edit) < edit && matches!(self.times, Times::Stream);
+        let last_ms = self.last_dts_ms.filter(|last_ms| (is_new || self.is_catching_up) && dts_ms <= *last_ms);
+        self.is_catching_up = last_ms.is_some();
+        last_ms.map_or(dts_ms, |last_ms| last_ms + 1)
     }
 
     fn decoding_time(&mut self, stated_ms: i64, pts_ms: i64) -> i64 {

@@ -7,7 +7,7 @@ use super::{Reply, Request};
 use crate::media::child::{Failure, FrameHead, Packer, Parent, Unpacker};
 use crate::media::fault::Fault;
 use crate::media::frames::{Format, Frame};
-use crate::media::gstreamer::{Chain, Piece, caps_filter, decoder_for, element, element_with, parser_for};
+use crate::media::gstreamer::{Chain, PictureDecoder, Piece, caps_filter, element, element_with, parser_for};
 use crate::media::work::guarded_sync;
 use crate::stream::codec::Codec;
 
@@ -28,7 +28,7 @@ impl ImageInfo {
         let (media_type, decoder) = if self.is_png { ("image/png", "pngdec") } else { ("image/jpeg", "jpegdec") };
         let rate = gst::Fraction::from(CLIP_FRAME_RATE as i32);
         let format = Format::new(gst::Caps::builder(media_type).field("framerate", rate).build());
-        let frame = Frame { dts_ms: 0, cts_ms: 0, keyframe: true, data, format };
+        let frame = Frame { dts_ms: 0, cts_ms: 0, keyframe: true, data, format, messages: Default::default() };
         let picture =
             Chain::once([vec![element(decoder)?], then].concat(), &frame).ok().and_then(|mut pieces| pieces.pop());
         picture.ok_or_else(|| Fault::fatal("the image is damaged"))
@@ -52,8 +52,18 @@ pub fn serve(mut parent: Parent) -> std::io::Result<()> {
 
 fn jpeg(head: FrameHead, data: Bytes) -> Result<Vec<Frame>, Fault> {
     let keyframe = Unpacker::default().frame(head, data).map_err(|_| "the keyframe has no usable format")?;
-    let elements = [decoder_for(&keyframe.format)?, vec![element("videoconvert")?, element("jpegenc")?]].concat();
-    Ok(Chain::once(elements, &keyframe)?.pop().map(Piece::into_frame).into_iter().collect())
+    let mut decoder = PictureDecoder::new(keyframe.format.clone())?;
+    let mut pictures = decoder.decode(&keyframe)?;
+    pictures.extend(decoder.finish()?);
+    let Some(picture) = pictures.pop().map(Piece::into_frame) else { return Ok(Vec::new()) };
+    let (width, height) = picture.format.shown_size().ok_or("the picture has no size")?;
+    let square = gst::Caps::builder("video/x-raw")
+        .field("pixel-aspect-ratio", gst::Fraction::from(1))
+        .field("width", width as i32)
+        .field("height", height as i32);
+    let elements =
+        vec![element("videoconvert")?, element("videoscale")?, caps_filter(square.build())?, element("jpegenc")?];
+    Ok(Chain::once(elements, &picture)?.pop().map(Piece::into_frame).into_iter().collect())
 }
 
 fn clip(info: ImageInfo, data: Bytes) -> Result<Vec<Frame>, Fault> {

@@ -1,15 +1,18 @@
 //! Making time at an output rise steadily, whatever the source does. Nothing here does I/O.
 
+mod aac;
 mod decode_order;
 mod held_picture;
+mod lag;
 mod pacer;
 mod preroll;
 mod silence;
 mod timeline;
 
+pub use aac::{Aac, aac_format, sounds_alike, standard_audio_format};
 pub use decode_order::DecodeOrder;
 pub use held_picture::HeldPicture;
 pub use pacer::{Pace, Pacer};
 pub use preroll::Preroll;
-pub use silence::{SilenceFiller, standard_audio_format, started_at};
+pub use silence::{SilenceFiller, started_at};
 pub use timeline::{Firsts, Timeline, UNRELATED_MS, USUAL_FRAME_MS, firsts};

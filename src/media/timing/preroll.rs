@@ -9,6 +9,8 @@ const ANNOUNCED_VIDEO_PATIENCE_MS: i64 = 12_000;
 const ANNOUNCED_AUDIO_PATIENCE_MS: i64 = 3000;
 /// Audio from just before the first keyframe is kept, so that nothing of a file's start is lost.
 const AUDIO_LEAD_MS: i64 = 1000;
+/// More than is ever held, so the tracks have clocks of their own.
+const UNRELATED_LEAD_MS: i64 = 2 * ANNOUNCED_VIDEO_PATIENCE_MS;
 const MAX_FRAMES: usize = 2000;
 const MAX_BYTES: usize = 32 << 20;
 
@@ -18,6 +20,7 @@ pub struct Preroll {
     held: Vec<Frame>,
     held_bytes: usize,
     first_dts: Tracks<i64>,
+    has_dropped_pictures: bool,
 }
 
 impl Preroll {
@@ -30,6 +33,7 @@ impl Preroll {
         let track = frame.track();
         self.announce(track);
         if frame.is_video() && !frame.keyframe && !self.first_dts.has(track) {
+            self.has_dropped_pictures = true;
             return false;
         }
         let seen_ms = frame.dts_ms - *self.first_dts.get_or_insert_with(track, || frame.dts_ms);
@@ -46,6 +50,21 @@ impl Preroll {
             (true, Kind::Video) => ANNOUNCED_VIDEO_PATIENCE_MS,
             (true, Kind::Audio) => ANNOUNCED_AUDIO_PATIENCE_MS,
         }
+    }
+
+    /// For the start of a file. Returns whether pictures are missing there, and then drops the sound that went with
+    /// them, which would play with none. Sound may lead by `longest_lead_ms`.
+    pub fn trim_lost_start(&mut self, longest_lead_ms: i64) -> bool {
+        let Some(keyframe) = self.held.iter().find(|frame| frame.starts_group()) else { return false };
+        let lead_ms = self.first_dts.get(Track::AUDIO).map_or(0, |first_ms| keyframe.dts_ms - first_ms);
+        if !self.has_dropped_pictures && !(longest_lead_ms..UNRELATED_LEAD_MS).contains(&lead_ms) {
+            return false;
+        }
+        // One block stays in any case, to show that the run has sound.
+        let newest_sound = self.held.iter().rfind(|frame| !frame.is_video());
+        let from_ms = newest_sound.map_or(i64::MAX, |frame| frame.dts_ms).min(keyframe.dts_ms);
+        self.held.retain(|frame| frame.is_video() || frame.dts_ms >= from_ms);
+        true
     }
 
     /// The held frames, with the keyframe first.

@@ -7,6 +7,8 @@ const JITTER_MS: i64 = 500;
 /// Tracks that start further apart than this are on unrelated clocks.
 pub const UNRELATED_MS: i64 = 10_000;
 const LONGEST_FRAME_MS: i64 = 1000;
+/// Some files state their clock's rate as that of their pictures.
+const SHORTEST_STATED_MS: i64 = 16;
 pub const USUAL_FRAME_MS: i64 = 20;
 
 /// The first frame of each track of a run.
@@ -88,6 +90,13 @@ impl Timeline {
         let dts = wanted.max(clock.last_dts.unwrap_or(i64::MIN));
         if let Some(step @ 1..=LONGEST_FRAME_MS) = clock.running_dts().map(|last| dts - last) {
             clock.frame_ms = Some(step);
+        }
+        // A run may have only this picture.
+        if !clock.running
+            && let Some(rate) = frame.format.frame_rate().filter(|_| frame.is_video())
+        {
+            let step = 1000 * i64::from(rate.denom()) / i64::from(rate.numer());
+            clock.frame_ms = Some(step.clamp(SHORTEST_STATED_MS, LONGEST_FRAME_MS));
         }
         frame.dts_ms = dts;
         clock.latest_pts = clock.latest_pts.max(frame.pts_ms());

@@ -1,12 +1,15 @@
 //! What passes between a task's transcoder and its codec process. Numbers name renditions.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use crate::media::child::{Caps, Failure, FrameHead};
+use crate::media::frames::{Format, Hold};
 use crate::media::stills::ImageInfo;
+use crate::media::timing::{aac_format, standard_audio_format};
 use crate::stream::Transcode;
 
 pub const PULSE_INTERVAL: Duration = Duration::from_millis(200);
@@ -27,6 +30,8 @@ pub enum Order {
     UseMarks(u64),
     Stop(u64),
     Frame(FrameHead),
+    /// It comes before the sound that it covers.
+    Hold(Hold),
     /// The stream has ended, so the encoders give up what they hold.
     Finish,
 }
@@ -45,6 +50,16 @@ pub struct Resume {
     pub size: Option<(u32, u32)>,
     pub frame_rate: Option<(i32, i32)>,
     pub sound: Option<Caps>,
+}
+
+/// The format of a rendition's sound, given that of its source's first.
+pub fn sound_format(settings: &Transcode, first: &Arc<Format>) -> Arc<Format> {
+    let usual = if settings.is_audio_only() { standard_audio_format() } else { first.clone() };
+    if settings.sample_rate.is_none() && settings.channels.is_none() {
+        return usual;
+    }
+    let chosen = |asked: Option<u32>, field| asked.or(usual.number(field)).unwrap_or_default();
+    aac_format(chosen(settings.sample_rate, "rate"), chosen(settings.channels, "channels"))
 }
 
 /// A watermark and its image.

@@ -51,7 +51,8 @@ impl Transcoder {
     pub fn start(task: &str, source: &Hub, context: &Context) -> Self {
         let (queue, dropped) = (source.subscribe(Track::MAIN).queue, Arc::<AtomicU64>::default());
         let (changes, inbox) = mpsc::unbounded_channel();
-        let supervisor = Supervisor::new(task, context.shared.clone(), queue.clone(), inbox, dropped.clone());
+        let supervisor =
+            Supervisor::new(task, context.shared.clone(), source.clone(), queue.clone(), inbox, dropped.clone());
         tokio::spawn(supervisor.run().in_current_span());
         Self { source: source.clone(), queue, changes, dropped }
     }
@@ -65,7 +66,7 @@ impl Transcoder {
         tell: impl Fn(EncoderNews) + Send + 'static,
     ) -> Encoder {
         let mut encoder = Encoder { hub: Hub::default(), id, changes: self.changes.clone(), loading: None };
-        let outlet = Outlet::new(self.source.clone(), encoder.hub.clone(), settings.is_audio_only(), Box::new(tell));
+        let outlet = Outlet::new(self.source.clone(), encoder.hub.clone(), settings, Box::new(tell));
         // A watermark's address may be signed, so the process gets only its image.
         let bare = Transcode { watermarks: Vec::new(), ..settings.clone() };
         let _ = self.changes.send(Change::Add(id, bare, Box::new(outlet)));

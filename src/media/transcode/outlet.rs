@@ -5,11 +5,12 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::messages::Resume;
+use super::messages::{Resume, sound_format};
 use crate::media::child::{Caps, FrameHead, Loss, Unpacker};
 use crate::media::fault::Fault;
-use crate::media::frames::{Format, Frame, Track};
+use crate::media::frames::{Format, Frame, Track, WaitingMessages};
 use crate::media::hub::Hub;
+use crate::stream::Transcode;
 
 /// Sound may be stamped this much before the first picture that it follows.
 const SOUND_LEAD_MS: i64 = 500;
@@ -24,6 +25,8 @@ pub enum EncoderNews {
     Interrupted {
         unnoticed: Duration,
     },
+    /// Whether new watermarks have loaded. If not, it goes on with those that it had.
+    Marked(Result<(), Fault>),
     Ended(Result<(), Fault>),
 }
 
@@ -34,6 +37,8 @@ pub struct Outlet {
     /// Chosen at the start, since the source may have moved on to another by the time of the first picture.
     sound_format: Option<Arc<Format>>,
     pub tell: Box<dyn Fn(EncoderNews) + Send>,
+    /// Those of the source's frames that the encoder has been given.
+    pub messages: WaitingMessages,
     unpacker: Unpacker,
     has_begun: bool,
     /// Whether the present process has given a frame to start from.
@@ -46,13 +51,14 @@ pub struct Outlet {
 }
 
 impl Outlet {
-    pub fn new(source: Hub, hub: Hub, is_audio_only: bool, tell: Box<dyn Fn(EncoderNews) + Send>) -> Self {
+    pub fn new(source: Hub, hub: Hub, settings: &Transcode, tell: Box<dyn Fn(EncoderNews) + Send>) -> Self {
         Self {
-            sound_format: source.formats().get(Track::AUDIO).filter(|_| !is_audio_only).cloned(),
+            sound_format: source.formats().get(Track::AUDIO).map(|first| sound_format(settings, first)),
             source,
             hub,
-            is_audio_only,
+            is_audio_only: settings.is_audio_only(),
             tell,
+            messages: WaitingMessages::default(),
             unpacker: Unpacker::default(),
             has_begun: false,
             is_flowing: false,
@@ -93,6 +99,9 @@ impl Outlet {
             frame.dts_ms = self.last_picture.as_ref().map_or(frame.dts_ms, |last| frame.dts_ms.max(last.dts_ms + 1));
             frame.cts_ms = (pts_ms - frame.dts_ms) as i32;
             self.latest_pts_ms = self.latest_pts_ms.max(Some(pts_ms));
+        }
+        if frame.is_video() || self.is_audio_only {
+            self.messages.put_on(&mut frame);
         }
         self.hub.push(&frame);
         let last = if frame.is_video() { &mut self.last_picture } else { &mut self.last_sound };

@@ -15,7 +15,7 @@ use super::replay::Replay;
 use crate::media::child::{Child, Duty, Loss, Packer, Terms};
 use crate::media::context::{Encoders, Shared};
 use crate::media::fault::Fault;
-use crate::media::hub::Queue;
+use crate::media::hub::{Hub, Queue};
 use crate::media::work::guarded;
 use crate::secret::Scrubber;
 use crate::stream::{Transcode, TranscodeCodec};
@@ -42,6 +42,7 @@ pub enum Change {
 pub struct Supervisor {
     task: String,
     shared: Arc<Shared>,
+    source: Hub,
     queue: Arc<Queue>,
     changes: mpsc::UnboundedReceiver<Change>,
     dropped: Arc<AtomicU64>,
@@ -62,12 +63,13 @@ impl Supervisor {
     pub fn new(
         task: &str,
         shared: Arc<Shared>,
+        source: Hub,
         queue: Arc<Queue>,
         changes: mpsc::UnboundedReceiver<Change>,
         dropped: Arc<AtomicU64>,
     ) -> Self {
         let (renditions, replay, unnoticed) = Default::default();
-        Self { task: task.to_owned(), shared, queue, changes, dropped, renditions, replay, unnoticed }
+        Self { task: task.to_owned(), shared, source, queue, changes, dropped, renditions, replay, unnoticed }
     }
 
     pub async fn run(mut self) {
@@ -114,7 +116,7 @@ impl Supervisor {
         let mut packer = self.catch_up(child);
         let mut ticks = tokio::time::interval_at(Instant::now() + PULSE_INTERVAL, PULSE_INTERVAL);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
-        let (mut batch, mut has_finished) = (Vec::new(), false);
+        let (mut batch, mut has_finished, mut told_hold) = (Vec::new(), false, None);
         let (mut missed_pulses, mut patience) = (0, PULSES_TO_START);
         while !(self.renditions.is_empty() && self.changes.is_empty()) {
             tokio::select! {
@@ -125,8 +127,15 @@ impl Supervisor {
                 },
                 // While the process takes nothing, frames wait in the queue, which has bounds.
                 is_open = self.queue.take(&mut batch), if !has_finished && !child.has_unsent() => {
+                    let hold = self.source.hold();
+                    if let Some(hold) = hold && told_hold.replace(hold) != Some(hold) {
+                        child.send(&Order::Hold(hold), &[]);
+                    }
+                    // The encoders make their own repeats, at their own rate.
+                    batch.retain(|frame| !(frame.is_video() && hold.is_some_and(|hold| hold.covers(frame.dts_ms))));
                     for frame in batch.drain(..) {
                         self.replay.push(&frame);
+                        self.renditions.values_mut().for_each(|rendition| rendition.outlet.messages.keep_from(&frame));
                         child.send(&Order::Frame(packer.head(&frame)), &frame.data);
                     }
                     if !is_open {
@@ -177,9 +186,15 @@ impl Supervisor {
                 if let Some(rendition) = self.renditions.get_mut(&id) {
                     rendition.marks = Some(marks);
                     rendition.send_marks(id, child);
+                    (rendition.outlet.tell)(EncoderNews::Marked(Ok(())));
                 }
             }
-            Change::Marks(id, Err(fault)) => self.end(id, Some(Err(fault)), child),
+            Change::Marks(id, Err(fault)) => match self.renditions.get(&id) {
+                Some(rendition) if rendition.marks.is_some() => {
+                    (rendition.outlet.tell)(EncoderNews::Marked(Err(fault)))
+                }
+                Some(_) | None => self.end(id, Some(Err(fault)), child),
+            },
             Change::Remove(id) => self.end(id, None, child),
         }
     }

@@ -13,6 +13,7 @@ use super::Node;
 use super::boot::Boot;
 use super::lease::LEASE_MS;
 use super::owner::Assignment;
+use super::owner::machine::goes_back_to_backup;
 use super::pool::WorkerHandle;
 use super::worker::messages::Order;
 use crate::error::Result;
@@ -170,7 +171,8 @@ impl Placement<'_> {
             }
             let patience = Duration::from_secs(spec.source.timeout_seconds().into());
             let with_encoder = spec.source.ingest_key().map(|key| pool.publishing(key, patience));
-            let is_idle = spec.window().end <= now || matches!(with_encoder, Some(None));
+            let lacks_source = matches!(with_encoder, Some(None)) && !goes_back_to_backup(&spec, &row.task.phase);
+            let is_idle = spec.window().end <= now || lacks_source;
             let only_changes_state = is_idle || !row.requests.is_empty();
             if row.boot.is_some() || !(only_changes_state || self.fits(spec.load(), spec.region.as_deref(), room)) {
                 continue;

@@ -1,6 +1,7 @@
 //! Creating, editing and commanding tasks. Any node can do so for any task.
 
 mod checks;
+mod dormant;
 mod held;
 mod specs;
 
@@ -97,12 +98,20 @@ impl Tasks<'_> {
 
     /// Returns the task, and whether it is new. The same id with the same request is the same task.
     pub async fn create(&self, new: NewTask) -> Result<(StoredTask, bool)> {
+        self.create_with(new, Vec::new()).await
+    }
+
+    /// The task shows `warnings` until it starts.
+    pub(crate) async fn create_with(&self, new: NewTask, warnings: Vec<String>) -> Result<(StoredTask, bool)> {
         let mut db = self.store.begin().await?;
         let number = db.lock_admission().await?;
-        let created = self.admit(&mut db, number, new).await?;
+        let (mut task, is_new) = self.admit(&mut db, number, new).await?;
+        if is_new {
+            self.note_dormant(&mut db, &mut task, None, Some(warnings)).await?;
+        }
         db.commit().await?;
         self.changes.notify();
-        Ok(created)
+        Ok((task, is_new))
     }
 
     /// The caller holds the admission lock, from which `number` came.
@@ -181,9 +190,20 @@ impl Tasks<'_> {
         version: Option<i64>,
         edit: impl FnOnce(&TaskSpec) -> Result<TaskSpec>,
     ) -> Result<i64> {
+        self.edit_with(id, version, None, edit).await
+    }
+
+    /// A task that is not running shows `warnings` in place of those that it had.
+    pub(crate) async fn edit_with(
+        &self,
+        id: &str,
+        version: Option<i64>,
+        warnings: Option<Vec<String>>,
+        edit: impl FnOnce(&TaskSpec) -> Result<TaskSpec>,
+    ) -> Result<i64> {
         let mut db = self.store.begin().await?;
         db.lock_admission().await?;
-        let task = existing(&mut db, id).await?;
+        let mut task = existing(&mut db, id).await?;
         if version.is_some_and(|version| version != task.version) {
             return Err(Error::Stale);
         }
@@ -205,6 +225,8 @@ impl Tasks<'_> {
             check_room(&mut db, &task, spec.load(), old.load()).await?;
         }
         db.save_spec(id, &self.seal_spec(id, &spec)).await?;
+        let position = dormant::position_after_edit(task.status.position, &old.source, &spec.source);
+        self.note_dormant(&mut db, &mut task, position, warnings).await?;
         self.commit_request(db, id, &Request::Reload).await
     }
 

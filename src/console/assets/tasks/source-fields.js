@@ -18,6 +18,7 @@ const KINDS = [
 /** A patch has to clear what another kind of source left behind. */
 const CLEARED = {
   url: null, username: null, password: null, headers: null, key: null, items: null, plays: null, local: null,
+  tracks: null,
 };
 
 /** @param {string} name The source's field in a task. @param {Record<string, string>} saved */
@@ -33,6 +34,25 @@ function headerFields(name, saved = {}) {
     // A patch keeps a header that it does not name.
     const removed = Object.keys(saved).map((header) => [header, null]);
     return typed.length ? Object.fromEntries([...removed, ...typed]) : null;
+  }
+  return { element, read };
+}
+
+const TRACKS = [
+  ["video", "Video track", "Counted from 0."],
+  ["audio", "Audio track", "Counted from 0."],
+  ["program", "Program", "For MPEG-TS: its own number."],
+];
+
+/** @param {string} name The source's field in a task. @param {Record<string, number>} saved */
+function trackFields(name, saved = {}) {
+  const controls = TRACKS.map(([part]) => input(`${name}.tracks.${part}`, saved[part], { type: "number", min: 0 }));
+  const element = h("details", { open: Object.keys(saved).length > 0 }, h("summary", {}, "Other tracks"),
+    box("row", TRACKS.map(([, title, hint], at) => field(title, controls[at], hint))));
+
+  function read() {
+    const typed = controls.map((control, at) => [TRACKS[at][0], control.value === "" ? null : Number(control.value)]);
+    return typed.some(([, number]) => number !== null) ? Object.fromEntries(typed) : null;
   }
   return { element, read };
 }
@@ -55,6 +75,7 @@ export function sourceFields(name, source = {}, { account, tested }) {
   const plays = input(`${name}.plays`, source.plays ?? 1, { pattern: "\\d+|forever", required: true });
   const local = checkbox(`${name}.local`, source.local);
   const headers = headerFields(name, source.headers);
+  const tracks = trackFields(name, source.tracks);
 
   /** @type {Record<string, {fields: Child, read: () => Json}>} */
   const kinds = {
@@ -64,15 +85,20 @@ export function sourceFields(name, source = {}, { account, tested }) {
         h("details", { open: Boolean(source.username) }, h("summary", {}, "User name and password"),
           box("row", field("User name", username), field("Password", password))),
         headers.element,
+        tracks.element,
       ],
       read: () => ({
         url: textOf(stream), username: textOf(username), password: password.value || null, headers: headers.read(),
+        tracks: tracks.read(),
       }),
     },
     ingest: {
-      fields: field("Ingest key", key,
-        "Publish to rtmp://INGEST/live/KEY, where INGEST is the service's ingest address. Copy the key now."),
-      read: () => ({ key: textOf(key) }),
+      fields: [
+        field("Ingest key", key,
+          "Publish to rtmp://INGEST/live/KEY, where INGEST is the service's ingest address. Copy the key now."),
+        tracks.element,
+      ],
+      read: () => ({ key: textOf(key), tracks: tracks.read() }),
     },
     playlist: {
       fields: [
@@ -80,9 +106,11 @@ export function sourceFields(name, source = {}, { account, tested }) {
         field("Plays", plays, "How many passes, or “forever”."),
         tick("Download each item once and play it from disk", local),
         headers.element,
+        tracks.element,
       ],
       read: () => ({
         items: linesOf(items), plays: Number(plays.value) || plays.value, local: local.checked, headers: headers.read(),
+        tracks: tracks.read(),
       }),
     },
     image: {

@@ -34,24 +34,26 @@ function targetRow(preset, target, remove) {
     renditions.map((each, at) => [`${at}`, each ? renditionText(each) : "Same as the source"]),
     target.transcode ? "1" : "0");
   const codecs = EXTRA_CODECS.map((codec) => checkbox(codec, target.extra_codecs?.includes(codec)));
+  const copyAudio = checkbox("copy_audio", target.copy_audio);
   const askedCodecs = () => EXTRA_CODECS.filter((_, at) => codecs[at].checked);
   const element = h("div", { class: "target stack", role: "group", "aria-label": preset.title },
     h("header", {}, h("h3", {}, preset.title), button("Remove", remove, { class: "small" })),
     box("row", field("Server URL", url), field("Stream key", key, preset.keyHint)),
     box("row", field("Target name", name), field("Quality", quality)),
-    box("actions", codecs.map((control) => tick(`Takes ${control.name.toUpperCase()} as it is`, control))));
+    box("actions", codecs.map((control) => tick(`Takes ${control.name.toUpperCase()} as it is`, control)),
+      tick("Takes any AAC as it is, such as 5.1", copyAudio)));
   return {
     element,
     focus: () => (url.value ? key : url).focus(),
     /** @param {number} at */
     number(at) {
-      Object.entries({ name, url, key, transcode: quality, extra_codecs: codecs[0] })
+      Object.entries({ name, url, key, transcode: quality, extra_codecs: codecs[0], copy_audio: copyAudio })
         .forEach(([part, control]) => (control.name = `targets[${at}].${part}`));
     },
     // The key is opaque, so it is not trimmed.
     read: () => ({
       name: textOf(name), url: textOf(url), key: key.value || null, transcode: renditions[Number(quality.value)],
-      extra_codecs: askedCodecs(),
+      extra_codecs: askedCodecs(), copy_audio: copyAudio.checked,
     }),
   };
 }

@@ -29,6 +29,16 @@ pub(super) fn rate_field(kind: Kind) -> &'static str {
     if kind == Kind::Video { "videodatarate" } else { "audiodatarate" }
 }
 
+/// Metadata rounds the rates of NTSC, as in 29.97.
+pub(super) fn frame_rate(stated: f64) -> gst::Fraction {
+    let whole = stated.round();
+    if (stated - whole / 1.001).abs() < (stated - whole).abs().min(0.01) {
+        gst::Fraction::new(whole as i32 * 1000, 1001)
+    } else {
+        gst::Fraction::new((stated * 100.0).round() as i32, 100)
+    }
+}
+
 /// A stream's formats and rates. Those that nobody has stated are measured once for each format.
 pub struct Description {
     pub formats: Formats,

@@ -2,9 +2,11 @@
 
 mod file;
 mod metadata;
+mod multitrack;
 mod nal;
 mod pack;
 mod prefix;
+mod script;
 mod sound;
 mod unpack;
 
@@ -37,17 +39,24 @@ impl Tag {
     /// Whether this holds a decoder's configuration for the main track.
     pub fn is_header(&self) -> bool {
         let has_header = |kind, id| classic_codec(kind, id).is_some_and(|codec| !matches!(codec.header, Header::None));
-        let is_enhanced_header = |kind, first: u8| match first & 0x0f {
-            0 => true,
-            packet => matches!(prefix::main_track(kind, packet, &mut self.body.slice(1..)), Some((_, 0))),
-        };
+        let is_enhanced_header =
+            |first: u8| first & 0x0f == 0 || prefix::configured_tracks(self).any(|number| number == 0);
         match (self.kind, &self.body[..]) {
-            (VIDEO, [first, ..]) if first & ENHANCED != 0 => is_enhanced_header(Kind::Video, *first),
-            (AUDIO, [first, _, ..]) if first >> 4 == SOUND_ENHANCED => is_enhanced_header(Kind::Audio, *first),
+            (VIDEO, [first, ..]) if first & ENHANCED != 0 => is_enhanced_header(*first),
+            (AUDIO, [first, _, ..]) if first >> 4 == SOUND_ENHANCED => is_enhanced_header(*first),
             (VIDEO, [first, 0, ..]) => has_header(Kind::Video, first & 0x0f),
             (AUDIO, [first, 0, ..]) => has_header(Kind::Audio, first >> 4),
             _ => false,
         }
+    }
+
+    /// For a tag that whoever joins later needs: metadata, or a header of any track. A newer one has the same key, and
+    /// the keys' order is the one in which they are needed.
+    pub(crate) fn lasting_key(&self) -> Option<(u8, u8)> {
+        if matches!(script::read(self), Some(script::Script::Metadata)) {
+            return Some((0, 0));
+        }
+        Some((self.kind, if self.is_header() { 0 } else { prefix::configured_tracks(self).next()? }))
     }
 }
 

@@ -3,7 +3,7 @@
 use bytes::BytesMut;
 
 use super::metadata::{Rates, rate_field};
-use super::{AUDIO, ENHANCED, VIDEO};
+use super::{AUDIO, ENHANCED, SCRIPT, VIDEO};
 use crate::media::fault::Fault;
 use crate::media::formats::amf::Amf;
 use crate::media::frames::{Format, Formats, Frame, Kind, Tracks};
@@ -80,14 +80,24 @@ impl Packer {
 
     /// Truncating is the wrap after 49.7 days that the protocol asks for.
     pub(crate) fn time_of(&self, frame: &Frame) -> u32 {
-        (frame.dts_ms - self.origin_ms).max(0) as u32
+        self.time_at(frame.dts_ms)
+    }
+
+    fn time_at(&self, ms: i64) -> u32 {
+        (ms - self.origin_ms).max(0) as u32
     }
 
     /// Sends headers that are known before their track's first frame, as servers look for all of them at the start.
     pub fn write_headers(&mut self, formats: &Formats, mut emit: impl FnMut(u8, u32, [&[u8]; 2])) -> Result<(), Fault> {
         for format in formats.values().cloned() {
-            let header =
-                Frame { dts_ms: self.origin_ms, cts_ms: 0, keyframe: true, data: format.config.clone(), format };
+            let header = Frame {
+                dts_ms: self.origin_ms,
+                cts_ms: 0,
+                keyframe: true,
+                data: format.config.clone(),
+                format,
+                messages: Default::default(),
+            };
             self.emit(&header, true, &mut emit)?;
         }
         self.announced = formats.clone();
@@ -96,6 +106,9 @@ impl Packer {
 
     /// Calls `emit` with each tag's kind, time and body.
     pub fn write(&mut self, frame: &Frame, mut emit: impl FnMut(u8, u32, [&[u8]; 2])) -> Result<(), Fault> {
+        for (due_ms, body) in frame.timed_messages() {
+            emit(SCRIPT, self.time_at(due_ms), [body, &[]]);
+        }
         if self.announced.get(frame.track()).is_none_or(|known| !known.same_as(&frame.format)) {
             self.announced.set(frame.track(), frame.format.clone());
             let header = Frame { cts_ms: 0, keyframe: true, data: frame.format.config.clone(), ..frame.clone() };

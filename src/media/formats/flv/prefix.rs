@@ -3,7 +3,6 @@
 use bytes::{Buf, Bytes};
 
 use super::{AUDIO, ENHANCED, SOUND_ENHANCED, Tag, VIDEO, classic_codec};
-use crate::media::fault::Fault;
 use crate::stream::Kind;
 use crate::stream::codec::{Codec, Header};
 
@@ -30,30 +29,59 @@ pub struct Packet {
     pub body: Bytes,
 }
 
-/// `None` for what carries neither a frame nor a header of the main track, such as an end-of-sequence mark.
-pub fn read(tag: &Tag) -> Result<Option<Packet>, Fault> {
-    let mut body = tag.body.clone();
+/// The name of a codec that we do not know.
+pub struct UnknownCodec(pub String);
+
+/// One track's share of an enhanced tag.
+struct Part {
+    number: u8,
+    code: [u8; 4],
+    packet: u8,
+    body: Bytes,
+}
+
+/// A tag's kind, its first byte and whether it is enhanced, if it may hold media.
+pub fn opening(tag: &Tag) -> Option<(Kind, u8, bool)> {
     // Some servers open with an empty tag, whose format means nothing.
-    let Some(first) = body.try_get_u8().ok().filter(|_| !body.is_empty()) else { return Ok(None) };
-    let (kind, is_enhanced, id) = match tag.kind {
-        VIDEO if first >> 4 & 7 != COMMAND_FRAME => (Kind::Video, first & ENHANCED != 0, first & 0x0f),
-        AUDIO => (Kind::Audio, first >> 4 == SOUND_ENHANCED, first >> 4),
-        _ => return Ok(None),
-    };
+    let [first, _, ..] = tag.body[..] else { return None };
+    match tag.kind {
+        VIDEO if first >> 4 & 7 != COMMAND_FRAME => Some((Kind::Video, first, first & ENHANCED != 0)),
+        AUDIO => Some((Kind::Audio, first, first >> 4 == SOUND_ENHANCED)),
+        _ => None,
+    }
+}
+
+/// The tracks that a tag has something for. One that names none is for track 0.
+pub fn track_numbers(tag: &Tag) -> impl Iterator<Item = u8> {
+    let classic = matches!(opening(tag), Some((_, _, false))).then_some(0);
+    classic.into_iter().chain(parts(tag).map(|part| part.number))
+}
+
+/// The tracks for which an enhanced tag holds a decoder's configuration.
+pub fn configured_tracks(tag: &Tag) -> impl Iterator<Item = u8> {
+    parts(tag).filter(|part| part.packet == HEADER_PACKET).map(|part| part.number)
+}
+
+/// `None` for what carries neither a frame nor a header of this track, such as an end-of-sequence mark.
+pub fn read(tag: &Tag, number: u8) -> Result<Option<Packet>, UnknownCodec> {
+    let Some((kind, first, is_enhanced)) = opening(tag) else { return Ok(None) };
     let carries_media = |packet| {
         [HEADER_PACKET, FRAME_PACKET].contains(&packet) || (kind == Kind::Video && packet == BARE_FRAME_PACKET)
     };
-    let (codec, packet) = if is_enhanced {
-        let found = main_track(kind, first & 0x0f, &mut body).filter(|(_, packet)| carries_media(*packet));
-        let Some((code, packet)) = found else { return Ok(None) };
+    let (codec, packet, mut body) = if is_enhanced {
+        let found = parts(tag).find(|part| part.number == number && carries_media(part.packet));
+        let Some(Part { code, packet, body, .. }) = found else { return Ok(None) };
         let codec = Codec::find(|codec| codec.kind == kind && codec.fourcc == Some(code));
-        (codec.ok_or_else(|| Fault::fatal(format!("unsupported codec {}", code.escape_ascii())))?, packet)
-    } else {
-        let codec = classic_codec(kind, id);
-        let field = if kind == Kind::Video { "video codec" } else { "sound format" };
-        let codec = codec.ok_or_else(|| Fault::fatal(format!("unsupported codec: FLV {field} {id}")))?;
+        (codec.ok_or_else(|| UnknownCodec(code.escape_ascii().to_string()))?, packet, body)
+    } else if number == 0 {
+        let (field, id) =
+            if kind == Kind::Video { ("video codec", first & 0x0f) } else { ("sound format", first >> 4) };
+        let codec = classic_codec(kind, id).ok_or_else(|| UnknownCodec(format!("FLV {field} {id}")))?;
+        let mut body = tag.body.slice(1..);
         // Only a codec that has a header says what the packet is.
-        (codec, if matches!(codec.header, Header::None) { FRAME_PACKET } else { body.get_u8() })
+        (codec, if matches!(codec.header, Header::None) { FRAME_PACKET } else { body.get_u8() }, body)
+    } else {
+        return Ok(None);
     };
     let has_offset = codec.reorders && (packet == FRAME_PACKET || !is_enhanced);
     let Some(cts_ms) = (if has_offset { body.try_get_int(3).ok() } else { Some(0) }) else { return Ok(None) };
@@ -67,8 +95,13 @@ pub fn read(tag: &Tag) -> Result<Option<Packet>, Fault> {
     }))
 }
 
-/// Narrows the body of an enhanced tag to track 0, and returns its FourCC and its packet type.
-pub fn main_track(kind: Kind, mut packet: u8, body: &mut Bytes) -> Option<([u8; 4], u8)> {
+/// Empty for a classic tag.
+fn parts(tag: &Tag) -> impl Iterator<Item = Part> {
+    let enhanced = opening(tag).filter(|(_, _, is_enhanced)| *is_enhanced);
+    enhanced.and_then(|(kind, first, _)| parts_of(kind, first & 0x0f, tag.body.slice(1..))).into_iter().flatten()
+}
+
+fn parts_of(kind: Kind, mut packet: u8, mut body: Bytes) -> Option<impl Iterator<Item = Part>> {
     let take = |body: &mut Bytes, count: usize| (count <= body.len()).then(|| body.split_to(count));
     let fourcc = |body: &mut Bytes| body.try_get_u32().ok().map(u32::to_be_bytes);
     while packet == MOD_EX {
@@ -76,21 +109,20 @@ pub fn main_track(kind: Kind, mut packet: u8, body: &mut Bytes) -> Option<([u8; 
             u8::MAX => body.try_get_u16().ok()?,
             short => short.into(),
         };
-        take(body, usize::from(size) + 1)?;
+        take(&mut body, usize::from(size) + 1)?;
         packet = body.try_get_u8().ok()? & 0x0f;
     }
-    if packet != if kind == Kind::Video { VIDEO_MULTITRACK } else { AUDIO_MULTITRACK } {
-        return Some((fourcc(body)?, packet));
+    let mut layout = None;
+    if packet == if kind == Kind::Video { VIDEO_MULTITRACK } else { AUDIO_MULTITRACK } {
+        (layout, packet) = body.try_get_u8().ok().map(|byte| (Some(byte >> 4), byte & 0x0f))?;
     }
-    let (layout, packet) = body.try_get_u8().ok().map(|byte| (byte >> 4, byte & 0x0f))?;
-    let shared_code = if layout == MANY_CODECS { None } else { Some(fourcc(body)?) };
-    loop {
-        let (code, number) = (shared_code.or_else(|| fourcc(body))?, body.try_get_u8().ok()?);
-        let size = if layout == ONE_TRACK { body.len() } else { body.try_get_uint(3).ok()? as usize };
-        let track = take(body, size)?;
-        if number == 0 {
-            *body = track;
-            return Some((code, packet));
-        }
-    }
+    let shared_code = if layout == Some(MANY_CODECS) { None } else { Some(fourcc(&mut body)?) };
+    let is_whole = matches!(layout, None | Some(ONE_TRACK));
+    let next = move || {
+        let code = shared_code.or_else(|| fourcc(&mut body))?;
+        let number = if layout.is_some() { body.try_get_u8().ok()? } else { 0 };
+        let size = if is_whole { body.len() } else { body.try_get_uint(3).ok()? as usize };
+        Some(Part { number, code, packet, body: take(&mut body, size)? })
+    };
+    Some(std::iter::from_fn(next).take(if is_whole { 1 } else { 1 << u8::BITS }))
 }

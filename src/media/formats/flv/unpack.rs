@@ -7,28 +7,41 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::metadata::{STATED_KBPS, rate_field};
+use super::metadata::{STATED_KBPS, frame_rate, rate_field};
+use super::multitrack::Chooser;
 use super::nal::{self, Contents, Syntax};
-use super::prefix::{self, Packet};
-use super::{SCRIPT, Tag, sound};
+use super::prefix::{self, Packet, UnknownCodec};
+use super::script::{self, Script};
+use super::{Tag, sound};
 use crate::media::fault::Fault;
 use crate::media::formats::amf::Amf;
-use crate::media::frames::{Format, Frame, Kind, Raw, Track, Tracks, stored_caps};
+use crate::media::formats::left_out;
+use crate::media::frames::{Format, Frame, Kind, Raw, Track, Tracks, WaitingMessages, stored_caps};
 use crate::media::gstreamer::{Chain, bytes_after, element, parser_for};
+use crate::stream::TrackChoice;
 use crate::stream::codec::{Codec, Header};
 
 /// Enough blocks of AAC to tell 44.1 kHz from 48 by their times, and fewer than a run's start waits for.
 const AAC_BLOCKS_TO_GUESS: usize = 32;
 const SPEEX_TAGS_TO_GUESS: usize = 4;
 const MAX_PARAMETER_BYTES: usize = 64 << 10;
+const MESSAGES_NEED_FLV: &str = "its captions and cue points reach only RTMP targets and FLV recordings";
+const MESSAGES_LOST: &str =
+    "captions or cue points were dropped, since no frame followed them; send them among the media";
 
 #[derive(Default)]
 pub struct Unpacker {
     parsers: Tracks<TrackParser>,
     ready: VecDeque<Raw>,
     stated_kbps: Tracks<i32>,
+    stated_frame_rate: Option<gst::Fraction>,
     /// Sound that came with no header, and its times, until there is enough to make one.
     undescribed: Vec<(u32, Packet)>,
+    choice: TrackChoice,
+    choosers: Tracks<Chooser>,
+    messages: WaitingMessages,
+    has_had_message: bool,
+    has_unknown_sound: bool,
 }
 
 struct TrackParser {
@@ -45,15 +58,21 @@ struct TrackParser {
 }
 
 impl Unpacker {
+    pub(crate) fn choosing(choice: TrackChoice) -> Self {
+        Self { choice, ..Self::default() }
+    }
+
     pub fn next_ready(&mut self) -> Option<Raw> {
         self.ready.pop_front()
     }
 
     pub fn read(&mut self, tag: Tag) -> Result<(), Fault> {
-        if tag.kind == SCRIPT {
-            Amf::decode(&tag.body).iter().for_each(|metadata| self.read_metadata(metadata));
+        match script::read(&tag) {
+            Some(Script::Metadata) => Amf::decode(&tag.body).iter().for_each(|metadata| self.read_metadata(metadata)),
+            Some(Script::Message(body)) => self.keep_message(tag.time_ms, body),
+            None => {}
         }
-        let Some(packet) = prefix::read(&tag)?.filter(|packet| !packet.body.is_empty()) else { return Ok(()) };
+        let Some(packet) = self.chosen_packet(&tag)?.filter(|packet| !packet.body.is_empty()) else { return Ok(()) };
         match (Syntax::of(packet.codec), packet.codec.name) {
             (Some(syntax), _) => self.read_units(syntax, packet, tag.time_ms),
             (None, "aac") => self.read_aac(packet, tag.time_ms),
@@ -66,9 +85,55 @@ impl Unpacker {
         }
     }
 
+    /// At the end of the stream.
+    pub(crate) fn finish(&mut self) {
+        if !self.messages.is_empty() {
+            self.ready.push_back(Raw::Loss(MESSAGES_LOST.to_owned()));
+        }
+    }
+
+    fn chosen_packet(&mut self, tag: &Tag) -> Result<Option<Packet>, Fault> {
+        let Some((kind, ..)) = prefix::opening(tag) else { return Ok(None) };
+        let chooser = self.choosers.get_or_insert_with(Track::main(kind), || Chooser::new(kind, self.choice.of(kind)));
+        let before = chooser.playing();
+        self.ready.extend(chooser.note(tag).map(Raw::Warning));
+        if chooser.playing() != before {
+            self.parsers.retain(|track| track.kind != kind);
+        }
+        prefix::read(tag, chooser.playing()).or_else(|UnknownCodec(name)| {
+            if kind == Kind::Video {
+                return Err(Fault::fatal(format!("unsupported codec {name}")));
+            }
+            if !std::mem::replace(&mut self.has_unknown_sound, true) {
+                self.ready.push_back(Raw::Warning(left_out::unknown_audio(&name)));
+            }
+            Ok(None)
+        })
+    }
+
+    fn keep_message(&mut self, time_ms: u32, body: Bytes) {
+        if !std::mem::replace(&mut self.has_had_message, true) {
+            self.ready.push_back(Raw::Warning(MESSAGES_NEED_FLV.to_owned()));
+        }
+        // A copy, since a slice would keep the whole of the socket's buffer.
+        if !self.messages.push(time_ms.into(), Bytes::copy_from_slice(&body)) {
+            self.ready.push_back(Raw::Loss(MESSAGES_LOST.to_owned()));
+        }
+    }
+
+    fn give(&mut self, mut frame: Frame) {
+        if frame.is_video() || !self.parsers.has(Track::VIDEO) {
+            self.messages.put_on(&mut frame);
+        }
+        self.ready.push_back(Raw::Frame(frame));
+    }
+
     fn read_metadata(&mut self, metadata: &Amf) {
         if metadata.field("width").number() > Some(0.0) {
             self.ready.push_back(Raw::Announce(Track::VIDEO));
+        }
+        if let Some(rate) = metadata.field("framerate").number().filter(|rate| (1.0..=240.0).contains(rate)) {
+            self.stated_frame_rate = Some(frame_rate(rate));
         }
         for track in Track::MAIN {
             if let Some(kbps) = metadata.field(rate_field(track.kind)).number().filter(|kbps| *kbps >= 1.0) {
@@ -177,6 +242,12 @@ impl Unpacker {
         if let Some(flags) = packet.sound_flags {
             sound::describe(caps.make_mut(), packet.codec, flags);
         }
+        // H.264 and H.265 state their own, which a parser would replace with this.
+        if let Some(rate) =
+            self.stated_frame_rate.filter(|_| packet.codec.kind == Kind::Video && !packet.codec.reorders)
+        {
+            caps.make_mut().set("framerate", rate);
+        }
         if let Some(kbps) =
             self.stated_kbps.get(Track::main(packet.codec.kind)).filter(|_| packet.codec.parser.is_some())
         {
@@ -197,11 +268,19 @@ impl Unpacker {
         let parser = self.parsers.get_mut(Track::main(packet.codec.kind));
         let Some(parser) = parser.filter(|parser| parser.codec == packet.codec) else { return Ok(()) };
         let Packet { keyframe: is_flagged, cts_ms, body: data, .. } = packet;
-        let frame = Frame { dts_ms: time_ms.into(), cts_ms, keyframe: is_flagged, data, format: parser.format.clone() };
+        let frame = Frame {
+            dts_ms: time_ms.into(),
+            cts_ms,
+            keyframe: is_flagged,
+            data,
+            format: parser.format.clone(),
+            messages: Default::default(),
+        };
         let Some(chain) = &mut parser.chain else {
-            self.ready.push_back(Raw::Frame(frame));
+            self.give(frame);
             return Ok(());
         };
+        let mut has_had_keyframe = parser.has_had_keyframe;
         for piece in chain.push_frame(&frame).map_err(|fault| fault.of("the stream is damaged"))? {
             let is_intra =
                 packet.codec.kind == Kind::Video && !piece.buffer.flags().contains(gst::BufferFlags::DELTA_UNIT);
@@ -210,10 +289,13 @@ impl Unpacker {
                 let signs = [is_flagged, is_intra, contents.has_recovery_point];
                 contents.has_refresh || signs.into_iter().filter(|sign| *sign).count() >= 2
             });
-            parser.has_had_keyframe |= is_certain;
-            let keyframe = is_certain || (is_intra && !parser.has_had_keyframe);
+            has_had_keyframe |= is_certain;
+            let keyframe = is_certain || (is_intra && !has_had_keyframe);
             let (data, format) = (bytes_after(&frame.data, piece.buffer), piece.format);
-            self.ready.push_back(Raw::Frame(Frame { dts_ms: frame.dts_ms, cts_ms, keyframe, data, format }));
+            self.give(Frame { dts_ms: frame.dts_ms, cts_ms, keyframe, data, format, messages: Default::default() });
+        }
+        if let Some(parser) = self.parsers.get_mut(frame.track()) {
+            parser.has_had_keyframe = has_had_keyframe;
         }
         Ok(())
     }

@@ -1,17 +1,22 @@
 //! Master playlists.
 
+use std::cmp::Reverse;
 use std::collections::HashMap;
 
 use super::tags::{Variables, attribute, split};
 
 const MAX_VARIANTS: usize = 1000;
+/// As many as a track's number can choose from.
+const MAX_SOUNDS: usize = 256;
+const MAX_NAME_CHARS: usize = 30;
 
 #[derive(Debug)]
 pub struct Master {
     /// In the order listed.
     pub variants: Vec<Variant>,
-    /// The URI of the default rendition of each audio group. `None` means that the sound is in the variant itself.
-    audio: HashMap<String, (Preference, Option<String>)>,
+    /// The renditions of each audio group, in the order listed.
+    audio: HashMap<String, Vec<Sound>>,
+    pub has_subtitles: bool,
     pub variables: Variables,
 }
 
@@ -25,18 +30,36 @@ pub struct Variant {
     audio_group: Option<String>,
 }
 
-/// Whether a rendition is the default, and whether a player may choose it unasked.
-type Preference = (bool, bool);
+#[derive(Debug)]
+pub struct Sound {
+    pub name: String,
+    /// Whether it is the default, and whether a player may choose it unasked.
+    preference: (bool, bool),
+    /// `None` means that it is in the variant itself.
+    uri: Option<String>,
+}
 
 impl Master {
+    pub fn sounds_of(&self, variant: &Variant) -> &[Sound] {
+        variant.audio_group.as_ref().and_then(|group| self.audio.get(group)).map_or(&[], Vec::as_slice)
+    }
+
+    /// The place among a variant's sounds of the wanted one, or else of the default.
+    pub fn chosen_sound(&self, variant: &Variant, wanted: Option<u8>) -> Option<usize> {
+        let sounds = self.sounds_of(variant);
+        let default = || (0..sounds.len()).min_by_key(|at| Reverse(sounds[*at].preference));
+        wanted.map(usize::from).filter(|at| *at < sounds.len()).or_else(default)
+    }
+
     /// The playlist of a variant's sound, if that is separate.
-    pub fn audio_of(&self, variant: &Variant) -> Option<&str> {
-        self.audio.get(variant.audio_group.as_ref()?)?.1.as_deref().filter(|uri| *uri != variant.uri)
+    pub fn audio_of(&self, variant: &Variant, wanted: Option<u8>) -> Option<&str> {
+        self.sounds_of(variant)[self.chosen_sound(variant, wanted)?].uri.as_deref().filter(|uri| *uri != variant.uri)
     }
 }
 
 pub fn parse<'a>(lines: impl Iterator<Item = &'a str>, variables: Variables) -> Result<Master, String> {
-    let (mut variants, mut audio, mut announced) = (Vec::new(), HashMap::new(), None);
+    let (mut variants, mut audio, mut announced) = (Vec::new(), HashMap::<_, Vec<_>>::new(), None);
+    let mut has_subtitles = false;
     let fill = variables.substituter();
     for line in lines {
         match split(line) {
@@ -54,10 +77,14 @@ pub fn parse<'a>(lines: impl Iterator<Item = &'a str>, variables: Variables) -> 
             }
             Some(("EXT-X-MEDIA", list)) => {
                 let is = |name, word| attribute(list, name).is_some_and(|value| value.eq_ignore_ascii_case(word));
+                has_subtitles |= is("TYPE", "SUBTITLES");
                 let Some(group) = fill.attribute(list, "GROUP-ID")?.filter(|_| is("TYPE", "AUDIO")) else { continue };
                 let preference = (is("DEFAULT", "YES"), is("AUTOSELECT", "YES"));
-                if audio.get(&group).is_none_or(|(best, _)| preference > *best) {
-                    audio.insert(group, (preference, fill.attribute(list, "URI")?));
+                let name = attribute(list, "NAME").or(attribute(list, "LANGUAGE")).unwrap_or_default();
+                let name = name.chars().filter(|letter| !letter.is_control()).take(MAX_NAME_CHARS).collect();
+                let sounds = audio.entry(group).or_default();
+                if sounds.len() < MAX_SOUNDS {
+                    sounds.push(Sound { name, preference, uri: fill.attribute(list, "URI")? });
                 }
             }
             Some(_) => {}
@@ -68,5 +95,5 @@ pub fn parse<'a>(lines: impl Iterator<Item = &'a str>, variables: Variables) -> 
             }
         }
     }
-    Ok(Master { variants, audio, variables })
+    Ok(Master { variants, audio, has_subtitles, variables })
 }

@@ -86,7 +86,7 @@ fn no_attribute_costs_a_rendition() {
              #EXT-X-MEDIA:TYPE=AUDIO,{extra},GROUP-ID=\"a\",DEFAULT=YES,URI=\"main\"\n\
              #EXT-X-STREAM-INF:{extra}, AUDIO=a, CODECS=\"avc1.64001F, mp4a.40.2\"\n\nvideo"
         ));
-        assert_eq!(master.audio_of(&master.variants[0]), Some("main"), "{extra}");
+        assert_eq!(master.audio_of(&master.variants[0], None), Some("main"), "{extra}");
         assert_eq!(master.variants[0].codecs, ["avc1.64001f", "mp4a.40.2"]);
     }
 }

@@ -1,11 +1,12 @@
 //! Following one rendition from segment to segment, through lost requests, stale caches and the death of its variant.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use bytes::Bytes;
+use parking_lot::Mutex;
 use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep, sleep_until};
 use url::Url;
@@ -30,6 +31,20 @@ pub struct Downloaded {
     pub bytes: Bytes,
     /// Whether it does not follow on from the one before. It then starts with its initialisation section.
     pub starts_run: bool,
+}
+
+/// What was passed over, until the rendition's reader has told of it.
+#[derive(Clone, Default)]
+pub struct Losses(Arc<Mutex<BTreeSet<String>>>);
+
+impl Losses {
+    fn add(&self, loss: impl Into<String>) {
+        self.0.lock().insert(loss.into());
+    }
+
+    pub fn take(&self) -> Option<String> {
+        self.0.lock().pop_first()
+    }
 }
 
 /// The playlists that carry a rendition, best first.
@@ -59,6 +74,7 @@ pub struct Follower {
     segments: mpsc::Sender<Result<Downloaded, Fault>>,
     /// Set while more is waiting than we started with.
     pub is_behind: Arc<AtomicBool>,
+    pub losses: Losses,
 }
 
 impl Follower {
@@ -84,6 +100,7 @@ impl Follower {
             downloader: Downloader::default(),
             segments,
             is_behind: Arc::default(),
+            losses: Losses::default(),
         }
     }
 
@@ -93,7 +110,7 @@ impl Follower {
             match listing.segment(self.next).filter(|_| self.next < u64::MAX).cloned() {
                 Some(segment) if segment.is_gap => {
                     if !self.go_on_with_spare().await? {
-                        self.pass_over();
+                        self.pass_over("the origin marks it as a gap");
                     }
                 }
                 Some(segment) => self.fetch(&segment).await.map_err(|fault| fault.of("an HLS segment"))?,
@@ -124,8 +141,7 @@ impl Follower {
         if self.lost_in_a_row >= MAX_LOST {
             return Err(fault);
         }
-        tracing::warn!(cause = %fault, length_ms = segment.length_ms, "an HLS segment is lost");
-        self.pass_over();
+        self.pass_over(fault);
         Ok(())
     }
 
@@ -135,7 +151,8 @@ impl Follower {
         let _ = self.segments.send(Ok(downloaded)).await;
     }
 
-    fn pass_over(&mut self) {
+    fn pass_over(&mut self, why: impl std::fmt::Display) {
+        self.losses.add(format!("an HLS segment was passed over ({why}); check the origin, or list a spare variant"));
         (self.next, self.run) = (self.next + 1, None);
     }
 
@@ -174,7 +191,11 @@ impl Follower {
             return;
         }
         if has_restarted || self.next < new.first_number {
-            tracing::warn!(has_restarted, "the HLS playlist no longer has our place; going on from its live edge");
+            self.losses.add(if has_restarted {
+                "the HLS origin began its numbers again, so it was rejoined at its live edge; check its encoder"
+            } else {
+                "HLS segments left the playlist before they were fetched; make the origin list more of them"
+            });
             (self.next, self.run) = (place::start(new, 0).0, None);
         }
         let has_changed = new.end_number() != old.end_number();
@@ -200,7 +221,7 @@ impl Follower {
             }
             match self.move_to(choice).await {
                 Ok(()) => {
-                    tracing::warn!(choice, "another HLS variant has taken over");
+                    self.losses.add("an HLS variant failed, and another has taken over; check the origin");
                     return Ok(true);
                 }
                 Err(fault) if fault.is_ours() => return Err(fault),

@@ -10,14 +10,16 @@ mod variants;
 use std::time::Duration;
 
 use futures_util::future::try_join_all;
-use futures_util::stream::try_unfold;
+use futures_util::stream::{self, StreamExt, try_unfold};
 use url::Url;
 
 use crate::media::fault::Fault;
-use crate::media::formats::m3u::{Listing, Master, Variables};
-use crate::media::frames::Track;
+use crate::media::formats::left_out::{self, Listed};
+use crate::media::formats::m3u::{Listing, Master, Variables, Variant};
+use crate::media::frames::{Kind, Raw, Track};
 use crate::media::source::{Fetcher, Origin, Reader};
 use crate::media::timing::UNRELATED_MS;
+use crate::stream::TrackChoice;
 use download::{Loaded, load};
 use follow::Choices;
 use merge::{Input, merge};
@@ -26,15 +28,21 @@ use rendition::Rendition;
 /// How long a variant may take to answer at the start, while there is another to try.
 const FIRST_ANSWER: Duration = Duration::from_secs(3);
 
-pub fn read_media(fetcher: &Fetcher, url: Url, listing: Listing, offset_ms: i64) -> Reader {
+pub fn read_media(fetcher: &Fetcher, url: Url, listing: Listing, offset_ms: i64, choice: TrackChoice) -> Reader {
     let choices = Choices { urls: vec![url.clone()], current: 0, variables: Variables::default() };
-    read(fetcher, vec![(choices, Loaded::new(url, listing))], offset_ms)
+    read(fetcher, vec![(choices, Loaded::new(url, listing))], offset_ms, choice, Vec::new())
 }
 
 /// Starts with the best variant that answers. The others are its spares.
-pub async fn read_master(fetcher: &Fetcher, url: &Url, master: &Master, offset_ms: i64) -> Result<Reader, Fault> {
-    let ranked = variants::ranked(master, url)?;
-    let mut first_fault = None;
+pub async fn read_master(
+    fetcher: &Fetcher,
+    url: &Url,
+    master: &Master,
+    offset_ms: i64,
+    choice: TrackChoice,
+) -> Result<Reader, Fault> {
+    let ranked = variants::ranked(master, url, choice.audio)?;
+    let mut first_fault = None::<Fault>;
     for (at, urls) in ranked.iter().enumerate() {
         let hurried = if at + 1 < ranked.len() { fetcher.with_patience(FIRST_ANSWER) } else { fetcher.clone() };
         match try_join_all(urls.iter().map(|url| load(&hurried, url, &master.variables))).await {
@@ -44,35 +52,60 @@ pub async fn read_master(fetcher: &Fetcher, url: &Url, master: &Master, offset_m
                     Choices { urls, current, variables: master.variables.clone() }
                 });
                 let renditions = playlists.into_iter().zip(choices).map(|(playlist, choices)| (choices, playlist));
-                return Ok(read(fetcher, renditions.collect(), offset_ms));
+                let variant = variants::best(master)[at];
+                let mut news: Vec<_> = left_out_of(master, variant, choice).map(Raw::Warning).collect();
+                news.extend(first_fault.map(|fault| {
+                    Raw::Loss(format!(
+                        "the best HLS variant does not open ({fault}), so another plays; check the origin"
+                    ))
+                }));
+                // Unless the playlist offers several sounds, the choice is among the tracks of the segments.
+                let audio = choice.audio.filter(|_| master.sounds_of(variant).len() < 2);
+                return Ok(read(fetcher, renditions.collect(), offset_ms, TrackChoice { audio, ..choice }, news));
             }
             Err(fault) if fault.is_ours() => return Err(fault),
-            Err(fault) => {
-                tracing::warn!(cause = %fault, "an HLS variant does not open");
-                first_fault.get_or_insert(fault);
-            }
+            Err(fault) => _ = first_fault.get_or_insert(fault),
         }
     }
     Err(first_fault.unwrap_or_else(|| "the HLS master playlist has no variant".into()))
 }
 
-/// `renditions` are the main one, and then that of the sound if it is separate.
-fn read(fetcher: &Fetcher, renditions: Vec<(Choices, Loaded)>, offset_ms: i64) -> Reader {
+fn left_out_of(master: &Master, variant: &Variant, choice: TrackChoice) -> impl Iterator<Item = String> {
+    let sounds: Vec<Listed> = master.sounds_of(variant).iter().map(|sound| sound.name.clone()).enumerate().collect();
+    let playing = master.chosen_sound(variant, choice.audio).filter(|_| sounds.len() > 1);
+    let about_sound = playing.and_then(|playing| left_out::other_tracks(Kind::Audio, &sounds, playing, choice.audio));
+    about_sound.into_iter().chain(master.has_subtitles.then(|| left_out::SUBTITLES.to_owned()))
+}
+
+/// `renditions` are the main one, and then that of the sound if it is separate. `news` comes before their frames.
+fn read(
+    fetcher: &Fetcher,
+    renditions: Vec<(Choices, Loaded)>,
+    offset_ms: i64,
+    choice: TrackChoice,
+    news: Vec<Raw>,
+) -> Reader {
     let main = &renditions[0].1.listing;
     let three_segments = 3 * place::longest_segment(main);
     let origin =
         if main.has_ended { Origin::Skipped { ms: place::start(main, offset_ms).1 } } else { Origin::LiveEdge };
     let ignored = if renditions.len() == 1 { [None, None] } else { [Some(Track::AUDIO), Some(Track::VIDEO)] };
     let inputs = renditions.into_iter().zip(ignored).map(|((choices, playlist), ignores)| {
-        Input::new(Rendition::start(fetcher.clone(), choices, playlist, offset_ms), ignores)
+        let choice = match ignores {
+            Some(Track::VIDEO) => TrackChoice { audio: choice.audio, ..TrackChoice::default() },
+            Some(_) => TrackChoice { audio: None, ..choice },
+            None => choice,
+        };
+        Input::new(Rendition::start(fetcher.clone(), choices, playlist, offset_ms, choice), ignores)
     });
     let inputs: Vec<_> = inputs.collect();
     let is_behind = inputs[0].rendition.is_behind.clone();
     // Renditions on one clock may still start a few segments apart.
     let unrelated_ms = UNRELATED_MS + three_segments.as_millis() as i64;
-    let mut reader = Reader::new(try_unfold(inputs, move |mut inputs| async move {
+    let merged = try_unfold(inputs, move |mut inputs| async move {
         Ok(merge(&mut inputs, unrelated_ms).await?.map(|raw| (raw, inputs)))
-    }));
+    });
+    let mut reader = Reader::new(stream::iter(news).map(Ok).chain(merged));
     (reader.origin, reader.min_timeout, reader.is_behind) = (origin, three_segments, Some(is_behind));
     reader
 }

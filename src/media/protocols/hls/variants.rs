@@ -29,14 +29,24 @@ enum Fit {
 
 /// The playlists of the variants that fit best: by bandwidth, and among equals as listed. Each variant has its own
 /// playlist, and then that of its sound if that is separate.
-pub fn ranked(master: &Master, base: &Url) -> Result<Vec<Vec<Url>>, Fault> {
+pub fn ranked(master: &Master, base: &Url, wanted_sound: Option<u8>) -> Result<Vec<Vec<Url>>, Fault> {
+    let playlists = |variant: &Variant| {
+        [variant.uri.as_str()]
+            .into_iter()
+            .chain(master.audio_of(variant, wanted_sound))
+            .map(|uri| resolve(base, uri))
+            .collect()
+    };
+    best(master).into_iter().map(playlists).collect()
+}
+
+/// The variants that [`ranked`] gives the playlists of.
+pub fn best(master: &Master) -> Vec<&Variant> {
     let best_fit = master.variants.iter().map(fit).min();
     let mut variants: Vec<_> = master.variants.iter().filter(|variant| Some(fit(variant)) == best_fit).collect();
     variants.sort_by_key(|variant| Reverse(variant.bandwidth));
-    let playlists = |variant: &Variant| {
-        [variant.uri.as_str()].into_iter().chain(master.audio_of(variant)).map(|uri| resolve(base, uri)).collect()
-    };
-    variants.into_iter().take(MAX_CHOICES).map(playlists).collect()
+    variants.truncate(MAX_CHOICES);
+    variants
 }
 
 /// The distinct playlists that can serve as one `part` of the variant at `chosen`, and where its own is among them.
@@ -88,7 +98,8 @@ mod tests {
             });
             let (text, url) = (lines.collect::<String>(), "http://origin.example/".parse().unwrap());
             let Ok(Playlist::Master(master)) = parse(text.as_bytes(), &url, &Variables::default()) else { panic!() };
-            let order = ranked(&master, &url).unwrap().into_iter().map(|urls| urls[0].path()[1..].parse().unwrap());
+            let order =
+                ranked(&master, &url, None).unwrap().into_iter().map(|urls| urls[0].path()[1..].parse().unwrap());
             assert_eq!(order.collect::<Vec<u8>>(), expected, "{text}");
         }
     }

@@ -22,7 +22,8 @@ const CONNECT: f64 = 1.0;
 const CREATE_STREAM: f64 = 4.0;
 const BUFFER_MS: u32 = 3000;
 /// The bit of Enhanced RTMP's `capsEx` that lets a server ask for a reconnect.
-const CAN_RECONNECT: f64 = 1.0;
+const CAN_RECONNECT: u8 = 1;
+const READS_MULTITRACK_AND_MOD_EX: u8 = 2 | 4;
 /// Keeps two servers that each send us to the other from doing so at full speed.
 const SHORTEST_STAY: Duration = Duration::from_millis(500);
 
@@ -186,7 +187,8 @@ fn connect_fields(app: &str, url: &str, publishes: bool, extra_codecs: &[String]
             [("capabilities", 15.0), ("audioCodecs", 4071.0), ("videoCodecs", 252.0), ("videoFunction", 1.0)];
         fields.extend(abilities.map(|(name, flags)| (name, Amf::Number(flags))));
     }
-    fields.push(("capsEx", Amf::Number(CAN_RECONNECT)));
+    let abilities = if publishes { CAN_RECONNECT } else { CAN_RECONNECT | READS_MULTITRACK_AND_MOD_EX };
+    fields.push(("capsEx", Amf::Number(abilities.into())));
     // A publisher of the usual codecs sends no list, which every server is known to take.
     if !publishes || !extra_codecs.is_empty() {
         let may_flow =

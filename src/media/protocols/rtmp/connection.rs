@@ -17,6 +17,7 @@ use crate::net::Socket;
 const ACKNOWLEDGEMENT: u8 = 3;
 pub const USER_CONTROL: u8 = 4;
 pub const WINDOW_SIZE: u8 = 5;
+const DATA_AMF3: u8 = 15;
 const COMMAND_AMF3: u8 = 17;
 const COMMAND: u8 = 20;
 const AGGREGATE: u8 = 22;
@@ -226,6 +227,9 @@ impl Connection {
             };
             match (message.kind, &message.body[..]) {
                 (flv::AUDIO | flv::VIDEO | flv::SCRIPT, _) => return Ok(Incoming::Media(message)),
+                (DATA_AMF3, [0, ..]) => {
+                    return Ok(Incoming::Media(Tag { kind: flv::SCRIPT, body: message.body.slice(1..), ..message }));
+                }
                 (COMMAND, body) | (COMMAND_AMF3, [0, body @ ..]) => {
                     return Ok(Incoming::Command(Command(Amf::decode(body))));
                 }

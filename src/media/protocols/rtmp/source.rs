@@ -10,14 +10,20 @@ use crate::media::formats::flv::Unpacker;
 use crate::media::frames::Raw;
 use crate::media::source::Reader;
 use crate::net::Network;
-use crate::stream::{LiveSource, UrlParts};
+use crate::stream::{LiveSource, TrackChoice, UrlParts};
 
 pub async fn read(source: &LiveSource, url: UrlParts<'_>, context: &Context) -> Result<Reader, Fault> {
     let (app, stream_name) = url.app_and_stream().ok_or("the URL has no stream name")?;
     let (network, mut endpoint) = (context.network(), Endpoint::new(url, app, stream_name));
     endpoint.login = source.login();
     let client = Client::play(&network, &mut endpoint).await?;
-    let player = Box::new(Player { network, endpoint, client, unpacker: Unpacker::default() });
+    let player = Box::new(Player {
+        network,
+        endpoint,
+        client,
+        choice: source.tracks,
+        unpacker: Unpacker::choosing(source.tracks),
+    });
     Ok(Reader::new(try_unfold(player, async |mut player| Ok(player.next().await?.map(|raw| (raw, player))))))
 }
 
@@ -25,6 +31,7 @@ struct Player {
     network: Network,
     endpoint: Endpoint,
     client: Client,
+    choice: TrackChoice,
     unpacker: Unpacker,
 }
 
@@ -42,7 +49,7 @@ impl Player {
                     self.endpoint.move_to(&place)?;
                     tokio::time::sleep_until(self.client.may_move_at).await;
                     self.client = Box::pin(Client::play(&self.network, &mut self.endpoint)).await?;
-                    self.unpacker = Unpacker::default();
+                    self.unpacker = Unpacker::choosing(self.choice);
                     return Ok(Some(Raw::Cut));
                 }
             }

@@ -12,7 +12,7 @@ use crate::media::formats::amf::Amf;
 use crate::media::formats::flv::{Description, Packer, SCRIPT};
 use crate::media::frames::Frame;
 use crate::media::lazy_poll::LazyPoll;
-use crate::media::output::{Link, PlatformAudio};
+use crate::media::output::{Link, TargetAudio};
 use crate::secret::Secret;
 use crate::stream::{H265Signal, Target, UrlParts};
 
@@ -25,8 +25,9 @@ pub async fn write(target: &Target, url: UrlParts<'_>, link: &Link, context: &Co
         Packer::new(target.h265.unwrap_or(H265Signal::Enhanced), origin_ms)
             .with_extra_codecs(target.extra_codecs.clone())
     };
-    let (formats, audio) = (link.stream.formats.clone(), (!target.copy_audio).then(PlatformAudio::default));
-    let description = Description::new(if audio.is_some() { PlatformAudio::formats_from(formats) } else { formats });
+    let mut formats = link.stream.formats.clone();
+    let audio = (!target.copy_audio).then(|| TargetAudio::new(&mut formats, true));
+    let description = Description::new(formats);
     let mut sender = Sender { link, packer: packer_from(link.stream.origin_ms), description, audio, batch: Vec::new() };
     sender.packer.check(&link.stream.formats)?;
     let (network, stream_name) = (context.network(), target.key.as_ref().map_or("", Secret::expose));
@@ -53,7 +54,7 @@ struct Sender<'a> {
     link: &'a Link,
     packer: Packer,
     description: Description,
-    audio: Option<PlatformAudio>,
+    audio: Option<TargetAudio>,
     /// Taken from the queue, and not yet sent.
     batch: Vec<Frame>,
 }
@@ -81,7 +82,7 @@ impl Sender<'_> {
                     open = self.link.stream.queue.take(&mut self.batch) => if !open { return Ok(None) },
                 }
                 if let Some(audio) = &mut self.audio {
-                    audio.convert(&mut self.batch).await?;
+                    audio.convert(&mut std::mem::take(&mut self.batch), &mut self.batch).await?;
                 }
             }
             let may_move = moving_to.is_some() && Instant::now() >= client.may_move_at;

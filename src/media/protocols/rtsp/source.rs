@@ -10,6 +10,7 @@ use super::player::{Arrival, Player};
 use super::sdp::{Description, Media, control_url};
 use crate::media::context::Context;
 use crate::media::fault::Fault;
+use crate::media::formats::left_out::{self, Listed};
 use crate::media::frames::{Frame, Raw, Track};
 use crate::media::gstreamer::{Chain, best_element, parser_for};
 use crate::media::source::{Body, Reader, Stamper, Times, read_container};
@@ -18,6 +19,8 @@ use crate::stream::codec::Codec;
 use crate::stream::{Address, Kind, LiveSource, RtspTransport, UrlParts};
 
 const TRANSPORT_STREAM: &str = "MP2T";
+/// Of each kind. Any more are not looked at.
+const MAX_TRACKS: usize = 16;
 const QUEUED_PACKETS: usize = 256;
 /// GStreamer's times are unsigned, and a track may start before zero.
 const BIAS_MS: i64 = 3_600_000;
@@ -37,30 +40,22 @@ pub async fn read(live: &LiveSource, url: UrlParts<'_>, context: &Context) -> Re
     let base = base.filter(|base| base.contains("://")).unwrap_or(&connection.url).to_owned();
     connection.url = control_url(&base, description.control.as_deref());
     if let Some(media) = description.media.iter().find(|media| media.encoding == TRANSPORT_STREAM) {
-        return read_container(payloads(Player::start(connection, &base, &[media]).await?), 0).await;
+        return read_container(payloads(Player::start(connection, &base, &[media]).await?), 0, live.tracks).await;
     }
 
     let (mut chosen, mut unpackers, mut ready) = (Vec::new(), Vec::<Unpacker>::new(), VecDeque::new());
-    for media in &description.media {
-        let left_out =
-            |remedy| Raw::Warning(format!("its {} track ({}) is left out; {remedy}", media.name, media.encoding));
-        let Some(kind) = media.kind() else {
-            ready.push_back(left_out("only video and audio are relayed"));
-            continue;
-        };
-        if unpackers.iter().any(|unpacker| unpacker.track.kind == kind) {
-            ready.extend(
-                (!media.is_send_only).then(|| left_out("to relay it, use a URL at which the server offers it alone")),
-            );
-        } else if let Some(unpacker) = Unpacker::start(media, kind).await? {
+    for kind in [Kind::Video, Kind::Audio] {
+        if let Some((media, unpacker)) = choose(&description, kind, live.tracks.of(kind), &mut ready).await? {
             ready.push_back(Raw::Announce(unpacker.track));
             unpackers.push(unpacker);
             chosen.push(media);
-        } else if kind == Kind::Video {
-            return Err(Fault::fatal(format!("unsupported codec {} over RTSP", media.encoding)));
-        } else {
-            ready.push_back(left_out("set the camera to AAC, G.711 or Opus"));
         }
+    }
+    for media in description.media.iter().filter(|media| media.kind().is_none()) {
+        let (name, encoding) = (&media.name, &media.encoding);
+        ready.push_back(Raw::Warning(format!(
+            "its {name} track ({encoding}) is left out; only video and audio are relayed"
+        )));
     }
     if chosen.is_empty() {
         return Err("it has no audio or video that can be read".into());
@@ -68,6 +63,37 @@ pub async fn read(live: &LiveSource, url: UrlParts<'_>, context: &Context) -> Re
     let frames =
         Frames { player: Player::start(connection, &base, &chosen).await?, unpackers, ready, has_warned: false };
     Ok(Reader::new(try_unfold(frames, async |mut frames| Ok(frames.next().await?.map(|raw| (raw, frames))))))
+}
+
+/// The wanted track of this kind, or else the first that can be read. What is left out is added to `warnings`.
+async fn choose<'a>(
+    description: &'a Description,
+    kind: Kind,
+    wanted: Option<u8>,
+    warnings: &mut VecDeque<Raw>,
+) -> Result<Option<(&'a Media, Unpacker)>, Fault> {
+    // A camera's channel for talking back is listed last, and is no track of ours.
+    let all = description.media.iter().filter(|media| media.kind() == Some(kind)).enumerate();
+    let all: Vec<_> = all.filter(|(number, media)| *number == 0 || !media.is_send_only).take(MAX_TRACKS).collect();
+    let mut readable = Vec::new();
+    for &(number, media) in &all {
+        match Unpacker::start(media, kind).await? {
+            Some(unpacker) => readable.push((number, media, unpacker)),
+            None if kind == Kind::Audio => warnings.push_back(Raw::Warning(left_out::unknown_audio(&media.encoding))),
+            None => {}
+        }
+    }
+    if readable.is_empty() {
+        return match all.first().filter(|_| kind == Kind::Video) {
+            Some((_, media)) => Err(Fault::fatal(format!("unsupported codec {} over RTSP", media.encoding))),
+            None => Ok(None),
+        };
+    }
+    let listed: Vec<Listed> = readable.iter().map(|(number, media, _)| (*number, media.encoding.clone())).collect();
+    let at = listed.iter().position(|(number, _)| Some(*number) == wanted.map(usize::from)).unwrap_or(0);
+    let (number, media, unpacker) = readable.swap_remove(at);
+    warnings.extend(left_out::other_tracks(kind, &listed, number, wanted).map(Raw::Warning));
+    Ok(Some((media, unpacker)))
 }
 
 /// A transport stream has its own times, so only the bytes matter.

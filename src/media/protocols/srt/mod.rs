@@ -36,7 +36,7 @@ const LINGER: Duration = Duration::from_millis(500);
 async fn read(source: &LiveSource, url: UrlParts<'_>, context: &Context) -> Result<Reader, Fault> {
     let mut body = body_of(connect(&SOURCE, url, [&source.stream_id, &source.passphrase], context).await?)?;
     body.peek(1).await.map_err(|fault| explain(fault, false))?;
-    read_container(body, 0).await
+    read_container(body, 0, source.tracks).await
 }
 
 /// The bytes that a source element gives.

@@ -4,6 +4,7 @@
 
 mod outputs;
 mod renditions;
+mod slot;
 mod sources;
 #[cfg(test)]
 mod tests;
@@ -146,7 +147,7 @@ impl Machine {
         } else {
             0
         };
-        self.sources.read(readings.played_ms);
+        self.sources.read(readings.played_ms, readings.without_pictures_ms, now_ms);
         self.stalled = readings.stalled;
         self.renditions.read(readings.dropped_frames, flowed_ms, self.stalled, now_ms);
         self.outputs.read(&readings.links, flowed_ms);
@@ -285,7 +286,6 @@ impl Machine {
             status.warnings.extend(self.warnings.iter().cloned());
         }
         status.warnings.extend(self.sources.warnings(self.step.now_ms));
-        status.warnings.extend(self.sources.backup_fault().map(|fault| format!("the backup is not ready: {fault}")));
         status.warnings.extend(self.snapshot_fault.iter().map(|fault| format!("snapshots are failing: {fault}")));
         let mut report = Report { status, snapshots: std::mem::take(&mut self.snapshots), ..Report::default() };
         if self.is_on_air() {
@@ -294,8 +294,16 @@ impl Machine {
         if self.sources.plays_from_disk() {
             report.in_use.push(Use::LocalCopy);
         }
-        self.renditions.report(|stream| self.outputs.delivers(stream), &mut report, self.step.now_ms);
+        let no_pictures_since_ms = self.sources.no_pictures_since_ms();
+        self.renditions.report(
+            |stream| self.outputs.delivers(stream),
+            no_pictures_since_ms,
+            &mut report,
+            self.step.now_ms,
+        );
         self.outputs.report(&mut report, self.step.now_ms);
+        let mut seen = std::collections::HashSet::new();
+        report.status.warnings.retain(|warning| seen.insert(warning.clone()));
         report
     }
 }

@@ -15,12 +15,16 @@ pub struct Renditions {
     list: Vec<Rendition>,
     dropped_frames: u64,
     last_drop_ms: Option<i64>,
+    /// As of the last report.
+    lacked_pictures: bool,
 }
 
 struct Rendition {
     id: RenditionId,
     settings: Transcode,
     state: State,
+    /// Why it still has the watermarks from before an edit.
+    mark_fault: Option<Fault>,
 }
 
 enum State {
@@ -62,7 +66,8 @@ impl Renditions {
         for settings in stream::renditions(&job.targets) {
             if tracks.has(kind_of(settings)) && self.list.iter().all(|rendition| rendition.settings != *settings) {
                 let id = RenditionId(step.new_id());
-                self.list.push(Rendition { id, settings: settings.clone(), state: State::Starting { waited_ms: 0 } });
+                let state = State::Starting { waited_ms: 0 };
+                self.list.push(Rendition { id, settings: settings.clone(), state, mark_fault: None });
                 step.ask(Effect::StartRendition(id, settings.clone()));
             }
         }
@@ -110,6 +115,7 @@ impl Renditions {
                 State::Interrupted { owed_ms: unnoticed_ms + (free_until_ms - now_ms).max(0) }
             }
             (RenditionNews::Interrupted { .. }, _) => return,
+            (RenditionNews::Marked(outcome), _) => return rendition.mark_fault = outcome.err(),
             (RenditionNews::Ended(outcome), _) => {
                 State::Failed(outcome.err().unwrap_or_else(|| "the encoder stopped".into()).of("transcoding"))
             }
@@ -130,11 +136,23 @@ impl Renditions {
         }
     }
 
-    /// A rendition is of use only while an output `delivers` it.
-    pub fn report(&self, delivers: impl Fn(Stream) -> bool, report: &mut Report, now_ms: i64) {
-        for Rendition { id, settings, state } in &self.list {
+    /// A rendition is of use only while an output `delivers` it, and one of video only while there are pictures for it.
+    pub fn report(
+        &mut self,
+        delivers: impl Fn(Stream) -> bool,
+        no_pictures_since_ms: Option<i64>,
+        report: &mut Report,
+        now_ms: i64,
+    ) {
+        if !std::mem::replace(&mut self.lacked_pictures, no_pictures_since_ms.is_some()) {
+            report.unused_ms = no_pictures_since_ms.map_or(0, |since_ms| now_ms - since_ms);
+        }
+        for Rendition { id, settings, state, mark_fault } in &self.list {
+            let kept_marks = |fault| format!("the old watermarks stay until the new ones are set again: {fault}");
+            report.status.warnings.extend(mark_fault.as_ref().map(kept_marks));
             if let State::Running { size, free_until_ms } = state
                 && now_ms >= *free_until_ms
+                && (settings.is_audio_only() || !self.lacked_pictures)
                 && delivers(Stream::Rendition(*id))
             {
                 report.in_use.push(Use::Rendition { number: id.0, settings: settings.clone(), size: *size });

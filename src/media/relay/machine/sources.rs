@@ -1,12 +1,12 @@
 //! Choosing between a task's main source and its backup.
 
+use super::slot::Slot;
 use super::types::{Effect, FeedId, FeedNews, Step};
-use super::warnings::Warnings;
 use crate::media::fault::{Cause, Fault, Part};
-use crate::media::feed::Item;
+use crate::media::feed::{Aside, Item, Warning, skipped_because};
 use crate::media::relay::{Event, Notice};
 use crate::stream::status::{OnAir, Position};
-use crate::stream::{Kind, PlaylistEdits, Source};
+use crate::stream::{Kind, Playlist, Plays, Source};
 
 /// How often the source that is off air is tried.
 const PROBE_INTERVAL_MS: i64 = 1000;
@@ -49,69 +49,33 @@ pub struct Sources {
     tracks: Tracks,
     /// The feed that was last asked to go on air.
     asked: Option<FeedId>,
-    position: Option<Position>,
-    /// Where the current item began to play.
-    item_offset_seconds: Option<f64>,
     /// The playlist item whose frames are the programme.
     airing_item: Option<Item>,
+    /// Since when the programme has had sound and none of the pictures that it had.
+    sound_alone_since_ms: Option<i64>,
 }
 
-struct Slot {
-    source: Source,
-    feed: Option<FeedId>,
-    opened_at_ms: Option<i64>,
-    /// With the time of the next try. It stays until the source has frames again.
-    failure: Option<(Fault, i64)>,
-    from_disk: bool,
-    /// The playlist item that has opened last.
-    item: Option<Item>,
-    warnings: Warnings,
-}
-
-impl Slot {
-    fn new(source: Source) -> Self {
-        Self {
-            source,
-            feed: None,
-            opened_at_ms: None,
-            failure: None,
-            from_disk: false,
-            item: None,
-            warnings: Warnings::default(),
-        }
-    }
-
-    fn close(&mut self, step: &mut Step) {
-        step.effects.extend(self.feed.take().map(Effect::CloseFeed));
-        (self.opened_at_ms, self.from_disk, self.item) = (None, false, None);
-        self.warnings.close();
-    }
-
-    fn next_try_ms(&self) -> Option<i64> {
-        if self.feed.is_some() { None } else { Some(self.failure.as_ref().map_or(i64::MIN, |(_, due_ms)| *due_ms)) }
-    }
-
-    fn open_if_due(&mut self, position: Option<Position>, step: &mut Step) {
-        if self.next_try_ms().is_some_and(|due_ms| due_ms <= step.now_ms) {
-            let feed = *self.feed.insert(FeedId(step.new_id()));
-            step.ask(Effect::OpenFeed { feed, source: self.source.clone(), position });
-        }
-    }
+/// A playlist repeats for as long as it is needed.
+fn backup_of(source: &Source) -> Option<Source> {
+    Some(match source.backup()?.clone() {
+        Source::Playlist(list) => Source::Playlist(Playlist { plays: Plays::Forever, ..list }),
+        other => other,
+    })
 }
 
 impl Sources {
+    /// `position` is in whichever of the two is a playlist.
     pub fn new(source: Source, position: Option<Position>) -> Self {
         Self {
-            backup: source.backup().cloned().map(Slot::new),
-            position: if matches!(source, Source::Playlist(_)) { position } else { None },
-            main: Slot::new(source),
+            backup: backup_of(&source).map(|backup| Slot::new(backup, position)),
+            main: Slot::new(source, position),
             chosen: OnAir::Main,
             connected: false,
             is_flowing: false,
             tracks: Tracks::default(),
             asked: None,
-            item_offset_seconds: None,
             airing_item: None,
+            sound_alone_since_ms: None,
         }
     }
 
@@ -128,7 +92,6 @@ impl Sources {
             slot.failure = None;
         }
         (self.connected, self.is_flowing, self.chosen) = (false, false, OnAir::Main);
-        self.item_offset_seconds = None;
     }
 
     /// Opens the feeds that are due, and asks for the right one to go on air.
@@ -136,9 +99,9 @@ impl Sources {
         if !self.connected {
             return;
         }
-        self.main.open_if_due(self.position, step);
+        self.main.open_if_due(self.backup.is_some(), step);
         if let Some(backup) = &mut self.backup {
-            backup.open_if_due(None, step);
+            backup.open_if_due(true, step);
         }
         let main_is_back = self.main_is_back_at_ms().is_some_and(|due_ms| due_ms <= step.now_ms);
         let wanted = self.slot(if main_is_back { OnAir::Main } else { self.chosen }).feed;
@@ -161,83 +124,87 @@ impl Sources {
     }
 
     pub fn update(&mut self, source: Source, reach_changed: bool, step: &mut Step) {
-        if reach_changed || self.backup.as_ref().map(|slot| &slot.source) != source.backup() {
-            if let Some(mut old) = std::mem::replace(&mut self.backup, source.backup().cloned().map(Slot::new)) {
-                old.close(step);
+        let had_feed = self.slot(self.chosen).feed;
+        match (backup_of(&source), &mut self.backup) {
+            (Some(new), Some(slot)) => {
+                // One that waits off air has read ahead, so it is opened anew.
+                let is_waiting = self.chosen != OnAir::Backup && new.is_clip() && new != slot.source;
+                slot.update(new, !reach_changed && !is_waiting, step);
             }
-            if self.chosen == OnAir::Backup {
-                let side = if self.backup.is_some() { OnAir::Backup } else { OnAir::Main };
-                self.choose(side, "the backup was changed", step);
-            }
-        }
-        match (&source, &self.main.source, self.main.feed) {
-            (new, old, _) if new.same_connection(old) && !reach_changed => {}
-            (Source::Playlist(list), Source::Playlist(_), Some(feed))
-                if list.apply_edits == PlaylistEdits::AfterItem && !reach_changed =>
-            {
-                step.ask(Effect::EditPlaylist(feed, list.clone()));
-            }
-            _ => {
-                self.main.close(step);
-                (self.main.failure, self.position, self.item_offset_seconds) = (None, None, None);
-                if self.chosen == OnAir::Main {
-                    self.is_flowing = false;
-                }
+            (new, slot) => {
+                slot.iter_mut().for_each(|old| old.close(step));
+                *slot = new.map(|new| Slot::new(new, None));
             }
         }
-        step.effects.extend(self.main.feed.map(|feed| Effect::SetTimeout { feed, seconds: source.timeout_seconds() }));
-        self.main.source = source;
+        self.main.update(source, !reach_changed, step);
+        if self.chosen == OnAir::Backup && self.backup.is_none() {
+            self.choose(OnAir::Main, "the backup was changed", step);
+        } else if self.slot(self.chosen).feed != had_feed {
+            self.is_flowing = false;
+        }
     }
 
-    pub fn read(&mut self, played_ms: Option<i64>) {
-        if let (Some(position), Some(from_seconds), Some(played_ms)) =
-            (&mut self.position, self.item_offset_seconds, played_ms)
+    pub fn read(&mut self, played_ms: Option<(FeedId, i64)>, without_pictures_ms: Option<i64>, now_ms: i64) {
+        if let Some((feed, played_ms)) = played_ms
+            && let Some(side) = self.side_of(feed)
         {
-            position.offset_seconds = ((from_seconds * 1000.0).round() + played_ms as f64) / 1000.0;
+            self.slot(side).note_played(played_ms);
+        }
+        self.sound_alone_since_ms = without_pictures_ms.map(|ms| now_ms - ms);
+    }
+
+    fn side_of(&self, feed: FeedId) -> Option<OnAir> {
+        match &self.backup {
+            _ if self.main.feed == Some(feed) => Some(OnAir::Main),
+            Some(backup) if backup.feed == Some(feed) => Some(OnAir::Backup),
+            Some(_) | None => None,
         }
     }
 
     pub fn hear(&mut self, feed: FeedId, news: FeedNews, step: &mut Step) -> Option<SourceEnd> {
-        let side = match &self.backup {
-            _ if self.main.feed == Some(feed) => OnAir::Main,
-            Some(backup) if backup.feed == Some(feed) => OnAir::Backup,
-            Some(_) | None => return None,
-        };
+        let side = self.side_of(feed)?;
+        let is_chosen = side == self.chosen;
+        let slot = self.slot(side);
         match news {
-            FeedNews::Opened => {
-                let slot = self.slot(side);
-                slot.opened_at_ms.get_or_insert(step.now_ms);
-                slot.failure = None;
-            }
+            FeedNews::Opened { has_video } => slot.note_opening(has_video, step.now_ms),
             FeedNews::Airing { has_video, has_audio } => {
-                if side == OnAir::Main && self.chosen == OnAir::Backup {
-                    self.choose(side, MAIN_IS_BACK, step);
-                }
-                if side == self.chosen {
-                    self.is_flowing = true;
-                    self.tracks = Tracks { video: has_video, audio: has_audio };
-                    self.airing_item = self.slot(side).item.clone();
-                }
+                self.air(side, Tracks { video: has_video, audio: has_audio }, step)
             }
-            FeedNews::Item { position, address, from_disk } => {
-                let slot = self.slot(side);
-                slot.warnings.start_item(&address);
-                (slot.from_disk, slot.item) = (from_disk, Some(Item { index: position.index, address }));
-                if side == OnAir::Main {
-                    (self.position, self.item_offset_seconds) = (Some(position), Some(position.offset_seconds));
-                    step.tell(Event::Notice(Notice::ItemStarted { index: position.index, pass: position.pass }));
+            FeedNews::Item { position, address, from_disk } => slot.start_item(position, address, from_disk),
+            FeedNews::Skipped { item, fault, has_played } => {
+                if has_played {
+                    let text = format!("the rest of it is skipped, so mend it or its server: {fault}");
+                    slot.warnings.add(Warning { text, is_lasting: true }, step.now_ms);
+                } else {
+                    slot.warnings.add_unplayable(&item.address, skipped_because(&fault));
                 }
-            }
-            FeedNews::Skipped { item, fault } => {
-                self.slot(side).warnings.add_unplayable(&item.address, format!("it is skipped: {fault}"));
-                if side == self.chosen {
+                if is_chosen {
                     step.tell(Event::Notice(Notice::ItemSkipped { index: item.index, reason: fault.to_string() }));
                 }
             }
-            FeedNews::Warning(warning) => self.slot(side).warnings.add(warning, step.now_ms),
+            FeedNews::Moved(place) => slot.move_to(place),
+            FeedNews::Warning(warning) => slot.warnings.add(warning, step.now_ms),
+            FeedNews::VideoStopped { for_ms } => slot.lose_video(step.now_ms - for_ms),
+            FeedNews::Aside(Aside::Checked { address, flaw }) => slot.warnings.note_check(&address, flaw),
+            FeedNews::Aside(Aside::Outdated) if side == OnAir::Backup && !is_chosen => slot.close(step),
+            FeedNews::Aside(Aside::Outdated) => {}
             FeedNews::Ended(outcome) => return self.end(side, outcome, step),
         }
         None
+    }
+
+    fn air(&mut self, side: OnAir, tracks: Tracks, step: &mut Step) {
+        if side == OnAir::Main && self.chosen == OnAir::Backup {
+            self.choose(side, MAIN_IS_BACK, step);
+        }
+        if side != self.chosen {
+            return;
+        }
+        let slot = self.slot(side);
+        step.effects.extend(slot.untold.take().map(|notice| Effect::Tell(Event::Notice(notice))));
+        // An encoder makes pictures for an item that has none, since the next item may have them.
+        let tracks = Tracks { video: tracks.video || slot.item.is_some(), ..tracks };
+        (self.airing_item, self.is_flowing, self.tracks) = (slot.item.clone(), true, tracks);
     }
 
     fn end(&mut self, side: OnAir, outcome: Result<(), Fault>, step: &mut Step) -> Option<SourceEnd> {
@@ -247,7 +214,6 @@ impl Sources {
         }
         let fault = match (outcome, side) {
             (Err(fault), _) => fault,
-            // A backup clip starts over for as long as it is needed.
             (Ok(()), OnAir::Backup) => return None,
             (Ok(()), OnAir::Main) => {
                 self.disconnect(step);
@@ -289,7 +255,7 @@ impl Sources {
             return;
         }
         step.tell(Event::Notice(Notice::SourceSwitched { on_air: side, reason: reason.to_owned() }));
-        // Reopened, so that a clip is at its start the next time.
+        // Reopened, so that it waits at a keyframe.
         if let Some(backup) = self.backup.as_mut().filter(|slot| side == OnAir::Main && slot.source.is_clip()) {
             backup.close(step);
         }
@@ -315,7 +281,7 @@ impl Sources {
     }
 
     pub fn position(&self) -> Option<Position> {
-        self.position
+        self.main.position.or(self.backup.as_ref().and_then(|backup| backup.position))
     }
 
     pub fn plays_from_disk(&self) -> bool {
@@ -331,16 +297,19 @@ impl Sources {
         self.airing_item.as_ref().map_or_else(|| text.to_owned(), |item| format!("{item}: {text}"))
     }
 
-    pub fn warnings(&mut self, now_ms: i64) -> Vec<String> {
-        let mut texts = self.main.warnings.texts(&self.main.source, now_ms);
-        if let Some(backup) = &mut self.backup {
-            let of_backup = backup.warnings.texts(&backup.source, now_ms);
-            texts.extend(of_backup.iter().map(|text| format!("{}: {text}", Part::Backup)));
-        }
-        texts
+    /// Since when a live source has given none of the pictures that it should.
+    pub fn no_pictures_since_ms(&self) -> Option<i64> {
+        let slot = self.backup.as_ref().filter(|_| self.chosen == OnAir::Backup).unwrap_or(&self.main);
+        let sound_alone_since_ms = self.sound_alone_since_ms.filter(|_| !slot.source.is_clip());
+        if self.is_flowing { sound_alone_since_ms } else { slot.lost_video_at_ms.or(self.main.lost_video_at_ms) }
     }
 
-    pub fn backup_fault(&self) -> Option<&Fault> {
-        Some(&self.backup.as_ref()?.failure.as_ref()?.0)
+    pub fn warnings(&mut self, now_ms: i64) -> Vec<String> {
+        let mut texts = self.main.warnings(now_ms);
+        if let Some(backup) = &mut self.backup {
+            texts.extend(backup.failure.iter().map(|(fault, _)| format!("the backup is not ready: {fault}")));
+            texts.extend(backup.warnings(now_ms).iter().map(|text| format!("{}: {text}", Part::Backup)));
+        }
+        texts
     }
 }

@@ -1,10 +1,10 @@
 //! The words of the relay's machine. Times are milliseconds on any clock that only rises.
 
 use crate::media::fault::{Fault, Part};
-use crate::media::feed::{Item, Warning};
+use crate::media::feed::{Aside, Item, Warning};
 use crate::media::relay::{Command, Event};
 use crate::stream::status::{Health, Position};
-use crate::stream::{Address, Kind, Playlist, RecordingFormat, Source, Target, Transcode};
+use crate::stream::{Address, Kind, Place, Playlist, RecordingFormat, Source, Target, Transcode};
 
 /// One opening of a source. No id of any kind is used twice, so news of something closed is known for what it is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -61,7 +61,9 @@ pub enum Input {
 #[derive(Debug)]
 pub enum FeedNews {
     /// It has frames, whether or not it is on air.
-    Opened,
+    Opened {
+        has_video: bool,
+    },
     /// Its frames are the programme from here on, with these tracks.
     Airing {
         has_video: bool,
@@ -75,8 +77,14 @@ pub enum FeedNews {
     Skipped {
         item: Item,
         fault: Fault,
+        has_played: bool,
     },
+    Moved(Place),
     Warning(Warning),
+    VideoStopped {
+        for_ms: i64,
+    },
+    Aside(Aside),
     /// Only a playlist ends well.
     Ended(Result<(), Fault>),
 }
@@ -98,6 +106,8 @@ pub enum RenditionNews {
     Interrupted {
         unnoticed_ms: i64,
     },
+    /// Whether new watermarks have loaded. If not, it goes on with those that it had.
+    Marked(Result<(), Fault>),
     Ended(Result<(), Fault>),
 }
 
@@ -108,8 +118,10 @@ pub struct Readings {
     pub had_frames: bool,
     /// A track of the programme that has stopped while another goes on.
     pub stalled: Option<Kind>,
-    /// How far the main source's current playlist item has played.
-    pub played_ms: Option<i64>,
+    /// For how long the programme's sound has gone on without the pictures that there were.
+    pub without_pictures_ms: Option<i64>,
+    /// How far the playlist item that is on air has played.
+    pub played_ms: Option<(FeedId, i64)>,
     pub links: Vec<LinkReading>,
     /// Those that did not reach every encoder.
     pub dropped_frames: u64,
@@ -135,6 +147,8 @@ pub enum Effect {
         feed: FeedId,
         source: Source,
         position: Option<Position>,
+        /// Sound alone counts as a failure.
+        needs_video: bool,
     },
     CloseFeed(FeedId),
     /// Put it on air: at its next keyframe if another is airing, and otherwise as soon as it can start.

@@ -52,6 +52,16 @@ impl Warnings {
         self.keep(Entry { item: Some(item.clone()), text, until: Until::ItemOpens });
     }
 
+    /// What a look ahead of the item's turn has found.
+    pub fn note_check(&mut self, item: &Address, flaw: Option<String>) {
+        self.list.retain(|entry| entry.item.as_ref() != Some(item) || entry.until != Until::ItemOpens);
+        let is_new =
+            |text: &String| self.list.iter().all(|entry| entry.item.as_ref() != Some(item) || entry.text != *text);
+        if let Some(text) = flaw.filter(is_new) {
+            self.keep(Entry { item: Some(item.clone()), text, until: Until::ItemOpens });
+        }
+    }
+
     fn keep(&mut self, new: Entry) {
         if let Some(known) = self.list.iter_mut().find(|known| known.item == new.item && known.text == new.text) {
             known.until = new.until;

@@ -3,13 +3,11 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use gst::prelude::*;
-
 use super::reporter::Reporter;
 use super::{inboxes, spawn_worker};
 use crate::media::fault::Fault;
-use crate::media::frames::{Format, Frame, Track};
-use crate::media::gstreamer::{Chain, Piece, decoder_for};
+use crate::media::frames::{Frame, Track};
+use crate::media::gstreamer::{PictureDecoder, Piece};
 use crate::media::hub::{Hub, Queue};
 use crate::media::work::guarded_sync;
 
@@ -96,22 +94,21 @@ fn decode_all(queue: &Queue, encoders: &Inboxes, reporter: &Reporter) {
             }
         }
     }
-    send(decoding.map(|(_, chain)| chain.finish()).unwrap_or_default());
+    send(held_by(decoding));
 }
 
-fn decode(decoding: &mut Option<(Arc<Format>, Chain)>, frame: &Frame) -> Result<Vec<Piece>, Fault> {
+/// A failure here loses only the last pictures.
+fn held_by(decoder: Option<PictureDecoder>) -> Vec<Piece> {
+    decoder.and_then(|decoder| decoder.finish().ok()).unwrap_or_default()
+}
+
+fn decode(decoding: &mut Option<PictureDecoder>, frame: &Frame) -> Result<Vec<Piece>, Fault> {
     let mut pictures = Vec::new();
-    if frame.keyframe && decoding.as_ref().is_none_or(|(format, _)| !format.same_as(&frame.format)) {
-        pictures.extend(decoding.take().into_iter().flat_map(|(_, chain)| chain.finish()));
-        let elements = decoder_for(&frame.format)?;
-        // Threads that each take a frame add as many frames of delay, and a machine has many tasks to spread anyway.
-        elements
-            .iter()
-            .filter(|element| element.has_property("max-threads"))
-            .for_each(|element| element.set_property("max-threads", 2));
-        *decoding = Some((frame.format.clone(), Chain::new(elements)?));
+    if frame.keyframe && decoding.as_ref().is_none_or(|decoder| !decoder.takes(&frame.format)) {
+        pictures = held_by(decoding.take());
+        *decoding = Some(PictureDecoder::new(frame.format.clone())?);
     }
-    match decoding.as_mut().map(|(_, chain)| chain.push_frame(frame)) {
+    match decoding.as_mut().map(|decoder| decoder.decode(frame)) {
         Some(Ok(decoded)) => pictures.extend(decoded),
         // Damage is mended by starting over at the next keyframe.
         Some(Err(_)) if !frame.keyframe => *decoding = None,

@@ -4,6 +4,7 @@
 
 mod decoder;
 mod inboxes;
+mod last_picture;
 mod rendition;
 mod reporter;
 mod video;
@@ -11,12 +12,13 @@ mod watermark;
 
 use std::collections::HashMap;
 use std::io;
+use std::sync::Arc;
 
 use super::messages::Order;
 use crate::media::child::{Parent, Unpacker};
 use crate::media::gstreamer::{self, decoder_for};
 use decoder::Decoder;
-use rendition::Encoder;
+use rendition::{Encoder, LatestHold};
 use reporter::Reporter;
 
 const NICENESS: i32 = 10;
@@ -26,6 +28,7 @@ pub fn serve(mut parent: Parent) -> io::Result<()> {
     let reporter = Reporter::start(parent.socket()?, decoder.drop_counter())?;
     decoder.start(reporter.clone())?;
     let (mut encoders, mut marks, mut unpacker) = (HashMap::new(), Vec::new(), Unpacker::default());
+    let hold = Arc::<LatestHold>::default();
     while let Some((order, body)) = parent.receive()? {
         match order {
             Order::Start { id, settings, element, resume } => {
@@ -34,7 +37,7 @@ pub fn serve(mut parent: Parent) -> io::Result<()> {
                 } else {
                     preload(&["videorate", "videoscale", "videoconvert", "h264parse", &element], &reporter);
                 }
-                match Encoder::start(id, settings, element, *resume, &decoder, reporter.clone()) {
+                match Encoder::start(id, settings, element, *resume, &decoder, hold.clone(), reporter.clone()) {
                     Ok(encoder) => _ = encoders.insert(id, encoder),
                     Err(error) => reporter.ended(id, Err(error.into())),
                 }
@@ -58,6 +61,7 @@ pub fn serve(mut parent: Parent) -> io::Result<()> {
                 }
                 decoder.push(frame);
             }
+            Order::Hold(latest) => *hold.lock() = Some(latest),
             Order::Finish => decoder.finish(),
         }
     }

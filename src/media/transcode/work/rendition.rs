@@ -7,25 +7,27 @@ use parking_lot::Mutex;
 
 use super::decoder::{Decoder, Sound};
 use super::inboxes::{Receiver, Work};
+use super::last_picture::LastPicture;
 use super::reporter::Reporter;
 use super::spawn_worker;
 use super::video::Video;
 use super::watermark::Mark;
 use crate::media::child::{Caps, Packer};
 use crate::media::fault::Fault;
-use crate::media::frames::{Format, Frame};
-use crate::media::gstreamer::{Chain, Piece, aac_encoder, aac_frame, decoder_for};
-use crate::media::timing::standard_audio_format;
-use crate::media::transcode::messages::{self, News, Resume};
+use crate::media::frames::{Format, Frame, Hold};
+use crate::media::gstreamer::Piece;
+use crate::media::output::SteadyAudio;
+use crate::media::transcode::messages::{self, News, Resume, sound_format};
 use crate::media::work::guarded_sync;
 use crate::stream::Transcode;
 
 /// Sound waits for the picture of its time, but not for a picture that has stopped coming.
 const MAX_HELD_SOUND_MS: i64 = 3000;
-const SOUND_KBPS: u32 = 128;
 
 /// Watermarks that have come and are not yet in use.
 type NewMarks = Mutex<Option<Vec<messages::Mark>>>;
+
+pub type LatestHold = Mutex<Option<Hold>>;
 
 /// Dropping it stops the encoder.
 pub struct Encoder(Arc<NewMarks>);
@@ -38,11 +40,12 @@ impl Encoder {
         element: String,
         mut resume: Resume,
         decoder: &Decoder,
+        hold: Arc<LatestHold>,
         reporter: Reporter,
     ) -> std::io::Result<Self> {
         let encoder = Self(Arc::default());
         let work = decoder.encoders.open(!settings.is_audio_only());
-        let sound = resume.sound.take().and_then(Caps::into_format).map(|format| (format, None));
+        let sound = resume.sound.take().and_then(Caps::into_format).map(|format| steady_audio(&settings, format));
         let mut worker = Worker {
             id,
             settings,
@@ -51,6 +54,8 @@ impl Encoder {
             new_marks: Arc::downgrade(&encoder.0),
             marks: None,
             video: None,
+            hold,
+            last_picture: LastPicture::default(),
             sound,
             held_sound: VecDeque::new(),
             packer: Packer::default(),
@@ -68,8 +73,10 @@ impl Encoder {
     }
 }
 
-/// A chain, and the format that it takes.
-type Converter = (Arc<Format>, Chain);
+/// Audio alone is encoded to its bitrate. Beside video, AAC in the right format passes untouched.
+fn steady_audio(settings: &Transcode, format: Arc<Format>) -> SteadyAudio {
+    SteadyAudio::new(format, settings.is_audio_only().then(|| settings.bitrate_kbps_for((0, 0), 0)))
+}
 
 struct Worker {
     id: u64,
@@ -79,8 +86,9 @@ struct Worker {
     new_marks: std::sync::Weak<NewMarks>,
     marks: Option<Vec<Mark>>,
     video: Option<Video>,
-    /// The format that came first, and a converter for any other.
-    sound: Option<(Arc<Format>, Option<Converter>)>,
+    hold: Arc<LatestHold>,
+    last_picture: LastPicture,
+    sound: Option<SteadyAudio>,
     held_sound: VecDeque<Frame>,
     packer: Packer,
     reporter: Reporter,
@@ -100,7 +108,8 @@ impl Worker {
                 self.marks = Some(marks);
             }
             match work {
-                Work::Picture(picture) => self.encode(picture)?,
+                Work::Picture(picture) if self.last_picture.keep(&picture) => self.encode(picture)?,
+                Work::Picture(_) => {}
                 Work::Gap => self.video.iter_mut().try_for_each(Video::skip)?,
                 Work::Other(sound) => self.take_sound(sound?)?,
             }
@@ -108,8 +117,8 @@ impl Worker {
         if let Some(video) = self.video.take() {
             self.send_video(video.finish(&self.reporter)?);
         }
-        if let Some((format, Some((_, converter)))) = self.sound.take() {
-            self.hold_converted(converter.finish(), &format);
+        if let Some(sound) = &mut self.sound {
+            sound.flush(i64::MAX, &mut self.held_sound);
         }
         self.release_sound(i64::MAX);
         Ok(())
@@ -142,34 +151,22 @@ impl Worker {
         }
     }
 
-    /// AAC passes untouched for as long as it keeps its first format.
     fn take_sound(&mut self, frame: Frame) -> Result<(), Fault> {
-        let audio_only = self.settings.is_audio_only();
-        let (first, converter) = self
-            .sound
-            .get_or_insert_with(|| (if audio_only { standard_audio_format() } else { frame.format.clone() }, None));
-        let newest_ms = frame.dts_ms;
-        if !audio_only && first.same_as(&frame.format) {
-            *converter = None;
-            self.held_sound.push_back(frame);
-        } else {
-            if converter.as_ref().is_none_or(|(format, _)| !format.same_as(&frame.format)) {
-                let bitrate_kbps = if audio_only { self.settings.bitrate_kbps_for((0, 0), 0) } else { SOUND_KBPS };
-                *converter = Some((
-                    frame.format.clone(),
-                    Chain::new([decoder_for(&frame.format)?, aac_encoder(bitrate_kbps, first)?].concat())?,
-                ));
-            }
-            let pieces = converter.as_mut().map(|(_, chain)| chain.push_frame(&frame)).transpose()?.unwrap_or_default();
-            let format = first.clone();
-            self.hold_converted(pieces, &format);
+        let (settings, newest_ms) = (&self.settings, frame.dts_ms);
+        let sound = self.sound.get_or_insert_with(|| steady_audio(settings, sound_format(settings, &frame.format)));
+        sound.pass(frame, &mut self.held_sound)?;
+        if settings.is_audio_only() {
+            self.release_sound(i64::MAX);
+            return Ok(());
         }
-        self.release_sound(if audio_only { i64::MAX } else { newest_ms - MAX_HELD_SOUND_MS });
+        let hold = *self.hold.lock();
+        if let Some(hold) = hold.filter(|hold| hold.covers(newest_ms))
+            && let Some(copy) = self.last_picture.copy_at(newest_ms - hold.trails_ms)?
+        {
+            self.encode(copy)?;
+        }
+        self.release_sound(newest_ms - MAX_HELD_SOUND_MS);
         Ok(())
-    }
-
-    fn hold_converted(&mut self, pieces: Vec<Piece>, format: &Arc<Format>) {
-        self.held_sound.extend(pieces.into_iter().map(|piece| aac_frame(piece, format)));
     }
 
     fn release_sound(&mut self, up_to_ms: i64) {

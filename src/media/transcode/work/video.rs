@@ -53,7 +53,8 @@ impl Video {
         source: &Format,
         marks: &[Mark],
     ) -> Result<Self, Fault> {
-        let size = resume.size.or(source.size().map(|size| settings.size_for(size))).ok_or("the video has no size")?;
+        let size =
+            resume.size.or(source.shown_size().map(|size| settings.size_for(size))).ok_or("the video has no size")?;
         let own_rate =
             source.frame_rate().filter(|rate| *rate >= gst::Fraction::from(1) && *rate <= gst::Fraction::from(120));
         let rate = settings

@@ -132,6 +132,10 @@ impl Machine {
             *text = self.scrubber.scrub(text);
         }
         if matches!(self.connection, Connection::Open { .. }) {
+            if report.unused_ms > 0 {
+                self.meters.in_use.retain(|metered| in_use.contains(metered));
+                self.meters.reconcile(self.lifecycle.phase(), step.now - report.unused_ms, labels, &mut step.write);
+            }
             self.meters.in_use = in_use;
             self.meters.reconcile(self.lifecycle.phase(), step.now, labels, &mut step.write);
             self.note_status(report.status, step);

@@ -19,6 +19,7 @@ use crate::store::ledger::{Change, TaskWrite};
 use crate::store::tasks::{Request, StoredTask};
 use crate::stream::Source;
 use crate::stream::status::{MediaStatus, OutputState};
+use crate::task::TaskSpec;
 use crate::task::lifecycle::{self, Effect, Lifecycle, Phase, Policy, State, Wait};
 use crate::time::{Timestamp, earliest};
 use connection::Connection;
@@ -31,6 +32,9 @@ const HANDOVER_PATIENCE_MS: i64 = 6000;
 /// A relay that says nothing through several checks has hung. Counting checks keeps a stall of ours from seeming so.
 pub const RELAY_CHECK_MS: i64 = 5000;
 pub const RELAY_CHECKS: u32 = 3;
+
+/// The reason of a task that has left its backup for a publisher elsewhere. No other node may take it back on air.
+const PUBLISHER_MOVED: &str = "publisher_moved";
 
 /// What the machine may ask of its node.
 pub trait Host {
@@ -121,10 +125,10 @@ impl Machine {
         Self {
             lifecycle: Lifecycle::new(task.phase.clone(), waiting),
             scrubber: assignment.spec.scrubber(),
+            warned: Warned::of(&task.status.warnings, task.phase.since),
             task,
             assignment,
             meters: Meters::default(),
-            warned: Warned::default(),
             connection: Connection::None,
             publisher_tried: None,
             hand_over_at: None,
@@ -243,7 +247,8 @@ impl Machine {
             Request::Preview => step.actions.push(Action::Send(Command::Preview)),
             // A request that comes late may find the task already with its successor.
             Request::HandOver if self.hand_over_at.is_some() || self.lacks_publisher(step) => {
-                self.leave("handover", step)
+                let is_for_publisher = self.hand_over_at.is_none() && self.assignment.spec.source.backup().is_some();
+                self.leave(if is_for_publisher { PUBLISHER_MOVED } else { "handover" }, step)
             }
             Request::HandOver | Request::Reload => {}
         }
@@ -264,11 +269,10 @@ impl Machine {
         let (spec, presence) = (&self.assignment.spec, self.presence(step));
         let in_region = spec.region.as_ref().is_none_or(|region| *region == step.host.config().region);
         let was_connected = self.lifecycle.is_connected();
+        let needs_publisher = was_connected || !goes_back_to_backup(spec, self.lifecycle.phase());
         let waits_for = match presence {
-            Some(Presence::Absent | Presence::Left) => Some(Wait::Publisher),
-            Some(Presence::Sending(_)) | None => {
-                (!in_region || !step.host.reserve(spec.load(), was_connected)).then_some(Wait::Node)
-            }
+            Some(Presence::Absent | Presence::Left) if needs_publisher => Some(Wait::Publisher),
+            Some(_) | None => (!in_region || !step.host.reserve(spec.load(), was_connected)).then_some(Wait::Node),
         };
         if was_connected && waits_for == Some(Wait::Node) {
             return self.leave(Wait::Node.name(), step);
@@ -355,6 +359,13 @@ impl Machine {
             step.write.changes.push(Change::Deadline(deadline));
         }
     }
+}
+
+/// Whether an ingest task goes on air without waiting for a publisher, since its show was only interrupted.
+pub fn goes_back_to_backup(spec: &TaskSpec, phase: &Phase) -> bool {
+    phase.state == State::Interrupted
+        && spec.source.backup().is_some()
+        && phase.reason.as_deref() != Some(PUBLISHER_MOVED)
 }
 
 fn policy_of(assignment: &Assignment) -> Policy {

@@ -12,6 +12,11 @@ const MAX_EVENTS: usize = 100;
 pub struct Warned(VecDeque<(Timestamp, String)>);
 
 impl Warned {
+    /// Those that a stored task shows have had theirs.
+    pub fn of(shown: &[String], since: Timestamp) -> Self {
+        Self(shown.iter().map(|warning| (since, warning.clone())).collect())
+    }
+
     /// Whether a warning that has just appeared gets an event. One that comes and goes gets one a day.
     pub fn admits(&mut self, warning: &str, now: Timestamp) -> bool {
         self.0.retain(|(told_at, _)| *told_at + REMEMBERED_MS > now);

@@ -1,0 +1,43 @@
+//! Which video a job's outputs can take, so that a playlist skips an item that would end one of them for good.
+
+use crate::media::fault::{Fault, Part};
+use crate::media::frames::Format;
+use crate::stream::codec::Container;
+use crate::stream::{Job, Scheme};
+
+#[derive(Default)]
+pub struct Takers {
+    /// The outputs that get the source's own video, each with its extra codecs.
+    copying: Vec<(Part, Container, Vec<String>)>,
+    count: usize,
+}
+
+impl Takers {
+    /// A recording counts only where there is no target, since it is no reason to keep an item off the air.
+    pub fn of(job: &Job) -> Self {
+        let targets = || job.targets.iter().filter(|target| target.enabled);
+        let copying = targets().filter(|target| target.transcode.is_none()).map(|target| {
+            let container = match target.url.parts().map(|url| url.scheme) {
+                Ok(scheme) if scheme.is_rtmp() => Container::Flv,
+                Ok(Scheme::Srt | Scheme::Udp | Scheme::Rtp) => Container::MpegTs,
+                _ => Container::Rtp,
+            };
+            (Part::Target(target.name.clone()), container, target.extra_codecs.clone())
+        });
+        match job.recording.as_ref().and_then(|recording| recording.formats.first()) {
+            Some(format) if targets().next().is_none() => {
+                Self { copying: vec![(Part::Recording(*format), Container::Mp4, Vec::new())], count: 1 }
+            }
+            Some(_) | None => Self { copying: copying.collect(), count: targets().count() },
+        }
+    }
+
+    /// Why an output cannot take this video, and whether another can.
+    pub fn refusal(&self, video: &Format) -> Option<(Fault, bool)> {
+        let refusals = self.copying.iter().filter_map(|(part, container, extra_codecs)| {
+            video.codec_in(*container, extra_codecs).err().map(|fault| fault.of(part))
+        });
+        let refusals: Vec<_> = refusals.collect();
+        Some((refusals.first()?.clone(), refusals.len() < self.count))
+    }
+}
