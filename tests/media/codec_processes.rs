@@ -7,7 +7,7 @@ use rustix::process::{Pid, Signal, kill_process};
 use serde_json::{Value, json};
 
 use crate::clips::{colour_changes, shape};
-use crate::peers::{Publish, Sink, Web};
+use crate::peers::{Publish, Web};
 use crate::rig::{Rig, live, looped, playlist, with};
 use crate::support::{Service, wait_for};
 
@@ -159,7 +159,7 @@ fn a_transcoder_that_keeps_dying_fails_its_own_target_only() {
 fn a_codec_process_has_limits_and_nothing_of_the_services() {
     let variables = [("AWS_SECRET_ACCESS_KEY", "hidden"), ("PGPASSWORD", "hidden"), ("OTHER", "hidden")];
     let service = Service::start_in(&variables, &[]);
-    let rig = Rig { media: service.path("data/media"), sink: Sink::start(), service };
+    let rig = Rig::around(service);
     let origin = rig.live("");
     // GStreamer's own sockets are the ones that an exec leaves open.
     let peer = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();

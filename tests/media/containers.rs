@@ -32,10 +32,11 @@ fn a_trimmed_mp4_plays_to_its_last_frame_with_the_pictures_that_its_first_needs(
         publish.assert_steady(100);
         let shown = pictures(&rig.save(&publish));
         assert!(shown == expected, "{key}: {} pictures", shown.len());
-        // The sound runs from the cut to the end, where the pictures end too.
+        // Silence goes with the pictures before the cut. The first tone is half a second after it.
         let (sound, last_picture) = (publish.audio(), publish.video().pop().unwrap().time_ms);
-        let (from, to) = (sound[0].time_ms, sound[sound.len() - 1].time_ms);
-        assert!(from.abs_diff(2580) < 50 && to.abs_diff(last_picture + 120) < 50, "{key}: {from} to {to} ms");
+        let (from, to) =
+            (sound.iter().find(|tag| tag.body.len() > 60).unwrap().time_ms, sound[sound.len() - 1].time_ms);
+        assert!(from.abs_diff(3060) < 50 && to.abs_diff(last_picture + 120) < 50, "{key}: {from} to {to} ms");
     }
 }
 

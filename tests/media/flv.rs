@@ -117,7 +117,8 @@ fn another_track_of_a_multitrack_stream_is_named_and_can_be_chosen() {
     rig.relay(with(playlist(json!(["both.flv"])), json!({"tracks": {"video": 1}})), "second");
     let bodies = |tags: &[Tag]| frames(tags, VIDEO).into_iter().map(|tag| tag.body).collect::<Vec<_>>();
     for (key, meant) in [("first", first), ("second", second)] {
-        assert!(bodies(&rig.sink.whole(key).tags) == bodies(&meant), "{key}");
+        let (got, meant) = (bodies(&rig.sink.whole(key).tags), bodies(&meant));
+        assert!(got == meant, "{key}: {:?}", [got, meant].map(|all| Vec::from_iter(all.iter().map(Bytes::len))));
     }
 }
 

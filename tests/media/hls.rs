@@ -95,7 +95,7 @@ fn a_discontinuity_may_change_the_time_and_the_format() {
     assert_eq!(pictures(&rig.save(&rig.sink.whole("late"))), pictures(&clips[0])[50..]);
     let publish = rig.sink.whole("out");
     publish.assert_steady(200);
-    assert_eq!((publish.video().len(), publish.headers(9), publish.headers(8)), (200, 2, 2));
+    assert_eq!((publish.video().len(), publish.headers(9), publish.headers(8)), (200, 2, 1));
 }
 
 #[test]

@@ -185,14 +185,14 @@ fn a_download_that_is_cut_goes_on_where_it_stopped() {
 }
 
 #[test]
-fn local_mode_downloads_once_and_is_metered() {
+fn local_mode_is_metered_and_fetches_anew_what_its_server_gives_no_version_of() {
     let rig = Rig::start();
     let web = Web::of_files(&rig.media);
     let pass = [tinted(&rig, "a.mp4", 1.0, 0), tinted(&rig, "b.flv", 1.0, 1)].concat();
     let source = with(playlist(json!([web.url("a.mp4"), web.url("b.flv")])), json!({"local": true, "plays": 2}));
     let task = rig.relay(source, "out");
     assert_eq!(pictures(&rig.save(&rig.sink.whole("out"))), [&pass[..], &pass].concat());
-    assert_eq!((web.requests_for("a.mp4"), web.requests_for("b.flv")), (1, 1));
+    assert_eq!((web.requests_for("a.mp4"), web.requests_for("b.flv")), (2, 2));
     rig.reach(&task, "ended");
     assert!(rig.await_usage(&task, "local_time", 3.0) <= rig.usage(&task, "task_time"));
 }

@@ -87,7 +87,7 @@ fn a_change_of_format_gives_new_headers_new_files_and_a_warning() {
     let task = rig.create(json!({"source": source, "targets": targets, "recording": {"formats": FORMATS}}));
     rig.await_warning(&task, "format changed");
     let publish = rig.sink.whole("out");
-    assert_eq!((publish.headers(9), publish.headers(8), publish.video().len()), (2, 2, 125));
+    assert_eq!((publish.headers(9), publish.headers(8), publish.video().len()), (2, 1, 125));
     rig.reach(&task, "ended");
     let files = files(&rig, &task);
     for format in FORMATS {

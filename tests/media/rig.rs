@@ -7,6 +7,7 @@ use bytes::Buf;
 use relaymeter::media::flv::{Tag, VIDEO};
 use relaymeter::time::Timestamp;
 use serde_json::{Value, json};
+use tempfile::NamedTempFile;
 
 use crate::clips::{self, assert_in_sync, assert_run_of, pictures};
 use crate::peers::{Live, Publish, Sink};
@@ -16,6 +17,8 @@ pub struct Rig {
     pub service: Service,
     pub sink: Sink,
     pub media: PathBuf,
+    /// Kept for a reload to read.
+    settings: Option<NamedTempFile>,
 }
 
 impl Deref for Rig {
@@ -32,17 +35,22 @@ impl Rig {
     }
 
     pub fn start_with(flags: &[&str]) -> Self {
-        let service = Service::start_with(flags);
+        Self::around(Service::start_with(flags))
+    }
+
+    pub fn around(service: Service) -> Self {
         let media = service.path("data/media");
         std::fs::create_dir_all(&media).unwrap();
-        Self { service, sink: Sink::start(), media }
+        Self { service, sink: Sink::start(), media, settings: None }
     }
 
     /// `settings` are the text of a config file.
     pub fn configured(settings: &str) -> Self {
-        let file = tempfile::NamedTempFile::new().unwrap();
+        let file = NamedTempFile::new().unwrap();
         std::fs::write(&file, settings).unwrap();
-        Self::start_with(&["--config", file.path().to_str().unwrap()])
+        let mut rig = Self::start_with(&["--config", file.path().to_str().unwrap()]);
+        rig.settings = Some(file);
+        rig
     }
 
     #[track_caller]

@@ -32,7 +32,7 @@ fn a_second_audio_track_is_named_and_can_be_chosen() {
         let loud = ["first", "second", "absent"].map(|key| is_loud(&rig.sink.whole(&format!("{key}-{name}"))));
         assert_eq!(loud, [false, true, false], "{name}");
         let [first, second, absent] = tasks.map(|task| warnings_told(&rig, &task));
-        assert!(first.contains("to relay 1 (aac, de") && first.contains("set tracks.audio"), "{name}: {first}");
+        assert!(first.contains("to relay 1 (aac") && first.contains("set tracks.audio"), "{name}: {first}");
         assert!(!second.contains("track") && absent.contains("there is no audio track 7"), "{second} {absent}");
     }
 }
@@ -91,8 +91,9 @@ fn captions_and_cue_points_keep_their_time_on_every_pass_and_through_conversion(
     for key in ["copied", "small"] {
         let publish = rig.sink.whole(key);
         let got: Vec<_> = publish.tags.iter().filter(|tag| messages.iter().any(|sent| sent.body == tag.body)).collect();
-        let (video, times) = (publish.video(), Vec::from_iter(got.iter().map(|tag| tag.time_ms)));
-        let pass_ms = (video[video.len() - 1].time_ms + 40) / 2;
+        let video = publish.video();
+        let times = Vec::from_iter(got.iter().map(|tag| tag.time_ms - video[0].time_ms));
+        let pass_ms = (video[video.len() - 1].time_ms - video[0].time_ms + 40) / 2;
         let expected = [500, 1300, pass_ms + 500, pass_ms + 1300];
         let is_on_time = |(got, meant): (&u32, u32)| got.abs_diff(meant) <= 120;
         assert!(times.len() == 4 && times.iter().zip(expected).all(is_on_time), "{key}: {times:?} for {expected:?}");

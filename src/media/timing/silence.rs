@@ -140,7 +140,7 @@ impl SilenceFiller {
     fn fill_to(&mut self, to_ms: i64, mut send: impl FnMut(Frame)) {
         let silence = self.silence.get_or_insert_with(Silence::standard);
         self.next_ms = self.next_ms.max(to_ms as f64 - MAX_FILLED_MS);
-        while self.next_ms <= to_ms as f64 {
+        while self.next_ms < to_ms as f64 {
             let block = silence.at(self.next_ms);
             (self.last_ms, self.next_ms) = (Some(block.dts_ms), self.next_ms + silence.block_ms);
             send(block);

@@ -282,7 +282,9 @@ impl Machine {
             MediaStatus { on_air: self.sources.on_air(), position: self.sources.position(), ..MediaStatus::default() };
         if self.sources.is_flowing() {
             status.health = Some(self.health.clone());
-            status.warnings.extend(self.objections.iter().map(|text| self.sources.about_what_airs(text)));
+            if self.job.targets.iter().any(|target| target.enabled && target.transcode.is_none()) {
+                status.warnings.extend(self.objections.iter().map(|text| self.sources.about_what_airs(text)));
+            }
             status.warnings.extend(self.warnings.iter().cloned());
         }
         status.warnings.extend(self.sources.warnings(self.step.now_ms));

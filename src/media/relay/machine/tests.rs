@@ -127,7 +127,8 @@ fn an_eager_target_is_back_soon_after_a_blip_and_one_that_flickers_is_not_hammer
     trial.until(12);
     trial.command(Command::RestartTarget("b".to_owned()));
     trial.until(600);
-    assert!((10..=16).contains(&trial.failures), "{} failures", trial.failures);
+    // Three in the blip, five more within that interval, and then one a minute.
+    assert_eq!(trial.failures, 3 + 5 + 9);
     assert_eq!(trial.told, ["0.5 OnAir"]);
 }
 
