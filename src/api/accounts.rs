@@ -1,40 +1,54 @@
-//! Accounts and their payments.
+//! Accounts.
 
 use axum::Json;
 use axum::extract::State;
 use axum::response::Response;
 use chrono::NaiveDate;
 use rust_decimal::Decimal;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
-use utoipa::ToSchema;
+use utoipa::{IntoParams, ToSchema};
 use utoipa_axum::routes;
 
 use super::audit::creating;
-use super::auth::{Admin, Treasurer, Viewer};
-use super::extract::{Body, Path, day, take};
-use super::{App, List, Reply, Routes, Shared, created};
+use super::auth::{Admin, Bookkeeper, Treasurer, Viewer};
+use super::extract::{Body, Path, Query, day, take};
+use super::{App, Reply, Routes, Shared, created};
+use crate::billing::Invoicing;
 use crate::billing::arrears::Stage;
+use crate::billing::budget::Budget;
 use crate::billing::calendar::{Term, read_zone};
-use crate::billing::package::Package;
 use crate::billing::plan::Exact;
 use crate::error::{Error, Result};
-use crate::input::{Checked, Invalid, check_text, from_json, require};
-use crate::node::accounts::{NewPackage, TermChange};
-use crate::store::accounts::{Account, AccountSettings, Credit, TopUp, UnreadableAccount};
+use crate::input::{Checked, Invalid, from_json, require};
+use crate::node::accounts::TermChange;
+use crate::store::access::Role;
+use crate::store::accounts::{Account, AccountSettings, UnreadableAccount};
+use crate::store::restraints::{Restraints, Suspension};
 use crate::task::merge_patch;
 use crate::time::Timestamp;
 
-const REPLY_FIELDS: [&str; 8] = ["id", "currency", "balance", "stage", "unpaid_since", "today", "terms", "created_at"];
+const REPLY_FIELDS: [&str; 12] = [
+    "id",
+    "currency",
+    "balance",
+    "available",
+    "over_limit",
+    "suspension",
+    "stored_bytes",
+    "stage",
+    "unpaid_since",
+    "today",
+    "terms",
+    "created_at",
+];
 
 pub fn routes() -> Routes {
     Routes::new()
         .routes(routes!(create_account, list_accounts))
         .routes(routes!(get_account, edit_account))
+        .routes(routes!(suspend_account))
         .routes(routes!(restore_account))
-        .routes(routes!(add_top_up, list_top_ups))
-        .routes(routes!(add_credit))
-        .routes(routes!(add_package, list_packages))
 }
 
 #[derive(Serialize, ToSchema)]
@@ -46,8 +60,15 @@ struct AccountView {
     plan: String,
     timezone: String,
     currency: String,
-    /// Top-ups less closed bills.
+    /// Top-ups and adjustments, less closed bills.
     balance: Decimal,
+    /// The balance, less all that open days and the open month have cost so far. Null if they cannot be rated.
+    available: Option<Decimal>,
+    /// Whether its tasks are suspended for its credit limit.
+    over_limit: bool,
+    suspension: Option<Suspension>,
+    /// Of recordings and snapshots, as last measured.
+    stored_bytes: u64,
     stage: Stage,
     unpaid_since: Option<Timestamp>,
     /// The day that it is now for this account.
@@ -81,10 +102,34 @@ struct AccountRequest {
     allow_private_networks: Option<bool>,
     enforce_balance: Option<bool>,
     low_balance: Option<Exact>,
+    credit_limit: Option<Exact>,
+    budget: Option<Budget>,
+    invoicing: Option<Invoicing>,
     quota: Option<crate::store::accounts::Quota>,
 }
 
-async fn view(app: &App, account: Account) -> Result<AccountView> {
+/// Of `available`, which takes rating.
+#[derive(Clone, Copy)]
+enum Freshness {
+    Now,
+    Recent,
+    LeftOut,
+}
+
+async fn view(app: &App, account: Account, freshness: Freshness) -> Result<AccountView> {
+    let _turn = app.open_books.acquire().await.map_err(anyhow::Error::from)?;
+    let funds = match freshness {
+        Freshness::Now => Some(app.node.spending().check(&account.id).await),
+        Freshness::Recent => Some(app.node.spending().recent(&account).await),
+        Freshness::LeftOut => None,
+    };
+    // An account whose plan is damaged can still be read and mended.
+    let available = match funds {
+        Some(Err(outage @ Error::Store(_))) => return Err(outage),
+        funds => funds.and_then(Result::ok).map(|funds| funds.available),
+    };
+    let Restraints { suspension, is_over_limit, stored_bytes, .. } =
+        app.node.accounts().restraints(&account.id).await?;
     let today = account.calendar.day_at(app.node.clock.now());
     let Term { plan, timezone, .. } = account.calendar.term(today).clone();
     let balance = app.node.accounts().balance(&account.id).await?;
@@ -97,6 +142,10 @@ async fn view(app: &App, account: Account) -> Result<AccountView> {
         timezone: timezone.to_string(),
         currency,
         balance,
+        available,
+        over_limit: is_over_limit,
+        suspension,
+        stored_bytes,
         stage,
         unpaid_since,
         today,
@@ -124,16 +173,26 @@ async fn create_account(_: Admin, State(app): Shared, Body(mut body): Body<Value
     require(terms.effective_day.is_none(), "effective_day", "is only for changes; a new account starts today")?;
     let location = creating(format!("/v1/accounts/{id}"));
     let account = app.node.accounts().create(&id, from_json(body)?, &terms).await?;
-    Ok(created(true, location, view(&app, account).await?))
+    Ok(created(true, location, view(&app, account, Freshness::Now).await?))
+}
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+struct ListQuery {
+    /// Leave `available` null, which is quicker.
+    brief: Option<bool>,
 }
 
 /// List accounts
-#[utoipa::path(get, path = "/v1/accounts", tag = "accounts", responses((status = 200, body = AccountList)))]
-async fn list_accounts(caller: Viewer, State(app): Shared) -> Reply<Json<AccountList>> {
+///
+/// `available` may be a minute old here.
+#[utoipa::path(get, path = "/v1/accounts", tag = "accounts", params(ListQuery), responses((status = 200, body = AccountList)))]
+async fn list_accounts(caller: Viewer, State(app): Shared, Query(query): Query<ListQuery>) -> Reply<Json<AccountList>> {
+    let freshness = if query.brief == Some(true) { Freshness::LeftOut } else { Freshness::Recent };
     let ((accounts, mut unreadable), mut items) = (app.node.accounts().list_with_unreadable().await?, Vec::new());
     for account in accounts.into_iter().filter(|account| caller.sees(Some(&account.id))) {
         let id = account.id.clone();
-        match view(&app, account).await {
+        match view(&app, account, freshness).await {
             Ok(view) => items.push(view),
             Err(outage @ Error::Store(_)) => return Err(outage.into()),
             Err(error) => unreadable.push(UnreadableAccount { id, reason: error.to_string() }),
@@ -148,103 +207,64 @@ async fn list_accounts(caller: Viewer, State(app): Shared) -> Reply<Json<Account
 async fn get_account(caller: Viewer, State(app): Shared, Path(id): Path<String>) -> Reply<Json<AccountView>> {
     caller.check_account(&id)?;
     let account = app.node.accounts().get(&id).await?;
-    Ok(Json(view(&app, account).await?))
+    Ok(Json(view(&app, account, Freshness::Now).await?))
 }
 
 /// Edit an account
+///
+/// The `billing` role may change all but `name`, `allow_private_networks` and `quota`. A token that is limited to the
+/// account may change only its `budget`.
 #[utoipa::path(patch, path = "/v1/accounts/{id}", tag = "accounts", request_body = AccountRequest, responses((status = 200, body = AccountView)))]
 async fn edit_account(
-    _: Admin,
+    caller: Bookkeeper,
     State(app): Shared,
     Path(id): Path<String>,
     Body(mut patch): Body<Value>,
 ) -> Reply<Json<AccountView>> {
+    caller.scope(Some(id.clone()))?;
+    let is_own = caller.scope(None)?.is_some();
+    if is_own && !patch.as_object().is_some_and(|fields| fields.keys().eq(["budget"])) {
+        return Err(
+            Error::Forbidden("a token that is limited to an account can change only its budget".to_owned()).into()
+        );
+    }
     REPLY_FIELDS.into_iter().try_for_each(|field| take::<Value>(&mut patch, field).map(drop))?;
-    let terms = take_terms(&mut patch)?;
+    let (terms, is_admin) = (take_terms(&mut patch)?, caller.0.0.role == Role::Admin);
     let accounts = app.node.accounts();
-    let account = accounts.edit(&id, &terms, |settings| {
-        let mut settings = json!(settings);
+    let account = accounts.edit_with(&id, &terms, |old| {
+        let mut settings = json!(old);
         merge_patch(&mut settings, &patch);
-        from_json(settings)
+        let new: AccountSettings = from_json(settings)?;
+        let is_money_alone =
+            (&new.name, new.allow_private_networks, &new.quota) == (&old.name, old.allow_private_networks, &old.quota);
+        let refusal = "changing name, allow_private_networks or quota needs the role admin";
+        if is_admin || is_money_alone { Ok(new) } else { Err(Error::Forbidden(refusal.to_owned())) }
     });
-    Ok(Json(view(&app, account.await?).await?))
+    Ok(Json(view(&app, account.await?, Freshness::Now).await?))
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+struct SuspendRequest {
+    /// Why. The account's own tokens can read it.
+    note: String,
+}
+
+/// Take an account off air until it is restored
+#[utoipa::path(post, path = "/v1/accounts/{id}/suspend", tag = "accounts", request_body = SuspendRequest, responses((status = 200, body = AccountView)))]
+async fn suspend_account(
+    _: Treasurer,
+    State(app): Shared,
+    Path(id): Path<String>,
+    Body(request): Body<SuspendRequest>,
+) -> Reply<Json<AccountView>> {
+    Ok(Json(view(&app, app.node.accounts().suspend(&id, &request.note).await?, Freshness::Now).await?))
 }
 
 /// Lift a freeze or suspension
 ///
-/// An account that still owes starts its grace period again.
+/// An account that still owes starts its grace period again. A credit limit still holds.
 #[utoipa::path(post, path = "/v1/accounts/{id}/restore", tag = "accounts", responses((status = 200, body = AccountView)))]
-async fn restore_account(_: Admin, State(app): Shared, Path(id): Path<String>) -> Reply<Json<AccountView>> {
-    Ok(Json(view(&app, app.node.accounts().restore(&id).await?).await?))
-}
-
-fn check_amount(Exact(amount): Exact) -> Checked {
-    require(amount > Decimal::ZERO && amount.scale() <= 8, "amount", "must be above zero, with at most 8 decimals")
-}
-
-/// Add to the balance
-#[utoipa::path(post, path = "/v1/accounts/{id}/topups", tag = "accounts", request_body = TopUp, responses((status = 201, body = TopUp), (status = 200, body = TopUp)))]
-async fn add_top_up(
-    _: Treasurer,
-    State(app): Shared,
-    Path(id): Path<String>,
-    Body(top_up): Body<TopUp>,
-) -> Reply<Response> {
-    check_amount(top_up.amount).and_then(|()| check_text("note", top_up.note.as_deref().unwrap_or_default(), 500))?;
-    let location = creating(format!("/v1/accounts/{id}/topups"));
-    Ok(created(app.node.accounts().add_payment(&id, &top_up.id, &top_up).await?, location, top_up))
-}
-
-/// List top-ups, oldest first
-#[utoipa::path(get, path = "/v1/accounts/{id}/topups", tag = "accounts", responses((status = 200, body = List<TopUp>)))]
-async fn list_top_ups(caller: Viewer, State(app): Shared, Path(id): Path<String>) -> Reply<Json<List<TopUp>>> {
-    caller.check_account(&id)?;
-    Ok(List::whole(app.node.accounts().top_ups(&id).await?))
-}
-
-/// Give a credit
-///
-/// It becomes a line of the oldest open bill.
-#[utoipa::path(post, path = "/v1/accounts/{id}/credits", tag = "accounts", request_body = Credit, responses((status = 201, body = Credit), (status = 200, body = Credit)))]
-async fn add_credit(
-    _: Treasurer,
-    State(app): Shared,
-    Path(id): Path<String>,
-    Body(credit): Body<Credit>,
-) -> Reply<Response> {
-    check_amount(credit.amount).and_then(|()| check_text("reason", &credit.reason, 500))?;
-    require(!credit.reason.trim().is_empty(), "reason", "is required")?;
-    let location = creating(format!("/v1/accounts/{id}"));
-    Ok(created(app.node.accounts().add_payment(&id, &credit.id, &credit).await?, location, credit))
-}
-
-/// Add or renew a prepaid package
-///
-/// It lasts a year. What it was sold for is not recorded here.
-#[utoipa::path(post, path = "/v1/accounts/{id}/packages", tag = "accounts", request_body = NewPackage, responses((status = 201, body = Package), (status = 200, body = Package)))]
-async fn add_package(
-    _: Treasurer,
-    State(app): Shared,
-    Path(id): Path<String>,
-    Body(new): Body<NewPackage>,
-) -> Reply<Response> {
-    let location = creating(format!("/v1/accounts/{id}/packages"));
-    let (package, is_new) = app.node.accounts().add_package(&id, new).await?;
-    Ok(created(is_new, location, package))
-}
-
-#[derive(Serialize, ToSchema)]
-struct PackageView {
-    #[serde(flatten)]
-    package: Package,
-    /// By closed bills.
-    used: Decimal,
-}
-
-/// List packages
-#[utoipa::path(get, path = "/v1/accounts/{id}/packages", tag = "accounts", responses((status = 200, body = List<PackageView>)))]
-async fn list_packages(caller: Viewer, State(app): Shared, Path(id): Path<String>) -> Reply<Json<List<PackageView>>> {
-    caller.check_account(&id)?;
-    let packages = app.node.accounts().packages(&id).await?;
-    Ok(List::whole(packages.into_iter().map(|(package, used)| PackageView { package, used })))
+async fn restore_account(_: Treasurer, State(app): Shared, Path(id): Path<String>) -> Reply<Json<AccountView>> {
+    Ok(Json(view(&app, app.node.accounts().restore(&id).await?, Freshness::Now).await?))
 }

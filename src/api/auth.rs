@@ -27,6 +27,8 @@ pub type AccountAdmin = Allowed<{ bit(Role::Admin) }, false>;
 pub type Overseer = Allowed<{ u8::MAX }, true>;
 /// Moves money, so no account may do it for itself.
 pub type Treasurer = Allowed<{ bit(Role::Admin) | bit(Role::Billing) }, true>;
+/// What it may change of an account depends on whether it is limited to that one.
+pub type Bookkeeper = Allowed<{ bit(Role::Admin) | bit(Role::Billing) }, false>;
 pub type Admin = Allowed<{ bit(Role::Admin) }, true>;
 
 pub struct Caller(pub Token);

@@ -15,11 +15,11 @@ use super::{App, List, Reply, Routes, Shared};
 use crate::billing::estimate::Estimate;
 use crate::billing::export::{ExportFormat, export};
 use crate::billing::statement::Summary;
-use crate::billing::{Bill, BillStatus, calendar};
+use crate::billing::{Bill, BillStatus, Line, calendar};
 use crate::error::{Error, Result};
-use crate::input::Invalid;
 use crate::node::books::Books;
 use crate::node::books::insight::{CostSplit, Explanation};
+use crate::node::books::outlook::Forecast;
 
 const MAX_DAYS: i64 = 93;
 
@@ -28,6 +28,7 @@ pub fn routes() -> Routes {
         .routes(routes!(get_bill))
         .routes(routes!(explain_line))
         .routes(routes!(get_statement))
+        .routes(routes!(get_forecast))
         .routes(routes!(split_cost))
         .routes(routes!(compare_plans))
         .routes(routes!(export_days))
@@ -69,6 +70,8 @@ struct Statement {
     status: BillStatus,
     #[serde(flatten)]
     summary: Summary,
+    /// The monthly charges so far. They are outside the total until the month's last day.
+    estimates: Vec<Line>,
 }
 
 /// Read a month's statement
@@ -80,12 +83,21 @@ async fn get_statement(
     State(app): Shared,
     Path((account, month)): Path<(String, String)>,
 ) -> Reply<Json<Statement>> {
-    let first = calendar::read_day(&format!("{month}-01"))
-        .map_err(|_| Invalid::new("month", "must be a month such as 2027-01"))?;
+    let first = super::extract::month(&month)?;
     let mut books = app.books(&caller, &account).await?;
     let bills = books.bills(first, calendar::month_end(first)).await?;
     let status = bills.iter().map(|bill| bill.status).min().unwrap_or(BillStatus::Open);
-    Ok(Json(Statement { account, month, currency: books.account.currency, status, summary: Summary::of(&bills) }))
+    let estimates = bills.last().filter(|last| last.status == BillStatus::Open).map(|last| last.estimates.clone());
+    let (currency, summary) = (books.account.currency, Summary::of(&bills));
+    Ok(Json(Statement { account, month, currency, status, summary, estimates: estimates.unwrap_or_default() }))
+}
+
+/// Forecast this month's cost
+///
+/// As if the last seven days repeated until the month ends.
+#[utoipa::path(get, path = "/v1/accounts/{id}/forecast", tag = "billing", responses((status = 200, body = Forecast)))]
+async fn get_forecast(caller: Viewer, State(app): Shared, Path(id): Path<String>) -> Reply<Json<Forecast>> {
+    Ok(Json(app.books(&caller, &id).await?.forecast(app.node.clock.now()).await?))
 }
 
 #[derive(Deserialize, IntoParams)]

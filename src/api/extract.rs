@@ -109,6 +109,11 @@ pub fn day(field: &str, text: &str) -> Checked<NaiveDate> {
     read_day(text).map_err(|problem| Invalid::new(field, problem))
 }
 
+/// Its first day.
+pub fn month(text: &str) -> Checked<NaiveDate> {
+    read_day(&format!("{text}-01")).map_err(|_| Invalid::new("month", "must be a month such as 2027-01"))
+}
+
 /// Both days are included. With no `to`, it is the one day.
 pub fn days(from: &str, to: Option<&str>, max_days: i64) -> Checked<(NaiveDate, NaiveDate)> {
     let (first, last) = (day("from", from)?, day("to", to.unwrap_or(from))?);

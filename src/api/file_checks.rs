@@ -32,8 +32,7 @@ impl App {
     ) -> Result<Option<Vec<String>>> {
         let (before, mut needed) = (needed_by(&old.job()), needed_by(&new.job()));
         if !task.phase.state.is_active() {
-            let is_concerned = !before.is_empty() || !needed.is_empty();
-            return Ok(Some(warnings_of(&self.flaws(&task.account, new, needed).await?)).filter(|_| is_concerned));
+            return Ok(Some(warnings_of(&self.flaws(&task.account, new, needed).await?)));
         }
         let is_main_item = |needed: &Needed| matches!(needed.role, Role::Item { is_of_backup: false, .. });
         let is_new = |needed: &Needed| {

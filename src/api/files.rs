@@ -1,11 +1,14 @@
 //! A task's recordings, snapshots and preview.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use axum::Json;
+use axum::body::{Body, Bytes};
 use axum::extract::{Request, State};
 use axum::http::{HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
+use futures_util::TryStreamExt;
 use serde::Serialize;
 use tower_http::services::ServeFile;
 use utoipa::ToSchema;
@@ -16,9 +19,10 @@ use super::extract::{Paging, Path, Query, limit};
 use super::{App, List, Problem, Reply, Routes, Shared};
 use crate::error::Error;
 use crate::input::check_id;
+use crate::node::Node;
 use crate::node::bucket::Bucket;
 use crate::node::files::{FileKind, PREVIEW};
-use crate::store::tasks;
+use crate::store::tasks::{self, StoredTask};
 use crate::task::lifecycle;
 use crate::time::Timestamp;
 
@@ -146,7 +150,10 @@ async fn serve(
     (kind, id, name): (FileKind, &str, &str),
     request: Request,
 ) -> Reply<Response> {
-    app.task_or_deleted(caller, id).await?;
+    let (task, is_metered) = (app.task_or_deleted(caller, id).await?, name != PREVIEW);
+    if is_metered {
+        app.check_funds_for_download(&task.account).await?;
+    }
     let missing = || Error::NotFound(format!("file {name:?}"));
     check_id("", name).map_err(|_| missing())?;
     let path = app.node.stored_files().dir(kind, id).join(name);
@@ -165,7 +172,14 @@ async fn serve(
         _ => "video/mp4",
     };
     response.headers_mut().insert(header::CONTENT_TYPE, HeaderValue::from_static(media_type));
-    Ok(response)
+    Ok(if is_metered { response.map(|body| metered(app.node.clone(), task, body)) } else { response })
+}
+
+/// Counts each part as it is handed to the connection.
+fn metered(node: Arc<Node>, task: StoredTask, body: Body) -> Body {
+    let labels = node.stored_files().labels_of(&task);
+    let count = move |part: &Bytes| node.stored_files().count_download(&task, &labels, part.len() as u64);
+    Body::from_stream(body.into_data_stream().inspect_ok(count))
 }
 
 /// A range that is malformed, or has several parts, gets the whole object.
@@ -190,5 +204,5 @@ async fn serve_object(bucket: &Bucket, key: &str, size: u64, range: Option<Heade
         (header::CONTENT_LENGTH, (object.range.end - object.range.start).to_string()),
         (header::ACCEPT_RANGES, "bytes".to_owned()),
     ];
-    Ok((status, headers, placed, axum::body::Body::from_stream(object.into_stream())).into_response())
+    Ok((status, headers, placed, Body::from_stream(object.into_stream())).into_response())
 }

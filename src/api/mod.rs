@@ -11,12 +11,16 @@ mod events;
 mod extract;
 mod file_checks;
 mod files;
+mod funds;
 mod hold;
+mod invoices;
 mod metrics;
 mod nodes;
 mod openapi;
+mod payments;
 mod plans;
 mod problem;
+mod repricings;
 mod schedules;
 mod server;
 mod service;
@@ -124,7 +128,10 @@ fn router_with(node: Arc<Node>, engine: Option<Engine>, reload: Option<Reload>, 
         trials::routes(),
         schedules::routes(),
         accounts::routes(),
+        payments::routes(),
         bills::routes(),
+        invoices::routes(),
+        repricings::routes(),
         usage::routes(),
         plans::routes(),
         events::routes(),

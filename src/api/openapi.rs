@@ -15,7 +15,8 @@ const DESCRIPTION: &str = concat!(
      `items` and `next`; pass `next` as `cursor` for the following page. Errors are RFC 9457 problems."
 );
 /// The reference lists these groups first, and the rest after them.
-const FIRST_TAGS: [&str; 8] = ["tasks", "targets", "schedules", "files", "billing", "usage", "accounts", "plans"];
+const FIRST_TAGS: [&str; 9] =
+    ["tasks", "targets", "schedules", "files", "billing", "invoices", "usage", "accounts", "plans"];
 const OPEN_PATHS: [&str; 2] = ["/healthz", "/readyz"];
 
 pub fn complete(generated: &utoipa::openapi::OpenApi) -> Value {
@@ -25,9 +26,12 @@ pub fn complete(generated: &utoipa::openapi::OpenApi) -> Value {
     document["security"] = json!([{"token": []}]);
     document["components"]["securitySchemes"] = json!({"token": {"type": "http", "scheme": "bearer"}});
     // Types that only errors and query options use are not collected by themselves.
-    for (name, schema) in
-        [("Problem", Problem::schema()), ("ExportFormat", ExportFormat::schema()), ("Step", Step::schema())]
-    {
+    for (name, schema) in [
+        ("Problem", Problem::schema()),
+        ("ExportFormat", ExportFormat::schema()),
+        ("Step", Step::schema()),
+        ("InvoiceFormat", super::invoices::InvoiceFormat::schema()),
+    ] {
         document["components"]["schemas"][name] = json!(schema);
     }
     let named = document["components"]["schemas"].clone();

@@ -3,12 +3,12 @@
 use axum::Json;
 use axum::extract::State;
 use axum::http::StatusCode;
-use serde::Serialize;
-use utoipa::ToSchema;
+use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema};
 use utoipa_axum::routes;
 
 use super::auth::{Caller, Treasurer, Viewer};
-use super::extract::{Path, Upload};
+use super::extract::{Path, Query, Upload};
 use super::{App, List, Reply, Routes, Shared};
 use crate::billing::plan::Catalog;
 use crate::error::{Error, Result};
@@ -26,11 +26,13 @@ struct PlanView {
     timezone: String,
     /// Oldest first, as bills name them.
     versions: Vec<String>,
+    /// Whether it came through the API, and so can be replaced there.
+    uploaded: bool,
     /// The plan's file.
     toml: String,
 }
 
-fn view(catalog: &Catalog, name: &str) -> Result<PlanView> {
+fn view(app: &App, catalog: &Catalog, name: &str) -> Result<PlanView> {
     let plan = catalog.find(name).ok_or_else(|| Error::NotFound(format!("plan {name:?}")))?.as_ref().clone();
     let versions = plan.versions.iter().map(|(_, tariff)| tariff.version.clone()).collect();
     Ok(PlanView {
@@ -39,6 +41,7 @@ fn view(catalog: &Catalog, name: &str) -> Result<PlanView> {
         currency: plan.currency,
         timezone: plan.timezone.to_string(),
         versions,
+        uploaded: !app.node.plans.is_fixed(name),
         toml: plan.text,
     })
 }
@@ -50,22 +53,30 @@ impl App {
     }
 }
 
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+struct ListQuery {
+    /// Also list those that are only for extending.
+    bases: Option<bool>,
+}
+
 /// List the plans that accounts can be on
-#[utoipa::path(get, path = "/v1/plans", tag = "plans", responses((status = 200, body = List<PlanView>)))]
-async fn list_plans(caller: Viewer, State(app): Shared) -> Reply<Json<List<PlanView>>> {
+#[utoipa::path(get, path = "/v1/plans", tag = "plans", params(ListQuery), responses((status = 200, body = List<PlanView>)))]
+async fn list_plans(caller: Viewer, State(app): Shared, Query(query): Query<ListQuery>) -> Reply<Json<List<PlanView>>> {
     let catalog = app.catalog(&caller).await?;
-    Ok(List::whole(catalog.plans().map(|plan| view(&catalog, &plan.name)).collect::<Result<Vec<_>>>()?))
+    let wanted = catalog.with_bases().filter(|plan| !plan.base_only || query.bases == Some(true));
+    Ok(List::whole(wanted.map(|plan| view(&app, &catalog, &plan.name)).collect::<Result<Vec<_>>>()?))
 }
 
 /// Read a plan
 #[utoipa::path(get, path = "/v1/plans/{name}", tag = "plans", responses((status = 200, body = PlanView)))]
 async fn get_plan(caller: Viewer, State(app): Shared, Path(name): Path<String>) -> Reply<Json<PlanView>> {
-    Ok(Json(view(&app.catalog(&caller).await?, &name)?))
+    Ok(Json(view(&app, &app.catalog(&caller).await?, &name)?))
 }
 
 /// Add or replace a plan
 ///
-/// The body is the plan's TOML. Closed bills keep the prices that they had.
+/// The body is the plan's TOML. Closed days keep the prices that they had, unless they are repriced.
 #[utoipa::path(put, path = "/v1/plans/{name}", tag = "plans", request_body(content = String, content_type = "application/toml"), responses((status = 200, body = PlanView)))]
 async fn put_plan(
     _: Treasurer,
@@ -75,13 +86,13 @@ async fn put_plan(
 ) -> Reply<Json<PlanView>> {
     check_id("name", &name)?;
     let toml = crate::input::sheet::decode(&bytes).map_err(|problem| Invalid::new("", problem))?;
-    Ok(Json(view(&app.node.plan_files().save(&name, Some(&toml)).await?, &name)?))
+    Ok(Json(view(&app, &app.node.plan_files().save(&name, Some(&toml)).await?, &name)?))
 }
 
 /// Remove a plan that no account has been on
 #[utoipa::path(delete, path = "/v1/plans/{name}", tag = "plans", responses((status = 204)))]
 async fn delete_plan(caller: Treasurer, State(app): Shared, Path(name): Path<String>) -> Reply<StatusCode> {
-    view(&app.catalog(&caller).await?, &name)?;
+    view(&app, &app.catalog(&caller).await?, &name)?;
     app.node.plan_files().save(&name, None).await?;
     Ok(StatusCode::NO_CONTENT)
 }

@@ -77,6 +77,7 @@ async fn create_schedule(caller: Operator, State(app): Shared, Body(mut body): B
     let id = take(&mut body, "id")?.unwrap_or_else(|| crate::random::id("schedule"));
     let account = caller.acting_account(take(&mut body, "account")?)?;
     let (schedule, mut is_new) = (Schedule::read(body)?, true);
+    app.check_funds(&account, false).await?;
     let (location, schedules) = (creating(format!("/v1/schedules/{id}")), app.node.schedules());
     let stored = schedules.save(&id, &account, |old| match old.inspect(|_| is_new = false) {
         Some(old) if old != schedule => {

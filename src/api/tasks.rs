@@ -17,7 +17,7 @@ use super::{App, List, Reply, Routes, Shared};
 use crate::error::{Error, Result};
 use crate::input::{check_id, require};
 use crate::node::tasks::NewTask;
-use crate::store::tasks::{TaskFilter, TimelineEntry};
+use crate::store::tasks::{StoredTask, TaskFilter, TimelineEntry};
 use crate::task::lifecycle::Command;
 use crate::task::{TaskSpec, patched};
 use crate::time::Timestamp;
@@ -60,6 +60,10 @@ async fn create_task(caller: Operator, State(app): Shared, Body(mut body): Body<
     let account = caller.acting_account(take(&mut body, "account")?)?;
     let location = [(header::LOCATION, creating(format!("/v1/tasks/{id}")))];
     let spec = TaskSpec::read(body)?;
+    // A repeat adds nothing.
+    if app.node.tasks().find(&id).await?.is_none() {
+        app.check_funds(&account, false).await?;
+    }
     let warnings = app.warnings_for_new(&account, &spec).await?;
     let (task, is_new) = app.node.tasks().create_with(NewTask { id, account, schedule: None, spec }, warnings).await?;
     Ok((if is_new { StatusCode::CREATED } else { StatusCode::OK }, location, Task::of(&app.node, task)).into_response())
@@ -120,7 +124,7 @@ macro_rules! command_route {
     ($name:ident, $command:ident, $path:literal, $summary:literal) => {
         #[utoipa::path(post, path = $path, tag = "tasks", summary = $summary, responses((status = 200, body = Task)))]
         async fn $name(caller: Operator, State(app): Shared, Path(id): Path<String>) -> Reply<Task> {
-            app.task(&caller, &id).await?;
+            app.check_command(&app.task(&caller, &id).await?, Command::$command).await?;
             app.task_after(&id, app.node.tasks().command(&id, Command::$command).await?).await
         }
     };
@@ -163,11 +167,23 @@ impl App {
         let tried = self.node.tasks().spec_of(&task).and_then(|old| Ok((edit(&old)?, old)));
         let warnings = match tried {
             Ok((new, old)) if new != old && version.is_none_or(|version| version == task.version) => {
+                if self.node.tasks().adds_cost(&old, &new) {
+                    self.check_funds(&task.account, task.phase.state.is_active()).await?;
+                }
                 self.check_edit(&task, &old, &new).await?
             }
             Ok(_) | Err(_) => None,
         };
         self.task_after(id, self.node.tasks().edit_with(id, version, warnings, edit).await?).await
+    }
+
+    async fn check_command(&self, task: &StoredTask, command: Command) -> Reply<()> {
+        let is_active = task.phase.state.is_active();
+        match command {
+            Command::Restart => self.check_funds(&task.account, is_active && task.status.position.is_some()).await,
+            Command::Resume if !is_active => self.check_funds(&task.account, false).await,
+            Command::Resume | Command::Pause | Command::Stop => Ok(()),
+        }
     }
 
     pub async fn task_after(&self, id: &str, request: i64) -> Reply<Task> {

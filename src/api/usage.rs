@@ -2,7 +2,8 @@
 
 use axum::Json;
 use axum::extract::{FromRequest, Request, State};
-use serde::Deserialize;
+use axum::http::header;
+use serde::{Deserialize, Serialize};
 use tokio::sync::Semaphore;
 use utoipa::{IntoParams, ToSchema};
 use utoipa_axum::routes;
@@ -13,12 +14,12 @@ use super::{List, Reply, Routes, Shared};
 use crate::billing::calendar::read_zone;
 use crate::error::Error;
 use crate::input::Invalid;
-use crate::metering::import::{Defaults, Limits, lookalikes, read_usage_within};
+use crate::input::text::read_encoding;
+use crate::metering::import::{Defaults, Limits, Reading, read_usage_within};
 use crate::metering::{LABEL_PREFIX, Meter, UsageRecord};
 use crate::node::books::Imported;
 use crate::node::books::insight::{Step, UsagePoint, facet};
 
-/// A larger batch would hold the store's writer for long enough to delay heartbeats.
 const BATCH: Limits = Limits { records: 50_000, dimension_bytes: 128 << 20 };
 /// Further imports wait before their bodies are read, so that the process never holds more than this many batches.
 static IMPORTS: Semaphore = Semaphore::const_new(2);
@@ -35,30 +36,56 @@ struct ImportQuery {
     account: Option<String>,
     /// For times that have no offset.
     timezone: Option<String>,
+    /// Of a CSV file, such as `gbk`. Unless set, the `charset` of its content type, or else what it looks like.
+    encoding: Option<String>,
+}
+
+#[derive(Serialize, ToSchema)]
+#[schema(as = Imported)]
+struct ImportReply {
+    added: usize,
+    /// Records that had been sent before, and so changed nothing.
+    repeated: usize,
+    /// What a text file was read as.
+    encoding: Option<&'static str>,
+    /// Names that were probably meant to be one, a guessed encoding, and rows that were passed over.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    warnings: Vec<String>,
+}
+
+fn charset_of(request: &Request) -> Option<&str> {
+    let mut parameters =
+        request.headers().get(header::CONTENT_TYPE)?.to_str().ok()?.split(';').filter_map(|part| part.split_once('='));
+    parameters
+        .find(|(name, _)| name.trim().eq_ignore_ascii_case("charset"))
+        .map(|(_, value)| value.trim_matches([' ', '"']))
 }
 
 /// Import usage from another system
 ///
-/// CSV or JSON, up to 16 MiB and 50,000 records, taken whole or not at all. Each id counts once per account.
+/// CSV, `.xlsx` or JSON, up to 16 MiB and 50,000 records, taken whole or not at all. Each id counts once per account.
 #[utoipa::path(post, path = "/v1/usage", tag = "usage", params(ImportQuery),
-    request_body(content((Vec<UsageRecord> = "application/json"), (String = "text/csv"))), responses((status = 200, body = Imported)))]
+    request_body(content((Vec<UsageRecord> = "application/json"), (String = "text/csv"))), responses((status = 200, body = ImportReply)))]
 async fn import_usage(
     _: Treasurer,
     State(app): Shared,
     Query(query): Query<ImportQuery>,
     request: Request,
-) -> Reply<Json<Imported>> {
+) -> Reply<Json<ImportReply>> {
     let timezone =
         query.timezone.map(|zone| read_zone(&zone).map_err(|problem| Invalid::new("timezone", problem))).transpose()?;
+    let label = query.encoding.as_deref().or(charset_of(&request));
+    let declared = label.map(read_encoding).transpose().map_err(|problem| Invalid::new("encoding", problem))?;
     let turn = IMPORTS.acquire().await.map_err(|closed| Error::Internal(closed.into()))?;
     let Upload::<16>(bytes) = Upload::from_request(request, &()).await?;
     // The turn goes with the work, which goes on even if the client hangs up.
     let read = tokio::task::spawn_blocking(move || {
-        let records = read_usage_within(&bytes, Defaults { account: query.account.as_deref(), timezone }, BATCH)?;
-        Reply::Ok((lookalikes(&records), records, turn))
+        let defaults = Defaults { account: query.account.as_deref(), timezone };
+        Reply::Ok((read_usage_within(&bytes, declared, defaults, BATCH)?, turn))
     });
-    let (warnings, records, _turn) = read.await.map_err(Error::from)??;
-    Ok(Json(Imported { warnings, ..app.node.books().import_usage(&records).await? }))
+    let (Reading { records, encoding, warnings }, _turn) = read.await.map_err(Error::from)??;
+    let Imported { added, repeated, .. } = app.node.books().import_usage(&records).await?;
+    Ok(Json(ImportReply { added, repeated, encoding: encoding.map(|encoding| encoding.name()), warnings }))
 }
 
 #[derive(Deserialize, ToSchema)]

@@ -8,7 +8,7 @@ use rust_decimal::RoundingStrategy::ToZero;
 use super::Line;
 use super::package::PACKAGE;
 use super::plan::Tariff;
-use super::rating::TIER;
+use super::rating::{DAYS, TIER};
 use crate::metering::UsageRecord;
 use crate::time::Span;
 
@@ -29,7 +29,7 @@ pub fn contribution(line: &Line, tariff: &Tariff, record: &UsageRecord) -> Decim
         Some(charge) if tariff.covers(&series) => charge.group_of(&series),
         _ => Some(series.dimensions.clone()),
     };
-    let wanted = line.dimensions.iter().filter(|(name, _)| ![TIER, PACKAGE].contains(&name.as_str()));
+    let wanted = line.dimensions.iter().filter(|(name, _)| ![TIER, PACKAGE, DAYS].contains(&name.as_str()));
     let belongs = group.as_ref().is_some_and(|group| group.iter().eq(wanted))
         && line.task.as_ref().is_none_or(|task| *task == record.task)
         && (basis.free_upstream.is_none() || series.get("direction") != Some("up"));

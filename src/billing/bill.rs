@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::calendar::BillingDay;
+use super::rating::PERCENT;
 use crate::input::named_enum;
 use crate::metering::{Dimensions, Meter};
 use crate::time::{Span, Timestamp};
@@ -96,7 +97,8 @@ impl Bill {
             let identity = format!("{account}\n{}\n{}\n{:?}\n{}", day.day, line.kind, line.corrects_day, line.key());
             line.line_id = hex::encode(&digest::digest(&digest::SHA256, identity.as_bytes()).as_ref()[..10]);
         }
-        let unpriced = lines.iter().filter(|line| line.amount.is_none());
+        // A correction may take such usage back.
+        let unpriced = lines.iter().filter(|line| line.amount.is_none() && line.quantity > Decimal::ZERO);
         let mut warnings: Vec<String> =
             unpriced.map(|line| format!("plan {} has no price for {}", day.tariff.plan, line.title())).collect();
         warnings.sort();
@@ -142,6 +144,17 @@ impl Line {
             reason: Some(reason.to_owned()),
             basis: None,
         }
+    }
+
+    /// An adjustment that takes a credit back, or gives it again. `amount` is what the account gets.
+    pub(crate) fn adjustment(id: &str, amount: Decimal, note: &str, day: &BillingDay) -> Self {
+        let quantity = if amount < Decimal::ZERO { Decimal::ONE } else { Decimal::NEGATIVE_ONE };
+        let (line_id, unit_price) = (format!("adjustment-{id}"), Some(amount.abs()));
+        Self { line_id, quantity, unit_price, ..Self::credit(id, amount, note, day) }
+    }
+
+    pub(crate) fn is_discount(&self) -> bool {
+        self.basis.is_none() && self.dimensions.contains_key(PERCENT)
     }
 
     /// Equal for lines that price the same thing, whatever their quantities.

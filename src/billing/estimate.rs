@@ -1,20 +1,23 @@
 //! The usage that a task would cause if it ran without a fault, and what that would cost.
 
+use std::collections::BTreeMap;
+
 use chrono_tz::Tz;
 use rust_decimal::Decimal;
 use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::plan::Plan;
-use super::rating::rate_all;
+use super::rating::{NEVER, Tenure, rate_all_within};
 use super::statement::Summary;
 use crate::input::{Checked, in_range, require};
-use crate::metering::{Meter, Series, Usage, UsageRecord};
+use crate::metering::{Count, Meter, Series, Usage, UsageRecord};
 use crate::task::{Source, Target, TaskSpec, Transcode};
-use crate::time::{DAY_MS, SECOND_MS, Span};
+use crate::time::{DAY_MS, HOUR_MS, SECOND_MS, Span, Timestamp};
 
 /// For a rendition that takes its size from the source.
 const ASSUMED_SOURCE: (u32, u32) = (1280, 720);
+const ASSUMED_SOURCE_KBPS: u32 = 3000;
 const ASSUMED_AUDIO_KBPS: u32 = 128;
 
 #[derive(Clone, Debug, Serialize, ToSchema)]
@@ -26,9 +29,14 @@ pub struct Estimate {
 }
 
 impl Estimate {
-    /// Prices `usage` as if the account had no other, and no packages.
+    /// Prices `usage` as if the account had no other, and no packages. Fees and a minimum are left out.
     pub fn new(plan: &Plan, timezone: Tz, usage: &Usage) -> Self {
-        let summary = Summary::of(&rate_all("", plan, timezone, usage));
+        Self::within(plan, timezone, usage, &NEVER)
+    }
+
+    /// With the fees and the minimum of these days.
+    pub(crate) fn within(plan: &Plan, timezone: Tz, usage: &Usage, tenure: &Tenure) -> Self {
+        let summary = Summary::of(&rate_all_within("", plan, timezone, usage, tenure));
         Self { plan: plan.name.clone(), currency: plan.currency.clone(), summary }
     }
 }
@@ -79,8 +87,24 @@ pub fn add_expected_usage(
         let kbps = target.transcode.as_ref().map_or(bitrate_kbps, rendition_kbps);
         let series = Series::of(Meter::RelayBytes, [("region", region), ("party", party(target))]);
         add(series, Some(i64::from(kbps) * span.length_ms() / 8));
+        add(Series::of(Meter::TargetTime, [("party", party(target))]), None);
     }
     Ok(())
+}
+
+/// The kinds of usage that a task would cause, each with how much it would use of it in an hour.
+pub(crate) fn hourly_usage(
+    spec: &TaskSpec,
+    region: &str,
+    party: impl Fn(&Target) -> &'static str,
+) -> BTreeMap<Series, Decimal> {
+    let (mut usage, hour) = (Usage::default(), Span::new(Timestamp::EPOCH, Timestamp::EPOCH + HOUR_MS));
+    add_expected_usage(&mut usage, ("task", spec), hour, ASSUMED_SOURCE_KBPS, region, party)
+        .expect("both are in range");
+    let times = usage.times.into_iter().map(|(series, spans)| (series, spans.len().into()));
+    let counts =
+        usage.counters.into_iter().map(|(series, samples)| (series, samples.into_values().sum::<Count>().decimal()));
+    times.chain(counts).collect()
 }
 
 fn rendition_kbps(rendition: &Transcode) -> u32 {

@@ -1,14 +1,38 @@
 //! A line's arithmetic, in words.
 
+use rust_decimal::Decimal;
+
 use super::package::PACKAGE;
-use super::plan::{Charge, Measure, Pricing};
-use super::rating::TIER;
-use super::{Line, LineKind};
+use super::plan::{Charge, MINIMUM, Measure, Pricing};
+use super::rating::{DAYS, TIER};
+use super::{Basis, Line, LineKind};
 
 pub fn steps(line: &Line, rule: Option<&Charge>) -> Vec<String> {
-    let Some(basis) = &line.basis else {
-        return line.reason.iter().map(|reason| format!("A manual credit: {reason}")).collect();
+    if line.kind == LineKind::Credit {
+        let what = if line.quantity < Decimal::ZERO { "A manual credit" } else { "A credit taken back" };
+        return line.reason.iter().map(|reason| format!("{what}: {reason}")).collect();
+    }
+    let mut steps = match &line.basis {
+        Some(basis) => measuring_steps(line, basis, rule),
+        None if line.is_discount() => {
+            vec!["A discount, on what its charges came to after any earlier discount.".to_owned()]
+        }
+        None if line.charge == MINIMUM => vec!["What the month lacks of its minimum, which is pro rata.".to_owned()],
+        None => vec![format!("A fee for each {}, pro rata.", line.unit)],
     };
+    if let (LineKind::Correction, Some(day)) = (line.kind, line.corrects_day) {
+        steps.push(format!(
+            "Usage or prices of {day} changed after it closed. This line is the difference from what was billed before."
+        ));
+    }
+    steps.push(match line.unit_price.zip(line.amount) {
+        Some((price, amount)) => format!("{} {} × {price} = {amount}.", line.quantity, line.unit),
+        None => "The plan has no price for this, so it is outside the total.".to_owned(),
+    });
+    steps
+}
+
+fn measuring_steps(line: &Line, basis: &Basis, rule: Option<&Charge>) -> Vec<String> {
     let (unit, measured) = (&line.unit, basis.measured);
     let when =
         basis.windows.first().map(|window| format!(", from {} to {}", window.start, window.end)).unwrap_or_default();
@@ -47,14 +71,10 @@ pub fn steps(line: &Line, rule: Option<&Charge>) -> Vec<String> {
         }
     }
     steps.extend(line.dimensions.get(PACKAGE).map(|package| format!("Package {package} has paid for this part.")));
-    if let (LineKind::Correction, Some(day)) = (line.kind, line.corrects_day) {
-        steps.push(format!(
-            "Usage of {day} changed after it closed. This line is the difference from what was billed before."
-        ));
-    }
-    steps.push(match line.unit_price.zip(line.amount) {
-        Some((price, amount)) => format!("{} {unit} × {price} = {amount}.", line.quantity),
-        None => "The plan has no price for this, so it is outside the total.".to_owned(),
-    });
+    steps.extend(
+        line.dimensions.get(DAYS).map(|days| {
+            format!("The price changed within the month. This is the share of the quantity for days {days}.")
+        }),
+    );
     steps
 }

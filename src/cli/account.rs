@@ -41,7 +41,33 @@ enum Action {
         id: String,
         #[arg(long)]
         note: Option<String>,
+        /// [default: today]
+        #[arg(long, value_name = "DAY")]
+        paid_on: Option<String>,
     },
+    /// Change the balance by a signed amount, as for a debit or a refund
+    Adjust {
+        account: String,
+        #[arg(allow_negative_numbers = true)]
+        amount: String,
+        #[command(flatten)]
+        mend: Mend,
+    },
+    /// Undo a top-up, credit or adjustment
+    Reverse {
+        account: String,
+        /// Its id
+        payment: String,
+        /// Needed only if several have that id
+        #[arg(long, value_parser = ["topup", "credit", "adjustment"])]
+        kind: Option<String>,
+        #[command(flatten)]
+        mend: Mend,
+    },
+    /// List top-ups, credits and adjustments
+    Payments { account: String },
+    /// Show where this month's cost is heading
+    Forecast { account: String },
     /// Take an amount off the oldest open bill
     Credit {
         account: String,
@@ -68,8 +94,25 @@ enum Action {
         #[arg(long, value_name = "ID")]
         renews: Option<String>,
     },
+    /// Take it off air until it is restored
+    Suspend {
+        account: String,
+        /// Why; the account can read it
+        #[arg(long)]
+        note: String,
+    },
     /// Lift a freeze or suspension
     Restore { account: String },
+}
+
+#[derive(clap::Args)]
+struct Mend {
+    /// Your reference; the same one again changes nothing
+    #[arg(long)]
+    id: String,
+    /// Why
+    #[arg(long)]
+    note: String,
 }
 
 #[derive(clap::Args)]
@@ -96,16 +139,55 @@ struct Fields {
     /// The most tasks that have not ended
     #[arg(long = "most-tasks", value_name = "N")]
     max_tasks: Option<u32>,
+    /// The most that its recordings and snapshots may take up
+    #[arg(long, value_name = "BYTES")]
+    most_storage: Option<u64>,
+    /// Suspend its tasks while what is available is below minus this; 0 for prepaid, or none
+    #[arg(long, value_name = "AMOUNT")]
+    credit_limit: Option<String>,
+    /// For each month, or none
+    #[arg(long, value_name = "AMOUNT")]
+    budget: Option<String>,
+    /// The shares of the budget that send an event [default: 50,100]
+    #[arg(long, value_name = "PERCENT", value_delimiter = ',')]
+    budget_thresholds: Option<Vec<u32>>,
+    /// For its invoices [default: its name]
+    #[arg(long, value_name = "NAME")]
+    invoice_name: Option<String>,
+    /// One line of its address; repeat for more
+    #[arg(long, value_name = "LINE")]
+    address: Option<Vec<String>>,
+    #[arg(long, value_name = "ID")]
+    tax_id: Option<String>,
+    /// [default: the issuer's]
+    #[arg(long, value_name = "PERCENT")]
+    tax_percent: Option<String>,
+    /// Printed on its invoices, such as an order number
+    #[arg(long, value_name = "TEXT")]
+    invoice_note: Option<String>,
 }
 
 impl Fields {
     fn body(&self, effective_day: Option<&str>) -> Value {
-        without_nulls(json!({
+        let part = |fields: Value| Some(without_nulls(fields)).filter(|fields| *fields != json!({}));
+        let mut body = without_nulls(json!({
             "id": self.account, "name": self.name, "plan": self.plan, "timezone": self.timezone,
             "effective_day": effective_day, "low_balance": self.low_balance, "enforce_balance": self.enforce_balance,
             "allow_private_networks": self.allow_private_networks,
-            "quota": self.max_tasks.map(|tasks| json!({"tasks": tasks})),
-        }))
+            "quota": part(json!({"tasks": self.max_tasks, "storage_bytes": self.most_storage})),
+            "credit_limit": self.credit_limit,
+            "budget": part(json!({"amount": self.budget, "thresholds": self.budget_thresholds})),
+            "invoicing": part(json!({
+                "name": self.invoice_name, "address": self.address, "tax_id": self.tax_id,
+                "tax_percent": self.tax_percent, "note": self.invoice_note,
+            })),
+        }));
+        for (field, given) in [("credit_limit", &self.credit_limit), ("budget", &self.budget)] {
+            if given.as_deref() == Some("none") {
+                body[field] = Value::Null;
+            }
+        }
+        body
     }
 }
 
@@ -117,7 +199,7 @@ impl Account {
         };
         let id = match self.action {
             Action::List => {
-                let columns = ["id", "name", "plan", "timezone", "balance", "currency", "stage"];
+                let columns = ["id", "name", "plan", "timezone", "balance", "available", "currency", "stage"];
                 return client
                     .show(&client.get(&["accounts"]).await?, |list| print_columns(&columns, items(&list["items"])));
             }
@@ -126,14 +208,33 @@ impl Account {
                 client.send(Method::POST, &["accounts"], fields.body(None)).await.map(|_| fields.account)?
             }
             Action::Edit { fields, effective_day } => {
-                client
-                    .send(Method::PATCH, &["accounts", &fields.account], fields.body(effective_day.as_deref()))
-                    .await?;
+                let mut body = fields.body(effective_day.as_deref());
+                body.as_object_mut().map(|fields| fields.shift_remove("id"));
+                client.send(Method::PATCH, &["accounts", &fields.account], body).await?;
                 fields.account
             }
-            Action::TopUp { account, amount, id, note } => {
-                post(account, "topups", json!({"id": id, "amount": amount, "note": note})).await?
+            Action::TopUp { account, amount, id, note, paid_on } => {
+                post(account, "topups", json!({"id": id, "amount": amount, "note": note, "paid_on": paid_on})).await?
             }
+            Action::Adjust { account, amount, mend: Mend { id, note } } => {
+                post(account, "adjustments", json!({"id": id, "amount": amount, "note": note})).await?
+            }
+            Action::Reverse { account, payment, kind, mend: Mend { id, note } } => {
+                let body = json!({"id": id, "reverses": payment, "reverses_kind": kind, "note": note});
+                post(account, "adjustments", body).await?
+            }
+            Action::Payments { account } => {
+                let columns = ["day", "kind", "id", "amount", "reverses", "reversed_by", "note"];
+                let list = client.get(&["accounts", &account, "payments"]).await?;
+                return client.show(&list, |list| print_columns(&columns, items(&list["items"])));
+            }
+            Action::Forecast { account } => {
+                let names = ["month", "spent", "forecast", "budget", "currency"];
+                let forecast = client.get(&["accounts", &account, "forecast"]).await?;
+                return client
+                    .show(&forecast, |forecast| print_fields(names.map(|name| (name, text(&forecast[name])))));
+            }
+            Action::Suspend { account, note } => post(account, "suspend", json!({"note": note})).await?,
             Action::Credit { account, amount, id, reason } => {
                 post(account, "credits", json!({"id": id, "amount": amount, "reason": reason})).await?
             }
@@ -157,7 +258,9 @@ fn print_account(account: &Value) -> std::io::Result<()> {
         "plan",
         "timezone",
         "balance",
+        "available",
         "currency",
+        "credit_limit",
         "low_balance",
         "enforce_balance",
         "stage",
@@ -170,6 +273,11 @@ fn print_account(account: &Value) -> std::io::Result<()> {
             format!("{} in {} from {}", text(&term["plan"]), text(&term["timezone"]), text(&term["effective_day"])),
         )
     });
-    print_fields(names.map(|name| (name, text(&account[name]))).into_iter().chain(coming))?;
+    let more = [
+        ("budget", text(&account["budget"]["amount"])),
+        ("suspended", text(&account["suspension"]["note"])),
+        ("over_limit", if account["over_limit"] == true { "yes, so its tasks are suspended" } else { "" }.to_owned()),
+    ];
+    print_fields(names.map(|name| (name, text(&account[name]))).into_iter().chain(more).chain(coming))?;
     print_columns(&["id", "charge", "region", "quantity", "used", "first_day", "last_day"], items(&account["packages"]))
 }

@@ -29,6 +29,9 @@ pub struct Apply {
     /// The zone of times that have no offset [default: such times are refused]
     #[arg(long, value_name = "ZONE", value_parser = read_zone)]
     timezone: Option<Tz>,
+    /// Of a CSV file, such as gbk [default: Unicode, or else what it looks like]
+    #[arg(long, value_name = "NAME", value_parser = crate::input::text::read_encoding)]
+    encoding: Option<&'static encoding_rs::Encoding>,
     #[command(flatten)]
     remote: Remote,
 }
@@ -49,7 +52,7 @@ struct Claims {
 
 impl Apply {
     pub async fn run(self) -> anyhow::Result<()> {
-        let entries = task_file::read(&self.file, self.timezone)?;
+        let entries = task_file::read(&self.file, self.timezone, self.encoding)?;
         let client = self.remote.connect()?;
         let steps = self.check(&client, entries).await?;
         let (mut results, mut first_refusal) = (Vec::new(), None);

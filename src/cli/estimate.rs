@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 
 use super::client::{Remote, text};
 use super::failure::Exit;
-use super::rate::find_plan;
+use super::known_plans::{all_plans, find_plan};
 use super::table::{print_columns, print_summary};
 use super::task::TaskOptions;
 use super::task_file::Request;
@@ -17,7 +17,6 @@ use super::values::Day;
 use crate::billing::estimate::{Estimate as Priced, add_expected_usage};
 use crate::billing::plan::Plan;
 use crate::metering::Usage;
-use crate::node::plans::Plans;
 use crate::time::{Span, Timestamp};
 
 /// Price tasks before they run, or compare plans on an account's real usage
@@ -52,7 +51,7 @@ impl Estimate {
         let mut estimates = match self.usage {
             Some(first) => self.of_real_usage(first).await?,
             None if self.task.account.is_some() => self.for_account().await?,
-            None => self.of_tasks()?,
+            None => self.of_tasks().await?,
         };
         estimates.sort_by_key(|estimate| {
             (
@@ -109,21 +108,21 @@ impl Estimate {
         Ok(vec![client.send(Method::POST, &["estimate"], body).await?])
     }
 
-    fn of_tasks(&self) -> anyhow::Result<Vec<Value>> {
+    async fn of_tasks(&self) -> anyhow::Result<Vec<Value>> {
         let (config, mut usage) = (self.remote.settings.load()?, Usage::default());
         for (number, (Request { spec, .. }, span)) in self.requests()?.into_iter().enumerate() {
             let (bitrate, region) = (self.bitrate.unwrap_or_default(), spec.region.as_ref().unwrap_or(&config.region));
             let party = |target: &_| config.party_of(target);
             add_expected_usage(&mut usage, (&number.to_string(), &spec), span, bitrate, region, party)?;
         }
-        let plans: Vec<Arc<Plan>> = match &self.plan[..] {
-            _ if self.compare => {
-                let catalog = Plans::load(&config.plans_dir())?.with(&[])?;
-                catalog.plans().filter(|plan| !plan.base_only).cloned().collect()
-            }
-            [] => vec![find_plan("standard", &config)?],
-            names => names.iter().map(|name| find_plan(name, &config)).collect::<Result<_, _>>()?,
-        };
+        let mut plans: Vec<Arc<Plan>> = Vec::new();
+        if self.compare {
+            plans.extend(all_plans(&self.remote).await?.0.plans().cloned());
+        }
+        let usual = (self.plan.is_empty() && !self.compare).then_some("standard");
+        for name in self.plan.iter().map(String::as_str).chain(usual) {
+            plans.push(find_plan(name, &self.remote).await?);
+        }
         Ok(plans
             .iter()
             .map(|plan| json!(Priced::new(plan, self.task.timezone.unwrap_or(plan.timezone), &usage)))

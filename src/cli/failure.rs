@@ -32,7 +32,7 @@ impl Exit {
             400 | 413 | 415 | 422 => Self::BadInput,
             404 => Self::NotFound,
             409 | 412 => Self::Conflict,
-            401 | 403 => Self::Denied,
+            401..=403 => Self::Denied,
             408 | 429 | 502..=504 => Self::Unavailable,
             _ => Self::Other,
         }

@@ -11,8 +11,12 @@ mod estimate;
 mod export;
 mod failure;
 mod hold;
+mod import;
 mod internal;
+mod invoice;
+mod known_plans;
 mod move_store;
+mod plan;
 mod progress;
 mod rate;
 mod reload;
@@ -41,7 +45,10 @@ enum Command {
     Apply(apply::Apply),
     Bill(bill::Bill),
     Export(export::Export),
-    Account(account::Account),
+    Account(Box<account::Account>),
+    Invoice(invoice::Invoice),
+    Plan(plan::Plan),
+    Import(import::Import),
     Token(token::Token),
     Estimate(Box<estimate::Estimate>),
     Rate(rate::Rate),
@@ -98,10 +105,13 @@ async fn dispatch(command: Command) -> anyhow::Result<()> {
         Command::Bill(command) => command.run().await,
         Command::Export(command) => command.run().await,
         Command::Account(command) => command.run().await,
+        Command::Invoice(command) => command.run().await,
+        Command::Plan(command) => command.run().await,
+        Command::Import(command) => command.run().await,
         Command::Token(command) => command.run().await,
         Command::Estimate(command) => command.run().await,
         Command::Doctor(command) => command.run().await,
-        Command::Rate(command) => command.run(),
+        Command::Rate(command) => command.run().await,
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Command::command(), "relaymeter", &mut script);

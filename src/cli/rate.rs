@@ -3,27 +3,27 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::{Read, Write};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 
 use anyhow::Context;
 use chrono_tz::Tz;
+use encoding_rs::Encoding;
 
+use super::client::Remote;
 use super::failure::Exit;
-use super::settings::Settings;
+use super::known_plans::find_plan;
 use super::table::print_bill;
 use crate::billing::calendar::read_zone;
 use crate::billing::export::{ExportFormat, export};
-use crate::billing::plan::Plan;
 use crate::billing::rating::rate_all;
-use crate::config::Config;
-use crate::metering::Usage;
-use crate::metering::import::{Defaults, lookalikes, read_usage};
-use crate::node::plans::{Plans, read_plan_file};
+use crate::input::text::read_encoding;
+use crate::metering::import::{Defaults, Limits, Reading, read_usage_within};
+use crate::metering::{Usage, UsageRecord};
 use crate::store::accounts::DEFAULT_ACCOUNT;
+use crate::time::Span;
 
 const MAX_USAGE_MIB: u64 = 2048;
 
-/// Rate a usage file, with no server
+/// Rate a usage file; only an uploaded plan needs the service
 #[derive(clap::Args)]
 pub struct Rate {
     /// A plan's name, or a plan file
@@ -34,10 +34,13 @@ pub struct Rate {
     timezone: Option<Tz>,
     #[arg(long, value_enum, default_value = "table")]
     format: Format,
-    /// CSV or JSON; - reads standard input
+    /// Of a CSV file, such as gbk [default: Unicode, or else what it looks like]
+    #[arg(long, value_name = "NAME", value_parser = read_encoding)]
+    encoding: Option<&'static Encoding>,
+    /// CSV, .xlsx or JSON; - reads standard input
     usage_file: PathBuf,
     #[command(flatten)]
-    settings: Settings,
+    remote: Remote,
 }
 
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -49,23 +52,28 @@ enum Format {
 }
 
 impl Rate {
-    pub fn run(self) -> anyhow::Result<()> {
-        let config = self.settings.load()?;
-        let plan = find_plan(&self.plan, &config)?;
+    pub async fn run(self) -> anyhow::Result<()> {
+        let config = self.remote.settings.load()?;
+        let plan = find_plan(&self.plan, &self.remote).await?;
         let defaults = Defaults { account: Some(DEFAULT_ACCOUNT), timezone: self.timezone };
-        let records = read_usage(&read_input(&self.usage_file, MAX_USAGE_MIB)?, defaults)
-            .with_context(|| self.usage_file.display().to_string())?;
-        let mut by_account: BTreeMap<&str, Usage> = BTreeMap::new();
-        records.iter().for_each(|(_, record)| by_account.entry(&record.account).or_default().add(record));
+        let read =
+            read_usage_within(&read_input(&self.usage_file, MAX_USAGE_MIB)?, self.encoding, defaults, Limits::NONE);
+        let Reading { records, warnings, .. } = read.with_context(|| self.usage_file.display().to_string())?;
+        let mut by_account: BTreeMap<&str, Vec<&UsageRecord>> = BTreeMap::new();
+        records.iter().for_each(|(_, record)| by_account.entry(&record.account).or_default().push(record));
         let timezone = self.timezone.unwrap_or(plan.timezone);
-        let bills: Vec<_> =
-            by_account.iter().flat_map(|(account, usage)| rate_all(account, &plan, timezone, usage)).collect();
+        let rate_account = |(account, records)| {
+            let mut usage = Usage::default();
+            usage.add_all(records, Span::ALWAYS);
+            rate_all(account, &plan, timezone, &usage)
+        };
+        let bills: Vec<_> = by_account.into_iter().flat_map(rate_account).collect();
         let unpriced = bills.iter().flat_map(|bill| bill.warnings.clone());
-        let warnings: BTreeSet<String> = lookalikes(&records).into_iter().chain(unpriced).collect();
+        let warnings: BTreeSet<String> = warnings.into_iter().chain(unpriced).collect();
         warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
 
         let mut out = std::io::stdout();
-        match self.format {
+        match if self.remote.json { Format::Json } else { self.format } {
             Format::Table if bills.is_empty() => {
                 writeln!(out, "Nothing to bill: the file has {} records, and none has a charge.", records.len())?
             }
@@ -76,28 +84,6 @@ impl Rate {
         }
         Ok(())
     }
-}
-
-/// A plan that is shipped or in the plans folder, or a file, which may build on the plans beside it.
-pub fn find_plan(name_or_file: &str, config: &Config) -> anyhow::Result<Arc<Plan>> {
-    let path = Path::new(name_or_file);
-    if !name_or_file.contains('/') && !name_or_file.ends_with(".toml") {
-        let (dir, elsewhere) = (config.plans_dir(), "give any other, such as an uploaded one, as a file");
-        return Plans::load(&dir)?.with(&[])?.get(name_or_file).cloned().map_err(|invalid| {
-            Exit::BadInput.because(format!("{invalid}. Those are shipped or in {}; {elsewhere}", dir.display()))
-        });
-    }
-    let (stem, text) = read_plan_file(path)?;
-    let name = if crate::input::check_id("", &stem).is_ok() { stem } else { "custom".to_owned() };
-    let own = [(name.clone(), text)];
-    let with_neighbours = || {
-        Plans::load(path.parent().filter(|dir| !dir.as_os_str().is_empty()).unwrap_or(Path::new(".")))
-            .ok()?
-            .with(&own)
-            .ok()
-    };
-    let catalog = crate::billing::plan::Catalog::with(own.clone()).or_else(|error| with_neighbours().ok_or(error))?;
-    Ok(catalog.get(&name)?.clone())
 }
 
 /// A file, or standard input for `-`.

@@ -61,7 +61,11 @@ pub fn print_summary(title: &str, summary: &Value) -> std::io::Result<()> {
     if summary["complete"] == false {
         eprintln!("warning: the plan has no price for some of the usage");
     }
-    print_columns(&["charge", "kind", "quantity", "unit", "amount"], items(&summary["charges"]))
+    print_columns(&["charge", "kind", "quantity", "unit", "amount"], items(&summary["charges"]))?;
+    if !items(&summary["estimates"]).is_empty() {
+        writeln!(std::io::stdout(), "\nEstimates of monthly charges, outside the total")?;
+    }
+    print_columns(&["charge", "quantity", "unit", "amount"], items(&summary["estimates"]))
 }
 
 pub fn print_bill(bill: &Bill) -> std::io::Result<()> {

@@ -36,8 +36,11 @@ impl Verify {
             days += (last - first).num_days() + 1;
             for month in calendar::months(first, last) {
                 for line in books.differences(month).await? {
-                    let cause =
-                        if late.contains(&month) { "late usage; the open bill corrects it" } else { "unexplained" };
+                    let cause = if late.contains(&month) {
+                        "late usage or a repricing; the open bill corrects it"
+                    } else {
+                        "unexplained"
+                    };
                     unexplained += usize::from(!late.contains(&month));
                     let (day, amount) =
                         (line.corrects_day.unwrap_or(month).to_string(), line.amount.unwrap_or_default().to_string());

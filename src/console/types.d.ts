@@ -11,7 +11,21 @@ interface Visit { id: string; query: URLSearchParams; signal: AbortSignal }
 type View = (visit: Visit) => Promise<Child>;
 
 interface Token { id: string; name?: string; role: Role; account?: string; created_at: string; revoked_at?: string }
+type Refresh = () => Promise<void>;
+interface Payment {
+  kind: "topup" | "credit" | "adjustment"; id: string; amount: string; note?: string; day: string; reverses?: string;
+  reversed_by?: string; invoice?: number;
+}
+interface Party { name: string; address: string[]; tax_id?: string }
+interface Invoice {
+  number: number; kind: string; account: string; month: string; currency: string; issued_on: string; due_on?: string;
+  seller: Party; buyer: Party; subtotal: string; tax_name: string; tax_percent: string; tax: string; total: string;
+  lines: { description: string; quantity: string; unit: string; unit_price: string; amount: string }[];
+  credits?: number; replaces?: number; notes: string[];
+}
 interface Account {
+  available?: string; credit_limit?: string; over_limit: boolean; suspension?: { note: string }; stored_bytes: number;
+  budget?: { amount: string; thresholds: number[] }; invoicing: Json;
   id: string; name?: string; plan: string; timezone: string; currency: string; balance: string; stage: string;
   today: string; allow_private_networks: boolean; enforce_balance: boolean; low_balance?: string; quota?: Json;
   terms: { effective_day: string; plan: string; timezone: string }[];
@@ -58,6 +72,7 @@ interface Bill extends Span {
   lines: Line[]; estimates: Line[]; warnings: string[];
 }
 interface Summary {
+  month?: string;
   total: string; currency: string; complete: boolean;
   charges: { charge: string; kind: string; quantity: string; unit: string; amount?: string }[];
   days: { day: string; total: string; charges: Record<string, string> }[];

@@ -3,6 +3,7 @@
 pub(crate) mod json;
 pub mod sheet;
 pub(crate) mod text;
+pub(crate) mod workbook;
 
 use std::fmt::Display;
 use std::ops::RangeInclusive;
@@ -112,6 +113,7 @@ macro_rules! named_enum {
         pub enum $name { $($(#[$note])* #[serde(rename = $text)] $variant,)+ }
 
         impl $name {
+            #[allow(dead_code, reason = "not every enum is listed")]
             pub const ALL: &[Self] = &[$(Self::$variant),+];
 
             pub const fn name(self) -> &'static str {

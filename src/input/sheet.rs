@@ -24,6 +24,7 @@ pub(crate) struct Table<'a> {
     /// With `\n` for every kind of line end.
     text: Cow<'a, str>,
     header: Header,
+    has_spare_columns: bool,
 }
 
 struct Header {
@@ -49,7 +50,13 @@ impl<'a> Table<'a> {
         if let Some(twice) = header.columns.iter().find(|name| !name.is_empty() && !seen.insert(*name)) {
             return Err(format!("the header has two columns named {twice}"));
         }
-        Ok(Self { text, header })
+        Ok(Self { text, header, has_spare_columns: false })
+    }
+
+    /// For a sheet that may have columns beside those that are wanted. A value with no header is then passed over, if
+    /// the header has a place for it. One past the header's end shows that the row's values have shifted.
+    pub fn with_spare_columns(self) -> Self {
+        Self { has_spare_columns: true, ..self }
     }
 
     /// In lower case, with `_` for spaces. A column with no name has an empty one and no values.
@@ -84,6 +91,8 @@ impl<'a> Table<'a> {
             return Ok(Vec::new());
         }
         let filled = record.iter().map(str::trim).enumerate().filter(|(_, cell)| !cell.is_empty());
+        let is_spare = |at: usize| self.has_spare_columns && record.len() <= columns.len() && columns[at].is_empty();
+        let filled = filled.filter(|(at, _)| !is_spare(*at));
         let named = filled.map(|(at, cell)| match columns.get(at) {
             Some(name) if !name.is_empty() => Ok((name.as_str(), cell.to_owned())),
             _ => Err(format!(

@@ -2,6 +2,8 @@
 
 use std::collections::BTreeSet;
 
+use ring::digest::{SHA256, digest};
+
 use super::{Meter, Series};
 use crate::stream::Use;
 
@@ -20,6 +22,13 @@ impl Metered {
             Use::Rendition { number, settings, size } => (Series::of_rendition(settings, *size), *number),
         };
         Self { series, instance }
+    }
+
+    pub(crate) fn of_target(name: &str, party: &str) -> Self {
+        let hash = digest(&SHA256, name.as_bytes());
+        // Short enough for the store's signed numbers.
+        let instance = hash.as_ref()[..7].iter().fold(0, |number, byte| number << 8 | u64::from(*byte));
+        Self { series: Series::of(Meter::TargetTime, [("party", party)]), instance }
     }
 }
 

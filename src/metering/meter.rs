@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::input::{Checked, Invalid, check_region, named_enum, require};
+use crate::input::{Checked, Invalid, check_id, check_region, named_enum, require};
 use crate::stream::Transcode;
 
 pub type Dimensions = BTreeMap<String, String>;
@@ -26,12 +26,18 @@ named_enum! {
         ChannelTime = "channel_time",
         PackageBytes = "package_bytes",
         OriginBytes = "origin_bytes",
+        TargetTime = "target_time",
+        StorageByteHours = "storage_byte_hours",
+        DownloadBytes = "download_bytes",
+        CustomTime = "custom_time",
+        CustomCount = "custom_count",
     }
 }
 
 #[derive(Clone, Copy)]
 enum Values {
     Any,
+    Name,
     Region,
     Pixels,
     OneOf(&'static [&'static str]),
@@ -40,11 +46,16 @@ enum Values {
 impl Meter {
     /// A counter has a quantity. Every other meter measures the time from start to end.
     pub fn is_counter(self) -> bool {
-        self.counts_bytes() || self == Self::Snapshots
+        self.counts_bytes() || matches!(self, Self::Snapshots | Self::StorageByteHours | Self::CustomCount)
     }
 
     pub fn counts_bytes(self) -> bool {
-        matches!(self, Self::RelayBytes | Self::CdnBytes | Self::PackageBytes | Self::OriginBytes)
+        matches!(self, Self::RelayBytes | Self::CdnBytes | Self::PackageBytes | Self::OriginBytes | Self::DownloadBytes)
+    }
+
+    /// The service writes these for everyone, and few plans bill them.
+    pub(crate) fn is_free_unless_charged(self) -> bool {
+        matches!(self, Self::TargetTime | Self::StorageByteHours | Self::DownloadBytes)
     }
 
     pub fn dimensions(self) -> impl Iterator<Item = &'static str> {
@@ -52,10 +63,12 @@ impl Meter {
     }
 
     fn rules(self) -> &'static [(&'static str, Values)] {
-        use Values::{Any, OneOf, Pixels, Region};
+        use Values::{Any, Name, OneOf, Pixels, Region};
         const IN_OUT: Values = OneOf(&["in", "out"]);
         match self {
-            Self::TaskTime | Self::LocalTime | Self::Snapshots | Self::AudioTranscodeTime => &[],
+            Self::TaskTime | Self::LocalTime | Self::Snapshots | Self::AudioTranscodeTime | Self::StorageByteHours => {
+                &[]
+            }
             Self::RelayBytes => &[("region", Region), ("party", OneOf(&["first", "third"]))],
             Self::RecordingTime => &[("format", Any)],
             Self::TranscodeTime => &[
@@ -73,7 +86,9 @@ impl Meter {
             ],
             Self::ChannelTime => &[("direction", IN_OUT), ("codec", Any), ("height", Pixels)],
             Self::PackageBytes => &[("region", Region), ("direction", IN_OUT)],
-            Self::OriginBytes => &[("region", Region)],
+            Self::OriginBytes | Self::DownloadBytes => &[("region", Region)],
+            Self::TargetTime => &[("party", OneOf(&["first", "third"]))],
+            Self::CustomTime | Self::CustomCount => &[("name", Name)],
         }
     }
 
@@ -82,6 +97,10 @@ impl Meter {
         match self.rules().iter().find(|(known, _)| *known == name).map(|(_, values)| *values) {
             None => Err(self.unknown_dimension(name)),
             Some(Values::Any) => Ok(()),
+            Some(Values::Name) => {
+                check_id(name, value)?;
+                require(!value.contains(char::is_uppercase), name, "must be in lower case")
+            }
             Some(Values::Region) => check_region(name, value),
             Some(Values::Pixels) => require(
                 value.parse::<u16>().is_ok_and(|n| n > 0),
@@ -148,6 +167,12 @@ impl Series {
         let (codec, preset, width, height) =
             (rendition.codec.name(), rendition.preset.name(), width.to_string(), height.to_string());
         Self::of(Meter::TranscodeTime, [("codec", codec), ("width", &width), ("height", &height), ("preset", preset)])
+    }
+
+    /// As a line of a bill names it.
+    pub(crate) fn title(&self) -> String {
+        let pairs: Vec<_> = self.dimensions.iter().map(|(name, value)| format!("{name}={value}")).collect();
+        if pairs.is_empty() { self.meter.to_string() } else { format!("{} ({})", self.meter, pairs.join(" ")) }
     }
 
     pub fn get(&self, dimension: &str) -> Option<&str> {

@@ -41,11 +41,7 @@ impl UsageRecord {
     /// How much of the record falls in a window: seconds, or its counter's own unit.
     pub fn amount_in(&self, window: Span) -> Decimal {
         match self.quantity {
-            Some(quantity) => Count::from_decimal(quantity)
-                .spread(self.span(), window)
-                .map(|(_, share)| share)
-                .sum::<Count>()
-                .decimal(),
+            Some(quantity) => Count::from_decimal(quantity).within(self.span(), window).decimal(),
             None => Decimal::new(self.span().overlap(window).map_or(0, Span::length_ms), 3),
         }
     }

@@ -7,7 +7,7 @@ use std::ops::AddAssign;
 use rust_decimal::Decimal;
 
 use super::{Series, UsageRecord};
-use crate::time::{MINUTE_MS, Span, Timestamp};
+use crate::time::{DAY_MS, MINUTE_MS, Span, Timestamp};
 
 /// Slots are aligned to the clock. Every time zone's days and hours begin on one.
 pub const SLOT_MS: i64 = 5 * MINUTE_MS;
@@ -31,6 +31,13 @@ impl Count {
 
     pub fn spread(self, span: Span, wanted: Span) -> impl Iterator<Item = (Timestamp, Self)> {
         spread(self.0, span, wanted).map(|(slot, share)| (slot, Self(share)))
+    }
+
+    /// The sum of what [`Count::spread`] gives.
+    pub(crate) fn within(self, span: Span, wanted: Span) -> Self {
+        let (span, slots) = slots_of(span, wanted);
+        let end = (slots.end + (SLOT_MS - 1)).floor(SLOT_MS).max(slots.start);
+        Self(used_by(self.0, span, end) - used_by(self.0, span, slots.start))
     }
 
     pub fn decimal(self) -> Decimal {
@@ -82,6 +89,33 @@ impl Usage {
         }
     }
 
+    /// As [`Usage::add_within`] for each, but much faster for counters that span many slots.
+    pub(crate) fn add_all<'a>(&mut self, records: impl IntoIterator<Item = &'a UsageRecord>, wanted: Span) {
+        let mut days: BTreeMap<Series, BTreeMap<Timestamp, Vec<Count>>> = BTreeMap::new();
+        for record in records {
+            let Some(quantity) = record.quantity.filter(|_| record.span().length_ms() > DAY_MS) else {
+                self.add_within(record, wanted);
+                continue;
+            };
+            let own_days = days.entry(record.series()).or_default();
+            let mut shares = Count::from_decimal(quantity).spread(record.span(), wanted).peekable();
+            while let Some(day) = shares.peek().map(|(slot, _)| slot.floor(DAY_MS)) {
+                let sums = own_days.entry(day).or_insert_with(|| vec![Count::ZERO; (DAY_MS / SLOT_MS) as usize]);
+                while let Some((slot, share)) = shares.next_if(|(slot, _)| *slot - day < DAY_MS) {
+                    sums[((slot - day) / SLOT_MS) as usize] += share;
+                }
+            }
+        }
+        for (series, own_days) in days {
+            let samples = self.counters.entry(series).or_default();
+            for (day, sums) in own_days {
+                for (at, sum) in (0..).zip(sums).filter(|(_, sum)| *sum != Count::ZERO) {
+                    *samples.entry(day + at * SLOT_MS).or_default() += sum;
+                }
+            }
+        }
+    }
+
     pub fn add_time(&mut self, series: Series, task: &str, span: Span) {
         if span.length_ms() > 0 {
             self.times.entry(series).or_default().push(TaskSpan { task: task.to_owned(), span });
@@ -99,15 +133,36 @@ impl Usage {
 /// Shares `total` evenly over the slots of `span`, and gives those that begin in `wanted`.
 /// The shares add up to the total exactly.
 pub fn spread(total: i128, span: Span, wanted: Span) -> impl Iterator<Item = (Timestamp, i128)> {
+    let (span, slots) = slots_of(span, wanted);
+    let (length, per_slot) = (i128::from(span.length_ms()), i128::from(SLOT_MS));
+    // A year has 100,000 slots, so the whole ones are stepped through without a division.
+    let (step, step_rest) =
+        (total / length * per_slot + total % length * per_slot / length, total % length * per_slot % length);
+    let mut rest = None;
+    let shares = slots.steps(SLOT_MS).map(move |Span { start: slot, .. }| {
+        if slot < span.start || slot + SLOT_MS > span.end {
+            return (slot, used_by(total, span, slot + SLOT_MS) - used_by(total, span, slot));
+        }
+        let rest = rest.get_or_insert_with(|| total % length * i128::from(slot - span.start) % length);
+        *rest += step_rest;
+        let carry = i128::from(*rest >= length);
+        *rest -= carry * length;
+        (slot, step + carry)
+    });
+    shares.filter(|(_, share)| *share != 0)
+}
+
+/// The span with a length, and the time in which its wanted slots begin.
+fn slots_of(span: Span, wanted: Span) -> (Span, Span) {
     let span = Span::new(span.start, span.end.max(span.start + 1));
-    let length = i128::from(span.length_ms());
-    let used_by = move |instant: Timestamp| {
-        let elapsed = i128::from(instant.clamp(span.start, span.end) - span.start);
-        total / length * elapsed + total % length * elapsed / length
-    };
     let first = span.start.floor(SLOT_MS).max((wanted.start + (SLOT_MS - 1)).floor(SLOT_MS));
-    let slots = Span::new(first, span.end.min(wanted.end)).steps(SLOT_MS).map(|slot| slot.start);
-    slots.map(move |slot| (slot, used_by(slot + SLOT_MS) - used_by(slot))).filter(|(_, share)| *share != 0)
+    (span, Span::new(first, span.end.min(wanted.end)))
+}
+
+fn used_by(total: i128, span: Span, instant: Timestamp) -> i128 {
+    let (length, elapsed) =
+        (i128::from(span.length_ms()), i128::from(instant.clamp(span.start, span.end) - span.start));
+    total / length * elapsed + total % length * elapsed / length
 }
 
 /// Joins spans that overlap. Ones that merely touch stay apart.
@@ -150,6 +205,12 @@ mod tests {
             let halves = [Span::new(Timestamp::EPOCH, cut), Span::new(cut, Timestamp::LATEST)];
             let shares = halves.into_iter().flat_map(|half| spread(total, span, half));
             prop_assert_eq!(shares.map(|(_, share)| share).sum::<i128>(), total);
+            for (slot, share) in spread(total, span, Span::ALWAYS) {
+                prop_assert_eq!(Count(total).within(span, Span::new(slot, slot + SLOT_MS)), Count(share));
+            }
+            for half in halves {
+                prop_assert_eq!(Count(total).within(span, half), Count(total).spread(span, half).map(|(_, share)| share).sum());
+            }
         }
     }
 }

@@ -24,6 +24,7 @@ pub(crate) mod progress;
 pub mod publishers;
 mod roster;
 pub mod schedules;
+mod spending;
 mod tally;
 pub mod tasks;
 mod tokens;
@@ -75,6 +76,9 @@ pub struct Node {
     networks: Networks,
     boot: Boot,
     held_commands: tasks::HeldCommands,
+    imports: tokio::sync::Mutex<()>,
+    funds: spending::KnownFunds,
+    downloads: files::Downloads,
     pub(crate) progress: progress::Progress,
 }
 
@@ -96,6 +100,9 @@ impl Node {
         Self::check_store(&store, &vault, &plans, clock.now()).await?;
         let node = Arc::new(Self {
             held_commands: tasks::HeldCommands::load(&config, store.is_shared()),
+            imports: Default::default(),
+            funds: Default::default(),
+            downloads: Default::default(),
             progress: Default::default(),
             boot: Boot::new(boot, pool, &config, clock.now()),
             config,

@@ -71,6 +71,11 @@ impl Plans {
         }
     }
 
+    /// Whether the plan is shipped or in the plans folder.
+    pub(crate) fn is_fixed(&self, name: &str) -> bool {
+        Catalog::is_shipped(name) || self.from_folder.iter().any(|(known, _)| known == name)
+    }
+
     pub fn with(&self, more: &[(String, String)]) -> Result<Catalog, PlanError> {
         Catalog::with(self.from_folder.iter().chain(more).cloned())
     }
@@ -125,7 +130,7 @@ impl PlanFiles<'_> {
 
     /// Adds, replaces or (with `None`) removes a plan. Closed bills keep the prices that they had.
     pub async fn save(&self, name: &str, toml: Option<&str>) -> Result<Catalog> {
-        if Catalog::is_shipped(name) || self.plans.from_folder.iter().any(|(known, _)| known == name) {
+        if self.plans.is_fixed(name) {
             return Err(Error::Conflict(format!(
                 "plan {name:?} ships with the service or is in its plans folder; extend it under another name"
             )));

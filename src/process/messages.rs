@@ -65,7 +65,7 @@ pub enum FromChild {
     /// Why it is about to exit.
     Failed(String),
     Prepared {
-        setup: Setup,
+        setup: Box<Setup>,
         version: String,
     },
     Serving,

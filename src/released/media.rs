@@ -178,7 +178,7 @@ impl Media for Engine {
     fn open(&self, setup: Setup, events: mpsc::UnboundedSender<Event>) -> mpsc::UnboundedSender<Order> {
         let Setup { task, spec, access, status } = setup;
         let (orders, inbox) = mpsc::unbounded_channel();
-        let assignment = Assignment { spec, access, standing: Default::default() };
+        let assignment = Assignment { spec, access, standing: Default::default(), is_storage_full: false };
         let relay = Relay::start(self, &task, &assignment, status);
         self.runtime().spawn(translate(relay, inbox, events));
         orders

@@ -6,14 +6,17 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::sql::{Row, json, sql};
+use super::sql::{Row, Sql, cells, json, sql};
 use super::tolerant::keeping_unknown_fields;
 use super::{Connection, Transaction};
+use crate::billing::Invoicing;
 use crate::billing::arrears::Arrears;
+use crate::billing::budget::Budget;
 use crate::billing::calendar::Calendar;
 use crate::billing::package::Package;
 use crate::billing::plan::Exact;
 use crate::error::{Error, Result};
+use crate::input::{Checked, check_text};
 use crate::time::{Span, Timestamp};
 
 pub const DEFAULT_ACCOUNT: &str = "default";
@@ -42,7 +45,19 @@ pub struct AccountSettings {
     pub enforce_balance: bool,
     /// An event is sent when the balance falls below this.
     pub low_balance: Option<Exact>,
+    /// Its tasks are suspended while `available` is below minus this.
+    pub credit_limit: Option<Exact>,
+    pub budget: Option<Budget>,
+    pub invoicing: Invoicing,
     pub quota: Quota,
+}
+
+impl AccountSettings {
+    pub(crate) fn check(&self) -> Checked {
+        check_text("name", self.name.as_deref().unwrap_or_default(), 200)?;
+        self.budget.iter().try_for_each(Budget::check).map_err(|invalid| invalid.within("budget"))?;
+        self.invoicing.check().map_err(|invalid| invalid.within("invoicing"))
+    }
 }
 
 /// Null means no limit.
@@ -53,6 +68,8 @@ pub struct Quota {
     pub tasks: Option<u32>,
     pub targets_per_task: Option<u32>,
     pub renditions_per_task: Option<u32>,
+    /// Of recordings and snapshots. No more are stored while it is used up.
+    pub storage_bytes: Option<u64>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -156,15 +173,12 @@ impl Connection {
 
     /// Whether any usage or money has been recorded for the account.
     pub async fn has_history(&mut self, account: &str) -> Result<bool> {
-        let tables = ["intervals", "imports", "payments"]
+        let tables = ["intervals", "imports", "payments", "adjustments", "invoices"]
             .map(|table| format!("EXISTS (SELECT 1 FROM {table} WHERE account = $1)"));
-        Ok(self
-            .value::<String>(sql!(
-                format!("SELECT id FROM accounts WHERE id = $1 AND ({})", tables.join(" OR ")),
-                account
-            ))
-            .await?
-            .is_some())
+        // A fee is charged with no usage.
+        let is_billed = "EXISTS (SELECT 1 FROM bills WHERE account = $1 AND total <> '0')";
+        let query = format!("SELECT id FROM accounts WHERE id = $1 AND ({} OR {is_billed})", tables.join(" OR "));
+        Ok(self.value::<String>(sql!(query, account)).await?.is_some())
     }
 
     pub async fn payment<P: Payment>(&mut self, account: &str, id: &str) -> Result<Option<P>> {
@@ -181,13 +195,9 @@ impl Connection {
         self.all(sql!(query, account, P::KIND), |row| row.tolerant_json(0)).await
     }
 
-    /// Top-ups less closed bills.
+    /// Top-ups and adjustments, less closed bills.
     pub async fn balance(&mut self, account: &str) -> Result<Decimal> {
-        let paid: Decimal = self.payments::<TopUp>(account).await?.iter().map(|top_up| top_up.amount.0).sum();
-        let billed = self
-            .values::<Decimal>(sql!("SELECT total FROM bills WHERE account = $1 AND total <> '0'", account))
-            .await?;
-        Ok(billed.into_iter().fold(paid, Decimal::saturating_sub).normalize())
+        self.balance_before(account, None).await
     }
 
     /// Names and TOML.
@@ -204,6 +214,18 @@ impl Transaction {
                 .await?,
             id,
         )
+    }
+
+    /// As [`Transaction::lock_account`] for many at once. Gives each one's id, and the start of its open day.
+    pub(crate) async fn touch_accounts(&mut self, ids: &[&str]) -> Result<Vec<(String, Timestamp)>> {
+        self.lock_in_order(sql!("SELECT id FROM accounts WHERE id = ANY(string_to_array($1, ' '))", ids.join(" ")))
+            .await?;
+        let touch = "UPDATE accounts SET revision = revision + 1 WHERE id IN (VALUES ?) RETURNING id, open_start_ms";
+        let mut touched = Vec::new();
+        for statement in Sql::over_rows(touch, ids.iter().map(|id| cells![id]).collect()) {
+            touched.extend(self.all(statement, |row| Ok((row.get(0)?, row.get(1)?))).await?);
+        }
+        Ok(touched)
     }
 
     /// False if the id is taken.

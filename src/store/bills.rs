@@ -6,7 +6,8 @@ use chrono::NaiveDate;
 use rust_decimal::Decimal;
 
 use super::accounts::BalanceState;
-use super::sql::{json, sql};
+use super::repricings::RULES;
+use super::sql::{cells, json, sql};
 use super::{Connection, Transaction};
 use crate::billing::Bill;
 use crate::billing::plan::Tariff;
@@ -57,6 +58,22 @@ impl Connection {
             Ok((row.get(0)?, (Span::new(row.get(1)?, row.get(2)?), row.get(3)?)))
         });
         Ok(days.await?.into_iter().collect())
+    }
+
+    pub(crate) async fn first_closed_day(&mut self, account: &str) -> Result<Option<NaiveDate>> {
+        self.value(sql!("SELECT day FROM bills WHERE account = $1 ORDER BY day LIMIT 1", account)).await
+    }
+
+    /// What the bills from `first` up to, but not including, `end` come to.
+    pub(crate) async fn billed_between(&mut self, account: &str, first: NaiveDate, end: NaiveDate) -> Result<Decimal> {
+        let query = sql!("SELECT total FROM bills WHERE account = $1 AND day >= $2 AND day < $3", account, first, end);
+        Ok(self.values(query).await?.into_iter().fold(Decimal::ZERO, Decimal::saturating_add))
+    }
+
+    /// Of the days before `end`, without their estimates.
+    pub(crate) async fn bills_with_unpriced_lines(&mut self, account: &str, end: NaiveDate) -> Result<Vec<Bill>> {
+        let query = r#"SELECT bill FROM bills WHERE account = $1 AND day < $2 AND bill LIKE '%"amount":null%'"#;
+        self.all(sql!(query, account, end), |row| Ok(Bill { estimates: Vec::new(), ..row.json(0)? })).await
     }
 
     pub async fn first_billed_day(&mut self, account: &str) -> Result<Option<NaiveDate>> {
@@ -122,16 +139,25 @@ impl Transaction {
     pub async fn insert_bill(&mut self, bill: &Bill, row: BillRow, package_use: &PackageUse) -> Result<()> {
         let account = &bill.account;
         self.run(sql!(
-            "INSERT INTO bills (account, day, start_ms, end_ms, plan_version, total, first_usage_day, bill) VALUES ($1, $2, $3, $4, $5, $6, $7, $8)",
-            account, bill.day, bill.start, bill.end, bill.plan_version, bill.total, row.first_usage_day, row.text
-        ))
-        .await?;
-        self.run(sql!(
-            "UPDATE payments SET posted_day = $2 WHERE account = $1 AND kind = 'credit' AND posted_day IS NULL",
+            "INSERT INTO bills (account, day, start_ms, end_ms, plan_version, total, first_usage_day, bill, rules)
+             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9)",
             account,
-            bill.day
+            bill.day,
+            bill.start,
+            bill.end,
+            bill.plan_version,
+            bill.total,
+            row.first_usage_day,
+            row.text,
+            RULES
         ))
         .await?;
+        for post in [
+            "UPDATE payments SET posted_day = $2 WHERE account = $1 AND kind = 'credit' AND posted_day IS NULL",
+            "UPDATE adjustments SET posted_day = $2 WHERE account = $1 AND is_line = 1 AND posted_day IS NULL",
+        ] {
+            self.run(sql!(post, account, bill.day)).await?;
+        }
         self.run(sql!("DELETE FROM late_periods WHERE account = $1", account)).await?;
         self.save_package_use(account, package_use).await
     }
@@ -146,16 +172,16 @@ impl Transaction {
     }
 
     pub async fn add_late_period(&mut self, account: &str, period: Span) -> Result<()> {
+        self.add_late_periods(&[(account.to_owned(), period)]).await
+    }
+
+    pub(crate) async fn add_late_periods(&mut self, periods: &[(String, Span)]) -> Result<()> {
         // Widened to hours, so that many small changes share a row.
-        let (start, end) = (period.start.floor(HOUR_MS), period.end.floor(HOUR_MS) + HOUR_MS);
-        self.run(sql!(
-            "INSERT INTO late_periods (account, start_ms, end_ms) VALUES ($1, $2, $3) ON CONFLICT DO NOTHING",
-            account,
-            start,
-            end
-        ))
-        .await
-        .map(drop)
+        let row = |(account, period): &(String, Span)| {
+            cells![account, period.start.floor(HOUR_MS), period.end.floor(HOUR_MS) + HOUR_MS]
+        };
+        let insert = "INSERT INTO late_periods (account, start_ms, end_ms) VALUES ? ON CONFLICT DO NOTHING";
+        self.insert_rows(insert, periods.iter().map(row).collect()).await
     }
 
     pub async fn mark_exported(&mut self, account: &str, day: NaiveDate) -> Result<()> {

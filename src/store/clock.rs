@@ -60,7 +60,7 @@ impl Transaction {
         self.replace_note(SLOW_SPELLS, Some(json(&spells))).await
     }
 
-    async fn replace_note(&mut self, name: &str, value: Option<String>) -> Result<()> {
+    pub(super) async fn replace_note(&mut self, name: &str, value: Option<String>) -> Result<()> {
         let save = "INSERT INTO settings (name, value) VALUES ($1, $2) ON CONFLICT (name) DO UPDATE SET value = $2";
         let statement = match value {
             Some(value) => sql!(save, name, value),
@@ -75,8 +75,13 @@ impl Transaction {
         let mut bills: Vec<Bill> = self.all(withdraw, |row| row.json(0)).await?;
         bills.sort_by_key(|bill| bill.day);
         if let Some(first) = bills.first() {
-            let unpost = "UPDATE payments SET posted_day = NULL WHERE account = $1 AND posted_day >= $2";
-            self.run(sql!(unpost, account, first.day)).await?;
+            for statement in [
+                "UPDATE payments SET posted_day = NULL WHERE account = $1 AND posted_day >= $2",
+                "UPDATE adjustments SET posted_day = NULL WHERE account = $1 AND posted_day >= $2",
+                "DELETE FROM repriced_days WHERE account = $1 AND day >= $2",
+            ] {
+                self.run(sql!(statement, account, first.day)).await?;
+            }
         }
         Ok(bills)
     }
@@ -114,6 +119,7 @@ impl Transaction {
             "UPDATE tasks SET created_ms = $1 WHERE created_ms > $1",
             "UPDATE accounts SET created_ms = $1 WHERE created_ms > $1",
             "UPDATE payments SET created_ms = $1 WHERE created_ms > $1",
+            "UPDATE adjustments SET created_ms = $1 WHERE created_ms > $1",
             "UPDATE tokens SET created_ms = $1 WHERE created_ms > $1",
             "UPDATE tokens SET revoked_ms = $1 WHERE revoked_ms > $1",
             "UPDATE webhooks SET created_ms = $1 WHERE created_ms > $1",

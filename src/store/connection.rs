@@ -104,6 +104,8 @@ impl Connection {
                 let Ok(next) = tokio::time::timeout(deadline, rows.try_next()).await else { break None };
                 let Some(row) = next? else { break Some(()) };
                 take(wrap(row))?;
+                // Rows that are ready would otherwise keep this thread from every other task.
+                tokio::task::coop::consume_budget().await;
             }
         });
         ended.ok_or_else(|| self.give_up(deadline))

@@ -29,6 +29,7 @@ impl Store {
         if !target.accounts().await?.is_empty() {
             return Err(Error::Conflict("the PostgreSQL database already has accounts; use an empty one".to_owned()));
         }
+        while !source.clear_staged().await? {}
         // In the order of creation, which puts each table after those that it refers to.
         let tables = sql!(
             "SELECT name FROM sqlite_master WHERE type = 'table' AND name NOT LIKE '%sqlx%' AND name NOT LIKE 'sqlite%' ORDER BY rowid"

@@ -4,14 +4,37 @@ use std::collections::{BTreeMap, HashSet};
 
 use ring::digest::{SHA256, digest};
 
-use super::Transaction;
 use super::ledger::TaskWrite;
 use super::samples::ADD_SAMPLES;
-use super::sql::{cells, json};
+use super::sql::{cells, json, sql};
+use super::{Connection, Transaction};
 use crate::error::Result;
 use crate::metering::Series;
+use crate::time::Timestamp;
+
+const STORAGE_METERED: &str = "storage_metered_ms";
+/// What stands for the boot in the totals of files, which belong to no worker.
+const NO_BOOT: &str = "";
+
+impl Connection {
+    pub(crate) async fn storage_metered_at(&mut self) -> Result<Option<Timestamp>> {
+        Ok(self.setting(STORAGE_METERED).await?.and_then(|text| text.parse().ok()).map(Timestamp::from_ms))
+    }
+}
 
 impl Transaction {
+    /// False if another node has metered storage since `last`.
+    pub(crate) async fn claim_storage_round(&mut self, last: Option<Timestamp>, now: Timestamp) -> Result<bool> {
+        let claim = "INSERT INTO settings (name, value) VALUES ($1, $2)
+            ON CONFLICT (name) DO UPDATE SET value = $2 WHERE settings.value = $3";
+        let [last, now] = [last, Some(now)].map(|time| time.map(|time| time.ms().to_string()));
+        Ok(self.run(sql!(claim, STORAGE_METERED, now, last)).await? > 0)
+    }
+
+    pub(crate) async fn add_counts_of_files(&mut self, writes: &[TaskWrite]) -> Result<()> {
+        self.add_counts(NO_BOOT, &Vec::from_iter(writes), &mut HashSet::new()).await
+    }
+
     pub(super) async fn add_counts(
         &mut self,
         boot: &str,

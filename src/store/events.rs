@@ -9,6 +9,7 @@ use utoipa::ToSchema;
 use super::sql::{Row, cells, json, sql};
 use super::{Connection, Transaction};
 use crate::billing::arrears::Stage;
+use crate::billing::invoice::InvoiceKind;
 use crate::error::Result;
 use crate::task::lifecycle::State;
 use crate::task::status::{OnAir, OutputState};
@@ -48,6 +49,11 @@ events! {
     BillClosed = "bill.closed" { day: NaiveDate, total: Decimal, currency: String, complete: bool },
     LowBalance = "account.low_balance" { balance: Decimal, currency: String, stage: Stage },
     Arrears = "account.arrears" { balance: Decimal, currency: String, stage: Stage },
+    CreditLimit = "account.credit_limit" { over: bool, available: Decimal, currency: String },
+    Suspension = "account.suspension" { suspended: bool, note: Option<String> },
+    BudgetReached = "account.budget_reached" { month: String, threshold: u32, amount: Decimal, spent: Decimal, currency: String },
+    StorageQuota = "account.storage_quota" { full: bool, stored_bytes: u64 },
+    InvoiceIssued = "invoice.issued" { number: i64, kind: InvoiceKind, month: String, total: Decimal, currency: String },
 }
 
 /// An event in the form in which it is stored.

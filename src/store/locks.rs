@@ -2,7 +2,7 @@
 //!
 //! 1. admission ([`Transaction::lock_admission`])
 //! 2. one node's boot, and then those of its workers
-//! 3. accounts, by id
+//! 3. accounts, by id, and then the numbering of invoices
 //! 4. tasks, by id
 //! 5. the numbering of events
 //! 6. the numbering of audit entries, which the commit takes

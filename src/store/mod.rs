@@ -2,6 +2,7 @@
 
 pub mod access;
 pub mod accounts;
+pub(crate) mod adjustments;
 pub(crate) mod audit;
 pub mod bills;
 pub mod boots;
@@ -12,15 +13,19 @@ mod counts;
 mod dormant;
 pub mod events;
 pub(crate) mod hold;
+pub(crate) mod invoices;
 pub mod ledger;
 mod locks;
 pub(crate) mod nodes;
 pub mod placement;
 mod postgres;
+mod repricings;
+pub(crate) mod restraints;
 pub(crate) mod retiring;
 mod samples;
 pub mod schedules;
 mod sql;
+mod staging;
 pub mod tasks;
 pub(crate) mod tolerant;
 pub mod usage;
@@ -49,10 +54,11 @@ use sql::sql;
 
 /// Never edit one that has been released; add another. Older releases pass over migrations that they do not know, so
 /// one that does more than add must store its own number as the setting `needs_migration`, which keeps them out.
-const MIGRATIONS: [(&str, &str); 3] = [
+const MIGRATIONS: [(&str, &str); 4] = [
     ("start", include_str!("../../migrations/0001_start.sql")),
     ("sample days", include_str!("../../migrations/0002_sample_days.sql")),
     ("workers", include_str!("../../migrations/0003_workers.sql")),
+    ("money", include_str!("../../migrations/0004_money.sql")),
 ];
 const MIGRATION_DEADLINE: Duration = Duration::from_secs(600);
 const ACQUIRE_DEADLINE: Duration = Duration::from_secs(5);

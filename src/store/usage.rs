@@ -6,7 +6,7 @@ use super::sql::{Row, Sql, cells, json, sql};
 use super::{Connection, Transaction};
 use crate::error::Result;
 use crate::metering::{Count, Dimensions, Meter, Series, Usage, UsageRecord, join_touching};
-use crate::time::{Span, earliest};
+use crate::time::{HOUR_MS, Span, earliest};
 
 const IDS_PER_LOOKUP: usize = 500;
 
@@ -54,7 +54,21 @@ impl Connection {
                 join_touching(spans).into_iter().for_each(|span| usage.add_time(series.clone(), &task, span));
             }
         }
-        self.each_import(account, meter, period, &mut |record| usage.add_within(&record, period)).await
+        let mut long = Vec::new();
+        let mut take = |record: UsageRecord| match record.quantity {
+            Some(_) if record.span().length_ms() > HOUR_MS => long.push(record),
+            Some(_) | None => usage.add_within(&record, period),
+        };
+        self.each_import(account, meter, period, &mut take).await?;
+        if !long.is_empty() {
+            let mut so_far = std::mem::take(usage);
+            let spread = move || {
+                so_far.add_all(&long, period);
+                so_far
+            };
+            *usage = tokio::task::spawn_blocking(spread).await?;
+        }
+        Ok(())
     }
 
     /// Hands over every record of a meter that touches the period, with its task, target and labels.
@@ -98,7 +112,11 @@ impl Connection {
         take: &mut (dyn FnMut(UsageRecord) + Send),
     ) -> Result<()> {
         let query = "SELECT record FROM imports WHERE account = $1 AND meter = $2 AND end_ms >= $3 AND start_ms < $4 AND void_reason IS NULL";
-        self.each(sql!(query, account, meter, period.start, period.end), &mut |row| row.json(0).map(&mut *take)).await
+        self.each(
+            sql!(query.to_owned() + &self.unless_staged(), account, meter, period.start, period.end),
+            &mut |row| row.json(0).map(&mut *take),
+        )
+        .await
     }
 }
 
@@ -127,7 +145,8 @@ impl Transaction {
 
     /// The id stays taken. Voiding twice keeps the first reason.
     pub async fn void_import(&mut self, account: &str, id: &str, reason: &str) -> Result<Option<UsageRecord>> {
-        let void = "UPDATE imports SET void_reason = COALESCE(void_reason, $3) WHERE account = $1 AND id = $2 RETURNING record";
+        let void = "UPDATE imports SET void_reason = COALESCE(void_reason, $3) WHERE account = $1 AND id = $2";
+        let void = format!("{void}{} RETURNING record", self.unless_staged());
         self.one(sql!(void, account, id, reason), |row| row.json(0)).await
     }
 }

@@ -45,6 +45,13 @@ impl Retry {
         self.keep_trying == Some(true)
     }
 
+    /// Whether an outage may be billed for longer than under the other policy.
+    pub(crate) fn outlasts(self, other: Self) -> bool {
+        let window_ms =
+            |retry: Self| retry.attempts_left(0).map_or(i64::MAX, |count| i64::from(count) * retry.interval_ms());
+        window_ms(self) > window_ms(other)
+    }
+
     pub fn interval_ms(self) -> i64 {
         i64::from(self.interval_seconds) * SECOND_MS
     }

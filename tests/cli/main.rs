@@ -6,6 +6,7 @@ mod support;
 mod apply;
 mod books;
 mod manual;
+mod money;
 mod tasks;
 
 use serde_json::Value;

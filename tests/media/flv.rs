@@ -38,7 +38,7 @@ fn with_start_codes<'a>(units: impl IntoIterator<Item = &'a [u8]>) -> Vec<u8> {
 
 /// AAC-LC at 48 kHz in stereo.
 fn adts(block: &[u8]) -> Vec<u8> {
-    [&(0xfff1_4c80_001f_fc_u64 | (block.len() as u64 + 7) << 13).to_be_bytes()[1..], block].concat()
+    [&(0x00ff_f14c_8000_1ffc_u64 | (block.len() as u64 + 7) << 13).to_be_bytes()[1..], block].concat()
 }
 
 /// A classic tag as track 0 of an enhanced one, after a modifier and a track of nonsense.

@@ -49,8 +49,11 @@ fn showing_times(pictures: &[Tag]) -> Vec<i64> {
 fn times_and_sync_are_kept_without_clock_references_or_decoding_times() {
     let rig = Rig::start();
     let (web, clip) = (Web::of_files(&rig.media), rig.clip("a.flv", 4.0, ""));
-    let cases: [(_, _, fn(&mut [u8])); 3] =
-        [("no-pcr.ts", 100, remove_clock), ("wraps.ts", 95_440, remove_clock), ("no-dts.ts", 0, remove_dts)];
+    let cases = [
+        ("no-pcr.ts", 100, remove_clock as fn(&mut [u8])),
+        ("wraps.ts", 95_440, remove_clock),
+        ("no-dts.ts", 0, remove_dts),
+    ];
     for (name, offset, bend) in cases {
         run(&format!("-i {} -c copy -output_ts_offset {offset} {}", clip.display(), rig.media.join(name).display()));
         change(&rig.media.join(name), bend);

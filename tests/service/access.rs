@@ -11,13 +11,11 @@ fn rule(method: &str, path: &str) -> (&'static str, bool) {
     const ALL: &str = "admin operator billing viewer";
     match (method, path.split('/').nth(2).unwrap_or("metrics")) {
         (_, "tokens" | "audit") => ("admin", true),
-        ("GET", "nodes" | "metrics") => (ALL, false),
+        ("GET", "nodes" | "metrics" | "issuer" | "repricings") => (ALL, false),
         ("GET", _) | (_, "estimate") => (ALL, true),
         (_, "tasks" | "probe" | "schedules" | "webhooks") => ("admin operator", true),
-        (_, "usage" | "plans") => ("admin billing", false),
-        _ if ["topups", "credits", "packages", "void"].iter().any(|end| path.ends_with(end)) => {
-            ("admin billing", false)
-        }
+        ("POST", "accounts") if path == "/v1/accounts" => ("admin", false),
+        (_, "usage" | "plans" | "accounts" | "invoices" | "issuer" | "repricings") => ("admin billing", false),
         _ => ("admin", false),
     }
 }
@@ -53,7 +51,7 @@ async fn every_route_in_the_document_enforces_roles_and_accounts() {
                 let value = |part| match part {
                     "{day}" => "2027-01-06",
                     "{month}" => "2027-01",
-                    "{event_id}" => "1",
+                    "{event_id}" | "{number}" => "1",
                     _ if part.starts_with('{') => id,
                     _ => part,
                 };
@@ -83,7 +81,7 @@ async fn every_route_in_the_document_enforces_roles_and_accounts() {
                 let context = format!("{method} {template} as {role} (tenant: {is_tenant}) gave {}", reply.text());
                 assert_eq!(reply.status != 403, roles.contains(role) && (tenants_may || !is_tenant), "{context}");
                 if *is_tenant && reply.status != 403 {
-                    let names_something = template.contains("{id}") || template.contains("{name}");
+                    let names_something = ["{id}", "{name}", "{number}"].iter().any(|part| template.contains(part));
                     assert!(
                         if names_something { reply.status == 404 } else { !reply.text().contains("victim") },
                         "{context}"

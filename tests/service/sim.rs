@@ -10,6 +10,7 @@ use relaymeter::node::clock::{Clock, ManualClock};
 use relaymeter::node::{Node, Parts};
 use relaymeter::secret::Secret;
 use relaymeter::store::{Store, Use};
+use relaymeter::task::status::OutputState;
 use relaymeter::time::Timestamp;
 use serde_json::{Value, json};
 use tempfile::TempDir;
@@ -238,6 +239,38 @@ impl Sim {
             json!(format!("id,account,task,meter,start,end,quantity,region,direction,service,label.team\n{rows}")),
         )
         .await
+    }
+
+    /// Uploads a plan that bills a minute of a task at `price` euros, with `more` keys of its own.
+    pub async fn plan(&self, name: &str, price: &str, more: &str) {
+        let minutes = format!("meter = 'task_time', measure = 'duration', unit = 'minute', price = '{price}'");
+        let text = format!(
+            "currency = 'EUR'\nfree = [{{ meter = 'relay_bytes' }}]\ncharges.minutes = {{ {minutes} }}\n{more}"
+        );
+        self.call("PUT", &format!("/v1/plans/{name}"), json!(text)).await;
+    }
+
+    /// Imports a task's run of so many minutes, from the start of a day.
+    pub async fn import_minutes(&self, account: &str, day: &str, minutes: i64) {
+        let start = at(&format!("{day} 00:00"));
+        self.import(&format!("{day}-{minutes},{account},run-{minutes},task_time,{start},{}", start + minutes * 60_000))
+            .await;
+    }
+
+    /// Has the task's media say that these targets are connected.
+    pub async fn report_live(&self, task: &str, targets: &[&str]) {
+        let mut report = relaymeter::media::Report::default();
+        for name in targets {
+            report.status.targets.entry((*name).to_owned()).or_default().state = OutputState::Live;
+        }
+        self.media.report(task, report);
+        self.round().await;
+    }
+
+    /// The status and the problem's detail.
+    pub async fn refusal(&self, method: &str, path: &str, body: Value) -> String {
+        let reply = self.send(method, path, body).await;
+        format!("{} {}", reply.status, reply.json()["detail"].as_str().unwrap_or_default())
     }
 
     pub async fn token(&self, role: &str, account: Option<&str>) -> String {

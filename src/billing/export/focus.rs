@@ -53,11 +53,18 @@ pub const COLUMNS: [&str; 40] = [
 /// `None` for a line with no price, since FOCUS has no way to say that a cost is unknown.
 pub fn row(bill: &Bill, line: &Line, provider: &str) -> Option<[String; 40]> {
     let (amount, price) = (line.amount?, line.unit_price?);
-    let is_usage = line.kind != LineKind::Credit;
-    let of_usage = |text: String| if is_usage { text } else { String::new() };
+    let (category, frequency) = match line.basis {
+        Some(_) => ("Usage", "Usage-Based"),
+        None if line.kind == LineKind::Credit => ("Credit", "One-Time"),
+        None if line.is_discount() => ("Credit", "Recurring"),
+        None => ("Purchase", "Recurring"),
+    };
+    let is_priced = category != "Credit";
+    let if_consumed = |text: String| if line.basis.is_some() { text } else { String::new() };
+    let if_priced = |text: String| if is_priced { text } else { String::new() };
     // Not rounded, unlike the billed cost: FOCUS requires this product exactly.
     let list_cost = number(price.saturating_mul(line.quantity));
-    let unit = of_usage(inert(unit(&line.unit)));
+    let unit = if_priced(inert(unit(&line.unit)));
     let region = inert(line.dimensions.get("region").map_or("", String::as_str));
     let task = inert(line.task.as_deref().unwrap_or_default());
     Some([
@@ -67,23 +74,23 @@ pub fn row(bill: &Bill, line: &Line, provider: &str) -> Option<[String; 40]> {
         bill.currency.clone(),
         instant(bill.start),
         instant(bill.end),
-        (if is_usage { "Usage" } else { "Credit" }).to_owned(),
+        category.to_owned(),
         or_blank(line.corrects_day.map(|_| "Correction")),
         inert(&line.reason.clone().unwrap_or_else(|| line.title())),
-        (if is_usage { "Usage-Based" } else { "One-Time" }).to_owned(),
+        frequency.to_owned(),
         instant(line.start),
         instant(line.end),
-        of_usage(number(line.quantity)),
-        unit.clone(),
+        if_consumed(number(line.quantity)),
+        if_consumed(unit.clone()),
         list_cost.clone(),
-        of_usage(number(price)),
+        if_priced(number(price)),
         number(amount),
         format!("{}-{}", inert(&bill.account), bill.day),
         inert(provider),
         list_cost,
-        of_usage(number(price)),
-        of_usage("Standard".to_owned()),
-        of_usage(number(line.quantity)),
+        if_priced(number(price)),
+        if_priced("Standard".to_owned()),
+        if_priced(number(line.quantity)),
         unit,
         inert(provider),
         inert(provider),
@@ -94,12 +101,12 @@ pub fn row(bill: &Bill, line: &Line, provider: &str) -> Option<[String; 40]> {
         "Media".to_owned(),
         "Live relay".to_owned(),
         "Media Streaming".to_owned(),
-        of_usage(inert(&line.charge)),
-        of_usage(inert(&format!("{} {}", line.plan_version, line.title()))),
+        if_priced(inert(&line.charge)),
+        if_priced(inert(&format!("{} {}", line.plan_version, line.title()))),
         line.line_id.clone(),
         or_blank(line.corrects_day),
-        of_usage(line.basis.as_ref().map_or_else(|| inert(&line.charge), |basis| basis.meter.to_string())),
-        of_usage(key_values(line.dimensions.iter().map(|(name, value)| (custom_name(name), value.as_str())))),
+        if_priced(line.basis.as_ref().map_or_else(|| inert(&line.charge), |basis| basis.meter.to_string())),
+        if_priced(key_values(line.dimensions.iter().map(|(name, value)| (custom_name(name), value.as_str())))),
         key_values(tags(line)),
     ])
 }
@@ -139,6 +146,10 @@ fn unit(ours: &str) -> &str {
         "second" => "Seconds",
         "minute" => "Minutes",
         "hour" => "Hours",
+        "day" => "Days",
+        "month" => "Months",
+        "GB-day" => "GB-Days",
+        "GB-month" => "GB-Months",
         "stream" => "Streams",
         "item" => "Units",
         "thousand" => "1000 Units",

@@ -118,7 +118,11 @@ fn csv_row(bill: &Bill, line: &Line) -> [String; 18] {
     ]
 }
 
-fn table<const N: usize>(prefix: &str, columns: &[&str; N], rows: impl Iterator<Item = [String; N]>) -> Vec<u8> {
+pub(super) fn table<const N: usize>(
+    prefix: &str,
+    columns: &[&str; N],
+    rows: impl Iterator<Item = [String; N]>,
+) -> Vec<u8> {
     let mut writer =
         csv::WriterBuilder::new().terminator(csv::Terminator::CRLF).from_writer(prefix.as_bytes().to_vec());
     for row in std::iter::once(columns.map(str::to_owned)).chain(rows) {
@@ -127,12 +131,12 @@ fn table<const N: usize>(prefix: &str, columns: &[&str; N], rows: impl Iterator<
     writer.into_inner().expect("memory needs no flush")
 }
 
-fn or_blank(value: Option<impl ToString>) -> String {
+pub(super) fn or_blank(value: Option<impl ToString>) -> String {
     value.map(|value| value.to_string()).unwrap_or_default()
 }
 
 /// Keeps a spreadsheet from running users' text as a formula, even one that splits rows at semicolons.
-fn inert(text: &str) -> String {
+pub(super) fn inert(text: &str) -> String {
     let starts_formula =
         |part: &str| part.trim_start_matches([' ', '"']).starts_with(['=', '+', '-', '@', '\t', '\r', '＝']);
     let parts =

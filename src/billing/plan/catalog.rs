@@ -7,11 +7,10 @@ use chrono::NaiveDate;
 use ring::digest;
 use serde_json::Value;
 
-use super::file::{ChargeKeys, PlanFile};
-use super::{Charge, FreeUsage, Plan, Tariff};
+use super::file::{ChargeKeys, DiscountFile, PlanFile};
+use super::{Charge, Discount, Exact, Extras, Fee, FreeUsage, Plan, Tariff};
 use crate::billing::calendar::read_zone;
 use crate::input::{Checked, Invalid, check_id, from_json, require};
-use crate::metering::Meter;
 
 const MAX_DEPTH: usize = 8;
 /// Versions, `extends` and `like` multiply, so a small file can stand for very large tariffs. This bounds the keys and
@@ -78,6 +77,10 @@ impl Catalog {
         self.0.values().filter(|plan| !plan.base_only)
     }
 
+    pub(crate) fn with_bases(&self) -> impl Iterator<Item = &Arc<Plan>> {
+        self.0.values()
+    }
+
     pub fn retain(&mut self, keep: impl Fn(&str) -> bool) {
         self.0.retain(|name, _| keep(name));
     }
@@ -85,6 +88,11 @@ impl Catalog {
     /// Any plan, bases included.
     pub fn find(&self, name: &str) -> Option<&Arc<Plan>> {
         self.0.get(name)
+    }
+
+    /// Whether a plan is `other`, or takes prices from it.
+    pub(crate) fn builds_on(&self, name: &str, other: &str) -> bool {
+        name == other || self.find(name).is_some_and(|plan| plan.sources.contains(other))
     }
 
     pub fn get(&self, name: &str) -> Checked<&Arc<Plan>> {
@@ -96,7 +104,10 @@ impl Catalog {
 }
 
 fn parse(text: &str) -> Checked<PlanFile> {
-    toml::from_str(text).map_err(|error| {
+    // Text from a web page brings these along, and TOML allows them only within strings.
+    let plain = || text.replace(['\u{a0}', '\u{2007}', '\u{202f}'], " ");
+    toml::from_str(text).or_else(|_| toml::from_str(&plain())).map_err(|error| {
+        let text = plain();
         let line = error.span().map_or(1, |span| text[..span.start].matches('\n').count() + 1);
         Invalid::new(format!("line {line}"), error.message().trim())
     })
@@ -108,6 +119,10 @@ struct Files(BTreeMap<String, PlanFile>);
 struct Rules {
     charges: BTreeMap<String, ChargeKeys>,
     free: Vec<FreeUsage>,
+    fees: BTreeMap<String, Fee>,
+    /// With those of other days.
+    discounts: BTreeMap<String, DiscountFile>,
+    monthly_minimum: Option<Exact>,
 }
 
 impl Files {
@@ -123,6 +138,11 @@ impl Files {
         let arrears = lineage.iter().find_map(|file| file.arrears).unwrap_or_default();
         arrears.check().map_err(|invalid| invalid.within("arrears"))?;
 
+        for (name, discount) in &own.discounts {
+            let is_ordered = discount.from.zip(discount.until).is_none_or(|(from, until)| from.0 <= until.0);
+            require(is_ordered, &format!("discounts.{name}.until"), "is before its from")?;
+        }
+
         let first_day = lineage.iter().find_map(|file| file.effective_from).map(|day| day.0);
         let own_days = own.effective_from.iter().chain(own.versions.iter().map(|version| &version.effective_from));
         require(
@@ -130,15 +150,17 @@ impl Files {
             "versions",
             "each effective_from must be after the one before",
         )?;
+        let sources = self.sources(name);
+        let files = sources.iter().map(String::as_str).chain([name]).filter_map(|name| self.0.get(name));
         let mut days: BTreeSet<_> =
-            self.change_days(name).into_iter().map(Some).filter(|day| *day > first_day).collect();
+            files.flat_map(PlanFile::change_days).map(Some).filter(|day| *day > first_day).collect();
         days.extend([None, first_day]);
         let mut versions: Vec<(Option<NaiveDate>, Arc<Tariff>)> = Vec::new();
         let mut budget = Budget(MAX_VALUES);
         for day in days {
             let rules = if day < first_day { Rules::all_free() } else { self.rules(name, day, 0, &mut budget)? };
             let tariff = rules.tariff(name, &currency, day)?;
-            if versions.last().is_none_or(|(_, last)| (&last.charges, &last.free) != (&tariff.charges, &tariff.free)) {
+            if versions.last().is_none_or(|(_, last)| !last.has_rules_of(&tariff)) {
                 versions.push((day, Arc::new(tariff)));
             }
         }
@@ -151,6 +173,9 @@ impl Files {
             retry,
             arrears,
             leave: lineage.iter().find_map(|file| file.leave).unwrap_or_default(),
+            features: lineage.iter().find_map(|file| file.features.clone()),
+            refuse_unpriced: lineage.iter().find_map(|file| file.refuse_unpriced).unwrap_or_default(),
+            sources,
             text,
             versions,
         })
@@ -173,18 +198,16 @@ impl Files {
             .ok_or_else(|| Invalid::new(field, format!("there is no plan {name:?}; use one of {}", known())))
     }
 
-    /// The days on which this plan, or one that it builds on, has a new version.
-    fn change_days(&self, name: &str) -> BTreeSet<NaiveDate> {
-        let (mut days, mut seen, mut waiting) = (BTreeSet::new(), BTreeSet::from([name]), vec![name]);
+    fn sources(&self, name: &str) -> BTreeSet<String> {
+        let (mut sources, mut waiting) = (BTreeSet::new(), vec![name]);
         while let Some(name) = waiting.pop() {
             let Some(file) = self.0.get(name) else { continue };
-            days.extend(file.versions.iter().map(|version| version.effective_from.0));
             let charges =
                 file.charges.values().chain(file.versions.iter().flat_map(|version| version.charges.values()));
             let lenders = charges.filter_map(|charge| Some(charge.like.as_deref()?.rsplit_once('.')?.0));
-            waiting.extend(lenders.chain(file.extends.as_deref()).filter(|other| seen.insert(other)));
+            waiting.extend(lenders.chain(file.extends.as_deref()).filter(|other| sources.insert((*other).to_owned())));
         }
-        days
+        sources
     }
 
     fn rules(&self, name: &str, day: Option<NaiveDate>, depth: usize, budget: &mut Budget) -> Checked<Rules> {
@@ -196,15 +219,21 @@ impl Files {
         };
         budget.spend(1 + file.versions.len())?;
         let in_force = file.versions.iter().filter(|version| Some(version.effective_from.0) <= day);
-        let layers = in_force.map(|version| (&version.charges, &version.remove, &version.free));
-        for (charges, remove, free) in [(&file.charges, &file.remove, &file.free)].into_iter().chain(layers) {
+        let layers = in_force
+            .map(|version| (&version.charges, &version.remove, &version.free, &version.fees, version.monthly_minimum));
+        let first = (&file.charges, &file.remove, &file.free, &file.fees, file.monthly_minimum);
+        budget.spend(file.discounts.values().map(|discount| 4 + discount.charges.len()).sum())?;
+        rules.discounts.extend(file.discounts.clone());
+        for (charges, remove, free, fees, monthly_minimum) in [first].into_iter().chain(layers) {
             for gone in remove {
-                require(
-                    rules.charges.remove(gone).is_some(),
-                    "remove",
-                    format!("there is no charge {gone:?} to remove"),
-                )?;
+                let was_there = rules.charges.remove(gone).is_some()
+                    || rules.fees.remove(gone).is_some()
+                    || rules.discounts.remove(gone).is_some();
+                require(was_there, "remove", format!("there is no charge {gone:?} to remove"))?;
             }
+            budget.spend(3 * fees.len())?;
+            rules.fees.extend(fees.clone());
+            rules.monthly_minimum = monthly_minimum.or(rules.monthly_minimum);
             for (charge, written) in charges {
                 let keys = rules.charges.entry(charge.clone()).or_default();
                 if let Some(like) = &written.like {
@@ -250,8 +279,7 @@ fn size(value: &Value) -> usize {
 
 impl Rules {
     fn all_free() -> Self {
-        let free = Meter::ALL.iter().map(|meter| FreeUsage { meter: *meter, filter: Default::default() });
-        Self { charges: BTreeMap::new(), free: free.collect() }
+        Self { free: FreeUsage::everything(), ..Self::default() }
     }
 
     fn tariff(self, plan: &str, currency: &str, day: Option<NaiveDate>) -> Checked<Tariff> {
@@ -269,9 +297,18 @@ impl Rules {
                 free.meter.check_dimension(name, value).map_err(|e| e.within("free.where"))
             })?;
         }
-        let content = serde_json::to_vec(&(currency, &charges, &self.free)).unwrap_or_default();
+        let in_force = self.discounts.into_iter().filter(|(_, discount)| discount.holds_on(day));
+        let discounts =
+            in_force.map(|(name, DiscountFile { percent, charges, .. })| (name, Discount { percent, charges }));
+        let monthly_minimum = self.monthly_minimum.filter(|minimum| !minimum.0.is_zero());
+        let extras = Extras { fees: self.fees, discounts: discounts.collect(), monthly_minimum };
+        extras.check(&charges)?;
+        let mut content = serde_json::to_vec(&(currency, &charges, &self.free)).unwrap_or_default();
+        if !extras.is_empty() {
+            content.extend(serde_json::to_vec(&extras).unwrap_or_default());
+        }
         let hash = hex::encode(&digest::digest(&digest::SHA256, &content).as_ref()[..4]);
         let version = format!("{plan}{}+{hash}", day.map(|day| format!("@{day}")).unwrap_or_default());
-        Ok(Tariff { plan: plan.to_owned(), version, currency: currency.to_owned(), charges, free: self.free })
+        Ok(Tariff { plan: plan.to_owned(), version, currency: currency.to_owned(), charges, free: self.free, extras })
     }
 }

@@ -11,6 +11,10 @@ use crate::time::{HOUR_MS, MINUTE_MS, SECOND_MS};
 /// The dimension that a charge's resolution classes add.
 pub(super) const CLASS: &str = "class";
 
+/// In byte-hours. Those of a month are given for one of its days.
+const STORAGE_UNITS: [(&str, u64); 4] =
+    [("GB-day", 24_000_000_000), ("GB-month", 24_000_000_000), ("GiB-day", 24 << 30), ("GiB-month", 24 << 30)];
+
 /// `docs/plans.md` explains each field.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Charge {
@@ -65,7 +69,7 @@ impl Measure {
     }
 
     /// The units that need no `unit_size`, with their size in seconds, counts, bits a second or streams.
-    pub(super) fn known_units(self) -> &'static [(&'static str, u64)] {
+    fn known_units(self) -> &'static [(&'static str, u64)] {
         match self {
             Self::Duration => &[("second", 1), ("minute", 60), ("hour", 3600)],
             Self::Sum => &[
@@ -227,9 +231,22 @@ impl Charge {
     }
 
     pub fn size_of_unit(&self) -> Option<Decimal> {
-        let known =
-            || self.measure.known_units().iter().find(|(name, _)| *name == self.unit).map(|(_, size)| (*size).into());
+        let known = || self.known_units().iter().find(|(name, _)| *name == self.unit).map(|(_, size)| (*size).into());
         self.unit_size.map(|size| size.0).or_else(known)
+    }
+
+    /// A month of storage is as long as the month in question.
+    pub(crate) fn size_of_unit_in(&self, month_days: usize) -> Decimal {
+        let days = if self.unit_size.is_none() && self.unit.ends_with("-month") { month_days } else { 1 };
+        self.size_of_unit().unwrap_or(Decimal::ONE) * Decimal::from(days)
+    }
+
+    pub(super) fn known_units(&self) -> &'static [(&'static str, u64)] {
+        if self.meter == Meter::StorageByteHours { &STORAGE_UNITS } else { self.measure.known_units() }
+    }
+
+    pub(crate) fn has_price(&self) -> bool {
+        self.price.is_some() || self.tiers.is_some() || !self.prices.is_empty()
     }
 
     pub(super) fn looks_back(&self) -> bool {

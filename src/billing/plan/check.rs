@@ -36,7 +36,7 @@ impl Charge {
         require(suits(measure), "measure", format!("does not suit {meter}; use one of {}", suitable.join(", ")))?;
 
         check_text("unit", &self.unit, 40)?;
-        let units: Vec<_> = measure.known_units().iter().map(|(name, _)| *name).collect();
+        let units: Vec<_> = self.known_units().iter().map(|(name, _)| *name).collect();
         let size = self
             .size_of_unit()
             .ok_or(Invalid::new("unit", format!("use one of {}, or give unit_size", units.join(", "))))?;

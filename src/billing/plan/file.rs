@@ -2,13 +2,15 @@
 
 use std::collections::BTreeMap;
 
+use chrono::NaiveDate;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
 use super::charge::{Classes, Cycle, Measure, PriceRule, RoundPer, Tier, Tiering, TimeUnit};
 use super::values::{Day, Exact, Filter};
-use super::{FreeUsage, Leave};
+use super::{Feature, Fee, FreeUsage, Leave};
 use crate::billing::arrears::ArrearsPolicy;
+use crate::billing::calendar::next;
 use crate::metering::Meter;
 use crate::task::Retry;
 
@@ -25,6 +27,13 @@ pub struct PlanFile {
     pub leave: Option<Leave>,
     pub retry: Option<Retry>,
     pub arrears: Option<ArrearsPolicy>,
+    pub features: Option<Vec<Feature>>,
+    pub refuse_unpriced: Option<bool>,
+    pub monthly_minimum: Option<Exact>,
+    #[serde(default)]
+    pub fees: BTreeMap<String, Fee>,
+    #[serde(default)]
+    pub discounts: BTreeMap<String, DiscountFile>,
     #[serde(default)]
     pub charges: BTreeMap<String, ChargeFile>,
     #[serde(default)]
@@ -39,12 +48,45 @@ pub struct PlanFile {
 #[serde(deny_unknown_fields)]
 pub struct VersionFile {
     pub effective_from: Day,
+    pub monthly_minimum: Option<Exact>,
+    #[serde(default)]
+    pub fees: BTreeMap<String, Fee>,
     #[serde(default)]
     pub charges: BTreeMap<String, ChargeFile>,
     #[serde(default)]
     pub remove: Vec<String>,
     #[serde(default)]
     pub free: Vec<FreeUsage>,
+}
+
+#[derive(Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct DiscountFile {
+    pub percent: Exact,
+    #[serde(default)]
+    pub charges: Vec<String>,
+    pub from: Option<Day>,
+    /// Its last day.
+    pub until: Option<Day>,
+}
+
+impl DiscountFile {
+    /// `None` is the time before every date of the plan.
+    pub fn holds_on(&self, day: Option<NaiveDate>) -> bool {
+        self.from.map(|from| from.0) <= day && self.until.is_none_or(|until| day <= Some(until.0))
+    }
+}
+
+impl PlanFile {
+    /// The days on which it has a new version.
+    pub fn change_days(&self) -> impl Iterator<Item = NaiveDate> {
+        let edges =
+            |discount: &DiscountFile| [discount.from.map(|from| from.0), discount.until.map(|until| next(until.0))];
+        self.versions
+            .iter()
+            .map(|version| version.effective_from.0)
+            .chain(self.discounts.values().flat_map(edges).flatten())
+    }
 }
 
 /// Typed, so that a mistake is reported with its line before anything is merged.

@@ -3,12 +3,14 @@
 mod catalog;
 mod charge;
 mod check;
+mod extras;
+mod feature;
 mod file;
 #[cfg(test)]
 mod tests;
 mod values;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use chrono::NaiveDate;
@@ -17,6 +19,10 @@ use serde::{Deserialize, Serialize};
 
 pub use catalog::{Catalog, PlanError};
 pub use charge::{Charge, Class, Classes, Cycle, Fit, Measure, PriceRule, Pricing, RoundPer, Tier, Tiering, TimeUnit};
+pub(crate) use extras::MINIMUM;
+pub use extras::{Discount, Extras, Fee, FeePeriod};
+pub use feature::Feature;
+pub(crate) use values::Signed;
 pub use values::{Exact, Filter};
 
 use super::arrears::ArrearsPolicy;
@@ -36,6 +42,12 @@ pub struct Plan {
     pub retry: Option<Retry>,
     pub arrears: ArrearsPolicy,
     pub leave: Leave,
+    /// Those that its accounts may use. All unless set.
+    pub features: Option<Vec<Feature>>,
+    /// Whether a task whose usage would have no price is refused.
+    pub refuse_unpriced: bool,
+    /// The plans that it extends or borrows from, at any depth.
+    pub sources: BTreeSet<String>,
     /// The file as it was written.
     pub text: String,
     /// Oldest first. The first has no day, and is free if the plan has a first day.
@@ -62,6 +74,8 @@ pub struct Tariff {
     pub currency: String,
     pub charges: BTreeMap<String, Charge>,
     pub free: Vec<FreeUsage>,
+    #[serde(default, skip_serializing_if = "Extras::is_empty")]
+    pub extras: Extras,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -70,6 +84,14 @@ pub struct FreeUsage {
     pub meter: Meter,
     #[serde(default, rename = "where")]
     pub filter: Filter,
+}
+
+impl FreeUsage {
+    /// For the days before a plan's first. The list is part of their version, so it stays as it was first released.
+    fn everything() -> Vec<Self> {
+        let meters = Meter::ALL.iter().take_while(|meter| **meter <= Meter::OriginBytes);
+        meters.map(|meter| Self { meter: *meter, filter: Filter::default() }).collect()
+    }
 }
 
 impl Plan {
@@ -84,10 +106,29 @@ impl Tariff {
     pub fn covers(&self, series: &Series) -> bool {
         self.charges.values().any(|charge| charge.group_of(series).is_some())
             || self.free.iter().any(|free| free.meter == series.meter && free.filter.matches(&series.dimensions))
+            || (series.meter.is_free_unless_charged() && !self.charges_for(series.meter))
+            || (self.charges.is_empty() && self.free == FreeUsage::everything())
+    }
+
+    fn has_rules_of(&self, other: &Self) -> bool {
+        (&self.charges, &self.free, &self.extras) == (&other.charges, &other.free, &other.extras)
+    }
+
+    pub(crate) fn charges_for(&self, meter: Meter) -> bool {
+        self.charges.values().any(|charge| charge.meter == meter)
+    }
+
+    /// Whether this usage would give no line without a price.
+    pub(crate) fn prices(&self, series: &Series) -> bool {
+        let lacks_price = |charge: &Charge| {
+            charge.group_of(series).is_some_and(|group| matches!(charge.pricing(&group), Pricing::Unpriced))
+        };
+        self.covers(series) && !self.charges.values().any(lacks_price)
     }
 
     /// Whether a day's price for this meter depends on the month's earlier days.
     pub fn looks_back(&self, meter: Meter) -> bool {
-        self.charges.values().any(|charge| charge.meter == meter && charge.looks_back())
+        self.extras.monthly_minimum.is_some()
+            || self.charges.values().any(|charge| charge.meter == meter && charge.looks_back())
     }
 }

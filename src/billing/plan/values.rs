@@ -19,18 +19,31 @@ pub struct Exact(pub Decimal);
 
 impl<'de> Deserialize<'de> for Exact {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let text = match serde_json::Value::deserialize(deserializer)? {
-            serde_json::Value::String(text) => text,
-            serde_json::Value::Number(number) if !number.is_f64() => number.to_string(),
-            _ => return Err(D::Error::custom("must be in quotes, as in \"0.25\", so that it stays exact")),
-        };
-        match Decimal::from_str_exact(text.trim()) {
-            Ok(number) if number >= Decimal::ZERO && number <= Decimal::from(10_i64.pow(18)) => {
-                Ok(Self(number.normalize()))
-            }
-            _ => Err(D::Error::custom("must be a decimal from 0 to 10^18, such as \"0.25\"")),
-        }
+        let number = read_decimal(deserializer)?.filter(|number| *number >= Decimal::ZERO);
+        number.map(Self).ok_or_else(|| D::Error::custom("must be a decimal from 0 to 10^18, such as \"0.25\""))
     }
+}
+
+/// As [`Exact`], with either sign.
+#[derive(Clone, Copy, Debug, ToSchema)]
+#[schema(value_type = String, example = "-12.50")]
+pub struct Signed(pub Decimal);
+
+impl<'de> Deserialize<'de> for Signed {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let problem = || D::Error::custom("must be a decimal from -10^18 to 10^18, such as \"-2.50\"");
+        read_decimal(deserializer)?.map(Self).ok_or_else(problem)
+    }
+}
+
+fn read_decimal<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Decimal>, D::Error> {
+    let text = match serde_json::Value::deserialize(deserializer)? {
+        serde_json::Value::String(text) => text,
+        serde_json::Value::Number(number) if !number.is_f64() => number.to_string(),
+        _ => return Err(D::Error::custom("must be in quotes, as in \"0.25\", so that it stays exact")),
+    };
+    let number = Decimal::from_str_exact(text.trim()).ok();
+    Ok(number.filter(|number| number.abs() <= Decimal::from(10_i64.pow(18))).map(|number| number.normalize()))
 }
 
 /// A day, as a TOML date or a string.

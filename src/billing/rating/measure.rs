@@ -5,9 +5,10 @@ use std::collections::BTreeMap;
 use rust_decimal::Decimal;
 
 use super::QUANTITY_DECIMALS;
+use crate::billing::calendar::BillingDay;
 use crate::billing::plan::{Charge, Measure, RoundPer};
 use crate::billing::round_half_up;
-use crate::metering::{Count, Dimensions, SLOT_MS, Samples, Series, Usage, merge_overlaps};
+use crate::metering::{Count, Dimensions, Meter, SLOT_MS, Samples, Series, TaskSpan, Usage, merge_overlaps};
 use crate::time::{MINUTE_MS, SECOND_MS, Span};
 
 #[derive(Clone, Debug, Default)]
@@ -26,6 +27,31 @@ impl Measured {
     }
 }
 
+/// The spans of each series that touch some period.
+pub type Times<'a> = Vec<(&'a Series, Vec<&'a TaskSpan>)>;
+
+pub fn times_within(usage: &Usage, meter: Meter, period: Span) -> Times<'_> {
+    let own = usage.times.iter().filter(|(series, _)| series.meter == meter);
+    own.map(|(series, all)| (series, all.iter().filter(|used| used.span.overlap(period).is_some()).collect())).collect()
+}
+
+/// In one pass, so that the cost of a month does not grow with its days.
+pub fn times_by_day<'a>(usage: &'a Usage, days: &[BillingDay]) -> Vec<Times<'a>> {
+    let mut by_day: Vec<Times> = vec![Vec::new(); days.len()];
+    for (series, all) in &usage.times {
+        for used in all {
+            let first = days.partition_point(|day| day.span.end <= used.span.start);
+            for at in (first..days.len()).take_while(|at| days[*at].span.start < used.span.end) {
+                match by_day[at].last_mut().filter(|(last, _)| std::ptr::eq(*last, series)) {
+                    Some((_, spans)) => spans.push(used),
+                    None => by_day[at].push((series, vec![used])),
+                }
+            }
+        }
+    }
+    by_day
+}
+
 /// The usage behind the lines that share a charge and dimensions.
 #[derive(Default)]
 pub struct Group<'a> {
@@ -38,11 +64,12 @@ pub struct Group<'a> {
 }
 
 impl<'a> Group<'a> {
-    pub fn all(usage: &'a Usage, charge: &Charge, period: Span) -> Vec<Self> {
+    /// `times` are those of the period.
+    pub fn all(times: &Times<'a>, usage: &Usage, charge: &Charge, period: Span) -> Vec<Self> {
         let mut groups: BTreeMap<Dimensions, Self> = BTreeMap::new();
-        for (series, spans) in &usage.times {
+        for (series, spans) in times {
             let Some(group) = charge.group_of(series).map(|key| groups.entry(key).or_default()) else { continue };
-            for used in spans.iter().filter(|used| used.span.overlap(period).is_some()) {
+            for used in spans {
                 group.times.entry(&used.task).or_default().push((series, used.span));
             }
         }
@@ -59,7 +86,7 @@ impl<'a> Group<'a> {
 
     /// `windows` are the parts of one cycle: an hour, a day, or a month's days.
     pub fn measure(&self, charge: &Charge, windows: &[Span], month_days: usize) -> Vec<Measured> {
-        let unit = Unit::of(charge);
+        let unit = Unit::of(charge, month_days);
         let mut all = match charge.measure {
             Measure::Duration => self.durations(charge, windows, unit),
             Measure::Concurrency | Measure::ConcurrencyIncrease => vec![self.concurrency(windows, unit)],
@@ -145,9 +172,9 @@ struct Unit {
 }
 
 impl Unit {
-    fn of(charge: &Charge) -> Self {
+    fn of(charge: &Charge, month_days: usize) -> Self {
         Self {
-            size: charge.size_of_unit().unwrap_or(Decimal::ONE),
+            size: charge.size_of_unit_in(month_days),
             decimals: charge.quantity_decimals.unwrap_or(QUANTITY_DECIMALS),
         }
     }
@@ -159,7 +186,7 @@ impl Unit {
 }
 
 fn counted(samples: &Samples, charge: &Charge, windows: &[Span], month_days: usize) -> Measured {
-    let mut unit = Unit::of(charge);
+    let mut unit = Unit::of(charge, month_days);
     let all = || windows.iter().flat_map(|window| within(samples, *window));
     // The earliest of equal samples wins, so that the result is stable.
     let rank = |(slot, count): &(Span, Count)| (std::cmp::Reverse(*count), *slot);
@@ -193,11 +220,13 @@ fn cut(spans: impl Iterator<Item = Span>, windows: &[Span]) -> Vec<Span> {
 }
 
 /// A series' plain total in a period, with its unit, for when no charge says how to measure it.
-pub fn raw_total(usage: &Usage, series: &Series, period: Span) -> (&'static str, Decimal) {
+pub fn raw_total(times: &Times, usage: &Usage, series: &Series, period: Span) -> (&'static str, Decimal) {
     if let Some(samples) = usage.counters.get(series) {
         let unit = if series.meter.counts_bytes() { "byte" } else { "item" };
+        let unit = if series.meter == Meter::StorageByteHours { "byte-hour" } else { unit };
         return (unit, within(samples, period).map(|(_, count)| count).sum::<Count>().decimal());
     }
-    let pieces = usage.times.get(series).into_iter().flatten().filter_map(|used| used.span.overlap(period));
+    let own = times.iter().filter(|(own, _)| *own == series).flat_map(|(_, spans)| spans);
+    let pieces = own.filter_map(|used| used.span.overlap(period));
     ("minute", Decimal::from(pieces.map(Span::length_ms).sum::<i64>()) / Decimal::from(MINUTE_MS))
 }

@@ -35,3 +35,9 @@ pub fn slices(pricing: Pricing, tiering: Tiering, before: Decimal, quantity: Dec
     }
     slices
 }
+
+/// How much of the start of `quantity` costs nothing.
+pub fn free_part(pricing: Pricing, tiering: Tiering, before: Decimal, quantity: Decimal) -> Decimal {
+    let all = slices(pricing, tiering, before, quantity).into_iter();
+    all.take_while(|slice| slice.price == Some(Decimal::ZERO)).map(|slice| slice.quantity).sum()
+}

@@ -118,7 +118,7 @@ impl TaskOptions {
             let task = fields.and_then(|fields| self.lay_over(fields, now));
             task.map_err(|invalid| task_file::refusal(path, &[place.problem(invalid)]))
         };
-        task_file::read(path, self.timezone)?.into_iter().map(complete).collect()
+        task_file::read(path, self.timezone, None)?.into_iter().map(complete).collect()
     }
 
     fn lay_over(&self, mut task: Value, now: Timestamp) -> Checked<Value> {

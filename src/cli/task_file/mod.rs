@@ -5,6 +5,7 @@ mod rows;
 use std::path::Path;
 
 use chrono_tz::Tz;
+use encoding_rs::{Encoding, UTF_8};
 use serde::Deserialize;
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
@@ -12,7 +13,8 @@ use serde_json::{Value, json};
 use super::failure::Exit;
 use super::rate::read_input;
 use crate::input::json::{describe_error, each_item, is_list};
-use crate::input::text::{decode, decode_unicode};
+use crate::input::text::{decode_as, decode_unicode};
+use crate::input::workbook::{is_workbook, sheet_as_csv};
 use crate::input::{Checked, Invalid, check_id};
 use crate::metering::import::DateReader;
 use crate::task::{TaskSpec, merge_patch};
@@ -69,10 +71,18 @@ impl Request {
 }
 
 /// The format is told by the content, so that standard input works too.
-pub fn read(path: &Path, zone: Option<Tz>) -> anyhow::Result<Vec<Entry>> {
+pub fn read(path: &Path, zone: Option<Tz>, declared: Option<&'static Encoding>) -> anyhow::Result<Vec<Entry>> {
     let refuse = |problem: String| Exit::BadInput.because(format!("{}: {problem}", path.display()));
     let bytes = read_input(path, MAX_FILE_MIB)?;
-    let text = decode(&bytes).map_err(refuse)?.replace("\r\n", "\n").replace('\r', "\n");
+    let text = if is_workbook(&bytes) {
+        sheet_as_csv(&bytes, &["id"]).map_err(refuse)?
+    } else {
+        let (text, encoding) = decode_as(&bytes, declared).map_err(refuse)?;
+        if declared.is_none() && encoding.output_encoding() != UTF_8 {
+            eprintln!("warning: the file was read as {}; if names look wrong, give --encoding", encoding.name());
+        }
+        text.replace("\r\n", "\n").replace('\r', "\n")
+    };
     let extension = path.extension().and_then(|extension| extension.to_str()).unwrap_or_default().to_lowercase();
     let first = text.lines().map(str::trim).find(|line| !line.is_empty() && !line.starts_with('#')).unwrap_or_default();
     let is_table_header =

@@ -5,7 +5,10 @@ import { nodesView } from "./admin/nodes.js";
 import { schedulesView } from "./admin/schedules.js";
 import { tokensView } from "./admin/tokens.js";
 import { deliveriesView, webhooksView } from "./admin/webhooks.js";
+import { invoiceView } from "./billing/invoice.js";
+import { invoicesView } from "./billing/invoices.js";
 import { billingView } from "./billing/page.js";
+import { plansView } from "./billing/plans.js";
 import { Problem } from "./lib/api.js";
 import { box, fill } from "./lib/dom.js";
 import { messageOf } from "./lib/format.js";
@@ -24,6 +27,9 @@ const VIEWS = {
   "schedules/+new": newScheduleView,
   "schedules/*/edit": editScheduleView,
   "billing": billingView,
+  "invoices": invoicesView,
+  "invoices/*": invoiceView,
+  "plans": plansView,
   "accounts": accountsView,
   "tokens": tokensView,
   "webhooks": webhooksView,

@@ -11,7 +11,9 @@ import { icon } from "./ui/icons.js";
 import { button, link, note, notice } from "./ui/parts.js";
 import { toastArea } from "./ui/toast.js";
 
-const SECTIONS = /** @type {const} */ (["tasks", "schedules", "billing", "accounts", "tokens", "webhooks", "nodes"]);
+const SECTIONS = /** @type {const} */ ([
+  "tasks", "schedules", "billing", "invoices", "plans", "accounts", "tokens", "webhooks", "nodes",
+]);
 
 /** @param {string} current */
 function sectionLinks(current) {

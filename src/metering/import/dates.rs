@@ -2,6 +2,7 @@
 
 use chrono::{DateTime, FixedOffset, LocalResult, NaiveDate, NaiveDateTime, NaiveTime, TimeZone};
 use chrono_tz::Tz;
+use rust_decimal::Decimal;
 
 use crate::time::Timestamp;
 
@@ -67,6 +68,9 @@ impl DateReader {
             (13, Ok(ms @ 0..)) => return Ok(Timestamp::from_ms(ms)),
             _ => {}
         }
+        if let Some(local) = read_serial(written) {
+            return self.in_zone(local);
+        }
         let text = written.split_whitespace().collect::<Vec<_>>().join(" ");
         let unreadable = || "is not a time; write it like 2026-01-05T10:00:00+08:00".to_owned();
         let (date, rest) = self.date(&text)?.ok_or_else(unreadable)?;
@@ -114,6 +118,16 @@ impl DateReader {
             LocalResult::None => Err(format!("does not exist in {zone}, as the clocks go forward")),
         }
     }
+}
+
+/// A spreadsheet's own number for a time, in days. Those of five digits reach from 1927 to 2173.
+fn read_serial(text: &str) -> Option<NaiveDateTime> {
+    let days = Decimal::from_str_exact(&text.replace(',', "."))
+        .ok()
+        .filter(|days| (10_000.into()..100_000.into()).contains(days))?;
+    // To the second, which is as much as its usual ten decimals mean.
+    let seconds = (days * Decimal::from(86_400)).round().try_into().ok()?;
+    Some(NaiveDate::from_ymd_opt(1899, 12, 30)?.and_time(NaiveTime::MIN) + chrono::Duration::seconds(seconds))
 }
 
 /// Splits `05/01/2026 …` or `5-1-2026 …`.

@@ -10,6 +10,7 @@ use crate::input::sheet::Table;
 use crate::input::{Checked, Invalid};
 use crate::metering::{Dimensions, LABEL_PREFIX};
 
+pub const REQUIRED_COLUMNS: [&str; 3] = ["id", "meter", "start"];
 /// Several times the largest record that passes its checks.
 const MAX_JSON_RECORD_BYTES: usize = 256 << 10;
 
@@ -32,7 +33,7 @@ impl<'a> Rows<'a> {
         if text.trim_start().starts_with(['[', '{']) {
             return Ok(Self::Json(text));
         }
-        Table::open(text, &["id", "meter", "start"]).map(Self::Csv).map_err(ImportError::File)
+        Table::open(text, &REQUIRED_COLUMNS).map(Table::with_spare_columns).map(Self::Csv).map_err(ImportError::File)
     }
 
     pub fn has_decimal_comma(&self) -> bool {

@@ -1,6 +1,10 @@
 //! Changing accounts: plans and zones, payments, and where the balance leaves them.
 
+pub(crate) mod adjustments;
 mod payments;
+mod suspension;
+
+use std::sync::Arc;
 
 use chrono::NaiveDate;
 use chrono_tz::Tz;
@@ -14,10 +18,10 @@ use super::clock::Clock;
 use super::plans::Plans;
 use crate::billing::arrears::{Arrears, Stage};
 use crate::billing::calendar::{self, Calendar, Term};
-use crate::billing::plan::{Catalog, Leave, Plan};
+use crate::billing::plan::{Catalog, Leave, Plan, Tariff};
 use crate::config::Config;
 use crate::error::{Error, Result};
-use crate::input::{Checked, check_id, check_text, require};
+use crate::input::{Checked, check_id, require};
 use crate::media::Access;
 use crate::net::Reach;
 use crate::store::accounts::{Account, AccountSettings, BalanceState, DEFAULT_ACCOUNT, UnreadableAccount};
@@ -44,7 +48,7 @@ pub fn new_account(
     now: Timestamp,
 ) -> Checked<Account> {
     check_id("id", id)?;
-    check_text("name", settings.name.as_deref().unwrap_or_default(), 200)?;
+    settings.check()?;
     let plan = catalog.get(terms.plan.as_deref().unwrap_or(DEFAULT_PLAN))?;
     let timezone = terms.timezone.unwrap_or(plan.timezone);
     let open_day = now.utc().with_timezone(&timezone).date_naive();
@@ -110,9 +114,16 @@ impl Accounts<'_> {
         self.store.connect().await?.readable_accounts().await
     }
 
-    /// Top-ups less closed bills.
+    /// Top-ups and adjustments, less closed bills.
     pub(crate) async fn balance(&self, id: &str) -> Result<Decimal> {
         self.store.connect().await?.balance(id).await
+    }
+
+    pub(crate) async fn tariff_today(&self, id: &str) -> Result<Arc<Tariff>> {
+        let mut db = self.store.connect().await?;
+        let calendar = db.account(id).await?.calendar;
+        let today = calendar.day_at(self.clock.now());
+        Ok(self.plans.in_force(&mut db).await?.get(&calendar.term(today).plan)?.tariff_on(today))
     }
 
     pub async fn create(&self, id: &str, settings: AccountSettings, terms: &TermChange) -> Result<Account> {
@@ -130,10 +141,20 @@ impl Accounts<'_> {
         terms: &TermChange,
         edit: impl FnOnce(&AccountSettings) -> Checked<AccountSettings>,
     ) -> Result<Account> {
+        self.edit_with(id, terms, |settings| Ok(edit(settings)?)).await
+    }
+
+    /// For an edit that may be refused for more than its content.
+    pub(crate) async fn edit_with(
+        &self,
+        id: &str,
+        terms: &TermChange,
+        edit: impl FnOnce(&AccountSettings) -> Result<AccountSettings>,
+    ) -> Result<Account> {
         let mut db = self.store.begin().await?;
         let mut account = db.lock_account(id).await?;
         let settings = edit(&account.settings)?;
-        check_text("name", settings.name.as_deref().unwrap_or_default(), 200)?;
+        settings.check()?;
         if std::mem::replace(&mut account.settings, settings).allow_private_networks
             != account.settings.allow_private_networks
         {
@@ -192,17 +213,6 @@ impl Accounts<'_> {
         Ok(())
     }
 
-    /// Lifts a freeze. An account that still owes starts its grace period again.
-    pub async fn restore(&self, id: &str) -> Result<Account> {
-        let mut db = self.store.begin().await?;
-        let mut account = db.lock_account(id).await?;
-        if account.standing.arrears.stage >= Stage::Restricted {
-            account.standing.arrears = Arrears { stage: Stage::Grace, since: None };
-            tell_tasks(&mut db, id, &Request::Reload).await?;
-        }
-        self.commit(db, account, Vec::new()).await
-    }
-
     /// Where the account's balance puts it now.
     pub(super) async fn balance_state(
         &self,
@@ -212,7 +222,8 @@ impl Accounts<'_> {
         let (balance, now) = (db.balance(&account.id).await?, self.clock.now());
         let policy = self.plans.in_force(db).await?.get(&account.calendar.term(account.open_day).plan)?.arrears;
         let arrears = if account.settings.enforce_balance {
-            policy.advance(account.standing.arrears, balance, now)
+            // A credit counts at once, though it reaches the balance only when its bill closes.
+            policy.advance(account.standing.arrears, balance.saturating_add(db.waiting_credit(&account.id).await?), now)
         } else {
             Arrears::default()
         };

@@ -11,7 +11,7 @@ use crate::billing::package::{Hours, Package};
 use crate::billing::plan::{Cycle, Exact};
 use crate::error::{Error, Result};
 use crate::input::{Invalid, check_id, check_region, require};
-use crate::store::accounts::{Payment, TopUp};
+use crate::store::accounts::Payment;
 
 #[derive(Clone, Debug, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -28,13 +28,6 @@ pub struct NewPackage {
 }
 
 impl Accounts<'_> {
-    /// Oldest first.
-    pub(crate) async fn top_ups(&self, account: &str) -> Result<Vec<TopUp>> {
-        let mut db = self.store.connect().await?;
-        db.account(account).await?;
-        db.payments(account).await
-    }
-
     /// Each with how much of it closed bills have used.
     pub(crate) async fn packages(&self, account: &str) -> Result<Vec<(Package, Decimal)>> {
         let mut db = self.store.connect().await?;

@@ -203,7 +203,7 @@ impl Books {
         Ok(CostSplit { currency: self.account.currency.clone(), total: total_of(&lines), items: items.collect() })
     }
 
-    /// What every plan would have charged for the usage of these days alone, without packages.
+    /// What every plan would have charged for the usage of these days alone, with their fees and without packages.
     pub async fn compare(&mut self, (first, last): (NaiveDate, NaiveDate), catalog: Catalog) -> Result<Vec<Estimate>> {
         let (period, mut usage) = (self.period(first, last), Usage::default());
         for meter in Meter::ALL {
@@ -213,8 +213,9 @@ impl Books {
             used.retain_mut(|used| used.span.overlap(period).map(|inside| used.span = inside).is_some());
         }
         let zone = self.account.calendar.term(last).timezone;
-        Ok(tokio::task::spawn_blocking(move || catalog.plans().map(|plan| Estimate::new(plan, zone, &usage)).collect())
-            .await?)
+        let tenure = first.max(self.first_day)..=last.min(self.today);
+        let price_all = move || catalog.plans().map(|plan| Estimate::within(plan, zone, &usage, &tenure)).collect();
+        Ok(tokio::task::spawn_blocking(price_all).await?)
     }
 
     fn period(&self, first: NaiveDate, last: NaiveDate) -> Span {

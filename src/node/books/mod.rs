@@ -3,13 +3,17 @@
 mod close;
 mod import;
 pub mod insight;
+pub(crate) mod invoices;
+mod month;
+pub(crate) mod outlook;
+pub(crate) mod repricing;
+pub(crate) mod unpriced;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 
 use chrono::NaiveDate;
-use rust_decimal::Decimal;
-use tokio::sync::OwnedSemaphorePermit;
+use tokio::sync::{Mutex, OwnedSemaphorePermit};
 
 pub use import::Imported;
 
@@ -17,21 +21,19 @@ use super::Node;
 use super::accounts::Accounts;
 use super::clock::Clock;
 use super::plans::Plans;
-use crate::billing::calendar::{self, BillingDay};
+use crate::billing::calendar;
 use crate::billing::corrections::{corrections, usage_lines};
-use crate::billing::package::{Allowances, PACKAGE, Package};
+use crate::billing::package::{PACKAGE, Package};
 use crate::billing::plan::{Catalog, Tariff};
-use crate::billing::rating::{RatedMonth, rate_month};
+use crate::billing::rating::RatedMonth;
 use crate::billing::{Bill, BillStatus, Line};
 use crate::config::Config;
 use crate::error::Result;
-use crate::metering::{Meter, Usage};
 use crate::store::accounts::{Account, Credit};
 use crate::store::bills::PackageUse;
 use crate::store::{Connection, Store};
-use crate::time::Span;
 
-/// Closing days, exporting them and taking in usage, for all accounts.
+/// Closing days, exporting them, taking in usage and invoicing, for all accounts.
 #[derive(Clone, Copy)]
 pub struct Bookkeeper<'a> {
     config: &'a Config,
@@ -39,18 +41,22 @@ pub struct Bookkeeper<'a> {
     clock: &'a dyn Clock,
     plans: &'a Plans,
     accounts: Accounts<'a>,
+    /// Held by the one import that may be staged.
+    imports: &'a Mutex<()>,
 }
 
 impl Node {
     pub fn books(&self) -> Bookkeeper<'_> {
         let (config, store, plans) = (&self.config, &self.store, &self.plans);
-        Bookkeeper { config, store, clock: &*self.clock, plans, accounts: self.accounts() }
+        Bookkeeper { config, store, clock: &*self.clock, plans, accounts: self.accounts(), imports: &self.imports }
     }
 }
 
 impl Bookkeeper<'_> {
     pub async fn open(&self, account: &str) -> Result<Books> {
-        Books::open(self.store, self.plans, account).await
+        let mut books = Books::on(self.store.connect().await?, self.plans, account).await?;
+        books.today = books.today.max(books.account.calendar.day_at(self.clock.now()));
+        Ok(books)
     }
 }
 
@@ -59,21 +65,44 @@ pub struct Books {
     db: Connection,
     pub account: Account,
     pub catalog: Arc<Catalog>,
+    /// The day of its first bill. No fee is due before it.
+    first_day: NaiveDate,
+    /// Never before the open day. Nothing is due yet for later days.
+    today: NaiveDate,
     packages: Vec<Package>,
     /// As posted, and then as corrections change it.
     package_use: PackageUse,
     /// Every tariff that has priced something here.
     tariffs: HashMap<String, Arc<Tariff>>,
+    /// Closed days that are taken to be repriced, to see what that would change.
+    tried_days: BTreeMap<NaiveDate, Arc<Tariff>>,
+    has_money_tables: bool,
     _turn: Option<OwnedSemaphorePermit>,
 }
 
 impl Books {
+    /// With no clock, today is taken to be the oldest open day.
     pub async fn open(store: &Store, plans: &Plans, account: &str) -> Result<Self> {
         let mut db = store.connect().await?;
-        let (account, packages, package_use) =
-            (db.account(account).await?, db.payments(account).await?, db.package_use(account).await?);
-        let catalog = plans.in_force(&mut db).await?;
-        Ok(Self { catalog, db, account, packages, package_use, tariffs: HashMap::new(), _turn: None })
+        let has_money_tables = db.has_money_tables().await?;
+        Ok(Self { has_money_tables, ..Self::on(db, plans, account).await? })
+    }
+
+    async fn on(mut db: Connection, plans: &Plans, id: &str) -> Result<Self> {
+        let account = db.account(id).await?;
+        Ok(Self {
+            first_day: db.first_closed_day(id).await?.unwrap_or(account.open_day),
+            today: account.open_day,
+            packages: db.payments(id).await?,
+            package_use: db.package_use(id).await?,
+            catalog: plans.in_force(&mut db).await?,
+            db,
+            account,
+            tariffs: HashMap::new(),
+            tried_days: BTreeMap::new(),
+            has_money_tables: true,
+            _turn: None,
+        })
     }
 
     /// Keeps a turn in some queue for as long as the books are open.
@@ -89,11 +118,16 @@ impl Books {
         let mut carried = if (first..=last).contains(&open_day) { self.carried_lines().await? } else { Vec::new() };
         let mut bills = Vec::new();
         for month in calendar::months(first, last) {
-            let days = self.days_of(month).await?;
+            let days = self.month(month).await?.days;
             let (from, to) = (first.max(month).max(open_day), last.min(calendar::month_end(month)));
             let rated = if from <= to { self.rate(&days, from, to).await? } else { RatedMonth::default() };
             for day in days.iter().filter(|day| (first..=last).contains(&day.day)) {
-                let mut lines = rated.lines(day.day);
+                // The month's own charges are only an estimate until its last day has come.
+                let (mut lines, estimates) = if day.day <= self.today {
+                    (rated.lines(day.day), rated.estimates(day.day))
+                } else {
+                    (rated.own_lines(day.day).to_vec(), rated.monthly_lines().to_vec())
+                };
                 if day.day == open_day {
                     lines.append(&mut carried);
                 }
@@ -102,7 +136,7 @@ impl Books {
                     None if day.day < open_day => {
                         Bill::new(&self.account.id, day, BillStatus::Closed, Vec::new(), Vec::new())
                     }
-                    None => Bill::new(&self.account.id, day, BillStatus::Open, lines, rated.estimates(day.day)),
+                    None => Bill::new(&self.account.id, day, BillStatus::Open, lines, estimates),
                 });
             }
         }
@@ -111,6 +145,8 @@ impl Books {
 
     /// What the oldest open day carries besides its own usage: corrections and credits.
     async fn carried_lines(&mut self) -> Result<Vec<Line>> {
+        // Corrections are counted afresh each time.
+        self.package_use = self.db.package_use(&self.account.id).await?;
         let mut lines = Vec::new();
         for month in self.late_months().await? {
             let found = self.differences(month).await?;
@@ -120,15 +156,20 @@ impl Books {
         let day = self.billing_day(self.account.open_day)?;
         let credits = self.db.payments::<Credit>(&self.account.id).await?;
         lines.extend(credits.iter().map(|credit| Line::credit(&credit.id, credit.amount.0, &credit.reason, &day)));
+        if self.has_money_tables {
+            let all = self.db.adjustment_lines(&self.account.id).await?;
+            lines.extend(all.iter().map(|each| Line::adjustment(&each.id, each.amount, &each.note, &day)));
+        }
         Ok(lines)
     }
 
-    /// The months with closed days whose usage has changed since.
+    /// The months with closed days whose usage or prices have changed since.
     pub async fn late_months(&mut self) -> Result<BTreeSet<NaiveDate>> {
         let (dates, last_closed) = (&self.account.calendar, calendar::previous(self.account.open_day));
+        let periods = self.db.late_periods(&self.account.id).await?;
+        let late = periods.into_iter().map(|period| (dates.day_at(period.start), dates.day_at(period.end)));
         let mut months = BTreeSet::new();
-        for period in self.db.late_periods(&self.account.id).await? {
-            let (first, last) = (dates.day_at(period.start), dates.day_at(period.end));
+        for (first, last) in late.chain(self.tried_days.keys().map(|day| (*day, *day))) {
             // What one month takes from a package, the later ones cannot have.
             let shares_package =
                 self.packages.iter().any(|package| package.first_day <= last && first <= package.last_day);
@@ -143,15 +184,13 @@ impl Books {
         if last < month {
             return Ok(Vec::new());
         }
-        let days = self.days_of(month).await?;
-        let rated = self.rate(&days, month, last).await?;
+        let right = self.rate_closed_days(month, last).await?;
         let mut bills = self.db.bills_with_usage_of(&self.account.id, month, last).await?;
         bills.retain(|bill| bill.day < self.account.open_day);
         let mut posted: BTreeMap<NaiveDate, Vec<&Line>> = BTreeMap::new();
         bills.iter().flat_map(usage_lines).for_each(|(day, line)| posted.entry(day).or_default().push(line));
-        Ok(calendar::days(month, last)
-            .flat_map(|day| corrections(day, posted.remove(&day).unwrap_or_default(), rated.lines(day)))
-            .collect())
+        let differing = |(day, lines)| corrections(day, posted.remove(&day).unwrap_or_default(), lines);
+        Ok(right.into_iter().flat_map(differing).collect())
     }
 
     pub async fn first_billed_day(&mut self) -> Result<Option<NaiveDate>> {
@@ -164,63 +203,5 @@ impl Books {
                 *self.package_use.entry((package.clone(), month)).or_default() += line.quantity;
             }
         }
-    }
-
-    fn billing_day(&self, day: NaiveDate) -> Result<BillingDay> {
-        let mut billing =
-            BillingDay::new(day, &self.account.calendar, self.catalog.get(&self.account.calendar.term(day).plan)?);
-        if day == self.account.open_day {
-            billing.span = Span::new(self.account.open_span.start, billing.span.end);
-        }
-        Ok(billing)
-    }
-
-    /// A closed day keeps the bounds and the tariff that it closed with.
-    async fn days_of(&mut self, month: NaiveDate) -> Result<Vec<BillingDay>> {
-        let closed = self.db.closed_days(&self.account.id, month, calendar::month_end(month)).await?;
-        let mut days = Vec::new();
-        for day in calendar::days(month, calendar::month_end(month)) {
-            let mut billing = self.billing_day(day)?;
-            if let Some((span, version)) = closed.get(&day) {
-                let kept = self.tariff(version).await?.filter(|tariff| tariff.currency == self.account.currency);
-                (billing.span, billing.tariff) = (*span, kept.unwrap_or(billing.tariff));
-            }
-            self.tariffs.entry(billing.tariff.version.clone()).or_insert_with(|| billing.tariff.clone());
-            days.push(billing);
-        }
-        Ok(days)
-    }
-
-    async fn tariff(&mut self, version: &str) -> Result<Option<Arc<Tariff>>> {
-        if !self.tariffs.contains_key(version) {
-            self.tariffs.extend(self.db.tariff(version).await?.map(|tariff| (version.to_owned(), Arc::new(tariff))));
-        }
-        Ok(self.tariffs.get(version).cloned())
-    }
-
-    /// The result is right for the days from `first` to `last`. Earlier usage is read only where prices depend on it.
-    async fn rate(&mut self, days: &[BillingDay], first: NaiveDate, last: NaiveDate) -> Result<RatedMonth> {
-        let span_of = |wanted: NaiveDate| days.iter().find(|day| day.day == wanted).unwrap_or(&days[0]).span;
-        let mut usage = Usage::default();
-        for meter in Meter::ALL {
-            let prepaid = |tariff: &Tariff| {
-                self.packages
-                    .iter()
-                    .any(|package| tariff.charges.get(&package.charge).is_some_and(|charge| charge.meter == *meter))
-            };
-            let looks_back = days.iter().any(|day| day.tariff.looks_back(*meter) || prepaid(&day.tariff));
-            let period =
-                Span::new(if looks_back { days[0].span.start } else { span_of(first).start }, span_of(last).end);
-            self.db.load_usage(&self.account.id, *meter, period, &mut usage).await?;
-        }
-        let in_other_months = |id: &str| -> Decimal {
-            self.package_use
-                .iter()
-                .filter(|((package, month), _)| package == id && *month != days[0].day)
-                .map(|(_, used)| used)
-                .sum()
-        };
-        let (allowances, days) = (Allowances::new(&self.packages, in_other_months), days.to_vec());
-        Ok(tokio::task::spawn_blocking(move || rate_month(&days, &usage, allowances)).await?)
     }
 }

@@ -1,14 +1,18 @@
 //! Recordings and snapshots. Their folder is their index: each file's name is its start time.
 
+mod metering;
 mod upkeep;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
 pub use crate::released::books::Shelf;
+pub(super) use metering::Downloads;
 
 use super::Node;
+use super::accounts::Accounts;
 use super::bucket::Bucket;
+use super::changes::Changes;
 use super::clock::Clock;
 use super::events::Events;
 use super::failures::Failures;
@@ -62,6 +66,9 @@ pub struct StoredFiles<'a> {
     tasks: Tasks<'a>,
     lease: Lease<'a>,
     events: Events<'a>,
+    accounts: Accounts<'a>,
+    changes: &'a Changes,
+    downloads: &'a Downloads,
 }
 
 impl Node {
@@ -75,6 +82,9 @@ impl Node {
             tasks: self.tasks(),
             lease: self.lease(),
             events: self.events(),
+            accounts: self.accounts(),
+            changes: &self.changes,
+            downloads: &self.downloads,
         }
     }
 }

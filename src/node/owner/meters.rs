@@ -61,6 +61,19 @@ pub(in crate::node) fn count_sent(
     count(Meter::RelayBytes, &own, bytes, span, labels, write);
 }
 
+/// A count that falls at one moment, for a task that may have no owner.
+pub(in crate::node) fn count_at(
+    (account, task): (String, String),
+    (meter, own): (Meter, &[(&str, &str)]),
+    amount: u64,
+    at: Timestamp,
+    labels: &Labels,
+) -> TaskWrite {
+    let mut write = TaskWrite { task, account, ..TaskWrite::default() };
+    count(meter, own, amount, Span::new(at, at), labels, &mut write);
+    write
+}
+
 fn count(meter: Meter, own: &[(&str, &str)], amount: u64, span: Span, labels: &Labels, write: &mut TaskWrite) {
     if amount == 0 {
         return;

@@ -22,6 +22,7 @@ use crate::media::ingest::Presence;
 use crate::media::relay::Command;
 use crate::secret::Secret;
 use crate::store::tasks::{Request, StoredTask};
+use crate::stream::Job;
 use crate::task::TaskSpec;
 use crate::task::lifecycle::{self, Standing};
 use crate::time::Timestamp;
@@ -36,6 +37,15 @@ pub struct Assignment {
     pub spec: Arc<TaskSpec>,
     pub access: Access,
     pub standing: Standing,
+    /// The task would store files, and its account's quota is used up.
+    pub is_storage_full: bool,
+}
+
+impl Assignment {
+    pub(crate) fn job(&self) -> Job {
+        let job = self.spec.job();
+        if self.is_storage_full { Job { recording: None, snapshots: None, ..job } } else { job }
+    }
 }
 
 pub enum Message {

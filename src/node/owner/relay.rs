@@ -73,7 +73,7 @@ impl Channel for OwnChannel {
     }
 
     fn update(&mut self, assignment: &Assignment) {
-        self.send(Command::Update(assignment.spec.job().into(), assignment.access.clone()));
+        self.send(Command::Update(assignment.job().into(), assignment.access.clone()));
     }
 
     fn poll_next(&mut self, context: &mut Context) -> Poll<Option<Heard>> {
@@ -93,7 +93,7 @@ impl Relay {
 
     pub fn start(relays: &dyn Relays, task: &str, assignment: &Assignment, status: MediaStatus) -> Self {
         let (sender, events) = mpsc::unbounded_channel();
-        let (job, access) = (assignment.spec.job().into(), assignment.access.clone());
+        let (job, access) = (assignment.job().into(), assignment.access.clone());
         let commands = relays.start(Setup { task: task.to_owned(), job, access, status }, sender);
         Self(Box::new(OwnChannel { commands, events }))
     }

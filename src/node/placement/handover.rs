@@ -33,7 +33,7 @@ impl Placement<'_> {
                     "connecting the source for a handover"
                 );
                 let terms = self.terms(&row, &assignment, Share::default());
-                worker.order(Order::WarmUp { task: Box::new(row.task), terms });
+                worker.order(Order::WarmUp { task: Box::new(row.task), terms: Box::new(terms) });
                 plan.add(worker, candidate.id, assignment.spec.load());
             }
         }

@@ -49,21 +49,30 @@ impl Placement<'_> {
             Some(damage) => Err(Obstacle::Damage(damage.clone())),
             None => self.node.tasks().runnable_spec(&row.task),
         };
-        let account = match db.account(&row.task.account).await {
+        let read = async { Ok((db.account(&row.task.account).await?, db.restraints(&row.task.account).await?)) };
+        let account = match read.await {
             Err(outage @ Error::Store(_)) => return Err(outage),
             read => read.map_err(|error| Obstacle::Unsupported(error.to_string())),
         };
         Ok(spec.and_then(|spec| {
-            let account = account?;
+            let (account, restraints) = account?;
             // With no other node to leave it to, the outputs that can work are better than none.
             if self.node.store.is_shared()
                 && let Some(why) = self.node.media.lacks(&spec)
             {
                 return Err(Obstacle::Unsupported(why));
             }
-            let (access, standing) =
-                (access_of(&self.node.config, &account), account.standing.arrears.stage.standing());
-            Ok(Assignment { spec: Arc::new(spec), access, standing })
+            let is_storage_full = restraints.is_storage_full && (spec.recording.is_some() || spec.snapshots.is_some());
+            let mut standing = restraints.standing_of(&account);
+            if is_storage_full && standing.suspension().is_none() && spec.enabled_targets().next().is_none() {
+                standing = Standing::StorageFull;
+            }
+            Ok(Assignment {
+                spec: Arc::new(spec),
+                access: access_of(&self.node.config, &account),
+                standing,
+                is_storage_full,
+            })
         }))
     }
 

@@ -34,7 +34,7 @@ impl Placement<'_> {
         let Some(held) = worker.state.lock().owners.get(&task).map(|(_, share)| share.load) else { return };
         let share = self.share(assignment, held);
         worker.state.lock().owners.entry(task.clone()).and_modify(|owner| owner.1 = share.clone());
-        worker.order(Order::Update { task: task.clone(), terms: self.terms(&row, assignment, share) });
+        worker.order(Order::Update { task: task.clone(), terms: Box::new(self.terms(&row, assignment, share)) });
         if worker.kind.outdated && row.wants_to_move {
             worker.order(Order::Move { task, warm: true });
             key.into_iter().for_each(|key| worker.order(Order::HangUp { key }));
@@ -77,7 +77,7 @@ impl Placement<'_> {
         let (task, load) = (&row.task, assignment.spec.load());
         tracing::info!(task = task.id, account = task.account, epoch, state = %task.phase.state, load, pid = worker.pid, "claimed");
         let terms = self.terms(&row, assignment, share);
-        worker.order(Order::Start { boot, task: Box::new(row.task), terms });
+        worker.order(Order::Start { boot, task: Box::new(row.task), terms: Box::new(terms) });
     }
 
     fn share(&self, assignment: &Assignment, held: u32) -> Share {
@@ -93,6 +93,7 @@ impl Placement<'_> {
             requests: serde_json::json!(row.requests),
             access: assignment.access.clone(),
             standing: assignment.standing,
+            is_storage_full: assignment.is_storage_full,
             share,
         }
     }

@@ -111,6 +111,7 @@ impl Schedules<'_> {
             return Ok(Some(format!("{what} is still used by the run before it")));
         }
         let reason = refusal(self.tasks.check_spec(&spec, account))?;
+        let reason = reason.or(refusal(self.tasks.check_terms(db, account, None, &spec).await.map(drop))?);
         let reason = reason.or(refusal(self.tasks.check_rivals(db, id, &account.id, &spec).await)?);
         let was_skipped = own.stored.next_run.is_none_or(|next| start < next);
         Ok(reason.or_else(|| was_skipped.then(|| "it was skipped; save the schedule to try it again".to_owned())))

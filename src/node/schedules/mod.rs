@@ -72,7 +72,9 @@ impl Schedules<'_> {
         }
         let old = old.map(|old| self.open(&old)).transpose()?;
         let schedule = edit(old.clone())?;
-        match self.tasks.check_spec(&schedule.task, &db.account(account).await.map_err(unknown_account)?) {
+        let holder = db.account(account).await.map_err(unknown_account)?;
+        self.tasks.check_terms(&mut db, &holder, old.as_ref().map(|old| &old.task), &schedule.task).await?;
+        match self.tasks.check_spec(&schedule.task, &holder) {
             Err(Error::Invalid(invalid)) => return Err(invalid.within("task").into()),
             checked => checked?,
         }

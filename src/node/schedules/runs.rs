@@ -110,6 +110,7 @@ impl Schedules<'_> {
         spec: &TaskSpec,
     ) -> Result<bool> {
         Ok(refusal(self.tasks.check_spec(spec, account))?.is_none()
+            && refusal(self.tasks.check_terms(db, account, None, spec).await.map(drop))?.is_none()
             && refusal(self.tasks.check_rivals(db, &run.id, &account.id, spec).await)?.is_none())
     }
 }

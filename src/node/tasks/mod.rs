@@ -4,6 +4,7 @@ mod checks;
 mod dormant;
 mod held;
 mod specs;
+mod terms;
 
 use std::time::Duration;
 
@@ -102,11 +103,13 @@ impl Tasks<'_> {
     }
 
     /// The task shows `warnings` until it starts.
-    pub(crate) async fn create_with(&self, new: NewTask, warnings: Vec<String>) -> Result<(StoredTask, bool)> {
+    pub(crate) async fn create_with(&self, new: NewTask, mut warnings: Vec<String>) -> Result<(StoredTask, bool)> {
         let mut db = self.store.begin().await?;
         let number = db.lock_admission().await?;
         let (mut task, is_new) = self.admit(&mut db, number, new).await?;
         if is_new {
+            let account = db.account(&task.account).await?;
+            warnings.extend(self.check_terms(&mut db, &account, None, &self.spec_of(&task)?).await?);
             self.note_dormant(&mut db, &mut task, None, Some(warnings)).await?;
         }
         db.commit().await?;
@@ -146,6 +149,7 @@ impl Tasks<'_> {
             )));
         }
         self.check_spec(&spec, &account)?;
+        self.check_terms(db, &account, None, &spec).await?;
         self.check_rivals(db, &id, &account.id, &spec).await?;
         let sealed = self.seal_spec(&id, &spec);
         let mut task = StoredTask {
@@ -218,6 +222,8 @@ impl Tasks<'_> {
         }
         refuse_if_ended(&task)?;
         self.check_spec(&spec, &account)?;
+        let unpriced = self.check_terms(&mut db, &account, Some(&old), &spec).await?;
+        let warnings = warnings.map(|warnings| [warnings, unpriced].concat());
         if task.phase.state.holds_targets() {
             self.check_rivals(&mut db, id, &task.account, &spec).await?;
         }

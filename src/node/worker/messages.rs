@@ -39,11 +39,11 @@ pub enum Order {
     Start {
         boot: String,
         task: Box<StoredTask>,
-        terms: Terms,
+        terms: Box<Terms>,
     },
     Update {
         task: String,
-        terms: Terms,
+        terms: Box<Terms>,
     },
     /// A command that the store could not take.
     Command {
@@ -67,7 +67,7 @@ pub enum Order {
     /// Connect the source of a task that is about to come here. Answered with [`News::Warm`].
     WarmUp {
         task: Box<StoredTask>,
-        terms: Terms,
+        terms: Box<Terms>,
     },
     HangUp {
         key: Secret,
@@ -81,6 +81,8 @@ pub struct Terms {
     pub requests: Value,
     pub access: Access,
     pub standing: Standing,
+    #[serde(default)]
+    pub is_storage_full: bool,
     pub share: Share,
 }
 
@@ -97,7 +99,8 @@ impl Terms {
     pub fn read(&self) -> Option<(Assignment, Vec<(i64, Request)>)> {
         TaskSpec::read(self.spec.clone()).ok()?;
         let spec = Arc::new(from_json(self.spec.clone()).ok()?);
-        let assignment = Assignment { spec, access: self.access.clone(), standing: self.standing };
+        let Self { standing, is_storage_full, .. } = *self;
+        let assignment = Assignment { spec, access: self.access.clone(), standing, is_storage_full };
         Some((assignment, Vec::deserialize(&self.requests).ok()?))
     }
 }

@@ -117,9 +117,9 @@ impl Worker {
                     self.tell(News::Urgent);
                 }
             }
-            (Order::Start { boot: id, task, terms }, Some(boot)) if id == boot.id => self.start(boot, *task, terms),
+            (Order::Start { boot: id, task, terms }, Some(boot)) if id == boot.id => self.start(boot, *task, *terms),
             (Order::Start { .. }, Some(_)) => {}
-            (Order::Update { task, terms }, Some(boot)) => self.update(&boot, &task, terms),
+            (Order::Update { task, terms }, Some(boot)) => self.update(&boot, &task, *terms),
             (Order::Command { task, command }, Some(boot)) => boot.tell(&task, Message::Command(command)),
             (Order::Move { task, warm: true }, Some(boot)) => boot.tell(&task, Message::Drain { has_peers: true }),
             (Order::Move { task, warm: false }, Some(boot)) => boot.tell(&task, Message::Leave),

@@ -91,7 +91,7 @@ async fn control(parent: &Parent, mut receiver: Receiver) -> anyhow::Result<()> 
         _ => bail!("a controller must be prepared first"),
     };
     let prepared = prepare(&setup).await?;
-    parent.tell(FromChild::Prepared { setup, version: env!("CARGO_PKG_VERSION").to_owned() });
+    parent.tell(FromChild::Prepared { setup: Box::new(setup), version: env!("CARGO_PKG_VERSION").to_owned() });
     let mut early = Vec::new();
     loop {
         match next(&mut receiver).await {

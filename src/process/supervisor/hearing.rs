@@ -42,7 +42,7 @@ impl Supervisor {
             FromChild::Failed(cause) => child.facts.failure = Some(cause),
             FromChild::Prepared { setup, version } if stage == Stage::Preparing => {
                 child.facts.stage = Stage::Prepared;
-                self.hear_of_candidate(pid, setup, version).await;
+                self.hear_of_candidate(pid, *setup, version).await;
             }
             FromChild::Serving if stage == Stage::Starting => {
                 child.facts.stage = Stage::Serving;

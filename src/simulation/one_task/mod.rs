@@ -104,7 +104,7 @@ impl Simulation {
 
     fn assignment(&self) -> Assignment {
         let access = Access { reach: Reach::Public, media_dir: Default::default(), media_part: String::new() };
-        Assignment { spec: self.spec.clone(), access, standing: Standing::Good }
+        Assignment { spec: self.spec.clone(), access, standing: Standing::Good, is_storage_full: false }
     }
 
     fn state(&self) -> State {

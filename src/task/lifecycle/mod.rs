@@ -177,7 +177,7 @@ impl Lifecycle {
         match self.phase.state {
             State::Ended | State::Paused | State::Failed => {}
             State::Scheduled | State::Suspended => self.start(now),
-            _ if self.policy.standing == Standing::Suspended || early => self.start(now),
+            _ if self.policy.standing.suspension().is_some() || early => self.start(now),
             State::Interrupted if !self.connected && self.policy.waits_for == Some(Wait::Publisher) => self.start(now),
             _ if self.next_attempt().is_some_and(|due| due <= now) => {
                 if self.phase.state == State::Retrying && self.outage.is_some_and(|outage| !outage.is_eager) {
@@ -304,7 +304,7 @@ impl Lifecycle {
     fn start(&mut self, now: Timestamp) {
         let early = self.policy.start_at.is_some_and(|start| now < start);
         match (self.policy.standing, self.policy.waits_for) {
-            (Standing::Suspended, _) => self.rest(State::Suspended, Some("arrears"), now),
+            (standing, _) if standing.suspension().is_some() => self.rest(State::Suspended, standing.suspension(), now),
             (Standing::NoNewStreams, _) if !self.phase.state.is_active() => {
                 self.rest(State::Suspended, Some("arrears"), now);
             }

@@ -63,6 +63,24 @@ named_enum! {
         Good = "good",
         NoNewStreams = "no_new_streams",
         Suspended = "suspended",
+        OverLimit = "over_limit",
+        /// By an operator's hand.
+        Barred = "barred",
+        /// For a task whose only output is a recording.
+        StorageFull = "storage_full",
+    }
+}
+
+impl Standing {
+    /// Why no task may be on air.
+    pub(crate) fn suspension(self) -> Option<&'static str> {
+        match self {
+            Self::Good | Self::NoNewStreams => None,
+            Self::Suspended => Some("arrears"),
+            Self::OverLimit => Some("credit_limit"),
+            Self::Barred => Some("account_suspended"),
+            Self::StorageFull => Some("storage_quota"),
+        }
     }
 }
 

@@ -1,23 +1,44 @@
 // Accounts: their plans, balances and limits.
 
+import { askToSuspend, standingOf } from "../billing/limits.js";
 import { askForCredit, askForTopUp } from "../billing/payments.js";
 import { list, path, send, withQuery } from "../lib/api.js";
-import { box, update } from "../lib/dom.js";
+import { box, h, update } from "../lib/dom.js";
 import { dayName, money } from "../lib/format.js";
 import { poll } from "../lib/poll.js";
 import { may } from "../lib/session.js";
 import { ask } from "../ui/dialog.js";
-import { checkbox, field, input, numberOf, select, textOf, tick, withoutNulls, zoneSelect } from "../ui/form.js";
+import {
+  checkbox, field, input, linesOf, numberOf, select, textArea, textOf, tick, withoutNulls, zoneSelect,
+} from "../ui/form.js";
 import { badge, button, card, heading, link, note, table } from "../ui/parts.js";
 import { toast } from "../ui/toast.js";
 
 const REFRESH_MS = 10_000;
 const DAY_MS = 86_400_000;
+const GB = 1e9;
 
 /** @param {string} day */
 const dayAfter = (day) => new Date(Date.parse(day) + DAY_MS).toISOString().slice(0, 10);
 
-/** @param {Account | null} account Null makes a new one. @param {() => Promise<void>} refresh */
+/** @param {Json} saved */
+function invoicingFields(saved = {}) {
+  const [name, taxId, percent, remark] =
+    ["name", "tax_id", "tax_percent", "note"].map((key) => input(`invoicing.${key}`, saved[key]));
+  const address = textArea("invoicing.address", saved.address?.join("\n"));
+  const element = h("details", {}, h("summary", {}, "On its invoices"), box("stack",
+    box("row", field("Legal name", name), field("Tax ID", taxId)),
+    field("Address", address),
+    box("row", field("Tax in percent", percent, "Empty means your usual rate."),
+      field("Invoice note", remark, "Such as an order number."))));
+  const read = () => ({
+    name: textOf(name), address: linesOf(address), tax_id: textOf(taxId), tax_percent: textOf(percent),
+    note: textOf(remark),
+  });
+  return { element, read };
+}
+
+/** @param {Account | null} account Null makes a new one. @param {Refresh} refresh */
 async function askForAccount(account, refresh) {
   const plans = await list("/v1/plans");
   const latest = account?.terms.at(-1);
@@ -28,21 +49,28 @@ async function askForAccount(account, refresh) {
   const effective = input("effective_day", "", { type: "date" });
   const low = input("low_balance", account?.low_balance, { inputmode: "decimal" });
   const tasks = input("quota.tasks", account?.quota?.tasks, { type: "number", min: 0 });
+  const stored = account?.quota?.storage_bytes;
+  const storage = input("quota.storage_bytes", stored && stored / GB, { type: "number", min: 0, step: "any" });
+  const limit = input("credit_limit", account?.credit_limit, { inputmode: "decimal" });
+  const [invoicing, isAdmin] = [invoicingFields(account?.invoicing), may.administer()];
   const enforce = checkbox("enforce_balance", account?.enforce_balance);
   const reach = checkbox("allow_private_networks", account?.allow_private_networks);
   const fields = [
-    box("row", !account && field("Id", id, "It cannot be changed."), field("Name", name)),
+    isAdmin && box("row", !account && field("Id", id, "It cannot be changed."), field("Name", name)),
     box("row", field("Plan", plan), field("Time zone", zone)),
     account && field("A new plan or zone applies from", effective, "Empty means tomorrow."),
-    box("row", field("Warn below a balance of", low), field("Most tasks", tasks)),
+    box("row", field("Credit limit", limit, "0 for prepaid. Empty means none."), field("Warn below a balance of", low)),
+    isAdmin && box("row", field("Most tasks", tasks), field("Most storage in GB", storage)),
     tick("Suspend tasks when the account is in arrears", enforce),
-    tick("Allow sources and targets on private networks", reach),
+    isAdmin && tick("Allow sources and targets on private networks", reach),
+    invoicing.element,
   ];
 
   ask(account ? `Edit ${account.id}` : "New account", account ? "Save" : "Create account", fields, async () => {
+    const quota = { tasks: numberOf(tasks), storage_bytes: storage.value ? Math.round(Number(storage.value) * GB) : null };
     const settings = {
-      name: textOf(name), low_balance: textOf(low), quota: { tasks: numberOf(tasks) },
-      enforce_balance: enforce.checked, allow_private_networks: reach.checked,
+      low_balance: textOf(low), credit_limit: textOf(limit), enforce_balance: enforce.checked,
+      invoicing: invoicing.read(), ...(isAdmin && { name: textOf(name), quota, allow_private_networks: reach.checked }),
     };
     const isNewTerm = plan.value !== latest?.plan || zone.value !== latest?.timezone;
     // Today's plan or zone calls a coming change off only when it is sent with a day.
@@ -57,9 +85,10 @@ async function askForAccount(account, refresh) {
 }
 
 /** @param {Account} account */
-function planCell({ plan, terms, today }) {
+function planCell({ plan, timezone, terms, today }) {
   const coming = terms.filter((term) => term.effective_day > today);
-  return [plan, coming.map((term) => note(`${term.plan}, ${term.timezone} from ${dayName(term.effective_day)}`))];
+  return [plan, note(timezone),
+    coming.map((term) => note(`${term.plan}, ${term.timezone} from ${dayName(term.effective_day)}`))];
 }
 
 /** @type {View} */
@@ -70,11 +99,12 @@ export async function accountsView({ signal }) {
   function actions(account) {
     const small = { class: "small" };
     const restore = () => send("POST", path`/v1/accounts/${account.id}/restore`).then(refresh);
-    return box("actions",
-      may.administer() && !["good", "grace"].includes(account.stage) && button("Restore", restore, small),
-      may.moveMoney() && button("Top up", () => askForTopUp(account, refresh), small),
-      may.moveMoney() && button("Credit", () => askForCredit(account), small),
-      may.administer() && button("Edit", () => askForAccount(account, refresh), small));
+    const isHeldBack = account.suspension || !["good", "grace"].includes(account.stage);
+    return may.moveMoney() && box("actions",
+      isHeldBack ? button("Restore", restore, small) : button("Suspend", () => askToSuspend(account, refresh), small),
+      button("Top up", () => askForTopUp(account, refresh), small),
+      button("Credit", () => askForCredit(account, refresh), small),
+      button("Edit", () => askForAccount(account, refresh), small));
   }
 
   const refresh = await poll(signal, REFRESH_MS, async () => {
@@ -84,9 +114,9 @@ export async function accountsView({ signal }) {
       ["Account", ({ id, name }) =>
         [link(name || id, withQuery("#/billing", { account: id }), "name"), note(id)], "lead"],
       ["Plan", planCell],
-      ["Time zone", (account) => account.timezone],
-      ["Standing", (account) => badge(account.stage)],
+      ["Standing", (account) => badge(standingOf(account))],
       ["Balance", (account) => money(account.balance, account.currency), "number"],
+      ["Available", (account) => money(account.available, account.currency), "number"],
       ["", actions, "end"],
     ]));
   });

@@ -5,6 +5,6 @@ import { may } from "../lib/session.js";
 import { accountChoices, select } from "../ui/form.js";
 
 export async function scopeSelect() {
-  const choices = accountChoices(await list("/v1/accounts"));
+  const choices = accountChoices(await list("/v1/accounts", { brief: true }));
   return select("account", may.oversee() ? [["", "All accounts"], ...choices] : choices);
 }

@@ -2,16 +2,18 @@
 
 import { download, get, list, path, withQuery } from "../lib/api.js";
 import { box, h, update } from "../lib/dom.js";
-import { dayName, money } from "../lib/format.js";
+import { dayName, money, roughly } from "../lib/format.js";
 import { poll } from "../lib/poll.js";
 import { may } from "../lib/session.js";
 import { canvas } from "../ui/chart.js";
 import { accountChoices, input, select } from "../ui/form.js";
-import { badge, button, card, empty, figure, heading } from "../ui/parts.js";
+import { badge, button, card, empty, figure, heading, link } from "../ui/parts.js";
 import { bandwidthPanel } from "./bandwidth.js";
 import { costChart, costLegend, daysOf } from "./cost-chart.js";
+import { askForImport } from "./import.js";
+import { askForBudget, limitNotices, standingOf } from "./limits.js";
 import { explain, linesPanel } from "./lines.js";
-import { askForTopUp } from "./payments.js";
+import { askForTopUp, paymentsPanel } from "./payments.js";
 
 const REFRESH_MS = 10_000;
 const FORMATS = { csv: "CSV", json: "JSON", focus: "FOCUS" };
@@ -23,13 +25,23 @@ function exportButtons(account, period, days) {
       { class: "small", "aria-label": `Export the ${period} as ${name}` }))];
 }
 
-/** @param {Account} account @param {Summary} statement @param {Bill} bill */
-function figures(account, statement, bill) {
+/** @param {Account} account @param {Summary} statement @param {Json} forecast */
+function monthDetail({ currency, plan }, statement, forecast) {
+  if (!statement.complete) return link("Some usage has no price", "#/plans");
+  if (statement.month !== forecast.month) return `Plan ${plan}`;
+  const budget = forecast.budget && `, of a budget of ${money(forecast.budget, currency)}`;
+  return [`Heading for ${roughly(forecast.forecast)}\u00a0${currency}`, budget];
+}
+
+/** @param {Account} account @param {Summary} statement @param {Json} forecast @param {Bill} bill */
+function figures(account, statement, forecast, bill) {
   const { currency } = account;
+  const limit = account.credit_limit ? `Credit limit ${money(account.credit_limit, currency)}` : "Less open days too";
   return [
-    figure("Balance", money(account.balance, currency), [badge(account.stage), " Top-ups less closed bills"]),
+    figure("Balance", money(account.balance, currency), [badge(standingOf(account)), " Payments less closed bills"]),
+    figure("Available", money(account.available, currency), limit),
     figure(dayName(bill.day, { month: "long", year: "numeric" }), money(statement.total, currency),
-      statement.complete ? `Plan ${account.plan}` : "Some usage has no price"),
+      monthDetail(account, statement, forecast)),
     figure(bill.day === account.today ? "Today" : dayName(bill.day), money(bill.total, currency),
       bill.status === "open" ? "So far; the bill is open" : "Final; the bill is closed"),
   ];
@@ -38,15 +50,16 @@ function figures(account, statement, bill) {
 /** @type {View} */
 export async function billingView({ query, signal }) {
   /** @type {Account[]} */
-  const accounts = await list("/v1/accounts");
+  const accounts = await list("/v1/accounts", { brief: true });
   const id = query.get("account") ?? (accounts.find((each) => each.id === "default") ?? accounts[0]).id;
   const address = path`/v1/accounts/${id}`;
   /** @type {Account} */
   let account = await get(address);
   let day = query.get("day") ?? account.today;
 
-  const [totals, costs, key] = [box("figures"), canvas(signal), box("")];
+  const [limits, totals, costs, key] = [box("stack"), box("figures"), canvas(signal), box("")];
   const [bandwidth, lines] = [bandwidthPanel(signal, explain), linesPanel()];
+  const payments = paymentsPanel(() => refresh());
   const picker = input("day", day, { type: "date", "aria-label": "Day", max: account.today, required: true });
   const chooser = select("account", accountChoices(accounts), id, {
     "aria-label": "Account", hidden: accounts.length < 2,
@@ -55,20 +68,23 @@ export async function billingView({ query, signal }) {
   /** @param {string} other */
   const addressOf = (other) => withQuery("#/billing", { account: id, day: other });
 
+  /** @type {Refresh} */
   const refresh = await poll(signal, REFRESH_MS, async () => {
-    /** @type {[Account, Summary, Bill]} */
-    const [current, statement, bill] = await Promise.all([
-      get(address), get(address + path`/statements/${day.slice(0, 7)}`), get(address + path`/bills/${day}`),
+    /** @type {[Account, Summary, Json, Bill]} */
+    const [current, statement, forecast, bill] = await Promise.all([
+      get(address), get(address + path`/statements/${day.slice(0, 7)}`), get(`${address}/forecast`),
+      get(address + path`/bills/${day}`),
     ]);
     account = current;
-    update(totals, figures(account, statement, bill));
+    update(limits, limitNotices(account));
+    update(totals, figures(account, statement, forecast, bill));
     update(key, costLegend(statement));
     costs.draw((width) => (statement.charges.length
       ? costChart(width, statement, bill.day, addressOf)
       : empty("No cost in this month", "Each day's charges appear here once a task has run.")));
     lines.show(bill);
     const term = account.terms.findLast((each) => each.effective_day <= bill.day) ?? account.terms[0];
-    await bandwidth.show(bill, term.timezone);
+    await Promise.all([bandwidth.show(bill, term.timezone), payments.show(account)]);
   });
 
   /** Changes the day in place, which keeps the scroll position and the focus. @param {string} other */
@@ -89,10 +105,14 @@ export async function billingView({ query, signal }) {
   lines.element.append(box("actions exports", exportButtons(id, "day", () => [day])));
   return [
     heading("Billing", `Days run from midnight in ${account.timezone}.`, chooser, picker,
+      may.setBudgets() && button("Budget", () => askForBudget(account, refresh)),
+      may.moveMoney() && button("Import usage", () => askForImport(account, refresh)),
       may.moveMoney() && button("Top up", () => askForTopUp(account, refresh), { class: "primary" })),
+    limits,
     totals,
     card("Cost per day", exportButtons(id, "month", () => daysOf(day.slice(0, 7))), costs.element, key),
     bandwidth.element,
     lines.element,
+    payments.element,
   ];
 }

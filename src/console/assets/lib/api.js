@@ -30,9 +30,11 @@ export function withQuery(address, query) {
 
 /** @param {string} method @param {string} address @param {Json} [body] @param {Record<string, string>} [extra] */
 async function request(method, address, body, extra) {
-  const type = body && { "content-type": "application/json" };
+  const isFile = body instanceof Blob;
+  const type = body && !isFile && { "content-type": "application/json" };
   const headers = { authorization: `Bearer ${session.secret}`, ...type, ...extra };
-  const response = await fetch(address, { method, headers, body: JSON.stringify(body), cache: "no-store" })
+  const content = isFile ? body : JSON.stringify(body);
+  const response = await fetch(address, { method, headers, body: content, cache: "no-store" })
     .catch(() => Promise.reject(new Problem(0, "The service is not answering.")));
   if (response.ok) return response;
   if (response.status === 401 && session.token) signOut("Your token is no longer valid. Sign in with another.");
@@ -59,12 +61,12 @@ export async function list(address, query = {}) {
   return (await get(address, query)).items;
 }
 
-/** Every page of a list. @param {string} address @returns {Promise<any[]>} */
-export async function listPages(address) {
+/** Every page of a list. @param {string} address @param {Query} query @returns {Promise<any[]>} */
+export async function listPages(address, query = {}) {
   const items = [];
   let cursor = null;
   do {
-    const page = await get(address, { limit: PAGE_LIMIT, cursor });
+    const page = await get(address, { ...query, limit: PAGE_LIMIT, cursor });
     items.push(...page.items);
     cursor = page.next;
   } while (cursor);

@@ -30,5 +30,6 @@ export const may = {
   issueTokens: () => hasRole("admin"),
   oversee: reachesAll,
   moveMoney: () => hasRole("admin", "billing") && reachesAll(),
+  setBudgets: () => hasRole("admin", "billing"),
   administer: () => hasRole("admin") && reachesAll(),
 };

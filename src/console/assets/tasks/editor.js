@@ -35,7 +35,7 @@ function backupFields(saved, account) {
 
 /** @param {AbortSignal} signal @param {Editing} editing */
 async function editor(signal, { submitLabel, back, task, when, save }) {
-  const accounts = accountChoices(await list("/v1/accounts"));
+  const accounts = accountChoices(await list("/v1/accounts", { brief: true }));
   const name = input("name", task.name, { placeholder: "Evening show" });
   const account = select("account", accounts, task.account ?? "default", { disabled: Boolean(task.account) });
   const estimate = estimatePanel(describe, signal);

@@ -51,7 +51,7 @@ function timeCell({ start_at: start, end_at: end, created_at: created, state }) 
 
 /** @type {View} */
 export async function taskListView({ query, signal }) {
-  const accounts = await list("/v1/accounts");
+  const accounts = await list("/v1/accounts", { brief: true });
   /** @type {Task[]} */
   let tasks = [];
   /** @type {Set<string>} */

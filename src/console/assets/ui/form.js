@@ -12,6 +12,11 @@ export function input(name, value, attributes = {}) {
   return h("input", { name, value, autocomplete: "off", spellcheck: "false", ...attributes });
 }
 
+/** @param {string} name @param {string} [text] @param {Json} attributes */
+export function textArea(name, text, attributes = {}) {
+  return h("textarea", { name, rows: 3, spellcheck: "false", ...attributes }, text);
+}
+
 /** @param {string} name @param {Choice[]} choices @param {string | null} [chosen] @param {Json} attributes */
 export function select(name, choices, chosen, attributes = {}) {
   const options = choices.map(([value, label]) => h("option", { value, selected: value === chosen }, label));

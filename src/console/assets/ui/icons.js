@@ -6,6 +6,8 @@ const PATHS = {
   tasks: "M3 4h14v12H3zM8.5 7.5v5l4-2.5z",
   schedules: "M3 5h14v12H3zM3 9h14M7 3v3M13 3v3",
   billing: "M3 17h14M5.5 14v-4M10 14V4M14.5 14V7",
+  invoices: "M5 2.5h10v15H5zM8 7h4M8 10h4M8 13h2",
+  plans: "M3 3h7l7 7-7 7-7-7zM6.5 6.5h.01",
   accounts: "M7 6.5a3 3 0 1 0 6 0a3 3 0 1 0-6 0M4 17c0-6 12-6 12 0",
   tokens: "M3 13.5a3.5 3.5 0 1 0 7 0a3.5 3.5 0 1 0-7 0M9 11l8-8M14.5 5.5l2.5 2.5",
   webhooks: "M11 2L4 11h6l-1 7l7-9h-6z",

@@ -8,7 +8,7 @@ const TONES = {
   good: ["running", "live", "good", "delivered", "active", "closed", "current"],
   busy: ["starting", "connecting", "scheduled", "open", "pending"],
   warn: ["retrying", "interrupted", "degraded", "grace", "restricted", "draining", "outdated", "isolated"],
-  bad: ["failed", "suspended", "frozen", "reclaimed", "lost"],
+  bad: ["failed", "suspended", "frozen", "reclaimed", "lost", "over_limit"],
 };
 
 /** The class that gives a state its colour. @param {string} state */

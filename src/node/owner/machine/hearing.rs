@@ -12,8 +12,12 @@ use crate::metering::Metered;
 use crate::node::owner::Heard;
 use crate::store::events::{EventData, NewEvent};
 use crate::stream::status::{MediaStatus, OutputState};
+use crate::task::Target;
 use crate::task::lifecycle::{Input, PUBLISHER_LEFT, Policy, Setback, State, Wait};
 use crate::time::Timestamp;
+
+const STORAGE_FULL: &str =
+    "nothing is recorded, since the account's storage quota is used up; delete recordings, or raise the quota";
 
 impl Machine {
     pub(super) fn hear(&mut self, heard: Heard, step: &mut Step) {
@@ -108,7 +112,7 @@ impl Machine {
         self.fail(self.lifecycle.attempt(), &Fault::crash(why), Some(last_progress), step);
     }
 
-    fn take_report(&mut self, mut report: Report, in_use: BTreeSet<Metered>, is_last: bool, step: &mut Step) {
+    fn take_report(&mut self, mut report: Report, mut in_use: BTreeSet<Metered>, is_last: bool, step: &mut Step) {
         // A deadline that is overdue comes first, so that the counts meet the phase that they belong to.
         let was_open = matches!(self.connection, Connection::Open { .. });
         if was_open && self.lifecycle.billing_deadline().is_some_and(|due| due <= step.now) {
@@ -132,6 +136,13 @@ impl Machine {
             *text = self.scrubber.scrub(text);
         }
         if matches!(self.connection, Connection::Open { .. }) {
+            report.status.warnings.extend(self.assignment.is_storage_full.then(|| STORAGE_FULL.to_owned()));
+            let (config, spec) = (step.host.config(), &self.assignment.spec);
+            let is_live = |target: &&Target| {
+                report.status.targets.get(&target.name).is_some_and(|status| status.state == OutputState::Live)
+            };
+            let targets = spec.enabled_targets().filter(is_live);
+            in_use.extend(targets.map(|target| Metered::of_target(&target.name, config.party_of(target))));
             if report.unused_ms > 0 {
                 self.meters.in_use.retain(|metered| in_use.contains(metered));
                 self.meters.reconcile(self.lifecycle.phase(), step.now - report.unused_ms, labels, &mut step.write);

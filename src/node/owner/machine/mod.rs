@@ -216,7 +216,9 @@ impl Machine {
     fn take_requests(&mut self, assignment: Assignment, requests: Vec<(i64, Request)>, step: &mut Step) {
         let old = std::mem::replace(&mut self.assignment, assignment);
         let spec = self.assignment.spec.clone();
-        let changed = old.spec != spec || old.access.reach != self.assignment.access.reach;
+        let changed = old.spec != spec
+            || old.access.reach != self.assignment.access.reach
+            || old.is_storage_full != self.assignment.is_storage_full;
         if changed {
             self.scrubber = spec.scrubber().and(&old.spec.scrubber());
             step.actions.push(Action::Update);

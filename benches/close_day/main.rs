@@ -1,5 +1,8 @@
 //! Closes a day of many tasks, each with a byte sample for every five minutes, and compares that with `sqlite3`
-//! summing the same samples. Also rates imported records at two sizes. Run it with `cargo bench --bench close_day`.
+//! summing the same samples. Also rates imported records at two sizes, and measures what large closes and imports cost
+//! other requests. Run it with `cargo bench --bench close_day`.
+
+mod bystanders;
 
 use std::path::Path;
 use std::process::Command;
@@ -20,13 +23,16 @@ use relaymeter::store::{Store, Use};
 use relaymeter::time::{DAY_MS, HOUR_MS, Timestamp};
 
 const MIDNIGHT: Timestamp = Timestamp::from_ms(20_830 * DAY_MS);
-const RATING_RUNS: usize = 5;
+const RATING_RUNS: usize = 9;
+const TOKEN: &str = "token-of-the-benchmark-0123456789";
 
 #[tokio::main]
 async fn main() -> anyhow::Result<()> {
     for tasks in [1000, 10_000] {
         close_a_day(tasks).await?;
     }
+    bystanders::close_many_accounts().await?;
+    bystanders::import_a_lot().await?;
     for records in [20_000, 200_000] {
         let mut runs = (0..RATING_RUNS).map(|_| rate_records(records)).collect::<anyhow::Result<Vec<_>>>()?;
         runs.sort();
@@ -40,7 +46,7 @@ async fn close_a_day(tasks: u32) -> anyhow::Result<()> {
     let clock = Arc::new(ManualClock::new(MIDNIGHT));
     let node = start_node(dir.path(), clock.clone()).await?;
     let database = dir.path().join("relaymeter.db");
-    sqlite3(&database, &day_of_usage(tasks))?;
+    sqlite3(&database, &day_of_usage(tasks, "'default'"))?;
     let sum = || sqlite3(&database, "SELECT slot_ms, SUM(amount) FROM samples GROUP BY slot_ms");
     let baseline = sum()?.min(sum()?);
 
@@ -73,7 +79,7 @@ async fn close_a_day(tasks: u32) -> anyhow::Result<()> {
 }
 
 async fn start_node(dir: &Path, clock: Arc<ManualClock>) -> anyhow::Result<Arc<Node>> {
-    let config = Config { data_dir: dir.to_owned(), ..Config::default() };
+    let config = Config { data_dir: dir.to_owned(), admin_token: Some(Secret::new(TOKEN)), ..Config::default() };
     let (store, networks) = (Store::open(config.database_url().expose(), Use::Serve).await?, Networks::new(None)?);
     let settings = Settings {
         files_dir: config.files_dir(),
@@ -94,15 +100,16 @@ async fn start_node(dir: &Path, clock: Arc<ManualClock>) -> anyhow::Result<Arc<N
     .await
 }
 
-/// The rows that the ledger writes for tasks that run all day.
-fn day_of_usage(tasks: u32) -> String {
+/// The rows that the ledger writes for tasks that run all day. `account` is SQL of a task's number, `value`.
+fn day_of_usage(tasks: u32, account: &str) -> String {
     let (start, series) = (MIDNIGHT.ms(), r#"{"party":"third","region":"default"}"#);
     format!(
-        "CREATE TEMP VIEW task AS SELECT printf('%020d', value) AS id FROM generate_series(1, {tasks});
-         INSERT INTO intervals SELECT id, 'task_time', '{{}}', 0, {start}, {start} + {DAY_MS}, NULL, 'default', '{{}}' FROM task;
-         INSERT INTO counters SELECT id, 'default', id, 'relay_bytes', '{series}' FROM task;
+        "CREATE TEMP VIEW task AS SELECT printf('%020d', value) AS id, {account} AS account FROM generate_series(1, {tasks});
+         INSERT INTO intervals SELECT id, 'task_time', '{{}}', 0, {start}, {start} + {DAY_MS}, NULL, account, '{{}}' FROM task;
+         INSERT INTO counters SELECT id, account, id, 'relay_bytes', '{series}' FROM task;
          INSERT INTO samples SELECT {start} + value * 300000, id, 112500000 + value FROM generate_series(0, 287) CROSS JOIN counters;
-         INSERT INTO totals SELECT 'default', 'relay_bytes', slot_ms, '{series}', 'boot', SUM(amount) FROM samples GROUP BY slot_ms;
+         INSERT INTO totals SELECT account, 'relay_bytes', slot_ms, '{series}', 'boot', SUM(amount)
+             FROM samples JOIN counters ON counters.id = counter GROUP BY account, slot_ms;
          PRAGMA wal_checkpoint(TRUNCATE);"
     )
 }
