@@ -2,6 +2,7 @@
 
 use axum::Json;
 use axum::extract::State;
+use axum::http::HeaderMap;
 use axum::response::Response;
 use chrono::NaiveDate;
 use rust_decimal::Decimal;
@@ -13,6 +14,7 @@ use utoipa_axum::routes;
 use super::audit::creating;
 use super::auth::{Admin, Bookkeeper, Treasurer, Viewer};
 use super::extract::{Body, Path, Query, day, take};
+use super::versions::{check_version, tagged, version_of};
 use super::{App, Reply, Routes, Shared, created};
 use crate::billing::Invoicing;
 use crate::billing::arrears::Stage;
@@ -28,8 +30,9 @@ use crate::store::restraints::{Restraints, Suspension};
 use crate::task::merge_patch;
 use crate::time::Timestamp;
 
-const REPLY_FIELDS: [&str; 12] = [
+const REPLY_FIELDS: [&str; 13] = [
     "id",
+    "version",
     "currency",
     "balance",
     "available",
@@ -76,6 +79,8 @@ struct AccountView {
     /// Past, present and future plans and zones.
     terms: Vec<Term>,
     created_at: Timestamp,
+    /// Changes with each edit, and not with usage or payments. It is also the ETag.
+    version: String,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -98,6 +103,8 @@ struct AccountRequest {
     timezone: Option<String>,
     /// When a new plan or zone applies; tomorrow unless set.
     effective_day: Option<NaiveDate>,
+    /// First calls off every change of plan or zone that is still to come.
+    replace_booked: Option<bool>,
     name: Option<String>,
     allow_private_networks: Option<bool>,
     enforce_balance: Option<bool>,
@@ -133,6 +140,7 @@ async fn view(app: &App, account: Account, freshness: Freshness) -> Result<Accou
     let today = account.calendar.day_at(app.node.clock.now());
     let Term { plan, timezone, .. } = account.calendar.term(today).clone();
     let balance = app.node.accounts().balance(&account.id).await?;
+    let version = version_of_account(&account);
     let Account { id, settings, currency, standing, calendar, created_at, .. } = account;
     let (stage, unpaid_since, terms) = (standing.arrears.stage, standing.arrears.since, calendar.terms().to_vec());
     Ok(AccountView {
@@ -151,7 +159,12 @@ async fn view(app: &App, account: Account, freshness: Freshness) -> Result<Accou
         today,
         terms,
         created_at,
+        version,
     })
+}
+
+fn version_of_account(account: &Account) -> String {
+    version_of(&json!([account.settings, account.calendar.terms()]).to_string())
 }
 
 fn take_terms(body: &mut Value) -> Checked<TermChange> {
@@ -204,23 +217,24 @@ async fn list_accounts(caller: Viewer, State(app): Shared, Query(query): Query<L
 
 /// Read an account
 #[utoipa::path(get, path = "/v1/accounts/{id}", tag = "accounts", responses((status = 200, body = AccountView)))]
-async fn get_account(caller: Viewer, State(app): Shared, Path(id): Path<String>) -> Reply<Json<AccountView>> {
+async fn get_account(caller: Viewer, State(app): Shared, Path(id): Path<String>) -> Reply<Response> {
     caller.check_account(&id)?;
-    let account = app.node.accounts().get(&id).await?;
-    Ok(Json(view(&app, account, Freshness::Now).await?))
+    let view = view(&app, app.node.accounts().get(&id).await?, Freshness::Now).await?;
+    Ok(tagged(&view.version, &view))
 }
 
 /// Edit an account
 ///
 /// The `billing` role may change all but `name`, `allow_private_networks` and `quota`. A token that is limited to the
-/// account may change only its `budget`.
+/// account may change only its `budget`. A stale `If-Match` gets 412.
 #[utoipa::path(patch, path = "/v1/accounts/{id}", tag = "accounts", request_body = AccountRequest, responses((status = 200, body = AccountView)))]
 async fn edit_account(
     caller: Bookkeeper,
     State(app): Shared,
     Path(id): Path<String>,
+    headers: HeaderMap,
     Body(mut patch): Body<Value>,
-) -> Reply<Json<AccountView>> {
+) -> Reply<Response> {
     caller.scope(Some(id.clone()))?;
     let is_own = caller.scope(None)?.is_some();
     if is_own && !patch.as_object().is_some_and(|fields| fields.keys().eq(["budget"])) {
@@ -230,8 +244,10 @@ async fn edit_account(
     }
     REPLY_FIELDS.into_iter().try_for_each(|field| take::<Value>(&mut patch, field).map(drop))?;
     let (terms, is_admin) = (take_terms(&mut patch)?, caller.0.0.role == Role::Admin);
-    let accounts = app.node.accounts();
-    let account = accounts.edit_with(&id, &terms, |old| {
+    let (accounts, replaces_booked) = (app.node.accounts(), take(&mut patch, "replace_booked")? == Some(true));
+    let account = accounts.edit_with(&id, &terms, replaces_booked, |account| {
+        check_version(&headers, &version_of_account(account))?;
+        let old = &account.settings;
         let mut settings = json!(old);
         merge_patch(&mut settings, &patch);
         let new: AccountSettings = from_json(settings)?;
@@ -240,7 +256,8 @@ async fn edit_account(
         let refusal = "changing name, allow_private_networks or quota needs the role admin";
         if is_admin || is_money_alone { Ok(new) } else { Err(Error::Forbidden(refusal.to_owned())) }
     });
-    Ok(Json(view(&app, account.await?, Freshness::Now).await?))
+    let view = view(&app, account.await?, Freshness::Now).await?;
+    Ok(tagged(&view.version, &view))
 }
 
 #[derive(Deserialize, ToSchema)]

@@ -1,5 +1,6 @@
 //! A task's recordings, snapshots and preview.
 
+use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,8 +9,10 @@ use axum::body::{Body, Bytes};
 use axum::extract::{Request, State};
 use axum::http::{HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
-use futures_util::TryStreamExt;
+use futures_util::stream::{self, BoxStream, StreamExt, TryStreamExt};
 use serde::Serialize;
+use tokio::io::AsyncReadExt;
+use tokio_util::io::ReaderStream;
 use tower_http::services::ServeFile;
 use utoipa::ToSchema;
 use utoipa_axum::routes;
@@ -21,11 +24,12 @@ use crate::error::Error;
 use crate::input::check_id;
 use crate::node::Node;
 use crate::node::bucket::Bucket;
-use crate::node::files::{FileKind, PREVIEW};
+use crate::node::files::{FileKind, PREVIEW, StoredFile};
 use crate::store::tasks::{self, StoredTask};
 use crate::task::lifecycle;
 use crate::time::Timestamp;
 
+const READ_BYTES: usize = 64 << 10;
 const PREVIEW_FRESH: Duration = Duration::from_secs(5);
 const PREVIEW_DEADLINE: Duration = Duration::from_secs(2);
 
@@ -48,6 +52,8 @@ struct MediaFile {
     bytes: u64,
     /// A path on this API that serves the file.
     url: String,
+    /// The same, but for HLS: that is served here as one MPEG-TS file.
+    download_url: String,
 }
 
 /// List recordings, oldest first
@@ -73,6 +79,8 @@ async fn list_snapshots(
 }
 
 /// Download a recording, or a range of it
+///
+/// With `.ts` in place of its `.m3u8`, an HLS recording comes whole, as one file.
 #[utoipa::path(get, path = "/v1/tasks/{id}/recordings/{name}", tag = "files", responses((status = 200), (status = 206)))]
 async fn get_recording(
     caller: Viewer,
@@ -135,6 +143,7 @@ async fn list(app: &App, caller: &Caller, kind: FileKind, id: &str, paging: Pagi
             |file| MediaFile {
                 format: file.name.rsplit('.').next().unwrap_or_default().replace("m3u8", "hls"),
                 url: format!("/v1/tasks/{id}/{kind}/{}", file.name),
+                download_url: format!("/v1/tasks/{id}/{kind}/{}", file.name.replace(".m3u8", ".ts")),
                 name: file.name,
                 start: file.start,
                 end: file.last_written.max(file.start),
@@ -157,7 +166,11 @@ async fn serve(
     let missing = || Error::NotFound(format!("file {name:?}"));
     check_id("", name).map_err(|_| missing())?;
     let path = app.node.stored_files().dir(kind, id).join(name);
-    let mut response = if tokio::fs::try_exists(&path).await.map_err(Error::from)? {
+    let segments =
+        if kind == FileKind::Recordings { app.node.stored_files().segments_of(id, name).await? } else { Vec::new() };
+    let mut response = if !segments.is_empty() {
+        serve_joined(app.node.clone(), id.to_owned(), segments)
+    } else if tokio::fs::try_exists(&path).await.map_err(Error::from)? {
         ServeFile::new(path).try_call(request).await.map_err(Error::from)?.into_response()
     } else {
         let (bucket, key) = (app.node.bucket.as_ref().ok_or_else(missing)?, format!("{kind}/{id}/{name}"));
@@ -173,6 +186,31 @@ async fn serve(
     };
     response.headers_mut().insert(header::CONTENT_TYPE, HeaderValue::from_static(media_type));
     Ok(if is_metered { response.map(|body| metered(app.node.clone(), task, body)) } else { response })
+}
+
+/// Each segment is sent as far as it had been written when it was listed.
+fn serve_joined(node: Arc<Node>, task: String, segments: Vec<StoredFile>) -> Response {
+    let length: u64 = segments.iter().map(|segment| segment.bytes).sum();
+    let parts = stream::iter(segments).filter(|segment| std::future::ready(segment.bytes > 0));
+    let parts = parts.then(move |segment| open_segment(node.clone(), task.clone(), segment)).try_flatten();
+    ([(header::CONTENT_LENGTH, length.to_string())], Body::from_stream(parts)).into_response()
+}
+
+async fn open_segment(
+    node: Arc<Node>,
+    task: String,
+    segment: StoredFile,
+) -> io::Result<BoxStream<'static, io::Result<Bytes>>> {
+    let kind = FileKind::Recordings;
+    match (tokio::fs::File::open(node.stored_files().dir(kind, &task).join(&segment.name)).await, &node.bucket) {
+        (Ok(file), _) => Ok(ReaderStream::with_capacity(file.take(segment.bytes), READ_BYTES).boxed()),
+        (Err(_), Some(bucket)) => {
+            let key = format!("{kind}/{task}/{}", segment.name);
+            let object = bucket.read(&key, Some((0..segment.bytes).into())).await.map_err(io::Error::other)?;
+            Ok(object.into_stream().map_err(io::Error::other).boxed())
+        }
+        (Err(missing), None) => Err(missing),
+    }
 }
 
 /// Counts each part as it is handed to the connection.

@@ -21,6 +21,7 @@ mod payments;
 mod plans;
 mod problem;
 mod repricings;
+mod samples;
 mod schedules;
 mod server;
 mod service;
@@ -30,6 +31,7 @@ mod tasks;
 mod tokens;
 mod trials;
 mod usage;
+mod versions;
 mod webhooks;
 
 use std::collections::HashMap;

@@ -36,15 +36,8 @@ pub fn complete(generated: &utoipa::openapi::OpenApi) -> Value {
     }
     let named = document["components"]["schemas"].clone();
     merge_parts(&mut document, &named);
-    let task = json!({
-        "source": {"kind": "live", "url": "rtmp://origin.example/live/show"},
-        "targets": [{"url": "rtmp://target.example/live", "key": "STREAM-KEY"}],
-    });
-    for (name, example) in [("Target", &task["targets"][0]), ("TaskSpec", &task), ("TaskRequest", &task)] {
-        document["components"]["schemas"][name]["example"] = example.clone();
-    }
     for (path, item) in document["paths"].as_object_mut().into_iter().flatten() {
-        for operation in item.as_object_mut().into_iter().flat_map(|methods| methods.values_mut()) {
+        for (method, operation) in item.as_object_mut().into_iter().flatten() {
             let in_query = operation["parameters"]
                 .as_array()
                 .into_iter()
@@ -54,6 +47,7 @@ pub fn complete(generated: &utoipa::openapi::OpenApi) -> Value {
             operation["parameters"] = path_parameters(path).chain(in_query).collect();
             let problem = json!({"application/problem+json": {"schema": {"$ref": "#/components/schemas/Problem"}}});
             operation["responses"]["default"] = json!({"description": "What went wrong", "content": problem});
+            super::samples::add_to(operation, method, path);
             if OPEN_PATHS.contains(&path.as_str()) {
                 operation["security"] = json!([]);
             }

@@ -2,7 +2,7 @@
 
 use axum::Json;
 use axum::extract::State;
-use axum::http::StatusCode;
+use axum::http::{HeaderMap, StatusCode};
 use axum::response::Response;
 use serde::Serialize;
 use serde_json::Value;
@@ -12,6 +12,7 @@ use utoipa_axum::routes;
 use super::audit::creating;
 use super::auth::{Caller, Operator, Viewer};
 use super::extract::{Body, Path, take};
+use super::versions::{check_version, tagged, version_of, wanted_version};
 use super::{App, List, Reply, Routes, Shared, created};
 use crate::error::{Error, Result};
 use crate::node::schedules::{Forecast, RefusedRun};
@@ -42,6 +43,8 @@ struct ScheduleView {
     /// Only if the stored schedule cannot be read. Its own fields are then missing.
     #[serde(skip_serializing_if = "Option::is_none")]
     error: Option<String>,
+    /// Changes with each edit. It is also the ETag.
+    version: String,
 }
 
 async fn views(app: &App, stored: Vec<StoredSchedule>) -> Result<Vec<ScheduleView>> {
@@ -51,7 +54,8 @@ async fn views(app: &App, stored: Vec<StoredSchedule>) -> Result<Vec<ScheduleVie
         let Forecast { coming: next_runs, refused: refused_runs } = forecasts.remove(&stored.id).unwrap_or_default();
         let schedule = schedules.open(&stored).ok();
         let error = schedule.is_none().then(|| "it is damaged, or needs a newer release".to_owned());
-        ScheduleView { id: stored.id, account: stored.account, schedule, next_runs, refused_runs, error }
+        let version = version_of(&stored.sealed);
+        ScheduleView { id: stored.id, account: stored.account, schedule, next_runs, refused_runs, error, version }
     };
     Ok(stored.into_iter().map(view).collect())
 }
@@ -98,28 +102,35 @@ async fn list_schedules(caller: Viewer, State(app): Shared) -> Reply<Json<List<S
 
 /// Read a schedule
 #[utoipa::path(get, path = "/v1/schedules/{id}", tag = "schedules", responses((status = 200, body = ScheduleView)))]
-async fn get_schedule(caller: Viewer, State(app): Shared, Path(id): Path<String>) -> Reply<Json<ScheduleView>> {
-    Ok(Json(view(&app, find(&app, &caller, &id).await?).await?))
+async fn get_schedule(caller: Viewer, State(app): Shared, Path(id): Path<String>) -> Reply<Response> {
+    let view = view(&app, find(&app, &caller, &id).await?).await?;
+    Ok(tagged(&view.version, &view))
 }
 
 /// Edit a schedule
 ///
-/// A JSON Merge Patch. Runs that have not started follow it, unless they were edited themselves.
+/// A JSON Merge Patch. Runs that have not started follow it, unless they were edited themselves. A stale
+/// `If-Match` gets 412.
 #[utoipa::path(patch, path = "/v1/schedules/{id}", tag = "schedules", request_body = Object, responses((status = 200, body = ScheduleView)))]
 async fn edit_schedule(
     caller: Operator,
     State(app): Shared,
     Path(id): Path<String>,
+    headers: HeaderMap,
     Body(mut patch): Body<Value>,
-) -> Reply<Json<ScheduleView>> {
-    let account = find(&app, &caller, &id).await?.account;
-    ["id", "account", "next_runs", "refused_runs"]
+) -> Reply<Response> {
+    let found = find(&app, &caller, &id).await?;
+    check_version(&headers, &version_of(&found.sealed))?;
+    ["id", "account", "next_runs", "refused_runs", "version"]
         .into_iter()
         .try_for_each(|field| take::<Value>(&mut patch, field).map(drop))?;
     let task_patch = take::<Value>(&mut patch, "task")?;
     let schedules = app.node.schedules();
-    let stored = schedules.save(&id, &account, |old| {
+    let stored = schedules.save(&id, &found.account, |old| {
         let mut old = old.ok_or_else(|| no_schedule(&id))?;
+        if wanted_version(&headers).is_some() && old != schedules.open(&found)? {
+            return Err(Error::Stale);
+        }
         if let Some(task_patch) = task_patch {
             old.task = patched(&old.task, task_patch).map_err(|invalid| invalid.within("task"))?;
         }
@@ -127,7 +138,8 @@ async fn edit_schedule(
         merge_patch(&mut json, &patch);
         Ok(Schedule::read(json)?)
     });
-    Ok(Json(view(&app, stored.await?).await?))
+    let view = view(&app, stored.await?).await?;
+    Ok(tagged(&view.version, &view))
 }
 
 /// Delete a schedule

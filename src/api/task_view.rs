@@ -2,16 +2,16 @@
 
 use std::collections::BTreeMap;
 
-use axum::Json;
-use axum::http::header;
 use axum::response::{IntoResponse, Response};
 use serde::Serialize;
 use serde_json::{Value, json};
 use utoipa::ToSchema;
 
+use super::versions::tagged;
 use crate::node::Node;
 use crate::store::hold::HELD;
 use crate::store::tasks::StoredTask;
+use crate::stream::status::Outage;
 use crate::task::lifecycle::{State, Wait};
 use crate::task::status::{Health, OnAir, OutputState, OutputStatus, Position};
 use crate::task::{RecordingFormat, Target, TaskSpec};
@@ -31,6 +31,8 @@ pub struct Task {
     targets: Vec<TargetView>,
     state: State,
     reason: Option<String>,
+    /// While it is retrying, interrupted or failed.
+    outage: Option<Outage>,
     /// An enabled output is down.
     degraded: bool,
     node: Option<String>,
@@ -80,13 +82,20 @@ impl Task {
             };
             TargetView { target: target.clone(), party: node.config.party_of(target), status }
         });
+        let targets = targets.collect();
         let mut fields = spec.as_ref().map_or(json!({}), |spec| json!(spec));
         fields.as_object_mut().map(|fields| fields.shift_remove("targets"));
         Self {
             spec: fields,
-            targets: targets.collect(),
+            targets,
             state,
             reason: spec.as_ref().and_then(|spec| why_waiting(node, &task, spec, now)).or(task.phase.reason.clone()),
+            outage: task
+                .status
+                .outage
+                .take()
+                .filter(|_| state.is_outage())
+                .map(|outage| Outage { next_try_at: outage.next_try_at.filter(|_| task.node.is_some()), ..outage }),
             degraded: task.degraded,
             billable_seconds: task.billable_ms(now) as f64 / 1000.0,
             id: task.id,
@@ -107,7 +116,7 @@ impl Task {
 
 impl IntoResponse for Task {
     fn into_response(self) -> Response {
-        ([(header::ETAG, format!("\"{}\"", self.version))], Json(self)).into_response()
+        tagged(&self.version.to_string(), &self)
     }
 }
 

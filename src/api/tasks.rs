@@ -13,6 +13,7 @@ use super::audit::creating;
 use super::auth::{Caller, Operator, Viewer};
 use super::extract::{Body, Paging, Path, Query, limit, take};
 use super::task_view::Task;
+use super::versions::wanted_version;
 use super::{App, List, Reply, Routes, Shared};
 use crate::error::{Error, Result};
 use crate::input::{check_id, require};
@@ -157,11 +158,7 @@ impl App {
         edit: impl Fn(&TaskSpec) -> Result<TaskSpec>,
     ) -> Reply<Task> {
         let task = self.task(caller, id).await?;
-        let tag =
-            headers.get(header::IF_MATCH).map(|tag| tag.to_str().unwrap_or_default().trim()).filter(|tag| *tag != "*");
-        let version = tag
-            .map(|tag| tag.trim_start_matches("W/").trim_matches('"').parse().map_err(|_| Error::Stale))
-            .transpose()?;
+        let version = wanted_version(headers).map(|tag| tag.parse().map_err(|_| Error::Stale)).transpose()?;
         // Tried first on the task as it is now, since no file is fetched under the store's locks. The real edit below
         // gives any other refusal.
         let tried = self.node.tasks().spec_of(&task).and_then(|old| Ok((edit(&old)?, old)));

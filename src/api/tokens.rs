@@ -56,6 +56,8 @@ async fn list_tokens(caller: AccountAdmin, State(app): Shared) -> Reply<Json<Lis
 }
 
 /// Revoke a token
+///
+/// The last admin token for all accounts gets 409.
 #[utoipa::path(delete, path = "/v1/tokens/{id}", tag = "access", responses((status = 204)))]
 async fn revoke_token(caller: AccountAdmin, State(app): Shared, Path(id): Path<String>) -> Reply<StatusCode> {
     app.node.tokens().revoke(&id, caller.scope(None)?.as_deref()).await?;

@@ -46,7 +46,8 @@ struct ImportReply {
     added: usize,
     /// Records that had been sent before, and so changed nothing.
     repeated: usize,
-    /// What a text file was read as.
+    /// What a text file was read as, unless that is UTF-8.
+    #[serde(skip_serializing_if = "Option::is_none")]
     encoding: Option<&'static str>,
     /// Names that were probably meant to be one, a guessed encoding, and rows that were passed over.
     #[serde(skip_serializing_if = "Vec::is_empty")]
@@ -85,7 +86,8 @@ async fn import_usage(
     });
     let (Reading { records, encoding, warnings }, _turn) = read.await.map_err(Error::from)??;
     let Imported { added, repeated, .. } = app.node.books().import_usage(&records).await?;
-    Ok(Json(ImportReply { added, repeated, encoding: encoding.map(|encoding| encoding.name()), warnings }))
+    let encoding = encoding.filter(|encoding| *encoding != encoding_rs::UTF_8).map(|encoding| encoding.name());
+    Ok(Json(ImportReply { added, repeated, encoding, warnings }))
 }
 
 #[derive(Deserialize, ToSchema)]

@@ -21,6 +21,17 @@ pub fn deciding_windows(line: &Line) -> Vec<Span> {
         .unwrap_or(vec![line.span()])
 }
 
+/// Without those that only split a measurement by price.
+fn measured_dimensions(line: &Line) -> impl Iterator<Item = (&String, &String)> {
+    line.dimensions.iter().filter(|(name, _)| ![TIER, PACKAGE, DAYS].contains(&name.as_str()))
+}
+
+/// Whether two lines come of one measurement, whatever their tiers and prices.
+pub(crate) fn measure_the_same(a: &Line, b: &Line) -> bool {
+    (&a.charge, &a.task, a.start, &a.unit) == (&b.charge, &b.task, b.start, &b.unit)
+        && measured_dimensions(a).eq(measured_dimensions(b))
+}
+
 /// How much of a record counted toward a line, in seconds or in the counter's own unit.
 pub fn contribution(line: &Line, tariff: &Tariff, record: &UsageRecord) -> Decimal {
     let Some(basis) = line.basis.as_ref().filter(|basis| basis.meter == record.meter) else { return Decimal::ZERO };
@@ -29,8 +40,7 @@ pub fn contribution(line: &Line, tariff: &Tariff, record: &UsageRecord) -> Decim
         Some(charge) if tariff.covers(&series) => charge.group_of(&series),
         _ => Some(series.dimensions.clone()),
     };
-    let wanted = line.dimensions.iter().filter(|(name, _)| ![TIER, PACKAGE, DAYS].contains(&name.as_str()));
-    let belongs = group.as_ref().is_some_and(|group| group.iter().eq(wanted))
+    let belongs = group.as_ref().is_some_and(|group| group.iter().eq(measured_dimensions(line)))
         && line.task.as_ref().is_none_or(|task| *task == record.task)
         && (basis.free_upstream.is_none() || series.get("direction") != Some("up"));
     if !belongs {

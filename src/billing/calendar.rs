@@ -74,6 +74,10 @@ impl Calendar {
         }
     }
 
+    pub(crate) fn call_off_after(&mut self, day: NaiveDate) {
+        self.0.truncate(self.0.partition_point(|term| term.effective_day <= day).max(1));
+    }
+
     pub fn term(&self, day: NaiveDate) -> &Term {
         self.0.iter().rfind(|term| term.effective_day <= day).unwrap_or(&self.0[0])
     }

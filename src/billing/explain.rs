@@ -1,11 +1,47 @@
 //! A line's arithmetic, in words.
 
+use chrono::NaiveDate;
 use rust_decimal::Decimal;
 
 use super::package::PACKAGE;
 use super::plan::{Charge, MINIMUM, Measure, Pricing};
 use super::rating::{DAYS, TIER};
 use super::{Basis, Line, LineKind};
+
+/// All that has been billed for a closed day's usage, once some of it has been corrected.
+pub(crate) struct History {
+    pub usage_day: NaiveDate,
+    /// Each bill's quantity at the price of the line in question, oldest first.
+    pub postings: Vec<(NaiveDate, Decimal)>,
+    /// A line as the day would be rated now, if it would have one.
+    pub current: Option<Line>,
+}
+
+/// For a line on the bill of `day`. A correction has no measurement of its own, only a difference.
+pub(crate) fn steps_with_history(line: &Line, day: NaiveDate, rule: Option<&Charge>, history: &History) -> Vec<String> {
+    let mut steps = steps(line, rule);
+    let last = steps.pop();
+    if line.kind == LineKind::Correction {
+        steps = vec![format!("Usage or prices of {} changed after it closed.", history.usage_day)];
+    } else {
+        steps.push("Usage or prices of this day changed after it closed, and later bills correct it.".to_owned());
+    }
+    match &history.current {
+        Some(now @ Line { basis: Some(basis), .. }) => {
+            steps.push(format!("As things stand now: {}", measuring_steps(now, basis, rule)[0]));
+        }
+        Some(_) => {}
+        None => steps.push("As things stand now, nothing is billed under this charge.".to_owned()),
+    }
+    let posting = |(on, quantity): &(NaiveDate, Decimal)| {
+        format!("{quantity} on {on}{}", if *on == day { " (this line)" } else { "" })
+    };
+    let all: Vec<_> = history.postings.iter().map(posting).collect();
+    let sum = history.postings.iter().fold(Decimal::ZERO, |sum, (_, quantity)| sum.saturating_add(*quantity));
+    steps.push(format!("At this price the bills have {}: {} {} in all.", all.join(", "), sum.normalize(), line.unit));
+    steps.extend(last);
+    steps
+}
 
 pub fn steps(line: &Line, rule: Option<&Charge>) -> Vec<String> {
     if line.kind == LineKind::Credit {

@@ -13,16 +13,16 @@ use crate::node::plans::{Files, Plans, read_plan_file};
 pub async fn find_plan(name_or_file: &str, remote: &Remote) -> anyhow::Result<Arc<Plan>> {
     let path = Path::new(name_or_file);
     if !name_or_file.contains('/') && !name_or_file.ends_with(".toml") {
-        if let Some(plan) = Plans::load(&remote.settings.load()?.plans_dir())?
-            .with(&[])
-            .ok()
-            .and_then(|local| local.get(name_or_file).ok().cloned())
+        let folder = remote.settings.load()?.plans_dir();
+        if let Some(plan) = Plans::load(&folder)?.with(&[]).ok().and_then(|local| local.get(name_or_file).ok().cloned())
         {
             return Ok(plan);
         }
         let (catalog, unasked) = all_plans(remote).await?;
-        let why = unasked.map(|cause| format!(". Uploaded plans are unknown: {cause}")).unwrap_or_default();
-        return catalog.get(name_or_file).cloned().map_err(|invalid| Exit::BadInput.because(format!("{invalid}{why}")));
+        let uploaded =
+            unasked.map_or(", or uploaded".to_owned(), |cause| format!("; uploaded ones are unknown: {cause}"));
+        let refusal = |invalid| format!("{invalid}. Those are shipped or in {}{uploaded}", folder.display());
+        return catalog.get(name_or_file).cloned().map_err(|invalid| Exit::BadInput.because(refusal(invalid)));
     }
     let (stem, text) = read_plan_file(path)?;
     let name = if check_id("", &stem).is_ok() { stem } else { "custom".to_owned() };

@@ -31,12 +31,14 @@ interface Account {
   terms: { effective_day: string; plan: string; timezone: string }[];
 }
 
+interface Outage { first_reason: string; attempts: number; next_try_at?: string }
 interface Output {
+  outage?: Outage;
   state: string; bytes_sent: number; bitrate_kbps: number; dropped_frames: number; last_error?: string;
 }
 interface Target extends Output {
   name: string; url: string; key?: string; enabled: boolean; party: string; transcode?: Json;
-  extra_codecs?: string[];
+  extra_codecs?: string[]; copy_audio?: boolean;
 }
 interface Health {
   video_codec?: string; width?: number; height?: number; frame_rate?: number; audio_codec?: string;
@@ -44,13 +46,13 @@ interface Health {
 }
 interface Task {
   id: string; name?: string; account: string; source: Json; targets: Target[]; state: string; reason?: string;
-  degraded: boolean; node?: string; region?: string; billable_seconds: number; start_at?: string; end_at?: string;
+  outage?: Outage; degraded: boolean; node?: string; region?: string; billable_seconds: number; start_at?: string; end_at?: string;
   on_air?: string; position?: { pass: number; index: number }; health?: Health; warnings: string[];
   recording?: Json; recorders: Record<string, Output>; snapshots?: Json; retry?: Json; silent_audio?: boolean;
   labels?: Record<string, string>; schedule?: string; created_at: string; version: number;
 }
 interface Interval { state: string; start: string; end?: string; billable: boolean; reason?: string }
-interface MediaFile { name: string; format: string; start: string; end: string; bytes: number; url: string }
+interface MediaFile { name: string; format: string; start: string; end: string; bytes: number; url: string; download_url: string }
 
 interface NodeProcess {
   pid: number; role: string; version: string; tasks: string[]; outdated: boolean; isolated: boolean;
@@ -65,7 +67,7 @@ interface UsagePoint extends Span { quantity: string }
 interface Line extends Span {
   line_id: string; kind: string; corrects_day?: string; charge: string; task?: string; reason?: string;
   dimensions: Record<string, string>; quantity: string; unit: string; unit_price?: string; amount?: string;
-  basis?: { meter: string; windows?: Span[] };
+  basis?: { meter: string; measured: string; windows?: Span[] };
 }
 interface Bill extends Span {
   account: string; day: string; status: string; currency: string; total: string; plan_version: string;

@@ -23,6 +23,10 @@ impl Node {
     }
 }
 
+fn administers_all(token: &Token) -> bool {
+    token.role == Role::Admin && token.account.is_none() && token.revoked_at.is_none()
+}
+
 impl Tokens<'_> {
     /// The token with this hash, unless it has been revoked.
     pub async fn valid(&self, hash: &str) -> Result<Option<Token>> {
@@ -57,9 +61,7 @@ impl Tokens<'_> {
     /// Issues an admin token if there is none, provided that `save` can keep its secret.
     pub async fn issue_first(&self, save: impl FnOnce(&str) -> anyhow::Result<()>) -> Result<Option<String>> {
         let mut db = self.store.begin().await?;
-        let is_admin =
-            |token: &Token| token.role == Role::Admin && token.account.is_none() && token.revoked_at.is_none();
-        if self.config.admin_token.is_some() || db.tokens().await?.iter().any(is_admin) {
+        if self.config.admin_token.is_some() || db.tokens().await?.iter().any(administers_all) {
             return Ok(None);
         }
         let secret = db.issue_token(&self.draft(Role::Admin, None, Some("First admin token".to_owned()))).await?;
@@ -72,6 +74,14 @@ impl Tokens<'_> {
             return Err(Error::NotFound(format!("token {id:?}")));
         }
         let mut db = self.store.begin().await?;
+        // Or two admins could revoke each other.
+        db.lock_admission().await?;
+        let admins = db.tokens().await?.into_iter().filter(administers_all);
+        if self.config.admin_token.is_none() && admins.map(|token| token.id).eq([id]) {
+            return Err(Error::Conflict(
+                "this is the last admin token for all accounts; issue another first".to_owned(),
+            ));
+        }
         db.revoke_token(id, self.clock.now()).await?;
         db.commit().await
     }

@@ -54,11 +54,12 @@ use sql::sql;
 
 /// Never edit one that has been released; add another. Older releases pass over migrations that they do not know, so
 /// one that does more than add must store its own number as the setting `needs_migration`, which keeps them out.
-const MIGRATIONS: [(&str, &str); 4] = [
+const MIGRATIONS: [(&str, &str); 5] = [
     ("start", include_str!("../../migrations/0001_start.sql")),
     ("sample days", include_str!("../../migrations/0002_sample_days.sql")),
     ("workers", include_str!("../../migrations/0003_workers.sql")),
     ("money", include_str!("../../migrations/0004_money.sql")),
+    ("resends", include_str!("../../migrations/0005_resends.sql")),
 ];
 const MIGRATION_DEADLINE: Duration = Duration::from_secs(600);
 const ACQUIRE_DEADLINE: Duration = Duration::from_secs(5);

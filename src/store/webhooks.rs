@@ -158,9 +158,13 @@ impl Transaction {
     }
 
     pub async fn resend(&mut self, webhook: &str, event: i64, now: Timestamp) -> Result<bool> {
-        Ok(self
-            .run(sql!("UPDATE deliveries SET due_ms = $3 WHERE webhook = $1 AND event = $2", webhook, event, now))
-            .await?
-            > 0)
+        let resend = "UPDATE deliveries SET due_ms = $3, earlier_attempts = attempts WHERE webhook = $1 AND event = $2";
+        Ok(self.run(sql!(resend, webhook, event, now)).await? > 0)
+    }
+
+    /// Zero if it was resent while an attempt was under way.
+    pub(crate) async fn attempts_since_resend(&mut self, webhook: &str, event: i64) -> Result<u32> {
+        let query = "SELECT attempts - earlier_attempts FROM deliveries WHERE webhook = $1 AND event = $2";
+        Ok(self.value::<i64>(sql!(query, webhook, event)).await?.unwrap_or(0) as u32)
     }
 }

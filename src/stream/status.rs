@@ -7,6 +7,7 @@ use utoipa::ToSchema;
 
 use super::RecordingFormat;
 use crate::input::named_enum;
+use crate::time::Timestamp;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
@@ -17,6 +18,20 @@ pub struct MediaStatus {
     pub position: Option<Position>,
     pub health: Option<Health>,
     pub warnings: Vec<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub outage: Option<Outage>,
+}
+
+/// How the tries to get a task or an output back on air stand.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(default)]
+pub struct Outage {
+    /// Why it went off air. Later failures do not replace this.
+    pub first_reason: String,
+    /// Those that have been started. A task's count against its `retry.attempts`, and leave out eager tries.
+    pub attempts: u32,
+    /// Null while a try is under way, or if none is to come.
+    pub next_try_at: Option<Timestamp>,
 }
 
 impl MediaStatus {
@@ -41,8 +56,9 @@ impl MediaStatus {
         for output in self.targets.values_mut().chain(self.recorders.values_mut()) {
             output.bitrate_kbps = 0;
             if output.state != OutputState::Failed {
-                output.state = OutputState::Idle;
+                (output.state, output.outage) = (OutputState::Idle, None);
             }
+            output.outage.iter_mut().for_each(|outage| outage.next_try_at = None);
         }
         self.on_air = None;
         self.health = None;
@@ -58,6 +74,9 @@ pub struct OutputStatus {
     pub dropped_frames: u64,
     pub bitrate_kbps: u32,
     pub last_error: Option<String>,
+    /// Only while it is down.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub outage: Option<Outage>,
 }
 
 named_enum! {

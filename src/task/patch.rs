@@ -7,9 +7,10 @@ use crate::input::{Checked, from_json, require};
 use crate::secret::{MASK, reveal};
 
 /// Fields that replies add. They are ignored in a patch, so that a reply can be sent back.
-const REPLY_FIELDS: [&str; 13] = [
+const REPLY_FIELDS: [&str; 14] = [
     "state",
     "reason",
+    "outage",
     "degraded",
     "node",
     "billable_seconds",
@@ -22,7 +23,8 @@ const REPLY_FIELDS: [&str; 13] = [
     "recorders",
     "schedule",
 ];
-const TARGET_REPLY_FIELDS: [&str; 6] = ["state", "party", "bytes_sent", "last_error", "dropped_frames", "bitrate_kbps"];
+const TARGET_REPLY_FIELDS: [&str; 7] =
+    ["state", "outage", "party", "bytes_sent", "last_error", "dropped_frames", "bitrate_kbps"];
 
 pub fn merge_patch(value: &mut Value, patch: &Value) {
     let Value::Object(changes) = patch else { return *value = patch.clone() };
@@ -52,6 +54,7 @@ pub fn patched(spec: &TaskSpec, mut patch: Value) -> Checked<TaskSpec> {
     };
     let targets = targets.map(|entries| entries.into_iter().enumerate().map(patched_at).collect()).transpose()?;
     unmask(&mut patch, &masked, &result);
+    check_no_mask_is_left(&patch, &masked, &result)?;
     // Fields of the old kind of source would be unknown to the new one.
     if patch["source"]["kind"].is_string() && patch["source"]["kind"] != result["source"]["kind"] {
         result["source"] = Value::Null;
@@ -109,6 +112,7 @@ fn patched_target(clear: &Value, masked: &Value, mut patch: Value) -> Checked<Va
         patch["key"] = Value::Null;
     }
     unmask(&mut patch, &masked["targets"][at], &target);
+    check_no_mask_is_left(&patch, &masked["targets"][at], &target)?;
     merge_patch(&mut target, &patch);
     Ok(target)
 }
@@ -134,6 +138,23 @@ fn brings_own_key(target: &Value, patch: &Value) -> Checked<bool> {
 fn remove_fields(value: &mut Value, names: &[&str]) {
     if let Value::Object(fields) = value {
         fields.retain(|name, _| !names.contains(&name.as_str()));
+    }
+}
+
+/// A new secret that holds the old one's mask was typed or pasted beside it.
+fn check_no_mask_is_left(patch: &Value, masked: &Value, clear: &Value) -> Checked {
+    match patch {
+        Value::Object(fields) => fields.iter().try_for_each(|(name, field)| {
+            let is_mixed =
+                masked[name] == MASK && *field != clear[name] && field.as_str().is_some_and(|text| text.contains(MASK));
+            require(
+                !is_mixed,
+                name,
+                format!("still has the {MASK} that hides the saved value; send only the new one"),
+            )?;
+            check_no_mask_is_left(field, &masked[name], &clear[name]).map_err(|invalid| invalid.within(name))
+        }),
+        _ => Ok(()),
     }
 }
 
@@ -239,6 +260,10 @@ mod tests {
     fn a_mask_is_never_stored() {
         let patch = json!({"targets": [{"name": "a", "url": "rtmp://elsewhere.example/live?auth=****"}]});
         assert_eq!(patched(&spec(), patch).unwrap_err().field, "targets[0].url");
+        for key in ["****new", "new****"] {
+            let patch = json!({"targets": [{"name": "a", "key": key}]});
+            assert_eq!(patched(&spec(), patch).unwrap_err().field, "targets[0].key");
+        }
     }
 
     #[test]

@@ -12,6 +12,11 @@ test("the API reference shows every operation without a token, and tries one wit
   assert.equal(await page.locator(".opblock").count(), Object.values(paths).flatMap(Object.keys).length);
   await ui.review("docs");
 
+  await page.getByLabel("Search routes").fill("Top-Ups GET");
+  await page.locator("#operations-tasks-create_task").waitFor({ state: "detached" });
+  await see("List top-ups, oldest first");
+  await page.getByLabel("Search routes").fill("");
+
   await page.locator("#operations-tasks-create_task .opblock-summary-control").click();
   await see("STREAM-KEY");
   await press("Authorize");

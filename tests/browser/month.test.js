@@ -104,7 +104,7 @@ test("a month for a prepaid, a contract and a foreign customer", withConsole(asy
   await ui.review("invoices");
 
   await follow("Invoice 2");
-  await see("monthly_minimum");
+  await see("Discount of 10%: partner");
   await ui.review("invoice");
   const printable = (await ui.download("Page to print")).content.toString();
   await press("Credit note");

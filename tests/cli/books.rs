@@ -70,5 +70,6 @@ fn estimates_and_rating_find_an_operators_own_plans() {
     std::fs::create_dir_all(service.path("other/plans")).unwrap();
     std::fs::write(service.path("other/plans/mine.toml"), "extends = \"alibaba-relay\"\n").unwrap();
     assert!(ok(&service, "rate --plan mine --data-dir other usage.csv").contains("0.036"));
-    fails(&service, "rate --plan yours --data-dir other usage.csv", 2, "other/plans");
+    let unknown = format!("rate --plan yours --data-dir other --url {} usage.csv", service.url);
+    fails(&service, &unknown, 2, "other/plans");
 }

@@ -19,11 +19,11 @@ fn service_with_a_plan() -> Service {
 #[test]
 fn an_uploaded_plan_rates_a_file_in_a_named_encoding() {
     let service = service_with_a_plan();
-    let options = "usage.csv --encoding windows-1251 --timezone UTC --account acme";
+    let options = "usage.csv --encoding windows-1251 --timezone UTC";
     let rated = ok(&service, &format!("rate --plan studio {options}"));
     assert!(rated.contains("Передача новостей") && rated.contains("total 10 EUR"), "{rated}");
     assert_eq!(json_of(&service, "estimate --duration 5m --bitrate 1 --plan studio")["items"][0]["total"], "5");
-    assert_eq!(ok(&service, &format!("import {options}")), "Added 1; 0 had been sent before.\n");
+    assert_eq!(ok(&service, &format!("import {options} --account acme")), "Added 1; 0 had been sent before.\n");
     assert_eq!(json_of(&service, "account show acme")["available"], "-10");
     fails(&service, "rate --plan studio usage.csv --encoding utf-8", 2, "is not UTF-8");
 }

@@ -108,9 +108,11 @@ fn another_track_of_a_multitrack_stream_is_named_and_can_be_chosen() {
         let own = &tag.body[if tag.is_header() { 5 } else { 2 }..];
         with_body(tag, &[&[0x86 | tag.body[0] & 0x70, tag.body[1]], b"avc1\x01", own])
     };
-    let others = second.iter().filter(|tag| tag.kind == VIDEO && tag.body.len() > 5).map(as_track_one);
-    let mut both: Vec<_> = first.iter().cloned().chain(others).collect();
-    both.sort_by_key(|tag| (tag.time_ms, !tag.is_header()));
+    let others = second.iter().filter(|tag| tag.kind == VIDEO && tag.body.len() > 5);
+    let mut both: Vec<_> =
+        first.iter().map(|tag| (tag, tag.clone())).chain(others.map(|tag| (tag, as_track_one(tag)))).collect();
+    both.sort_by_key(|(plain, _)| (plain.time_ms, !plain.is_header()));
+    let both: Vec<_> = both.into_iter().map(|(_, tag)| tag).collect();
     clips::write_tags(&rig.media.join("both.flv"), &both);
     let task = rig.relay(playlist(json!(["both.flv"])), "first");
     rig.await_warning(&task, "to relay 1 instead, set tracks.video");

@@ -121,6 +121,16 @@ fn a_recording_plays_after_the_service_is_killed() {
 }
 
 #[test]
+fn an_hls_recording_downloads_as_one_file() {
+    let rig = Rig::start();
+    let clip = rig.clip("a.mp4", 9.0, "");
+    let task = rig.create(json!({"source": playlist(json!(["a.mp4"])), "recording": {"formats": ["hls"]}}));
+    rig.reach(&task, "ended");
+    let file = rig.download(rig.items(&format!("{task}/recordings"))[0]["download_url"].as_str().unwrap());
+    assert_eq!(pictures(&file), pictures(&clip));
+}
+
+#[test]
 fn a_recorder_that_cannot_write_is_not_billed_and_tries_again() {
     let rig = Rig::start();
     let (origin, obstacle) = (rig.live(""), rig.path("data/files/recordings/blocked"));

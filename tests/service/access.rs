@@ -121,6 +121,18 @@ async fn changes_are_audited_and_tokens_can_be_revoked(site: &Site) {
     assert!(!sim.get("/v1/tokens").await.to_string().contains(token));
 }
 
+#[test]
+fn the_last_admin_token_cannot_be_revoked() {
+    let service = crate::support::Service::start_in(&[("RELAYMETER_ADMIN_TOKEN", "")], &[]);
+    let first = std::fs::read_to_string(service.path("data/admin-token")).unwrap();
+    let send = |method: &str, path: &str, body: &str| service.send_as(first.trim(), method, path, body.as_bytes());
+    let own = format!("/v1/tokens/{}", send("GET", "/v1/me", "").json()["id"].as_str().unwrap());
+    send("POST", "/v1/tokens", r#"{"role": "admin", "account": "default"}"#);
+    assert_eq!(send("DELETE", &own, "").status, 409);
+    send("POST", "/v1/tokens", r#"{"role": "admin"}"#);
+    assert_eq!(send("DELETE", &own, "").status, 204);
+}
+
 #[tokio::test]
 async fn a_change_is_stored_with_its_audit_entry_or_not_at_all() {
     let site = Site::sqlite();

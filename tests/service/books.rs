@@ -189,7 +189,8 @@ async fn a_charge_that_two_plans_share_goes_on_through_a_change() {
         .await;
     }
     let statement = sim.get("/v1/accounts/acme/statements/2027-01").await;
-    assert_eq!(columns(&statement["charges"], &["charge", "amount"]), ["stills 11", "streams 5"]);
+    assert_eq!(columns(&statement["charges"], &["charge", "amount"]), ["stills 11"]);
+    assert_eq!(columns(&statement["estimates"], &["charge", "amount"]), ["streams 5"]);
 }
 
 #[tokio::test]

@@ -73,7 +73,7 @@ async fn check_books(plan: &str, rows: &[(String, Vec<usize>)]) {
         let sent = rows.iter().filter(|(_, batches)| batches.contains(&batch)).map(|(row, _)| row.as_str());
         sim.post("/v1/usage", json!(HEADER.to_owned() + &sent.collect::<String>())).await;
     }
-    sim.go_to("2027-02-05 12:00").await;
+    sim.go_to("2027-02-28 12:00").await;
     let mut books = Books::open(&sim.node.store, &sim.node.plans, "acme").await.unwrap();
     let posted = books.bills("2027-01-01".parse().unwrap(), "2027-02-28".parse().unwrap()).await.unwrap();
     for right in rated_at_once(plan, rows.iter().map(|(row, _)| row.as_str())) {

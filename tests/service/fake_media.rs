@@ -35,6 +35,14 @@ impl FakeMedia {
         }
     }
 
+    /// The source goes down, at first for this reason.
+    pub fn fail(&self, task: &str, reason: &str) {
+        let mut state = self.0.lock();
+        state.down.insert(task.to_owned());
+        let Relay { events, attempt, .. } = &state.relays[task];
+        events.send(Event::Failed { attempt: *attempt, fault: Fault::new(reason), silent_for: None }).unwrap();
+    }
+
     pub fn report(&self, task: &str, report: Report) {
         self.0.lock().relays[task].events.send(Event::Report(Box::new(report))).unwrap();
     }

@@ -32,6 +32,21 @@ async fn files_go_after_their_retention_and_a_playlist_takes_its_segments() {
 }
 
 #[tokio::test]
+async fn segments_are_joined_in_the_order_of_their_numbers() {
+    let site = Site::sqlite();
+    let sim = site.boot("2027-01-06 10:00").await;
+    sim.post("/v1/tasks", task("show", json!({"recording": {}}))).await;
+    let dir = site.dir.path().join("files/recordings/show");
+    std::fs::create_dir_all(&dir).unwrap();
+    for name in ["7.m3u8", "7-10.ts", "7-9.ts", "77-0.ts"] {
+        std::fs::write(dir.join(name), name).unwrap();
+    }
+    let read = async |name: &str| sim.send("GET", &format!("/v1/tasks/show/recordings/{name}"), Value::Null).await;
+    assert_eq!([read("7.ts").await.text(), read("7-9.ts").await.text()], ["7-9.ts7-10.ts", "7-9.ts"]);
+    assert_eq!(read("8.ts").await.status, 404);
+}
+
+#[tokio::test]
 async fn one_tasks_trouble_stops_no_others_sweep() {
     let site = Site::sqlite();
     let sim = site.boot_with((chrono::Utc::now() + chrono::Days::new(3)).into(), Default::default()).await;

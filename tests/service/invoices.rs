@@ -71,7 +71,7 @@ async fn an_invoice_adds_up_never_changes_and_is_mended_by_credit_notes(site: &S
     sim.go_to("2027-03-02 10:00").await;
     let february = sim.post(ISSUE, json!({"month": "2027-02"})).await;
     assert_eq!(sums(&february), "5 invoice 100.50 7.04 107.54");
-    assert_eq!(february["lines"][0]["description"], "Correction of 2027-01: minutes");
+    assert_eq!(february["lines"][0]["description"], "Correction of 2027-01: Minutes");
 }
 
 #[tokio::test]

@@ -62,6 +62,29 @@ async fn retries_are_billed_and_failure_and_pauses_are_not(site: &Site) {
     assert_eq!(columns(&sim.bill("default", "2027-01-06").await["lines"], &["quantity", "amount"]), ["93 0.0279"]);
 }
 
+#[tokio::test]
+async fn retries_can_be_followed_and_keep_their_first_reason() {
+    let site = Site::sqlite();
+    let sim = site.boot("2027-01-06 10:00").await;
+    sim.post("/v1/tasks", task("show", json!({}))).await;
+    sim.go_to("2027-01-06 11:00").await;
+    sim.media.fail("show", "the camera hung up");
+    let outage_at = async |time: &str| {
+        sim.go_to(&format!("2027-01-06 {time}")).await;
+        let fields = ["state", "reason", "outage/first_reason", "outage/attempts", "outage/next_try_at"];
+        columns(&json!([sim.get("/v1/tasks/show").await]), &fields).concat()
+    };
+    assert_eq!(outage_at("11:00").await, "retrying the camera hung up the camera hung up 0 2027-01-06T11:01:00Z");
+    assert_eq!(outage_at("11:01").await, "retrying the source is down the camera hung up 1 2027-01-06T11:02:00Z");
+    outage_at("11:02").await;
+    assert_eq!(outage_at("11:03").await, "failed the source is down the camera hung up 3 null");
+    sim.call("PATCH", "/v1/tasks/show", json!({"name": "Edited"})).await;
+    assert_eq!(outage_at("11:04").await, "failed the source is down the camera hung up 3 null");
+    sim.media.set_source("show", true);
+    sim.act("show", "resume").await;
+    assert_eq!(outage_at("11:05").await, "running null - - -");
+}
+
 async fn a_crash_bills_up_to_the_last_heartbeat_and_missed_days_close(site: &Site) {
     let sim = site.boot("2027-01-06 10:00").await;
     sim.post("/v1/tasks", task("show", json!({}))).await;

@@ -8,7 +8,11 @@ use serde_json::{Value, json};
 
 use crate::sim::{Sim, Site, at, columns, on_both_stores, task};
 
-on_both_stores!(a_receiver_that_is_gone_gets_nothing_until_it_is_enabled, a_pause_holds_every_event_across_a_restart);
+on_both_stores!(
+    a_receiver_that_is_gone_gets_nothing_until_it_is_enabled,
+    a_pause_holds_every_event_across_a_restart,
+    resending_uses_up_no_retry
+);
 
 /// A webhook whose receiver refuses its first request in this way, and the count of its requests.
 async fn hook(sim: &Sim, status: StatusCode, retry_after: &'static str) -> (String, Arc<AtomicUsize>) {
@@ -50,6 +54,23 @@ async fn a_receiver_that_is_gone_gets_nothing_until_it_is_enabled(site: &Site) {
         ["heard null null", "waiting null the webhook was disabled", "first null the receiver answered HTTP 410 Gone"]
     );
     assert_eq!(sim.get("/v1/webhooks").await["items"][0]["disabled"], false);
+}
+
+async fn resending_uses_up_no_retry(site: &Site) {
+    let sim = site.boot("2027-01-06 10:00").await;
+    let url = format!("http://127.0.0.1:{}/closed", crate::support::free_port());
+    let id = sim.post("/v1/webhooks", json!({"url": url})).await["id"].as_str().unwrap().to_owned();
+    make_event(&sim, "show").await;
+    let log = async || sim.get(&format!("/v1/webhooks/{id}/deliveries")).await["items"][0].clone();
+    for _ in 0..12 {
+        sim.post(&format!("/v1/webhooks/{id}/deliveries/{}/resend", log().await["event"]["id"]), Value::Null).await;
+        sim.node.webhooks().send_due_events(&id).await.unwrap();
+    }
+    let delivery = log().await;
+    assert!(
+        delivery["attempts"] == 12 && delivery["next_attempt_at"].as_str().unwrap().starts_with("2027-01-06T10:00:05"),
+        "{delivery}"
+    );
 }
 
 async fn a_pause_holds_every_event_across_a_restart(site: &Site) {

@@ -16,7 +16,8 @@ pub use parties::{Invoicing, Issuer, Party};
 use rounding::{fixed, round_together};
 
 use super::export::{inert, or_blank, table};
-use super::{Bill, LineKind};
+use super::rating::PERCENT;
+use super::{Bill, Line, LineKind};
 use crate::input::{Checked, named_enum, require};
 
 const COLUMNS: [&str; 13] = [
@@ -190,6 +191,18 @@ impl Invoice {
     }
 }
 
+/// For a customer, who has never seen the plan's file.
+fn describe(line: &Line) -> String {
+    let name = line.charge.replace('_', " ");
+    if let Some(percent) = line.dimensions.get(PERCENT).filter(|_| line.is_discount()) {
+        return format!("Discount of {percent}%: {name}");
+    }
+    let (first, rest) = name.split_at_checked(1).unwrap_or(("", &name));
+    let details: Vec<_> = line.dimensions.iter().map(|(name, value)| format!("{name} {value}")).collect();
+    let details = if details.is_empty() { String::new() } else { format!(" ({})", details.join(", ")) };
+    format!("{}{rest}{details}", first.to_uppercase())
+}
+
 /// One for each charge, set of dimensions and price. Usage without a price is on no invoice.
 fn lines_of(bills: &[Bill]) -> Vec<InvoiceLine> {
     let mut sums: BTreeMap<_, InvoiceLine> = BTreeMap::new();
@@ -197,8 +210,8 @@ fn lines_of(bills: &[Bill]) -> Vec<InvoiceLine> {
         let Some((unit_price, amount)) = line.unit_price.zip(line.amount) else { continue };
         let description = match (line.kind, line.corrects_day) {
             (LineKind::Credit, _) => line.reason.clone().unwrap_or_default(),
-            (_, Some(day)) => format!("Correction of {}: {}", day.format("%Y-%m"), line.title()),
-            (_, None) => line.title(),
+            (_, Some(day)) => format!("Correction of {}: {}", day.format("%Y-%m"), describe(line)),
+            (_, None) => describe(line),
         };
         let key = (line.kind, unit_price < Decimal::ZERO, description.clone(), line.unit.clone(), unit_price);
         let (charge, unit, nothing) = (line.charge.clone(), line.unit.clone(), Decimal::ZERO);

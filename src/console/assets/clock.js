@@ -3,7 +3,7 @@
 import { get, send } from "./lib/api.js";
 import { box, h, update } from "./lib/dom.js";
 import { capital, exactTime } from "./lib/format.js";
-import { poll } from "./lib/poll.js";
+import { repeat } from "./lib/poll.js";
 import { may } from "./lib/session.js";
 import { confirmAction } from "./ui/dialog.js";
 import { button, note, notice } from "./ui/parts.js";
@@ -24,7 +24,6 @@ export function clockBanner(signal) {
       doubt && may.administer() && box("actions", button("Confirm the jump", confirm, { class: "small" }))));
   }
 
-  // Each view says for itself when the service is not answering.
-  poll(signal, REFRESH_MS, () => get("/v1/clock").then(show, () => undefined));
+  repeat(signal, REFRESH_MS, () => get("/v1/clock").then(show))();
   return banner;
 }

@@ -3,7 +3,7 @@
 import { get, path, send } from "./lib/api.js";
 import { box, h, update } from "./lib/dom.js";
 import { dateTime } from "./lib/format.js";
-import { poll } from "./lib/poll.js";
+import { repeat } from "./lib/poll.js";
 import { may } from "./lib/session.js";
 import { titleOf } from "./tasks/describe.js";
 import { confirmAction } from "./ui/dialog.js";
@@ -27,8 +27,7 @@ export function holdBanner(signal) {
       may.administer() && box("actions", button("Lift the hold", lift, { class: "small" })))));
   }
 
-  // Each view says for itself when the service is not answering.
-  poll(signal, REFRESH_MS, () => get("/v1/hold").then(show, () => undefined));
+  repeat(signal, REFRESH_MS, () => get("/v1/hold").then(show))();
   return banner;
 }
 

@@ -2,12 +2,14 @@
 
 import { get, Problem } from "./lib/api.js";
 import { messageOf } from "./lib/format.js";
-import { session, signOut } from "./lib/session.js";
+import { forget, session } from "./lib/session.js";
 import { applyTheme } from "./lib/theme.js";
 import { openShell } from "./shell.js";
 import { openSignIn } from "./sign-in.js";
+import { ignoreDoubleClicks } from "./ui/parts.js";
 
 applyTheme();
+ignoreDoubleClicks();
 addEventListener("signout", (event) => openSignIn(openShell, /** @type {CustomEvent} */ (event).detail));
 
 if (session.secret) {
@@ -15,7 +17,7 @@ if (session.secret) {
     session.token = await get("/v1/me");
     openShell();
   } catch (error) {
-    if (error instanceof Problem && error.status === 401) signOut(messageOf(error));
+    if (error instanceof Problem && error.status === 401) forget(messageOf(error));
     else openSignIn(openShell, messageOf(error));
   }
 } else {

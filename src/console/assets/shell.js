@@ -3,7 +3,7 @@
 import { clockBanner } from "./clock.js";
 import { holdBanner } from "./hold.js";
 import { box, fill, h, update } from "./lib/dom.js";
-import { words } from "./lib/format.js";
+import { exactTime, ownZone, words } from "./lib/format.js";
 import { may, session, signOut } from "./lib/session.js";
 import { switchTheme } from "./lib/theme.js";
 import { currentAddress, showView } from "./router.js";
@@ -55,18 +55,22 @@ export function openShell() {
     note(`${words(role)} · ${account ?? "all accounts"}`),
     link([icon("docs"), h("span", {}, "API reference")], "/docs"),
     button([icon("theme"), h("span", {}, "Light or dark")], switchTheme),
-    button([icon("leave"), h("span", {}, "Sign out")], () => signOut()));
+    button([icon("leave"), h("span", {}, "Sign out")], signOut));
   const brand = link([h("img", { src: "/assets/icon.svg", alt: "" }), "relaymeter"], "#/tasks", "brand");
   fill(document.body, button("Skip to content", () => main.focus(), { class: "skip" }),
     box("shell", h("aside", { class: "sidebar" }, brand, nav, tools),
-      box("content", stale, clockBanner(signedIn.signal), holdBanner(signedIn.signal), main)), toastArea());
+      box("content", stale, clockBanner(signedIn.signal), holdBanner(signedIn.signal), main,
+        h("footer", { class: "note" }, `Times are in your zone, ${ownZone}, unless a page names another.`))),
+    toastArea());
 
   const { signal } = signedIn;
   addEventListener("hashchange", navigate, { signal });
   addEventListener("keydown", useShortcut, { signal });
   addEventListener("stale", (event) => {
     const { detail } = /** @type {CustomEvent} */ (event);
-    update(stale, detail && notice("warn", h("strong", {}, "Not up to date; trying again. "), detail));
+    main.classList.toggle("old", Boolean(detail));
+    update(stale, detail && notice("warn", h("strong", {}, "Not up to date; trying again. "),
+      `${detail.why} What you see is from ${exactTime(detail.sinceMs)}.`));
   }, { signal });
   addEventListener("signout", () => {
     visit.abort();

@@ -108,6 +108,8 @@ impl Format {
 
     pub fn is_interlaced(&self) -> bool {
         self.text("interlace-mode").is_some_and(|mode| mode != "progressive")
+            // All that h264parse says of it.
+            || self.text("coded-picture-structure") == Some("field")
     }
 
     /// A pixel's width over its height, unless it is square.

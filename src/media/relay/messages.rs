@@ -5,7 +5,7 @@ use std::sync::Arc;
 use tokio::sync::mpsc;
 
 use crate::media::context::Access;
-use crate::media::fault::Fault;
+use crate::media::fault::{Fault, Part};
 use crate::stream::status::{MediaStatus, OnAir};
 use crate::stream::{Job, Use};
 
@@ -89,6 +89,8 @@ pub struct Report {
     pub in_use: Vec<Use>,
     /// What has gone from `in_use` since the last report went this long ago.
     pub unused_ms: i64,
+    /// How long until each output that is down tries again by itself.
+    pub next_tries_ms: Vec<(Part, i64)>,
 }
 
 #[derive(Debug)]

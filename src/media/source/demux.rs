@@ -10,7 +10,7 @@ use tokio::sync::{Notify, mpsc};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::linker::{Linker, Packing};
-use super::{Body, Container, Origin, Reader, Times, mp4, stamps};
+use super::{Body, Container, Origin, Reader, Times, mp4};
 use crate::media::fault::Fault;
 use crate::media::formats::ts::Survey;
 use crate::media::frames::Raw;
@@ -79,9 +79,6 @@ impl Demux {
         let source =
             body_source(body, Container::MpegTs, lacks_clock.then_some(INPUT_TIME), reading.clone(), pipe.ender());
         let demuxer = demuxer.await?;
-        if lacks_clock {
-            demuxer.connect_pad_added(|_, pad| stamps::keep_showing_after_decoding(pad));
-        }
         pipe.add_line(&[source.upcast(), demuxer.clone()])?;
         let demux = Self::with_tracks(pipe, &demuxer, packing, reading.drop_guard())?;
         survey.warning().into_iter().for_each(|warning| demux.linker.warn(warning));

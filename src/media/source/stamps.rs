@@ -49,21 +49,6 @@ impl OwnClock {
     }
 }
 
-/// For a pad that gives a stream's own times. A picture may be decoded before they wrap and shown after, and a parser
-/// takes that for a mistake.
-pub(super) fn keep_showing_after_decoding(pad: &gst::Pad) {
-    const WRAP: gst::ClockTime = gst::ClockTime::from_mseconds(WRAP_MS as u64);
-    pad.add_probe(gst::PadProbeType::BUFFER, |_, probe| {
-        if let Some(buffer) = probe.buffer_mut()
-            && let Some((pts, dts)) = buffer.pts().zip(buffer.dts())
-            && pts + WRAP / 2 < dts
-        {
-            buffer.make_mut().set_pts(pts + WRAP);
-        }
-        gst::PadProbeReturn::Ok
-    });
-}
-
 pub struct Stamper {
     track: Track,
     times: Times,

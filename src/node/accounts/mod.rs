@@ -141,7 +141,7 @@ impl Accounts<'_> {
         terms: &TermChange,
         edit: impl FnOnce(&AccountSettings) -> Checked<AccountSettings>,
     ) -> Result<Account> {
-        self.edit_with(id, terms, |settings| Ok(edit(settings)?)).await
+        self.edit_with(id, terms, false, |account| Ok(edit(&account.settings)?)).await
     }
 
     /// For an edit that may be refused for more than its content.
@@ -149,16 +149,20 @@ impl Accounts<'_> {
         &self,
         id: &str,
         terms: &TermChange,
-        edit: impl FnOnce(&AccountSettings) -> Result<AccountSettings>,
+        replaces_booked: bool,
+        edit: impl FnOnce(&Account) -> Result<AccountSettings>,
     ) -> Result<Account> {
         let mut db = self.store.begin().await?;
         let mut account = db.lock_account(id).await?;
-        let settings = edit(&account.settings)?;
+        let settings = edit(&account)?;
         settings.check()?;
         if std::mem::replace(&mut account.settings, settings).allow_private_networks
             != account.settings.allow_private_networks
         {
             tell_tasks(&mut db, id, &Request::Reload).await?;
+        }
+        if replaces_booked {
+            account.calendar.call_off_after(account.calendar.day_at(self.clock.now()).max(account.open_day));
         }
         self.change_terms(&mut db, &mut account, terms).await?;
         self.commit(db, account, Vec::new()).await

@@ -1,4 +1,4 @@
-//! Looking behind the bills: a line's records, usage over time, cost by label, and other plans' prices.
+//! Looking behind the bills: usage over time, cost by label, and other plans' prices.
 
 use std::collections::{BTreeMap, HashMap};
 
@@ -10,35 +10,14 @@ use utoipa::ToSchema;
 use super::Books;
 use crate::billing::allocation::{contribution, deciding_windows, share_out};
 use crate::billing::estimate::Estimate;
-use crate::billing::plan::{Catalog, Charge};
+use crate::billing::plan::Catalog;
 use crate::billing::{Line, calendar, total_of};
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::input::named_enum;
 use crate::metering::{LABEL_PREFIX, Meter, SLOT_MS, Usage, UsageRecord};
 use crate::time::{HOUR_MS, Span, Timestamp};
 
-const MAX_LISTED_RECORDS: usize = 1000;
-
-#[derive(Serialize, ToSchema)]
-pub struct Explanation {
-    pub line: Line,
-    /// The plan's rule for the charge, with its rounding and tiers.
-    #[schema(value_type = Option<Object>)]
-    pub rule: Option<Charge>,
-    /// From the measurement to the amount, in words.
-    pub steps: Vec<String>,
-    /// The first 1,000 records that count toward the line, as the ledger has them now.
-    pub records: Vec<Contribution>,
-    pub record_count: usize,
-}
-
-#[derive(Serialize, ToSchema)]
-pub struct Contribution {
-    #[serde(flatten)]
-    pub record: UsageRecord,
-    /// How much of the record counts, in seconds, bytes or items.
-    pub counted: Decimal,
-}
+pub use super::explanation::{Contribution, Explanation};
 
 named_enum! {
     #[derive(Default)]
@@ -81,37 +60,6 @@ pub fn facet(record: &UsageRecord, name: &str) -> Option<String> {
 }
 
 impl Books {
-    pub async fn explain(&mut self, day: NaiveDate, line_id: &str) -> Result<Explanation> {
-        let lines =
-            self.bills(day, day).await?.into_iter().flat_map(|bill| bill.lines.into_iter().chain(bill.estimates));
-        let line = { lines }
-            .find(|line| line.line_id == line_id)
-            .ok_or_else(|| Error::NotFound(format!("line {line_id:?} on {day}")))?;
-        let (mut records, mut record_count, mut rule) = (Vec::new(), 0, None);
-        if let (Some(basis), Some(tariff)) = (&line.basis, self.tariff(&line.plan_version).await?) {
-            rule = tariff.charges.get(&line.charge).cloned();
-            let windows = deciding_windows(&line);
-            let period = Span::new(windows[0].start, windows[windows.len() - 1].end);
-            let mut take = |record| {
-                let counted = contribution(&line, &tariff, &record);
-                record_count += usize::from(!counted.is_zero());
-                records.extend(
-                    (!counted.is_zero() && records.len() < MAX_LISTED_RECORDS)
-                        .then_some(Contribution { record, counted }),
-                );
-            };
-            self.db.each_record(&self.account.id, basis.meter, period, &mut take).await?;
-        }
-        records.sort_by_key(|counted| counted.record.start);
-        Ok(Explanation {
-            steps: crate::billing::explain::steps(&line, rule.as_ref()),
-            line,
-            rule,
-            records,
-            record_count,
-        })
-    }
-
     /// Usage per step, leaving out steps with none.
     pub async fn usage(
         &mut self,

@@ -1,6 +1,7 @@
 //! An account's bills: closed ones from the store, and open ones rated from the ledger as it stands.
 
 mod close;
+mod explanation;
 mod import;
 pub mod insight;
 pub(crate) mod invoices;

@@ -107,6 +107,18 @@ impl StoredFiles<'_> {
         Ok(listed.collect())
     }
 
+    /// In playing order, of the HLS recording that `name` stands for as one file. Empty for any other name.
+    pub(crate) async fn segments_of(&self, task: &str, name: &str) -> Result<Vec<StoredFile>> {
+        let Some(stem) = name.strip_suffix(".ts").filter(|stem| !stem.contains('-')) else { return Ok(Vec::new()) };
+        let number = |file: &StoredFile| {
+            file.name.strip_prefix(stem)?.strip_prefix('-')?.strip_suffix(".ts")?.parse::<u64>().ok()
+        };
+        let mut segments = self.all(FileKind::Recordings, task).await?;
+        segments.retain(|file| number(file).is_some());
+        segments.sort_by_key(number);
+        Ok(segments)
+    }
+
     /// On this node's disk and in the bucket, oldest first.
     async fn all(&self, kind: FileKind, task: &str) -> Result<Vec<StoredFile>> {
         // The disk first, so that a file which moves meanwhile is seen twice rather than never.

@@ -204,7 +204,9 @@ impl Webhooks<'_> {
             };
             let (now, is_gone) = (self.clock.now(), failure.as_ref().is_some_and(|failure| failure.is_gone));
             let pause_ms = failure.as_ref().and_then(|failure| failure.pause_ms);
-            let wait = retry::wait_ms(delivery.attempts).filter(|_| !is_gone);
+            let mut db = self.store.begin().await?;
+            let attempts = db.attempts_since_resend(id, delivery.event.id).await?;
+            let wait = retry::wait_ms(attempts.max(1)).filter(|_| !is_gone);
             delivery.last_error = failure.map(|failure| failure.cause);
             if let Some(cause) = &delivery.last_error {
                 let (event, attempt) = (delivery.event.id, delivery.attempts);
@@ -220,7 +222,6 @@ impl Webhooks<'_> {
             } else {
                 (delivery.next_attempt_at, delivery.delivered_at) = (None, Some(now));
             }
-            let mut db = self.store.begin().await?;
             if is_gone {
                 tracing::warn!(account = hook.account, "the receiver answered 410, so the webhook is disabled");
                 db.disable_webhook(&hook).await?;

@@ -105,6 +105,11 @@ impl Lifecycle {
         self.attempt
     }
 
+    /// Of those that the retry policy allows.
+    pub(crate) fn attempts_used(&self) -> u32 {
+        self.spent
+    }
+
     pub fn is_connected(&self) -> bool {
         self.connected
     }
@@ -155,7 +160,7 @@ impl Lifecycle {
         }
     }
 
-    fn next_attempt(&self) -> Option<Timestamp> {
+    pub(crate) fn next_attempt(&self) -> Option<Timestamp> {
         let may_try = !self.in_flight && (self.connected || self.policy.waits_for.is_none());
         if may_try { Some(self.outage?.next_attempt) } else { None }
     }

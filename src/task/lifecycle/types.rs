@@ -24,6 +24,11 @@ impl State {
         matches!(self, Self::Starting | Self::Running | Self::Retrying | Self::Interrupted)
     }
 
+    /// Off air through a fault.
+    pub(crate) fn is_outage(self) -> bool {
+        matches!(self, Self::Retrying | Self::Interrupted | Self::Failed)
+    }
+
     /// Whether other tasks must keep off this one's targets.
     pub fn holds_targets(self) -> bool {
         !matches!(self, Self::Paused | Self::Failed | Self::Ended)

@@ -22,9 +22,10 @@ export function withConsole(scenario, variables = {}) {
       executablePath: process.env.CHROMIUM, args: ["--disable-gpu", "--disable-quic"],
     });
     try {
-      const page = await browser.newPage({
+      const context = await browser.newContext({
         baseURL: service.url, viewport: { width: 1280, height: 800 }, locale: "en-GB", timezoneId: "Europe/Berlin",
       });
+      const page = await context.newPage();
       page.setDefaultTimeout(PATIENCE_MS);
       const faults = await watch(page, service.url);
       const expected = [];
@@ -56,7 +57,7 @@ async function watch(page, origin) {
   return faults;
 }
 
-function actionsOn(page) {
+export function actionsOn(page) {
   const button = (name) => page.getByRole("button", { name, exact: true });
   const field = (label) => page.getByLabel(label, { exact: true });
   return {

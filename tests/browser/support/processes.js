@@ -57,7 +57,7 @@ function run(test, program, argumentsIn, env = process.env) {
     if (child.exitCode !== null) throw new Error(`${program} exited:\n${log}`);
     return isListening(port);
   });
-  return { start, stop, listening };
+  return { start, stop, listening, pid: () => child.pid };
 }
 
 export async function startService(test, variables = {}) {
@@ -84,7 +84,15 @@ export async function startService(test, variables = {}) {
     service.start(flags);
     await service.listening(port);
   }
-  return { url, api, restart, stop: service.stop };
+  /** Stops the process that answers requests until the returned function is called. */
+  async function hang() {
+    const { pid } = (await api("GET", "/v1/nodes")).items[0].processes.find(({ role }) => role === "controller");
+    // The supervisor first, or it would replace the controller.
+    const both = [service.pid(), pid];
+    both.forEach((each) => process.kill(each, "SIGSTOP"));
+    return () => both.toReversed().forEach((each) => process.kill(each, "SIGCONT"));
+  }
+  return { url, api, restart, hang, stop: service.stop };
 }
 
 /** An RTMP server with a test pattern at `source`, which also takes any key under `url`. */

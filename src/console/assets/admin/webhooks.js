@@ -17,6 +17,7 @@ const EVENT_TYPES = [
   "task.state_changed", "task.warning", "target.state_changed", "source.switched",
   "playlist.item_started", "playlist.item_skipped",
   "recording.finished", "schedule.run_skipped", "bill.closed", "account.low_balance", "account.arrears",
+  "account.credit_limit", "account.suspension", "account.budget_reached", "account.storage_quota", "invoice.issued",
 ];
 
 /** @param {() => Promise<void>} refresh */
@@ -78,7 +79,7 @@ export async function deliveriesView({ id, query, signal }) {
     const view = () => showDialog(event.type, h("pre", {}, JSON.stringify(event, null, 2)));
     const resend = async () => {
       await send("POST", address + path`/${event.id}/resend`);
-      toast("Queued to be sent again");
+      toast("Queued to be sent again, with its retries afresh");
       await refresh();
     };
     return box("actions", button("View", view, { class: "small" }),
@@ -98,5 +99,6 @@ export async function deliveriesView({ id, query, signal }) {
       ["", actions, "end"],
     ]), next && box("pager", link("Older", path`#/webhooks/${id}?cursor=${next}`, "button small")));
   });
-  return [heading("Deliveries", id, link("All webhooks", "#/webhooks", "button")), card(null, null, rows)];
+  const newest = query.has("cursor") && link("Newest", path`#/webhooks/${id}`, "button");
+  return [heading("Deliveries", id, newest, link("All webhooks", "#/webhooks", "button")), card(null, null, rows)];
 }

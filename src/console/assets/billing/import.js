@@ -21,7 +21,8 @@ export function askForImport(account, refresh) {
     const options = { account: account.id, timezone: zone.value, encoding: textOf(encoding) };
     const { added, repeated, warnings = [] } = await send("POST", withQuery("/v1/usage", options), file.files?.[0]);
     const summary = `${count(added, "record")} added, ${repeated} sent before`;
-    if (warnings.length) showDialog(summary, warnings.map((/** @type {string} */ text) => notice("warn", capital(text))));
+    const notices = warnings.map((/** @type {string} */ text) => notice("warn", capital(text)));
+    if (notices.length) showDialog(summary, notices);
     else toast(summary);
     await refresh();
   });

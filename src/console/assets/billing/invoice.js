@@ -33,7 +33,8 @@ function askForCreditNote(invoice) {
 /** @param {Invoice} invoice */
 function askToReplace({ account, month, number }) {
   confirmAction(`Replace invoice ${number}?`, "The month is invoiced again, with both parties' details of today.",
-    "Issue another", () => send("POST", path`/v1/accounts/${account}/invoices`, { month, replaces: number }).then(open));
+    "Issue another",
+    () => send("POST", path`/v1/accounts/${account}/invoices`, { month, replaces: number }).then(open));
 }
 
 /** @param {Party} party */
@@ -58,7 +59,8 @@ export async function invoiceView({ id }) {
     button(name, () => download(withQuery(address, { format }), `invoice-${invoice.number}.${format}`)));
 
   return [
-    heading(`${words(invoice.kind)} ${invoice.number}`, `${monthName(invoice.month)}${isCancelled ? ", cancelled" : ""}`,
+    heading(`${words(invoice.kind)} ${invoice.number}`,
+      `${monthName(invoice.month)}${isCancelled ? ", cancelled" : ""}`,
       files, canMend && (isCancelled
         ? button("Replace", () => askToReplace(invoice))
         : button("Credit note", () => askForCreditNote(invoice)))),
@@ -76,7 +78,8 @@ export async function invoiceView({ id }) {
       ["From", partyText(invoice.seller)],
       ["To", partyText(invoice.buyer)],
       ["Issued", dayName(invoice.issued_on)],
-      ["Bills", link(invoice.account, withQuery("#/billing", { account: invoice.account, day: `${invoice.month}-01` }))],
+      ["Bills", link(invoice.account,
+        withQuery("#/billing", { account: invoice.account, day: `${invoice.month}-01` }))],
       ["For invoice", invoice.credits && linkTo(invoice.credits)],
       ["Replaces", invoice.replaces && linkTo(invoice.replaces)],
       ["Credit notes", notes.length > 0 && notes.map((each) => box("", linkTo(each.number)))],

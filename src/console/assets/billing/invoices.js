@@ -82,7 +82,8 @@ async function askForIssuer() {
 function invoiceTable(invoices) {
   return table(invoices, (invoice) => invoice.number, [
     ["Number", ({ kind, number, credits }) =>
-      [link(`${words(kind)} ${number}`, path`#/invoices/${number}`, "name"), credits && note(`For ${credits}`)], "lead"],
+      [link(`${words(kind)} ${number}`, path`#/invoices/${number}`, "name"), credits && note(`For ${credits}`)],
+    "lead"],
     ["To", ({ buyer, account }) => [buyer.name, note(account)]],
     ["Month", (invoice) => monthName(invoice.month), "whole"],
     ["Issued", (invoice) => dayName(invoice.issued_on), "whole"],
@@ -115,5 +116,6 @@ export async function invoicesView({ query, signal }) {
     button("Your details", askForIssuer),
     button("Issue invoices", () => askToIssue(accounts, outcome, refresh), { class: "primary" }),
   ];
-  return [heading("Invoices", "One for each account and month.", chooser, picker, actions), outcome, card(null, null, rows)];
+  return [heading("Invoices", "One for each account and month.", chooser, picker, actions), outcome,
+    card(null, null, rows)];
 }

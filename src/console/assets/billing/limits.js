@@ -1,9 +1,11 @@
 // What holds an account back, and its budget.
 
+import { accountParts } from "../admin/account-form.js";
 import { path, send } from "../lib/api.js";
 import { h } from "../lib/dom.js";
 import { bytes, money } from "../lib/format.js";
 import { ask } from "../ui/dialog.js";
+import { editOf } from "../ui/edit.js";
 import { field, input, textOf } from "../ui/form.js";
 import { notice } from "../ui/parts.js";
 import { toast } from "../ui/toast.js";
@@ -35,10 +37,11 @@ export function askForBudget(account, refresh) {
     field(`Budget for each month in ${account.currency}`, amount, "Empty means none. It stops no task."),
     field("Send an event at", shares, "In percent of the budget."),
   ];
+  const edit = editOf(path`/v1/accounts/${account.id}`, account, accountParts);
   ask(`Budget of ${account.id}`, "Save budget", fields, async () => {
     const thresholds = (shares.value.match(/\d+/g) ?? []).map(Number);
     const budget = textOf(amount) && { amount: textOf(amount), thresholds };
-    await send("PATCH", path`/v1/accounts/${account.id}`, { budget });
+    await edit(() => ({ budget }));
     toast("Budget saved");
     await refresh();
   });
@@ -50,6 +53,7 @@ export function askToSuspend(account, refresh) {
   const fields = field("Note", why, "Every task goes off air until you restore the account. It can read this note.");
   ask(`Suspend ${account.id}`, "Suspend account", fields, async () => {
     await send("POST", path`/v1/accounts/${account.id}/suspend`, { note: why.value });
+    toast("Account suspended");
     await refresh();
   }, "danger");
 }

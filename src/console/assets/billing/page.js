@@ -7,13 +7,14 @@ import { poll } from "../lib/poll.js";
 import { may } from "../lib/session.js";
 import { canvas } from "../ui/chart.js";
 import { accountChoices, input, select } from "../ui/form.js";
-import { badge, button, card, empty, figure, heading, link } from "../ui/parts.js";
+import { badge, button, card, empty, figure, heading, link, note } from "../ui/parts.js";
 import { bandwidthPanel } from "./bandwidth.js";
 import { costChart, costLegend, daysOf } from "./cost-chart.js";
 import { askForImport } from "./import.js";
 import { askForBudget, limitNotices, standingOf } from "./limits.js";
-import { explain, linesPanel } from "./lines.js";
+import { linesPanel } from "./lines.js";
 import { askForTopUp, paymentsPanel } from "./payments.js";
+import { termOn } from "./terms.js";
 
 const REFRESH_MS = 10_000;
 const FORMATS = { csv: "CSV", json: "JSON", focus: "FOCUS" };
@@ -26,9 +27,11 @@ function exportButtons(account, period, days) {
 }
 
 /** @param {Account} account @param {Summary} statement @param {Json} forecast */
-function monthDetail({ currency, plan }, statement, forecast) {
+function monthDetail(account, statement, forecast) {
+  const { currency } = account;
+  const plans = new Set(daysOf(statement.month ?? "").map((day) => termOn(account, day).plan));
   if (!statement.complete) return link("Some usage has no price", "#/plans");
-  if (statement.month !== forecast.month) return `Plan ${plan}`;
+  if (statement.month !== forecast.month) return `Plan ${[...plans].join(", then ")}`;
   const budget = forecast.budget && `, of a budget of ${money(forecast.budget, currency)}`;
   return [`Heading for ${roughly(forecast.forecast)}\u00a0${currency}`, budget];
 }
@@ -39,7 +42,7 @@ function figures(account, statement, forecast, bill) {
   const limit = account.credit_limit ? `Credit limit ${money(account.credit_limit, currency)}` : "Less open days too";
   return [
     figure("Balance", money(account.balance, currency), [badge(standingOf(account)), " Payments less closed bills"]),
-    figure("Available", money(account.available, currency), limit),
+    figure("Available", account.available ? money(account.available, currency) : "Unknown", limit),
     figure(dayName(bill.day, { month: "long", year: "numeric" }), money(statement.total, currency),
       monthDetail(account, statement, forecast)),
     figure(bill.day === account.today ? "Today" : dayName(bill.day), money(bill.total, currency),
@@ -58,7 +61,8 @@ export async function billingView({ query, signal }) {
   let day = query.get("day") ?? account.today;
 
   const [limits, totals, costs, key] = [box("stack"), box("figures"), canvas(signal), box("")];
-  const [bandwidth, lines] = [bandwidthPanel(signal, explain), linesPanel()];
+  const [bandwidth, lines] = [bandwidthPanel(signal), linesPanel()];
+  const subtitle = h("span");
   const payments = paymentsPanel(() => refresh());
   const picker = input("day", day, { type: "date", "aria-label": "Day", max: account.today, required: true });
   const chooser = select("account", accountChoices(accounts), id, {
@@ -70,21 +74,26 @@ export async function billingView({ query, signal }) {
 
   /** @type {Refresh} */
   const refresh = await poll(signal, REFRESH_MS, async () => {
-    /** @type {[Account, Summary, Json, Bill]} */
-    const [current, statement, forecast, bill] = await Promise.all([
+    // It has the month's own charges.
+    const monthDay = daysOf(day.slice(0, 7)).findLast((each) => each <= account.today) ?? day;
+    /** @type {[Account, Summary, Json, Bill, Bill | false]} */
+    const [current, statement, forecast, bill, month] = await Promise.all([
       get(address), get(address + path`/statements/${day.slice(0, 7)}`), get(`${address}/forecast`),
-      get(address + path`/bills/${day}`),
+      get(address + path`/bills/${day}`), monthDay !== day && get(address + path`/bills/${monthDay}`),
     ]);
     account = current;
     update(limits, limitNotices(account));
     update(totals, figures(account, statement, forecast, bill));
-    update(key, costLegend(statement));
+    update(key, costLegend(statement),
+      statement.charges.some(({ kind }) => kind === "correction")
+        && note("Corrections count on the day of their bill."));
     costs.draw((width) => (statement.charges.length
       ? costChart(width, statement, bill.day, addressOf)
       : empty("No cost in this month", "Each day's charges appear here once a task has run.")));
-    lines.show(bill);
-    const term = account.terms.findLast((each) => each.effective_day <= bill.day) ?? account.terms[0];
-    await Promise.all([bandwidth.show(bill, term.timezone), payments.show(account)]);
+    lines.show(account, bill);
+    const { plan, timezone } = termOn(account, bill.day);
+    update(subtitle, `${dayName(bill.day)} is on plan ${plan}, and runs from midnight in ${timezone}.`);
+    await Promise.all([bandwidth.show(account, bill, month || bill), payments.show(account)]);
   });
 
   /** Changes the day in place, which keeps the scroll position and the focus. @param {string} other */
@@ -104,7 +113,7 @@ export async function billingView({ query, signal }) {
 
   lines.element.append(box("actions exports", exportButtons(id, "day", () => [day])));
   return [
-    heading("Billing", `Days run from midnight in ${account.timezone}.`, chooser, picker,
+    heading("Billing", subtitle, chooser, picker,
       may.setBudgets() && button("Budget", () => askForBudget(account, refresh)),
       may.moveMoney() && button("Import usage", () => askForImport(account, refresh)),
       may.moveMoney() && button("Top up", () => askForTopUp(account, refresh), { class: "primary" })),

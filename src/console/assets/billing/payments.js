@@ -40,8 +40,9 @@ export function askForCredit(account, refresh) {
     field(`Amount in ${account.currency}`, amount),
     field("Reason", reason, "The credit becomes a line of the oldest open bill."),
   ];
-  ask(`Credit ${account.id}`, "Give credit", fields, () =>
-    post(account, "credits", { id, amount: textOf(amount), reason: reason.value }, "Credit given", refresh));
+  ask(`Credit ${account.id}`, "Give credit", fields, () => post(account, "credits",
+    { id, amount: textOf(amount), reason: reason.value },
+    `Credit of ${money(amount.value.trim(), account.currency)} given`, refresh));
 }
 
 /** @param {Account} account @param {Refresh} refresh */

@@ -40,8 +40,9 @@ function effectTable(effects) {
   const byCharge = (/** @type {Json} */ { charges }) =>
     Object.entries(charges).map(([charge, amount]) => `${words(charge)} ${amount}`).join(" · ");
   return table(effects, (effect) => effect.account, [
-    ["Account", (effect) => [box("name", effect.account), note(daysText(/** @type {any} */ (effect)))], "lead"],
-    ["Pays more, or less", (effect) => [money(effect.difference, effect.currency), note(byCharge(effect))], "number"],
+    ["Account", (/** @type {any} */ effect) =>
+      [box("name", effect.account), note(daysText(effect)), note(byCharge(effect))], "lead"],
+    ["Pays more, or less", (effect) => money(effect.difference, effect.currency), "number"],
   ]);
 }
 

@@ -1,9 +1,13 @@
 // Requests to the public API.
 
 import { h } from "./dom.js";
-import { session, signOut } from "./session.js";
+import { forget, session } from "./session.js";
 
 const PAGE_LIMIT = 1000;
+const DEADLINE_S = 15;
+/** The service itself gives a request up after a minute. */
+const SLOW_DEADLINE_S = 70;
+const SLOW_ROUTES = /^\/v1\/(usage|repricings|unpriced|exports|reload|probe|accounts$)/;
 /** The browser reads a download's blob after the click returns. */
 const DOWNLOAD_GRACE_MS = 60_000;
 
@@ -28,18 +32,33 @@ export function withQuery(address, query) {
   return given.length ? `${address}?${new URLSearchParams(given.map(([name, value]) => [name, `${value}`]))}` : address;
 }
 
-/** @param {string} method @param {string} address @param {Json} [body] @param {Record<string, string>} [extra] */
-async function request(method, address, body, extra) {
+/**
+ * A file's bytes may take as long as they need, once they have begun to come.
+ * @param {string} method @param {string} address @param {Json} [body] @param {Record<string, string>} [extra]
+ * @param {"text" | "blob"} [kind] @returns {Promise<{content: any, headers: Headers}>}
+ */
+async function request(method, address, body, extra, kind = "text") {
   const isFile = body instanceof Blob;
   const type = body && !isFile && { "content-type": "application/json" };
   const headers = { authorization: `Bearer ${session.secret}`, ...type, ...extra };
-  const content = isFile ? body : JSON.stringify(body);
-  const response = await fetch(address, { method, headers, body: content, cache: "no-store" })
-    .catch(() => Promise.reject(new Problem(0, "The service is not answering.")));
-  if (response.ok) return response;
-  if (response.status === 401 && session.token) signOut("Your token is no longer valid. Sign in with another.");
-  const problem = await response.json().catch(() => ({}));
-  throw new Problem(response.status, problem.detail ?? `The service answered ${response.status}.`, problem.field);
+  const [patience, seconds] = [new AbortController(), SLOW_ROUTES.test(address) ? SLOW_DEADLINE_S : DEADLINE_S];
+  const timer = setTimeout(() => patience.abort(), seconds * 1000);
+  /** @returns {never} */
+  function lost() {
+    const why = `The service ${patience.signal.aborted ? `gave no answer in ${seconds} s` : "is not answering"}.`;
+    throw new Problem(0, method === "GET" ? why : `${why} The request may or may not have been carried out.`);
+  }
+  try {
+    const options = { method, headers, body: isFile ? body : JSON.stringify(body), signal: patience.signal };
+    const response = await fetch(address, { ...options, cache: "no-store" }).catch(lost);
+    if (response.ok && kind === "blob") clearTimeout(timer);
+    if (response.ok) return { content: await response[kind]().catch(lost), headers: response.headers };
+    if (response.status === 401 && session.token) forget("Your token is no longer valid. Sign in with another.");
+    const problem = await response.json().catch(() => ({}));
+    throw new Problem(response.status, problem.detail ?? `The service answered ${response.status}.`, problem.field);
+  } finally {
+    clearTimeout(timer);
+  }
 }
 
 /**
@@ -47,9 +66,12 @@ async function request(method, address, body, extra) {
  * @returns {Promise<any>}
  */
 export async function send(method, address, body, headers) {
-  const text = await (await request(method, address, body, headers)).text();
-  return text ? JSON.parse(text) : null;
+  const { content } = await request(method, address, body, headers);
+  return content ? JSON.parse(content) : null;
 }
+
+/** @param {string} address */
+const fetchFile = (address) => request("GET", address, undefined, undefined, "blob");
 
 /** @param {string} address @param {Query} query */
 export function get(address, query = {}) {
@@ -75,14 +97,14 @@ export async function listPages(address, query = {}) {
 
 /** Files need the token too, so no element can load them by address. The caller revokes it. @param {string} address */
 export async function blobUrl(address) {
-  return URL.createObjectURL(await (await request("GET", address)).blob());
+  return URL.createObjectURL((await fetchFile(address)).content);
 }
 
 /** @param {string} address @param {string} [name] Used if the service suggests none. */
 export async function download(address, name = "download") {
-  const response = await request("GET", address);
-  const suggested = response.headers.get("content-disposition")?.match(/filename="([^"]+)"/)?.[1];
-  const href = URL.createObjectURL(await response.blob());
+  const { content, headers } = await fetchFile(address);
+  const suggested = headers.get("content-disposition")?.match(/filename="([^"]+)"/)?.[1];
+  const href = URL.createObjectURL(content);
   h("a", { href, download: suggested ?? name }).click();
   setTimeout(() => URL.revokeObjectURL(href), DOWNLOAD_GRACE_MS);
 }

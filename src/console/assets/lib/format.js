@@ -3,14 +3,15 @@
 export const ownZone = Intl.DateTimeFormat().resolvedOptions().timeZone;
 
 const DATE_TIME = new Intl.DateTimeFormat(undefined, { dateStyle: "medium", timeStyle: "short" });
-const TO_SECOND = new Intl.DateTimeFormat(undefined, { dateStyle: "medium", timeStyle: "medium" });
 const NUMBER = new Intl.NumberFormat(undefined, { maximumSignificantDigits: 3 });
 
 /** @param {string | number} time */
 export const dateTime = (time) => DATE_TIME.format(new Date(time));
 
-/** @param {string | number} time */
-export const exactTime = (time) => TO_SECOND.format(new Date(time));
+/** @param {string | number} time @param {string} [timeZone] */
+export function exactTime(time, timeZone) {
+  return new Date(time).toLocaleString(undefined, { dateStyle: "medium", timeStyle: "medium", timeZone });
+}
 
 /** @param {string | number} time @param {Intl.DateTimeFormatOptions} options */
 export function clock(time, options = {}) {

@@ -13,12 +13,21 @@ export function keepSecret(storage) {
   storage.setItem(KEY, session.secret);
 }
 
-/** @param {string} [why] Shown on the sign-in page. */
-export function signOut(why) {
+/** Drops this tab's token. @param {string} [why] Shown on the sign-in page. */
+export function forget(why) {
   sessionStorage.removeItem(KEY);
-  localStorage.removeItem(KEY);
+  if (localStorage.getItem(KEY) === session.secret) localStorage.removeItem(KEY);
   Object.assign(session, { secret: "", token: null });
   dispatchEvent(new CustomEvent("signout", { detail: why }));
+}
+
+const otherTabs = new BroadcastChannel("relaymeter.signout");
+otherTabs.onmessage = () => session.secret && forget("You signed out in another tab.");
+
+export function signOut() {
+  localStorage.removeItem(KEY);
+  otherTabs.postMessage(null);
+  forget();
 }
 
 /** @param {Role[]} roles */

@@ -1,5 +1,6 @@
 // A task's bitrate: sampled while its page is open, or a day's metered traffic.
 
+import { termOn } from "../billing/terms.js";
 import { get, list, path } from "../lib/api.js";
 import { box, update } from "../lib/dom.js";
 import { bitrate, clock, dayName } from "../lib/format.js";
@@ -38,22 +39,22 @@ export function bitratePanel(signal) {
   /** The billing day that the task was last on air in. @param {Task} task @param {number} lastOnAirMs */
   async function drawDay(task, lastOnAirMs) {
     const account = path`/v1/accounts/${task.account}`;
-    const from = new Date(lastOnAirMs).toLocaleDateString("sv", { timeZone: (await get(account)).timezone });
+    const { timezone: timeZone } = termOn(await get(account), new Date(lastOnAirMs).toISOString().slice(0, 10));
+    const from = new Date(lastOnAirMs).toLocaleDateString("sv", { timeZone });
     const query = { from, step: "5m", meter: "relay_bytes", task: task.id };
     const series = bandwidthCurve(await list(`${account}/usage`, query));
     if (isLive) return;
-    update(key, note(`Sent to all targets on ${dayName(from)}, as five-minute means.`));
+    update(key, note(`Sent to all targets on ${dayName(from)}, as five-minute means, in ${timeZone} time.`));
     chart.draw((width) => (series.length
       ? lineChart(width, {
-        title: "Bitrate", unit: "Mbit/s", series: [series], timeLabel: clock,
+        title: "Bitrate", unit: "Mbit/s", series: [series], timeLabel: (time) => clock(time, { timeZone }),
         from: series[0][0], to: series[series.length - 1][0],
       })
       : empty("No traffic metered yet", null)));
   }
 
-  /** @param {Task} task @param {Interval[]} timeline */
-  function show(task, timeline) {
-    const time = Date.now();
+  /** @param {Task} task @param {Interval[]} timeline @param {number} time Now. */
+  function show(task, timeline, time) {
     const health = task.state === "running" ? task.health : undefined;
     const lastRun = timeline.findLast((interval) => interval.state === "running");
     /** @param {boolean} live */

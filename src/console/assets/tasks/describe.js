@@ -1,6 +1,6 @@
 // A task's parts in a few words, the same in every view.
 
-import { bitrate, count, rounded } from "../lib/format.js";
+import { bitrate, clock, count, duration, rounded, words } from "../lib/format.js";
 import { badge } from "../ui/parts.js";
 
 /** @param {Task} task */
@@ -9,8 +9,23 @@ export const titleOf = (task) => task.name || task.id;
 /** @param {Task} task */
 export const stateBadges = (task) => [badge(task.state), task.degraded && badge("degraded")];
 
-/** @param {Json} source @returns {string} */
+/**
+ * How the tries stand. @param {Outage} outage @param {string | undefined} lastReason @param {number} nowMs
+ * @param {number | string} [allowed] The attempts that the task's policy gives.
+ */
+export function outageText({ attempts, next_try_at: next, first_reason: first }, lastReason, nowMs, allowed) {
+  const limit = typeof allowed === "number" && attempts <= allowed ? ` of ${allowed}` : "";
+  const wait = next && duration(Math.ceil(Math.max(0, Date.parse(next) - nowMs) / 1000));
+  return [
+    `Attempts made: ${attempts}${limit}.`,
+    next && `Next try at ${clock(next, { timeStyle: "medium" })}, in ${wait}.`,
+    first && first !== lastReason && `First cause: ${words(first)}`,
+  ].filter(Boolean).join(" ");
+}
+
+/** @param {Json | undefined} source @returns {string} */
 export function sourceText(source) {
+  if (!source) return "Its settings cannot be read";
   if (source.kind === "playlist") return `Playlist of ${count(source.items.length, "item")}`;
   return source.kind === "ingest" ? "Published by an encoder" : source.url;
 }

@@ -2,9 +2,11 @@
 
 import { get, list, newId, path, send } from "../lib/api.js";
 import { box, fill, h } from "../lib/dom.js";
+import { changed, editOf } from "../ui/edit.js";
 import { accountChoices, checkbox, field, form, input, select, textOf, tick, withoutNulls } from "../ui/form.js";
 import { card, heading, link } from "../ui/parts.js";
 import { toast } from "../ui/toast.js";
+import { taskParts, taskPatch } from "./changes.js";
 import { titleOf } from "./describe.js";
 import { estimatePanel } from "./estimate.js";
 import { optionFields } from "./option-fields.js";
@@ -18,7 +20,8 @@ import { ruleFields, spanFields } from "./time-fields.js";
  * @property {string} back Where cancelling leads.
  * @property {Partial<Task>} task
  * @property {{element: Element, read: () => Json}} when
- * @property {(spec: Json, when: Json, account: string) => Promise<string>} save Gives the address to go to.
+ * @property {(filled: Filled, opened: Filled) => Promise<string>} save Gives the address to go to.
+ * @typedef {{spec: Json, when: Json, account: string}} Filled
  */
 
 /** @param {Json | undefined} saved @param {() => string} account */
@@ -30,7 +33,7 @@ function backupFields(saved, account) {
   wanted.onchange = show;
   show();
   const element = box("stack", tick("Switch to a backup when this source fails", wanted), place);
-  return { element, read: () => (wanted.checked ? backup.read() : null) };
+  return { element, forgetTest: backup.forgetTest, read: () => (wanted.checked ? backup.read() : null) };
 }
 
 /** @param {AbortSignal} signal @param {Editing} editing */
@@ -39,6 +42,7 @@ async function editor(signal, { submitLabel, back, task, when, save }) {
   const name = input("name", task.name, { placeholder: "Evening show" });
   const account = select("account", accounts, task.account ?? "default", { disabled: Boolean(task.account) });
   const estimate = estimatePanel(describe, signal);
+  account.onchange = () => [source, backup].forEach((each) => each.forgetTest());
   const source = sourceFields("source", task.source, { account: () => account.value, tested: estimate.useMeasured });
   const backup = backupFields(task.source?.backup, () => account.value);
   const [targets, options] = [targetFields(task.targets), optionFields(task)];
@@ -52,20 +56,24 @@ async function editor(signal, { submitLabel, back, task, when, save }) {
     ...options.read(),
   });
 
+  const read = () => ({ spec: spec(), when: when.read(), account: account.value });
+  const opened = read();
+
   function describe() {
     if (root.querySelector("input:invalid, textarea:invalid")) return null;
     const { start_at, end_at, duration_minutes: minutes } = when.read();
     const described = { ...spec(), account: account.value, start_at, end_at };
-    return described.targets.length || described.recording ? { task: described, minutes } : null;
+    const hasOutput = described.targets.some(({ enabled }) => enabled) || described.recording;
+    return hasOutput ? { task: described, minutes } : null;
   }
 
-  function changed() {
+  function follow() {
     if (takesBackup() !== backupPlace.hasChildNodes()) fill(backupPlace, takesBackup() && backup.element);
     estimate.refresh();
   }
 
   async function submit() {
-    location.hash = await save(spec(), when.read(), account.value);
+    location.hash = await save(read(), opened);
   }
 
   const root = form(submitLabel, submit, box("editor",
@@ -77,8 +85,8 @@ async function editor(signal, { submitLabel, back, task, when, save }) {
       card("Recording and options", null, options.element)),
     h("aside", {}, estimate.element),
   ), { cancel: link("Cancel", back, "button") });
-  root.addEventListener("input", changed);
-  changed();
+  root.addEventListener("input", follow);
+  follow();
   return root;
 }
 
@@ -87,7 +95,7 @@ export async function newTaskView({ signal }) {
   const id = newId("task");
   return [heading("New task", "Choose a source, and where to send it."), await editor(signal, {
     submitLabel: "Create task", back: "#/tasks", task: {}, when: spanFields({}),
-    async save(spec, span, account) {
+    async save({ spec, when: span, account }) {
       await send("POST", "/v1/tasks", withoutNulls({ id, account, ...spec, ...span }));
       return path`#/tasks/${id}`;
     },
@@ -98,10 +106,12 @@ export async function newTaskView({ signal }) {
 export async function editTaskView({ id, signal }) {
   const [address, back] = [path`/v1/tasks/${id}`, path`#/tasks/${id}`];
   const task = await get(address);
+  const edit = editOf(address, task, taskParts);
   return [heading(`Edit ${titleOf(task)}`, "Only what you change reconnects."), await editor(signal, {
     submitLabel: "Save changes", back, task, when: spanFields(task),
-    async save(spec, span) {
-      await send("PATCH", address, { ...spec, ...span }, { "if-match": `"${task.version}"` });
+    async save(filled, opened) {
+      await edit((current) =>
+        ({ ...taskPatch(opened.spec, filled.spec, current), ...changed(opened.when, filled.when) }));
       toast("Task saved");
       return back;
     },
@@ -113,7 +123,7 @@ export async function newScheduleView({ signal }) {
   const id = newId("schedule");
   return [heading("New schedule", "Each run becomes a task of its own."), await editor(signal, {
     submitLabel: "Create schedule", back: "#/schedules", task: {}, when: ruleFields({}),
-    async save(task, rule, account) {
+    async save({ spec: task, when: rule, account }) {
       await send("POST", "/v1/schedules", withoutNulls({ id, account, ...rule, task }));
       return "#/schedules";
     },
@@ -124,11 +134,16 @@ export async function newScheduleView({ signal }) {
 export async function editScheduleView({ id, signal }) {
   const address = path`/v1/schedules/${id}`;
   const schedule = await get(address);
+  const edit = editOf(address, schedule, ({ task, cron, timezone, duration_minutes: minutes, enabled }) =>
+    ({ ...taskParts(task), "the times": [cron, timezone, minutes], "whether it is enabled": enabled }));
   return [heading("Edit schedule", "Runs that have not started follow the change."), await editor(signal, {
     submitLabel: "Save changes", back: "#/schedules", when: ruleFields(schedule),
     task: { ...schedule.task, account: schedule.account },
-    async save(task, rule) {
-      await send("PATCH", address, { ...rule, task });
+    async save(filled, opened) {
+      await edit((current) => {
+        const task = taskPatch(opened.spec, filled.spec, current.task);
+        return { ...changed(opened.when, filled.when), ...(Object.keys(task).length > 0 && { task }) };
+      });
       toast("Schedule saved");
       return "#/schedules";
     },

@@ -2,9 +2,10 @@
 
 import { send } from "../lib/api.js";
 import { box, h, update } from "../lib/dom.js";
-import { messageOf, money, quantityOf, roughly, words } from "../lib/format.js";
-import { field, input, numberOf, withoutNulls } from "../ui/form.js";
+import { money, quantityOf, roughly, words } from "../lib/format.js";
+import { field, input, MASK, numberOf, withoutNulls } from "../ui/form.js";
 import { card, note, notice } from "../ui/parts.js";
+import { readRefusal } from "../ui/refusal.js";
 
 const SETTLE_MS = 400;
 const USUAL_KBPS = 4500;
@@ -31,10 +32,10 @@ export function estimatePanel(describe, signal) {
 
   async function price() {
     const described = describe();
-    if (!described || !kbps.value) return note("Enter a source and add a target or a recording to see the cost.");
+    if (!described || !kbps.value) return note("Enter a source and an enabled target or a recording to see the cost.");
     const { task, minutes } = described;
-    // Secrets do not change the price, and a saved one is only a mask.
-    const plain = JSON.parse(JSON.stringify(withoutNulls(task)).replaceAll("****", "hidden"));
+    // Secrets do not change the price, and a saved one is only a mask. No two targets may have the same.
+    const plain = JSON.parse(JSON.stringify(withoutNulls(task)).replaceAll(MASK, (_, at) => `hidden-secret-${at}`));
     const body = { task: plain, bitrate_kbps: numberOf(kbps), duration_minutes: minutes ?? 60 };
     const span = minutes ? "For each run" : task.end_at ? "From start to end" : "For one hour";
     return breakdown(await send("POST", "/v1/estimate", body), span);
@@ -44,7 +45,7 @@ export function estimatePanel(describe, signal) {
     clearTimeout(timer);
     const own = (timer = setTimeout(async () => {
       if (signal.aborted) return;
-      const shown = await price().catch((error) => note(`No estimate yet. ${messageOf(error)}`));
+      const shown = await price().catch((error) => note(`No estimate yet. ${readRefusal(error, kbps.form).alone}`));
       if (own === timer) update(result, shown);
     }, SETTLE_MS));
   }

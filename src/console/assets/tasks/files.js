@@ -37,7 +37,7 @@ export function filesPanel(id, kind) {
     return box("actions",
       (!isRecording || file.format === "mp4")
         && button(isRecording ? "Play" : "View", () => view(file, isRecording), { class: "small" }),
-      button("Download", () => download(file.url, file.name), { class: "small" }),
+      button("Download", () => download(file.download_url, file.download_url.split("/").at(-1)), { class: "small" }),
       isRecording && may.operate() && button("Delete", remove, { class: "small" }));
   }
 

@@ -1,9 +1,9 @@
 // The task list. It holds every task, so that searching, counting and selecting need no request.
 
-import { list, listPages, path, withQuery } from "../lib/api.js";
+import { get, list, listPages, path, withQuery } from "../lib/api.js";
 import { box, h, update } from "../lib/dom.js";
 import { bitrate, count, dateTime, duration, words } from "../lib/format.js";
-import { poll } from "../lib/poll.js";
+import { repeat } from "../lib/poll.js";
 import { may } from "../lib/session.js";
 import { accountChoices, input, select } from "../ui/form.js";
 import { button, card, empty, heading, link, note, Pager, table, tag, toneOf } from "../ui/parts.js";
@@ -12,6 +12,7 @@ import { labelTexts, sourceText, stateBadges, titleOf } from "./describe.js";
 
 const REFRESH_MS = 2000;
 const PAGE_ROWS = 50;
+const FIRST_LOAD = 200;
 const MAX_DOTS = 6;
 const STATES = [
   "running", "degraded", "starting", "retrying", "interrupted", "failed", "scheduled", "paused", "suspended", "ended",
@@ -24,9 +25,19 @@ const isIn = (task, state) => !state || (state === "degraded" ? task.degraded : 
 function mentions(task, terms) {
   if (!terms.length) return true;
   const targets = task.targets.map((target) => target.name);
-  const parts = [task.id, task.name, task.schedule, sourceText(task.source), ...targets, ...labelTexts(task.labels)];
+  const parts = [task.id, task.name, task.schedule, task.source?.url, ...targets, ...labelTexts(task.labels)];
   const text = parts.join("\n").toLowerCase();
-  return terms.every((term) => text.includes(term));
+  // A bare number is looked for where people write numbers: not in a host, a port or a made-up id.
+  const written = () => text.replaceAll(/:\/\/[^/\n]*|-[0-9a-f]{12,}/g, " ");
+  return terms.every((term) => (/^\d+$/.test(term) ? written() : text).includes(term));
+}
+
+/** @param {Task} task */
+function stateCell(task) {
+  const { reason, outage, warnings } = task;
+  const attempts = outage && outage.attempts > 0 && `${count(outage.attempts, "attempt")}. `;
+  return [stateBadges(task), reason && box("note clip", attempts, words(reason)),
+    warnings.length > 0 && h("div", { class: "note", title: warnings.join("\n") }, count(warnings.length, "warning"))];
 }
 
 /** @param {Task} task */
@@ -51,9 +62,13 @@ function timeCell({ start_at: start, end_at: end, created_at: created, state }) 
 
 /** @type {View} */
 export async function taskListView({ query, signal }) {
-  const accounts = await list("/v1/accounts", { brief: true });
+  const [accounts, first] = await Promise.all([
+    list("/v1/accounts", { brief: true }), get("/v1/tasks", { limit: FIRST_LOAD }),
+  ]);
   /** @type {Task[]} */
-  let tasks = [];
+  let tasks = first.items;
+  /** The newest are shown at once. Counts wait for the rest. */
+  let isWhole = !first.next;
   /** @type {Set<string>} */
   const selected = new Set();
   let state = query.get("state") ?? "";
@@ -133,40 +148,46 @@ export async function taskListView({ query, signal }) {
 
   /** @param {Task[]} matching */
   function taskTable(matching) {
-    return pager.show(matching, (shown) => table(shown, (task) => task.id, [
-      [chooser(matching, `Select all ${count(matching.length, "task")}`),
+    const rowsOf = (/** @type {Task[]} */ shown) => table(shown, (task) => task.id, [
+      [isWhole && chooser(matching, `Select all ${count(matching.length, "task")}`),
         (task) => chooser([task], `Select ${titleOf(task)}`), "choose"],
       ["Task", nameCell, "lead"],
-      ["State", (task) => [stateBadges(task), task.reason && box("note clip", words(task.reason))], "state"],
+      ["State", stateCell, "state"],
       ["Targets", targetsCell, "whole"],
       ["Time", timeCell, "whole minor"],
       ["Sending", ({ state, health }) => state === "running" && health && bitrate(health.bitrate_out_kbps), "number"],
       ["Billed", (task) => duration(task.billable_seconds), "number"],
-    ]));
+    ]);
+    if (isWhole) return pager.show(matching, rowsOf);
+    return [rowsOf(matching.slice(0, PAGE_ROWS)), note("Loading older tasks…")];
   }
 
   function draw() {
     const terms = search.value.toLowerCase().split(/\s+/).filter(Boolean);
     const found = tasks.filter((task) => (!account.value || task.account === account.value) && mentions(task, terms));
     const matching = found.filter((task) => isIn(task, state));
-    // A command reaches only tasks that the filters show.
-    const chosen = matching.filter((task) => selected.has(task.id));
+    const chosen = tasks.filter((task) => selected.has(task.id));
+    const unseen = chosen.length - matching.filter((task) => selected.has(task.id)).length;
     toolbar.hidden = !tasks.length;
-    update(chips, stateChips(found));
+    update(chips, isWhole && stateChips(found));
     if (!progress) {
       update(bulk, chosen.length > 0 && [
-        h("strong", {}, `${chosen.length.toLocaleString()} selected`), bulkButton("pause", chosen.filter(canPause)),
-        bulkButton("resume", chosen.filter(canResume)), button("Clear", () => choose(tasks, false)),
+        h("strong", {}, `${chosen.length.toLocaleString()} selected`),
+        unseen > 0 && note(`${unseen.toLocaleString()} of them hidden by the filters`),
+        bulkButton("pause", chosen.filter(canPause)), bulkButton("resume", chosen.filter(canResume)),
+        button("Clear", () => choose(tasks, false)),
       ]);
     }
-    if (matching.length) update(rows, taskTable(matching));
+    if (matching.length || !isWhole) update(rows, taskTable(matching));
     else if (tasks.length) update(rows, empty("No task matches", null, button("Clear filters", clearFilters)));
     else update(rows, empty("No tasks yet", "A task takes one source and sends it to your targets.", newTask()));
   }
 
-  const refresh = await poll(signal, REFRESH_MS, async () => {
-    tasks = await listPages("/v1/tasks");
+  const refresh = repeat(signal, REFRESH_MS, async () => {
+    [tasks, isWhole] = [await listPages("/v1/tasks"), true];
     draw();
   });
+  draw();
+  if (!isWhole) refresh();
   return [heading("Tasks", "Every relay, as it is now.", newTask()), card(null, null, toolbar, rows), bulk];
 }

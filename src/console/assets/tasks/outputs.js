@@ -5,7 +5,7 @@ import { box } from "../lib/dom.js";
 import { bitrate, bytes, capital, count } from "../lib/format.js";
 import { may } from "../lib/session.js";
 import { badge, button, note, table } from "../ui/parts.js";
-import { renditionText } from "./describe.js";
+import { outageText, renditionText } from "./describe.js";
 
 /** @param {Task} task @param {Target} target @param {() => Promise<void>} refresh */
 function targetActions(task, target, refresh) {
@@ -19,8 +19,14 @@ function targetActions(task, target, refresh) {
       { class: "small", "aria-label": `${verb} ${target.name}`, "data-key": "switch" }));
 }
 
-/** @param {Task} task @param {() => Promise<void>} refresh */
-export function outputTable(task, refresh) {
+/** @param {Output} output @param {number} nowMs */
+function errorCell({ last_error: error, state, outage }, nowMs) {
+  if (!error) return note("None");
+  return [box(state === "live" ? "note" : "error", capital(error)), outage && note(outageText(outage, error, nowMs))];
+}
+
+/** @param {Task} task @param {number} nowMs @param {Refresh} refresh */
+export function outputTable(task, nowMs, refresh) {
   const isEditable = may.operate() && task.state !== "ended";
   const targets = task.targets.map((target) => ({
     ...target,
@@ -32,8 +38,7 @@ export function outputTable(task, refresh) {
   return table([...targets, ...recorders], (output) => output.name, [
     ["Output", (output) => [box("name", output.name), note(output.detail.filter(Boolean).join(" · "))], "lead"],
     ["State", (output) => badge(output.state)],
-    ["Last error", ({ last_error: error, state }) =>
-      (error ? box(state === "live" ? "note" : "error", capital(error)) : note("None"))],
+    ["Last error", (output) => errorCell(output, nowMs)],
     ["Bitrate", (output) => output.state === "live" && bitrate(output.bitrate_kbps), "number"],
     ["Sent", ({ bytes_sent: sent, dropped_frames: dropped }) =>
       [bytes(sent), dropped > 0 && note(`${count(dropped, "frame")} dropped`)], "number"],

@@ -7,11 +7,11 @@ import { capital, dateTime, duration, words } from "../lib/format.js";
 import { poll } from "../lib/poll.js";
 import { may } from "../lib/session.js";
 import { confirmAction } from "../ui/dialog.js";
-import { button, card, facts, heading, link, notice } from "../ui/parts.js";
+import { button, card, facts, heading, link, note, notice } from "../ui/parts.js";
 import { toast } from "../ui/toast.js";
 import { bitratePanel } from "./bitrate.js";
 import { canPause, canResume, command } from "./commands.js";
-import { labelTexts, mediaText, sourceText, stateBadges, titleOf } from "./describe.js";
+import { labelTexts, mediaText, outageText, sourceText, stateBadges, titleOf } from "./describe.js";
 import { filesPanel } from "./files.js";
 import { outputTable } from "./outputs.js";
 import { previewPanel } from "./preview.js";
@@ -19,6 +19,9 @@ import { timelinePanel } from "./timeline.js";
 
 const REFRESH_MS = 1000;
 const FILES_REFRESH_MS = 5000;
+
+/** The browser's clock may be wrong. */
+const serviceTime = async () => Date.parse((await get("/v1/clock")).now);
 
 /** @param {Task} task @param {() => Promise<void>} refresh */
 function commandButtons(task, refresh) {
@@ -36,7 +39,7 @@ function commandButtons(task, refresh) {
     liftButton(task, refresh),
     task.state !== "ended" && [
       button(words(verb), () => command(task, verb).then(refresh), { class: !canPause(task) && "primary" }),
-      button("Restart", () => command(task, "restart").then(refresh)),
+      button("Restart", () => command(task, "restart").then(() => toast("Restarted")).then(refresh)),
       link("Edit", path`#/tasks/${task.id}/edit`, "button"),
       button("Stop", stop),
     ],
@@ -44,11 +47,12 @@ function commandButtons(task, refresh) {
   ];
 }
 
-/** @param {Task} task */
-function notices({ state, reason, warnings, on_air: onAir }) {
+/** @param {Task} task @param {number} nowMs */
+function notices({ state, reason, outage, retry, warnings, on_air: onAir }, nowMs) {
   const tone = state === "failed" ? "bad" : ["retrying", "interrupted", "suspended"].includes(state) ? "warn" : "busy";
   return [
-    reason && state !== "running" && notice(tone, h("strong", {}, `${words(state)}. `), words(reason)),
+    reason && state !== "running" && notice(tone, h("strong", {}, `${words(state)}. `), words(reason),
+      outage && note(outageText(outage, reason, nowMs, retry?.attempts))),
     onAir === "backup" && notice("warn", "The main source is down, and the backup is on air."),
     warnings.map((warning) => notice("warn", capital(warning))),
   ];
@@ -56,9 +60,9 @@ function notices({ state, reason, warnings, on_air: onAir }) {
 
 /** @param {Task} task */
 function details(task) {
-  const { source, position, retry } = task;
+  const { source = {}, position, retry } = task;
   return facts([
-    ["Source", sourceText(source)],
+    ["Source", sourceText(task.source)],
     ["Backup", source.backup && sourceText(source.backup)],
     ["Playing", position && `${source.items?.[position.index] ?? `Item ${position.index + 1}`}`],
     ["Media", task.health && mediaText(task.health)],
@@ -86,7 +90,7 @@ export function taskView(visit) {
 async function deletedTask({ id, signal }) {
   const states = timelinePanel(signal);
   const filePanels = [filesPanel(id, "recordings"), filesPanel(id, "snapshots")];
-  states.show(await listPages(path`/v1/tasks/${id}/timeline`));
+  states.show(await listPages(path`/v1/tasks/${id}/timeline`), await serviceTime());
   await Promise.all(filePanels.map((panel) => panel.show(false)));
   return [heading(id, "This task has been deleted."), states.element, filePanels.map((panel) => panel.element)];
 }
@@ -101,18 +105,18 @@ async function presentTask({ id, signal }) {
 
   /** @type {() => Promise<void>} */
   const refresh = await poll(signal, REFRESH_MS, async () => {
-    /** @type {[Task, Interval[]]} */
-    const [task, timeline] = await Promise.all([get(address), listPages(`${address}/timeline`)]);
+    /** @type {[Task, Interval[], number]} */
+    const [task, timeline, nowMs] = await Promise.all([get(address), listPages(`${address}/timeline`), serviceTime()]);
     const subtitle = [stateBadges(task), " ", h("code", {}, task.id)];
     const commands = may.operate() && commandButtons(task, () => refresh());
-    update(top, heading(titleOf(task), subtitle, commands), notices(task));
+    update(top, heading(titleOf(task), subtitle, commands), notices(task, nowMs));
     update(about, details(task));
-    update(outputs, outputTable(task, () => refresh()));
+    update(outputs, outputTable(task, nowMs, () => refresh()));
     makes = { recordings: Boolean(task.recording), snapshots: Boolean(task.snapshots) };
-    states.show(timeline, task.billable_seconds);
+    states.show(timeline, nowMs, task.billable_seconds);
     // Not awaited: the service may wait seconds for a keyframe.
-    preview.show(task);
-    await rates.show(task, timeline);
+    preview.show(task, nowMs);
+    await rates.show(task, timeline, nowMs);
   });
   await poll(signal, FILES_REFRESH_MS,
     () => Promise.all([recordings.show(makes.recordings), snapshots.show(makes.snapshots)]));

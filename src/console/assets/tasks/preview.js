@@ -14,27 +14,27 @@ export function previewPanel(signal) {
   let [nextAt, takenAt] = [0, 0];
   signal.addEventListener("abort", () => URL.revokeObjectURL(picture.src));
 
-  /** @param {Task} task */
-  async function show(task) {
+  /** @param {Task} task @param {number} nowMs */
+  async function show(task, nowMs) {
     const isOnAir = task.state === "running";
     element.classList.toggle("off-air", !isOnAir);
     if (!isOnAir) caption.textContent = takenAt ? `Off air. Last picture at ${clock(takenAt)}` : "Off air";
     else if (task.health?.audio_codec && !task.health.video_codec) caption.textContent = "Audio only";
-    else if (Date.now() >= nextAt) await fetchPicture(task.id);
+    else if (performance.now() >= nextAt) await fetchPicture(task.id, nowMs);
   }
 
-  /** @param {string} id */
-  async function fetchPicture(id) {
+  /** @param {string} id @param {number} nowMs */
+  async function fetchPicture(id, nowMs) {
     nextAt = Infinity;
     if (!takenAt) caption.textContent = "Waiting for a picture…";
     // There is none until a keyframe has passed, and the next round asks again.
     const url = await blobUrl(path`/v1/tasks/${id}/preview`).catch(() => null);
-    nextAt = Date.now() + FRESH_MS;
+    nextAt = performance.now() + FRESH_MS;
     if (!url) return;
     URL.revokeObjectURL(signal.aborted ? url : picture.src);
     if (signal.aborted) return;
     picture.src = url;
-    takenAt = Date.now();
+    takenAt = nowMs;
     caption.textContent = clock(takenAt, { timeStyle: "medium" });
     fill(element, picture, caption);
   }

@@ -2,9 +2,10 @@
 
 import { newId, send } from "../lib/api.js";
 import { box, fill, h } from "../lib/dom.js";
-import { capital, messageOf } from "../lib/format.js";
-import { checkbox, field, input, linesOf, select, textOf, tick, withoutNulls } from "../ui/form.js";
+import { capital } from "../lib/format.js";
+import { checkbox, field, input, linesOf, MASK, select, textOf, tick, withoutNulls } from "../ui/form.js";
 import { button, note, notice } from "../ui/parts.js";
+import { readRefusal } from "../ui/refusal.js";
 import { mediaText } from "./describe.js";
 
 /** @type {Choice[]} */
@@ -81,7 +82,7 @@ export function sourceFields(name, source = {}, { account, tested }) {
   const kinds = {
     live: {
       fields: [
-        field("Source URL", stream, "RTMP, HLS, RTSP, SRT or HTTP-FLV."),
+        field("Source URL", stream, "RTMP, HLS, RTSP, RTSPS, SRT or HTTP-FLV."),
         h("details", { open: Boolean(source.username) }, h("summary", {}, "User name and password"),
           box("row", field("User name", username), field("Password", password))),
         headers.element,
@@ -123,30 +124,41 @@ export function sourceFields(name, source = {}, { account, tested }) {
   const tester = button("Test source", test);
   const read = () => ({ ...CLEARED, kind: kind.value, ...kinds[kind.value].read() });
 
+  /** A result, even one that is still to come, holds only for the source that was tested. */
+  let turn = 0;
+  function forgetTest() {
+    turn++;
+    fill(result);
+  }
+  fields.oninput = forgetTest;
+
   function showKind() {
     fill(fields, kinds[kind.value].fields);
-    fill(result);
+    forgetTest();
     tester.hidden = kind.value === "ingest";
   }
 
   async function test() {
     if (![stream, image, items].every((control) => !control.isConnected || control.reportValidity())) return;
-    if (JSON.stringify(read()).includes("****")) {
+    if (JSON.stringify(read()).includes(MASK)) {
       return fill(result, notice("warn", "Saved secrets are hidden. Type them again to test this source."));
     }
     fill(result, note("Reading the source for a few seconds…"));
     const body = withoutNulls({ source: read(), account: account() });
+    const own = ++turn;
     try {
       /** @type {{health: Health, warnings: string[]}} */
       const { health, warnings } = await send("POST", "/v1/probe", body);
+      if (own !== turn) return;
       fill(result, box("stack", notice("good", h("strong", {}, "The source works. "), mediaText(health)),
         warnings.map((warning) => notice("warn", capital(warning)))));
       tested?.(health);
     } catch (error) {
-      fill(result, notice("bad", messageOf(error)));
+      // The probe calls a backup its source too.
+      if (own === turn) fill(result, notice("bad", readRefusal(error, name === "source" ? fields : null).alone));
     }
   }
 
   showKind();
-  return { element: box("stack", field("Kind", kind), fields, box("actions", tester), result), read };
+  return { element: box("stack", field("Kind", kind), fields, box("actions", tester), result), read, forgetTest };
 }

@@ -25,22 +25,25 @@ const RENDITIONS = [[1920, 1080, 4500], [1280, 720, 2500], [854, 480, 1200], [64
 
 /** @param {Preset} preset @param {Partial<Target>} target @param {() => void} remove */
 function targetRow(preset, target, remove) {
+  const isSaved = target.enabled !== undefined;
   // A saved target keeps its name, which is what ties it to its hidden key.
-  const name = input("name", target.name, { required: true, readonly: target.enabled !== undefined });
+  const name = input("name", target.name, { required: true, readonly: isSaved });
   const url = input("url", target.url, { required: true, placeholder: "rtmp://server.example/live" });
-  const key = input("key", target.key, { required: preset !== CUSTOM && !target.enabled, class: "code" });
+  const key = input("key", target.key, { required: preset !== CUSTOM && !isSaved, class: "code" });
   const renditions = [null, ...(target.transcode ? [target.transcode] : []), ...RENDITIONS];
   const quality = select("transcode",
     renditions.map((each, at) => [`${at}`, each ? renditionText(each) : "Same as the source"]),
     target.transcode ? "1" : "0");
   const codecs = EXTRA_CODECS.map((codec) => checkbox(codec, target.extra_codecs?.includes(codec)));
   const copyAudio = checkbox("copy_audio", target.copy_audio);
+  const enabled = checkbox("enabled", target.enabled ?? true);
   const askedCodecs = () => EXTRA_CODECS.filter((_, at) => codecs[at].checked);
   const element = h("div", { class: "target stack", role: "group", "aria-label": preset.title },
     h("header", {}, h("h3", {}, preset.title), button("Remove", remove, { class: "small" })),
     box("row", field("Server URL", url), field("Stream key", key, preset.keyHint)),
     box("row", field("Target name", name), field("Quality", quality)),
-    box("actions", codecs.map((control) => tick(`Takes ${control.name.toUpperCase()} as it is`, control)),
+    box("actions", tick("Enabled", enabled),
+      codecs.map((control, at) => tick(`Takes ${EXTRA_CODECS[at].toUpperCase()} as it is`, control)),
       tick("Takes any AAC as it is, such as 5.1", copyAudio)));
   return {
     element,
@@ -53,7 +56,9 @@ function targetRow(preset, target, remove) {
     // The key is opaque, so it is not trimmed.
     read: () => ({
       name: textOf(name), url: textOf(url), key: key.value || null, transcode: renditions[Number(quality.value)],
-      extra_codecs: askedCodecs(), copy_audio: copyAudio.checked,
+      extra_codecs: askedCodecs(), copy_audio: copyAudio.checked, enabled: enabled.checked,
+      // A new target may be given the name of one that was removed, and must get nothing of that one's.
+      ...(!isSaved && { passphrase: null, h265: null }),
     }),
   };
 }
@@ -85,7 +90,7 @@ export function targetFields(targets = []) {
 
   /** @param {string} base */
   function freeName(base) {
-    const taken = new Set(rows.map((row) => row.read().name));
+    const taken = new Set([...targets, ...rows.map((row) => row.read())].map((target) => target.name));
     let name = base;
     for (let number = 2; taken.has(name); number++) name = `${base}-${number}`;
     return name;

@@ -10,10 +10,13 @@ const PAGE_ROWS = 10;
 
 /** @typedef {Interval & {seconds: number}} Measured */
 
-/** `ended` never closes, and would in time crowd out the rest. @param {Interval[]} timeline @returns {Measured[]} */
-function measure(timeline) {
+/**
+ * `ended` never closes, and would in time crowd out the rest.
+ * @param {Interval[]} timeline @param {number} nowMs @returns {Measured[]}
+ */
+function measure(timeline, nowMs) {
   return timeline.filter((interval) => interval.state !== "ended").map((interval) => {
-    const end = interval.end ? Date.parse(interval.end) : Date.now();
+    const end = interval.end ? Date.parse(interval.end) : nowMs;
     return { ...interval, seconds: Math.max(0, end - Date.parse(interval.start)) / 1000 };
   });
 }
@@ -60,9 +63,12 @@ export function timelinePanel(signal) {
     ])));
   }
 
-  /** @param {Interval[]} timeline @param {number} [billedSeconds] The service's own count, if there is one. */
-  function show(timeline, billedSeconds) {
-    intervals = measure(timeline);
+  /**
+   * @param {Interval[]} timeline @param {number} nowMs
+   * @param {number} [billedSeconds] The service's own count, if there is one.
+   */
+  function show(timeline, nowMs, billedSeconds) {
+    intervals = measure(timeline, nowMs);
     if (!intervals.length) return;
     const { end } = intervals[intervals.length - 1];
     const free = total(intervals.filter((interval) => !interval.billable));

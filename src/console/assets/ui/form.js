@@ -1,15 +1,22 @@
 // Form controls. A control's `name` is its field in the API, which is how a refusal finds its place.
 
-import { Problem } from "../lib/api.js";
 import { box, fill, h } from "../lib/dom.js";
-import { messageOf } from "../lib/format.js";
-import { notice } from "./parts.js";
+import { Conflict } from "./edit.js";
+import { button, note, notice } from "./parts.js";
+import { readRefusal } from "./refusal.js";
+import { toast } from "./toast.js";
+
+/** What replies show in place of a secret. */
+export const MASK = "****";
 
 let lastId = 0;
 
 /** @param {string} name @param {string | number | null} [value] @param {Json} attributes */
 export function input(name, value, attributes = {}) {
-  return h("input", { name, value, autocomplete: "off", spellcheck: "false", ...attributes });
+  const control = h("input", { name, value, autocomplete: "off", spellcheck: "false", ...attributes });
+  // Whatever is typed or pasted replaces a mask whole.
+  if (value === MASK) control.addEventListener("beforeinput", () => control.value === MASK && control.select());
+  return control;
 }
 
 /** @param {string} name @param {string} [text] @param {Json} attributes */
@@ -64,18 +71,29 @@ export function withoutNulls(body) {
 
 /** Puts a refusal beside the field that it names, if shown. @param {Element} root @param {unknown} error */
 function markField(root, error) {
-  const named = error instanceof Problem ? error.field : undefined;
-  if (!named) return false;
-  const name = named.replace(/^task\./, "").replace(/\[\d+\]$/, "");
-  const control = root.querySelector(`.field > [name="${CSS.escape(name)}"]`);
-  if (!(control instanceof HTMLElement)) return false;
-  control.closest("details")?.setAttribute("open", "");
+  const { control, beside } = readRefusal(error, root);
+  if (!control?.matches(".field > *")) return false;
+  unfold(control);
   if (!control.offsetParent) return false;
   control.setAttribute("aria-invalid", "true");
-  const text = messageOf(error instanceof Error ? error.message.replace(`${named}: `, "") : error);
-  control.after(h("div", { class: "field-error", role: "alert" }, text));
+  control.after(h("div", { class: "field-error", role: "alert" }, beside));
   control.focus();
   return true;
+}
+
+/** @param {Element} control */
+const unfold = (control) => control.closest("details")?.setAttribute("open", "");
+
+/** @param {Conflict} conflict @param {HTMLFormElement} root */
+function conflictNotice(conflict, root) {
+  function saveOnTop() {
+    conflict.accept();
+    root.requestSubmit();
+  }
+  return notice("bad", h("strong", {}, conflict.message),
+    note("Yours is not saved. Saving it on top changes only what you changed."),
+    box("actions", button("Save mine on top", saveOnTop, { class: "small" }),
+      button("Discard mine", () => dispatchEvent(new Event("hashchange")), { class: "small" })));
 }
 
 /**
@@ -83,9 +101,20 @@ function markField(root, error) {
  * @param {{cancel?: Child, kind?: string}} options
  */
 export function form(submitLabel, submit, fields, { cancel, kind = "primary" } = {}) {
-  const failure = box("");
+  const failure = h("div", { tabindex: "-1" });
   const send = h("button", { class: kind }, submitLabel);
   const root = h("form", { class: "stack", onsubmit }, fields, failure, box("actions", send, cancel));
+  // The browser refuses to send a form with a bad value that is folded away, and cannot say why.
+  root.addEventListener("invalid", ({ target }) => unfold(/** @type {Element} */ (target)), { capture: true });
+
+  /** @param {unknown} error */
+  function showFailure(error) {
+    const text = readRefusal(error, root).alone;
+    if (!root.isConnected) return toast(`${submitLabel} failed. ${text}`, "bad");
+    if (markField(root, error)) return;
+    fill(failure, error instanceof Conflict ? conflictNotice(error, root) : notice("bad", text));
+    failure.focus();
+  }
 
   /** @param {Event} event */
   async function onsubmit(event) {
@@ -98,7 +127,7 @@ export function form(submitLabel, submit, fields, { cancel, kind = "primary" } =
     try {
       await submit();
     } catch (error) {
-      if (!markField(root, error)) fill(failure, notice("bad", messageOf(error)));
+      showFailure(error);
     } finally {
       send.ariaBusy = null;
     }

@@ -1,7 +1,8 @@
 // The pieces that every view is made of.
 
 import { box, h } from "../lib/dom.js";
-import { messageOf, words } from "../lib/format.js";
+import { words } from "../lib/format.js";
+import { readRefusal } from "./refusal.js";
 import { toast } from "./toast.js";
 
 const TONES = {
@@ -33,6 +34,16 @@ export function notice(tone, ...children) {
 /** @param {Child} label @param {string} href @param {string} [kind] */
 export const link = (label, href, kind) => h("a", { href, class: kind }, label);
 
+/** The second click of a double click would meet whatever the first has put in its place. */
+export function ignoreDoubleClicks() {
+  addEventListener("click", (event) => {
+    const target = /** @type {Element} */ (event.target).closest("button, a, summary");
+    if (event.detail < 2 || !target || target.hasAttribute("data-repeats")) return;
+    event.preventDefault();
+    event.stopPropagation();
+  }, { capture: true });
+}
+
 /** Stays focusable while its work runs, which a disabled button would not. @type {WeakSet<Element>} */
 const working = new WeakSet();
 
@@ -49,7 +60,7 @@ export function button(label, action, attributes = {}) {
     try {
       await action();
     } catch (error) {
-      toast(messageOf(error), "bad");
+      toast(readRefusal(error).alone, "bad");
     } finally {
       working.delete(self);
       self.removeAttribute("aria-busy");
@@ -122,7 +133,7 @@ export class Pager {
     const turn = (label, page) => button(label, () => {
       this.page = page;
       this.redraw();
-    }, { class: "small", disabled: page < 0 || page > lastPage });
+    }, { class: "small", "data-repeats": true, disabled: page < 0 || page > lastPage });
     const place = note(`${first + 1}–${first + shown.length} of ${items.length.toLocaleString()}`);
     const controls = box("pager", place, turn("Previous", this.page - 1), turn("Next", this.page + 1));
     return [draw(shown), lastPage > 0 && controls];

@@ -6,7 +6,7 @@ use super::types::{Destination, Effect, LinkId, LinkNews, LinkReading, Rendition
 use super::{HUNG_MS, QUIET_MS};
 use crate::media::fault::{Cause, Fault};
 use crate::media::relay::{Event, Report, Sent};
-use crate::stream::status::{MediaStatus, OutputState, OutputStatus};
+use crate::stream::status::{MediaStatus, Outage, OutputState, OutputStatus};
 use crate::stream::{Job, Kind, Transcode, Use, next_eager_try_ms};
 
 /// The shortest time over which a bitrate means something.
@@ -87,7 +87,7 @@ impl Outputs {
             if let Some((was, now)) = output.destination.target().zip(destination.target())
                 && was.secrets() != now.secrets()
             {
-                output.status.last_error = None;
+                (output.status.last_error, output.status.outage) = (None, None);
             }
             output.destination = destination;
             self.list.push(output);
@@ -164,7 +164,7 @@ impl Outputs {
         match news {
             LinkNews::Live => {
                 let output = &mut self.list[at];
-                output.status.state = OutputState::Live;
+                (output.status.state, output.status.outage) = (OutputState::Live, None);
                 output.link.iter_mut().for_each(|link| link.live_since_ms = Some(step.now_ms));
             }
             LinkNews::Ended(Ok(())) => self.list[at].unlink(step),
@@ -183,6 +183,7 @@ impl Outputs {
         output.unlink(step);
         output.status.state = if fault.is_fatal() { OutputState::Failed } else { OutputState::Retrying };
         output.status.last_error = Some(fault.to_string());
+        output.status.outage.get_or_insert_with(|| Outage { first_reason: fault.to_string(), ..Outage::default() });
         let eager_from_ms = output.lost_at_ms.filter(|_| self.retries_eagerly);
         output.retry = (!fault.is_fatal()).then(|| NextTry::after(step.now_ms, self.retry_interval_ms, eager_from_ms));
         let fault = output.fault.insert(fault.at(output.destination.part())).clone();
@@ -241,7 +242,10 @@ impl Outputs {
         let window_ms = Some(now_ms - self.rates_since_ms).filter(|window_ms| *window_ms >= RATE_WINDOW_MS);
         self.rates_since_ms += window_ms.unwrap_or(0);
         report.sent = std::mem::take(&mut self.unreported);
+        let steady_ms = self.steady_from_ms();
         for output in &mut self.list {
+            let due_ms = steady_ms.and_then(|steady_ms| output.retry_due_ms(steady_ms));
+            report.next_tries_ms.extend(due_ms.map(|due_ms| (output.destination.part(), due_ms - now_ms)));
             report.sent.extend(output.take_sent());
             let status = &mut output.status;
             if let Some(window_ms) = window_ms {
@@ -278,7 +282,7 @@ impl NextTry {
 
 impl Output {
     fn new(destination: Destination, earlier: OutputStatus) -> Self {
-        let status = OutputStatus { state: OutputState::Idle, bitrate_kbps: 0, ..earlier };
+        let status = OutputStatus { state: OutputState::Idle, bitrate_kbps: 0, outage: None, ..earlier };
         let bytes_at_last_rate = status.bytes_sent;
         Self {
             destination,
@@ -299,6 +303,7 @@ impl Output {
             self.status.state = OutputState::Connecting;
         }
         if let Some(stream) = stream {
+            self.status.outage.iter_mut().for_each(|outage| outage.attempts = outage.attempts.saturating_add(1));
             let id = LinkId(step.new_id());
             self.link = Some(Link { id, stream, live_since_ms: None, last_delivery_ms: None, starved_ms: 0 });
             step.ask(Effect::OpenLink { link: id, destination: self.destination.clone(), stream });

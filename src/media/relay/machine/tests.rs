@@ -108,9 +108,12 @@ fn a_target_retries_by_itself_beside_a_live_one() {
     trial.set("b", Peer::Down);
     trial.until(20);
     assert_eq!(trial.states(), [OutputState::Live, OutputState::Retrying]);
+    let outage = trial.report.status.targets["b"].outage.clone().unwrap();
+    assert!(outage.attempts > 1 && !outage.first_reason.is_empty(), "{outage:?}");
     trial.set("b", Peer::Up);
     trial.until(24);
     assert_eq!(trial.states(), [OutputState::Live; 2]);
+    assert_eq!(trial.report.status.targets["b"].outage, None);
     assert_eq!(trial.told, ["0.5 OnAir"]);
 }
 

@@ -132,9 +132,13 @@ impl Machine {
         self.meters.last_report = step.now;
         let status = &mut report.status;
         let outputs = status.targets.values_mut().chain(status.recorders.values_mut());
-        for text in outputs.filter_map(|output| output.last_error.as_mut()).chain(&mut status.warnings) {
+        let reasons = outputs.flat_map(|output| {
+            output.last_error.iter_mut().chain(output.outage.as_mut().map(|outage| &mut outage.first_reason))
+        });
+        for text in reasons.chain(&mut status.warnings) {
             *text = self.scrubber.scrub(text);
         }
+        note_next_tries(&mut report, step.now);
         if matches!(self.connection, Connection::Open { .. }) {
             report.status.warnings.extend(self.assignment.is_storage_full.then(|| STORAGE_FULL.to_owned()));
             let (config, spec) = (step.host.config(), &self.assignment.spec);
@@ -184,6 +188,19 @@ impl Machine {
                 step.write.events.push(NewEvent::of_task(step.now, &self.task.account, &self.task.id, data));
             }
         }
-        self.task.status = status;
+        self.task.status = MediaStatus { outage: self.task.status.outage.take(), ..status };
+    }
+}
+
+fn note_next_tries(report: &mut Report, now: Timestamp) {
+    for (part, wait_ms) in &report.next_tries_ms {
+        let output = match part {
+            Part::Target(name) => report.status.targets.get_mut(name),
+            Part::Recording(format) => report.status.recorders.get_mut(format),
+            _ => None,
+        };
+        if let Some(outage) = output.and_then(|output| output.outage.as_mut()) {
+            outage.next_try_at = Some(now + *wait_ms);
+        }
     }
 }

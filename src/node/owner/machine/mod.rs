@@ -18,7 +18,7 @@ use crate::secret::{Scrubber, Secret};
 use crate::store::ledger::{Change, TaskWrite};
 use crate::store::tasks::{Request, StoredTask};
 use crate::stream::Source;
-use crate::stream::status::{MediaStatus, OutputState};
+use crate::stream::status::{MediaStatus, Outage, OutputState};
 use crate::task::TaskSpec;
 use crate::task::lifecycle::{self, Effect, Lifecycle, Phase, Policy, State, Wait};
 use crate::time::{Timestamp, earliest};
@@ -172,6 +172,7 @@ impl Machine {
             }
             self.release_unless_needed(&mut step);
         }
+        self.note_outage();
         let degraded = self.lifecycle.phase().state.is_active() && self.task.status.is_degraded();
         (TaskWrite { status: self.task.status.clone(), degraded, ..step.write }, step.actions)
     }
@@ -353,6 +354,19 @@ impl Machine {
         self.meters.reconcile(&phase, phase.since, &self.assignment.spec.labels, &mut step.write);
         step.log(LogLine::Entered(phase.clone()));
         self.task.phase = phase;
+    }
+
+    fn note_outage(&mut self) {
+        let (phase, earlier) = (self.lifecycle.phase(), self.task.status.outage.take());
+        if phase.state.is_outage() {
+            let first_reason = || phase.reason.clone().unwrap_or_default();
+            let Outage { first_reason, attempts, .. } =
+                earlier.unwrap_or_else(|| Outage { first_reason: first_reason(), ..Outage::default() });
+            // A failed task's lifecycle may be a new one, which has used none.
+            let attempts = self.lifecycle.attempts_used().max(if phase.state == State::Failed { attempts } else { 0 });
+            self.task.status.outage =
+                Some(Outage { first_reason, attempts, next_try_at: self.lifecycle.next_attempt() });
+        }
     }
 
     fn note_deadline(&mut self, step: &mut Step) {

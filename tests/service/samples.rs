@@ -1,0 +1,38 @@
+//! The API reference's samples.
+
+use serde_json::Value;
+
+use crate::sim::Site;
+
+#[tokio::test]
+async fn every_sample_body_is_accepted_as_it_stands() {
+    let site = Site::sqlite();
+    let sim = site.boot("2027-01-31 10:00").await;
+    sim.go_to("2027-02-02 10:00").await;
+    let mut samples = Vec::new();
+    for (template, methods) in sim.get("/openapi.json").await["paths"].as_object().unwrap() {
+        for (method, operation) in methods.as_object().unwrap() {
+            let bodies = operation["requestBody"]["content"].as_object().into_iter().flat_map(|types| types.values());
+            samples.extend(bodies.map(|body| (template.clone(), method.to_uppercase(), body["example"].clone())));
+        }
+    }
+    // What a path names is made first, and a suspension would refuse the rest.
+    samples.sort_by_key(|(template, ..)| (template.ends_with("suspend"), template.matches('{').count()));
+    for (template, method, body) in &samples {
+        let id = match template.split('/').nth(2).unwrap() {
+            "tasks" => "evening-show",
+            "schedules" => "sunday",
+            _ => "default",
+        };
+        let path = template
+            .replace("{id}", id)
+            .replace("{name}", "main")
+            .replace("{number}", "1")
+            .replace("{record_id}", "sample-1");
+        let reply = sim.send(method, &path, body.clone()).await;
+        // A probe is checked before it needs media, which the simulation lacks.
+        let is_accepted = reply.status < 300 || reply.text().contains("this node has no media engine");
+        assert!(is_accepted && *body != Value::Null, "{method} {path} with {body} gave {}", reply.text());
+    }
+    assert!(samples.len() > 20);
+}
