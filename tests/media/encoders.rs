@@ -33,12 +33,16 @@ fn obs_is_relayed_and_its_goodbye_stops_the_billing() {
     let profile = "[General]\nName=test\n[Video]\nBaseCX=320\nBaseCY=180\nOutputCX=320\nOutputCY=180\nFPSCommon=20\n\
         [SimpleOutput]\nVBitrate=300\nStreamEncoder=x264\n";
     let settings = "[General]\nFirstRun=true\nConfirmOnExit=false\nLastVersion=486539264\n\
-        [Basic]\nProfile=test\nProfileDir=test\n";
+        [Basic]\nProfile=test\nProfileDir=test\nSceneCollection=test\nSceneCollectionFile=test\n";
     let folder = home.join("obs-studio/basic/profiles/test");
     std::fs::create_dir_all(&folder).unwrap();
     std::fs::write(folder.join("service.json"), service.to_string()).unwrap();
     std::fs::write(folder.join("basic.ini"), profile).unwrap();
     std::fs::write(home.join("obs-studio/global.ini"), settings).unwrap();
+    // It starts streaming only after it has loaded saved scenes.
+    let scenes = json!({"current_scene": "Scene", "sources": [{"id": "scene", "name": "Scene"}]});
+    std::fs::create_dir(home.join("obs-studio/basic/scenes")).unwrap();
+    std::fs::write(home.join("obs-studio/basic/scenes/test.json"), scenes.to_string()).unwrap();
 
     let mut screen = Command::new("Xvfb");
     screen.args(["-displayfd", "1", "-nolisten", "tcp"]).stdout(std::fs::File::create(&number).unwrap());
@@ -46,6 +50,8 @@ fn obs_is_relayed_and_its_goodbye_stops_the_billing() {
     let display = wait_for("a display", || std::fs::read_to_string(&number).ok()?.trim().parse::<u32>().ok());
     let mut obs = Command::new("obs");
     obs.args(["--startstreaming", "--multi"]).stdout(Stdio::null());
+    // Or it would ask its makers for their list of platforms.
+    obs.env("https_proxy", format!("http://127.0.0.1:{}", crate::support::free_port()));
     let obs = Process::spawn(obs.env("XDG_CONFIG_HOME", &home).env("DISPLAY", format!(":{display}")));
 
     let publish = rig.sink.pictures("out", 100);
