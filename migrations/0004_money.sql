@@ -2,6 +2,7 @@
 ALTER TABLE bills ADD COLUMN rules BIGINT NOT NULL DEFAULT 1;
 
 -- Closed days that an operator has had rated again, under today's rules and this tariff. Their bills stay as they are.
+-- Days from before an account's first bill are here too, once late usage has been billed for them.
 CREATE TABLE repriced_days (
     account TEXT NOT NULL REFERENCES accounts (id),
     day TEXT NOT NULL,

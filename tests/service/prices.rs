@@ -54,6 +54,25 @@ async fn a_wrong_price_is_corrected_back_to_its_first_day(site: &Site) {
 }
 
 #[tokio::test]
+async fn days_before_an_accounts_first_keep_their_prices_until_they_are_repriced() {
+    let site = Site::sqlite();
+    let sim = site.boot("2027-04-30 10:00").await;
+    sim.plan("studio", "10", &peak_at(", price = '30'")).await;
+    sim.post("/v1/accounts", json!({"id": "acme", "plan": "studio"})).await;
+    for day in ["2027-03-10", "2027-04-30"] {
+        sim.import_minutes("acme", day, 6).await;
+    }
+    sim.go_to("2027-05-02 10:00").await;
+    sim.plan("studio", "1", &peak_at(", price = '60'")).await;
+    assert_verifies(&site);
+    sim.import_minutes("acme", "2027-03-11", 1).await;
+    assert_eq!(sim.get("/v1/accounts/acme").await["available"], "-190");
+    let preview = sim.get("/v1/repricings/preview?account=acme").await;
+    assert_eq!(columns(&preview["items"], &["charges/minutes", "charges/peak"]), ["-117 60"]);
+    assert_eq!(sim.send("GET", "/v1/repricings/preview?from=%2B262142-12-31", Value::Null).await.status, 422);
+}
+
+#[tokio::test]
 async fn unpriced_usage_is_listed_until_a_price_reaches_it() {
     let site = Site::sqlite();
     let sim = site.boot("2027-01-01 10:00").await;

@@ -5,8 +5,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use rust_decimal::Decimal;
 
 use super::cycle::blank_line;
-use super::monthly::Shares;
-use super::{AMOUNT_DECIMALS, DAYS, QUANTITY_DECIMALS, RatedMonth, Tenure, days_text, extent};
+use super::monthly::{Shares, from_first_day};
+use super::{AMOUNT_DECIMALS, DAYS, QUANTITY_DECIMALS, RatedMonth, Tenure, days_text, extent, is_within_days};
 use crate::billing::calendar::BillingDay;
 use crate::billing::plan::{Cycle, Discount, Fee, FeePeriod, MINIMUM};
 use crate::billing::{Line, round_half_up, total_of};
@@ -23,7 +23,8 @@ pub fn add(days: &[BillingDay], tenure: &Tenure, rated: &mut RatedMonth) {
             lines.push(priced(blank_line(name, "day", day, day.span), Decimal::ONE, fee.price.0));
         }
         if !day.tariff.extras.discounts.is_empty() {
-            let bases = discounted(day, amounts_by_charge(lines));
+            let bases =
+                discounted(day, sums_by_charge(lines.iter().map(|line| (line, line.amount.unwrap_or_default()))));
             lines.extend(
                 bases.into_iter().map(|(name, discount, base)| discount_line(name, discount, base, day, day.span)),
             );
@@ -31,9 +32,7 @@ pub fn add(days: &[BillingDay], tenure: &Tenure, rated: &mut RatedMonth) {
     }
     let fee_lines = monthly_fees(&owed, days.len());
     rated.monthly.extend(fee_lines);
-    // An estimate has no days of its own, so it is discounted as the whole month would be.
-    let discounts =
-        monthly_discounts(&if owed.is_empty() { days.iter().collect() } else { owed.clone() }, &rated.monthly);
+    let discounts = monthly_discounts(from_first_day(&Vec::from_iter(days), tenure), &rated.monthly);
     rated.monthly.extend(discounts);
     rated.monthly.extend(shortfall(&owed, days.len(), total_of(rated.daily.values().flatten().chain(&rated.monthly))));
 }
@@ -71,11 +70,11 @@ fn monthly_fees(days: &[&BillingDay], month_days: usize) -> Vec<Line> {
     lines
 }
 
-fn amounts_by_charge(lines: &[Line]) -> BTreeMap<String, Decimal> {
+fn sums_by_charge<'a>(parts: impl Iterator<Item = (&'a Line, Decimal)>) -> BTreeMap<String, Decimal> {
     let mut amounts: BTreeMap<String, Decimal> = BTreeMap::new();
-    for line in lines {
+    for (line, amount) in parts {
         let sum = amounts.entry(line.charge.clone()).or_default();
-        *sum = sum.saturating_add(line.amount.unwrap_or_default());
+        *sum = sum.saturating_add(amount);
     }
     amounts
 }
@@ -99,20 +98,18 @@ fn discount_line(name: &str, discount: &Discount, base: Decimal, day: &BillingDa
     priced(Line { dimensions, ..blank_line(name, &day.tariff.currency, day, period) }, base, -discount.fraction())
 }
 
-/// A monthly amount counts in equal parts on the days of its charge, and each day has its own discounts.
+/// A monthly amount counts in equal parts on the days of its price, and each day has its own discounts.
 fn monthly_discounts(days: &[&BillingDay], monthly: &[Line]) -> Vec<Line> {
     let is_billed_on = |name: &str, day: &BillingDay| {
         day.tariff.charges.get(name).is_some_and(|charge| charge.cycle == Cycle::Month)
             || fees(day, FeePeriod::Month).any(|(own, _)| own == name)
     };
-    let mut daily = amounts_by_charge(monthly);
-    for (name, amount) in &mut daily {
-        *amount /= Decimal::from(days.iter().filter(|day| is_billed_on(name, day)).count().max(1));
-    }
+    let is_for = |line: &Line, day: &BillingDay| is_billed_on(&line.charge, day) && is_within_days(line, day);
+    let day_count = |line: &Line| Decimal::from(days.iter().filter(|day| is_for(line, day)).count().max(1));
+    let daily: Vec<_> = monthly.iter().map(|line| (line, line.amount.unwrap_or_default() / day_count(line))).collect();
     let mut bases: BTreeMap<(&str, Decimal), (&Discount, &BillingDay, Decimal)> = BTreeMap::new();
     for day in days.iter().filter(|day| !day.tariff.extras.discounts.is_empty()) {
-        let mut own = daily.clone();
-        own.retain(|name, _| is_billed_on(name, day));
+        let own = sums_by_charge(daily.iter().copied().filter(|(line, _)| is_for(line, day)));
         for (name, discount, base) in discounted(day, own) {
             let (.., sum) = bases.entry((name, discount.percent.0)).or_insert((discount, day, Decimal::ZERO));
             *sum = sum.saturating_add(base);

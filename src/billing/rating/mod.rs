@@ -78,7 +78,7 @@ pub(crate) fn rate_month_within(
 ) -> RatedMonth {
     let mut rater = Rater::new(allowances, days.len(), None);
     let mut rated = rate_days(days, usage, &mut rater);
-    rated.monthly = monthly::rate(days, usage, &rater);
+    rated.monthly = monthly::rate(days, tenure, usage, &rater);
     extras::add(days, tenure, &mut rated);
     rated
 }
@@ -136,6 +136,13 @@ pub(crate) fn rate_all_within(account: &str, plan: &Plan, timezone: Tz, usage: &
 /// The value of [`DAYS`] for days that follow each other.
 fn days_text(days: &[&BillingDay]) -> String {
     format!("{}-{}", days[0].day.day(), days[days.len() - 1].day.day())
+}
+
+/// Whether a monthly line is for this day of its month, as far as its [`DAYS`] say.
+fn is_within_days(line: &Line, day: &BillingDay) -> bool {
+    let bounds = line.dimensions.get(DAYS).and_then(|text| text.split_once('-'));
+    let range = bounds.and_then(|(first, last)| Some(first.parse::<u32>().ok()?..=last.parse().ok()?));
+    range.is_none_or(|range| range.contains(&day.day.day()))
 }
 
 fn extent(days: &[&BillingDay]) -> Span {

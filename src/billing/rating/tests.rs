@@ -106,6 +106,37 @@ fn a_monthly_price_that_comes_late_stands_for_the_days_that_had_none() {
 }
 
 #[test]
+fn a_price_that_comes_late_for_one_group_stands_for_its_earlier_days() {
+    let peak =
+        "meter = 'recording_time', measure = 'concurrency', unit = 'stream', cycle = 'month', group_by = ['format']";
+    let priced =
+        |format: &str| charge(&format!("{peak}, prices = [{{ where = {{ format = '{format}' }}, price = '20' }}]"));
+    check(&[(1, priced("hls")), (16, priced("mp4"))], &[(20, 1, 10)], "20");
+}
+
+#[test]
+fn days_before_an_accounts_first_have_no_say_in_a_monthly_price() {
+    let peak = |price| {
+        charge(&format!(
+            "meter = 'task_time', measure = 'concurrency', unit = 'stream', cycle = 'month', price = '{price}'"
+        ))
+    };
+    let days = month(&[(1, peak(3000)), (21, peak(30)), (26, peak(10))]);
+    let rated = rate_month_within(&days, &usage(&[(22, 1, 10)]), Allowances::default(), &(day(21)..=day(30)));
+    assert_eq!(total(&rated), 20.into());
+}
+
+#[test]
+fn a_dated_discount_is_taken_from_the_price_of_its_own_days() {
+    let fee = |price| {
+        format!(
+            "fees.base = {{ price = '{price}', per = 'month' }}\ndiscounts.a = {{ percent = 100, until = 2031-04-15 }}"
+        )
+    };
+    check(&[(1, fee(300)), (16, fee(30))], &[], "15");
+}
+
+#[test]
 fn what_is_free_anyway_takes_nothing_from_a_package() {
     for (price, billed, prepaid) in [
         ("tiers = [{ up_to = 100, price = '0' }, { price = '1' }]", 10, 50),

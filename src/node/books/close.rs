@@ -79,7 +79,7 @@ impl Bookkeeper<'_> {
             bill.lines.iter().filter(|line| line.corrects_day.is_none()).map(|line| (calendar::month_start(day), line)),
         );
         let row = BillRow::of(&bill);
-        let Books { account: rated, package_use, tariffs, .. } = { books };
+        let Books { account: rated, package_use, tariffs, days_to_pin, .. } = { books };
 
         let mut db = self.store.begin().await?;
         let mut account = db.lock_account(account).await?;
@@ -89,6 +89,8 @@ impl Bookkeeper<'_> {
         for tariff in tariffs.values() {
             db.keep_tariff(tariff).await?;
         }
+        db.reprice_days(&account.id, &Vec::from_iter(days_to_pin.iter().map(|(day, version)| (*day, &version[..]))))
+            .await?;
         db.insert_bill(&bill, row, &package_use).await?;
         account.open_day = calendar::next(day);
         account.open_span = Span::new(bill.end, account.calendar.span(account.open_day).end);

@@ -68,6 +68,8 @@ pub struct Books {
     pub catalog: Arc<Catalog>,
     /// The day of its first bill. No fee is due before it.
     first_day: NaiveDate,
+    /// Days before that which have been rated for corrections, each with its plan version. A close makes them keep it.
+    days_to_pin: BTreeMap<NaiveDate, String>,
     /// Never before the open day. Nothing is due yet for later days.
     today: NaiveDate,
     packages: Vec<Package>,
@@ -101,6 +103,7 @@ impl Books {
             account,
             tariffs: HashMap::new(),
             tried_days: BTreeMap::new(),
+            days_to_pin: BTreeMap::new(),
             has_money_tables: true,
             _turn: None,
         })

@@ -19,6 +19,8 @@ pub struct Month {
     pub days: Vec<BillingDay>,
     /// The closed days that the first rules of rating still hold for.
     pub of_first_rules: BTreeSet<NaiveDate>,
+    /// Days from before the account's first bill, which go by today's plans until something is billed for them.
+    unpinned: Vec<(NaiveDate, String)>,
 }
 
 impl Books {
@@ -43,7 +45,7 @@ impl Books {
         } else {
             Default::default()
         };
-        let mut month = Month { days: Vec::new(), of_first_rules: BTreeSet::new() };
+        let mut month = Month { days: Vec::new(), of_first_rules: BTreeSet::new(), unpinned: Vec::new() };
         for day in calendar::days(first, last) {
             let mut billing = self.billing_day(day)?;
             billing.span = closed.get(&day).map_or(billing.span, |(span, _)| *span);
@@ -54,12 +56,11 @@ impl Books {
                 billing.tariff = kept.unwrap_or(billing.tariff);
             }
             let is_old = old_bills.as_ref().is_none_or(|days| days.contains(&day.max(self.first_day)));
-            if is_old
-                && day < self.account.open_day
-                && !repriced.contains_key(&day)
-                && !self.tried_days.contains_key(&day)
-            {
+            let is_repriced = repriced.contains_key(&day) || self.tried_days.contains_key(&day);
+            if is_old && day < self.account.open_day && !is_repriced {
                 month.of_first_rules.insert(day);
+            } else if day < self.first_day && !is_repriced {
+                month.unpinned.push((day, billing.tariff.version.clone()));
             }
             self.tariffs.entry(billing.tariff.version.clone()).or_insert_with(|| billing.tariff.clone());
             month.days.push(billing);
@@ -87,7 +88,8 @@ impl Books {
         first: NaiveDate,
         last: NaiveDate,
     ) -> Result<Vec<(NaiveDate, Vec<Line>)>> {
-        let Month { days, of_first_rules } = self.month(first).await?;
+        let Month { days, of_first_rules, unpinned } = self.month(first).await?;
+        self.days_to_pin.extend(unpinned);
         let usage = self.usage_for(&days, first, last).await?;
         let (allowances, tenure) = (self.allowances(first), self.first_day..=self.today);
         let rate = move || {

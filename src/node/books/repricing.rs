@@ -12,7 +12,7 @@ use super::{Bookkeeper, Books};
 use crate::billing::calendar;
 use crate::billing::plan::Tariff;
 use crate::error::{Error, Result};
-use crate::input::{check_id, check_text, require};
+use crate::input::{Invalid, check_id, check_text, require};
 use crate::node::tasks::unknown_account;
 use crate::time::{Span, Timestamp};
 
@@ -100,6 +100,11 @@ impl Bookkeeper<'_> {
     }
 
     async fn try_repricing(&self, scope: &Scope) -> Result<Vec<(Effect, Days)>> {
+        for (field, day) in [("from", scope.from), ("to", scope.to)] {
+            day.map(|day| calendar::read_day(&day.to_string()))
+                .transpose()
+                .map_err(|problem| Invalid::new(field, problem))?;
+        }
         require(scope.from.zip(scope.to).is_none_or(|(from, to)| from <= to), "to", "is before from")?;
         let catalog = self.plans.in_force(&mut self.store.connect().await?).await?;
         if let Some(plan) = scope.plan.as_ref().filter(|plan| catalog.find(plan).is_none()) {
