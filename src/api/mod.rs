@@ -7,6 +7,7 @@ mod audit;
 mod auth;
 mod bills;
 mod clock;
+mod destinations;
 mod events;
 mod extract;
 mod file_checks;
@@ -126,6 +127,7 @@ fn router_with(node: Arc<Node>, engine: Option<Engine>, reload: Option<Reload>, 
     let parts = [
         tasks::routes(),
         targets::routes(),
+        destinations::routes(),
         files::routes(),
         trials::routes(),
         schedules::routes(),

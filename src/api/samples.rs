@@ -25,6 +25,11 @@ fn sample(method: &str, path: &str) -> Value {
         ("patch", "tasks/{id}") => json!({"name": "Evening show", "labels": {"project": "news"}}),
         ("post", "tasks/{id}/targets") => target("second"),
         ("patch", "tasks/{id}/targets/{name}") => json!({"key": "NEW-STREAM-KEY"}),
+        ("post", "tasks/{id}/copy") => json!({"id": "next-week", "start_at": "2099-01-13T18:00:00Z"}),
+        ("post", "destinations") => json!({"id": "site", "url": "rtmp://site.example/live", "key": "STREAM-KEY"}),
+        ("patch", "destinations/{id}") => json!({"key": "NEW-STREAM-KEY"}),
+        ("post", "rehearsal") => json!({"id": "trial", "source": source, "targets": [target("trial")]}),
+        ("patch", "webhooks/{id}") => json!({"events": ["task.state_changed", "bill.closed"]}),
         ("post", "probe") => json!({"source": source}),
         ("post", "estimate") => json!({"task": task("main"), "bitrate_kbps": 4500, "duration_minutes": 120}),
         ("post", "schedules") => json!({

@@ -64,6 +64,11 @@ async fn view(app: &App, stored: StoredSchedule) -> Result<ScheduleView> {
     Ok(views(app, vec![stored]).await?.remove(0))
 }
 
+fn adds_cost(app: &App, old: &Schedule, new: &Schedule) -> bool {
+    let runs_more = !old.enabled || new.cron != old.cron || new.duration_minutes > old.duration_minutes;
+    new.enabled && (runs_more || app.node.tasks().adds_cost(&old.task, &new.task))
+}
+
 fn no_schedule(id: &str) -> Error {
     Error::NotFound(format!("schedule {id:?}"))
 }
@@ -84,7 +89,7 @@ async fn create_schedule(caller: Operator, State(app): Shared, Body(mut body): B
     app.check_funds(&account, false).await?;
     let (location, schedules) = (creating(format!("/v1/schedules/{id}")), app.node.schedules());
     let stored = schedules.save(&id, &account, |old| match old.inspect(|_| is_new = false) {
-        Some(old) if old != schedule => {
+        Some(old) if old != schedule && Schedule { task: old.task.clone().unresolved(), ..old.clone() } != schedule => {
             Err(Error::Conflict(format!("the id {id:?} is taken by another schedule; use PATCH")))
         }
         _ => Ok(schedule),
@@ -126,17 +131,21 @@ async fn edit_schedule(
         .try_for_each(|field| take::<Value>(&mut patch, field).map(drop))?;
     let task_patch = take::<Value>(&mut patch, "task")?;
     let schedules = app.node.schedules();
-    let stored = schedules.save(&id, &found.account, |old| {
-        let mut old = old.ok_or_else(|| no_schedule(&id))?;
-        if wanted_version(&headers).is_some() && old != schedules.open(&found)? {
-            return Err(Error::Stale);
-        }
-        if let Some(task_patch) = task_patch {
+    let edit = |mut old: Schedule| {
+        if let Some(task_patch) = task_patch.clone() {
             old.task = patched(&old.task, task_patch).map_err(|invalid| invalid.within("task"))?;
         }
         let mut json = reveal(&old);
         merge_patch(&mut json, &patch);
-        Ok(Schedule::read(json)?)
+        Schedule::read(json)
+    };
+    let seen = schedules.open(&found)?;
+    if adds_cost(&app, &seen, &edit(seen.clone())?) {
+        app.check_funds(&found.account, false).await?;
+    }
+    let stored = schedules.save(&id, &found.account, |old| {
+        let old = old.ok_or_else(|| no_schedule(&id))?;
+        if wanted_version(&headers).is_some() && old != seen { Err(Error::Stale) } else { Ok(edit(old)?) }
     });
     let view = view(&app, stored.await?).await?;
     Ok(tagged(&view.version, &view))

@@ -16,7 +16,7 @@ use super::task_view::Task;
 use super::versions::wanted_version;
 use super::{App, List, Reply, Routes, Shared};
 use crate::error::{Error, Result};
-use crate::input::{check_id, require};
+use crate::input::{check_id, from_json, require};
 use crate::node::tasks::NewTask;
 use crate::store::tasks::{StoredTask, TaskFilter, TimelineEntry};
 use crate::task::lifecycle::Command;
@@ -27,6 +27,7 @@ pub fn routes() -> Routes {
     Routes::new()
         .routes(routes!(create_task, list_tasks))
         .routes(routes!(get_task, edit_task, delete_task))
+        .routes(routes!(copy_task))
         .routes(routes!(pause_task))
         .routes(routes!(resume_task))
         .routes(routes!(restart_task))
@@ -59,15 +60,38 @@ async fn create_task(caller: Operator, State(app): Shared, Body(mut body): Body<
     let id = take(&mut body, "id")?.unwrap_or_else(|| crate::random::id("task"));
     check_id("id", &id)?;
     let account = caller.acting_account(take(&mut body, "account")?)?;
-    let location = [(header::LOCATION, creating(format!("/v1/tasks/{id}")))];
-    let spec = TaskSpec::read(body)?;
+    create(&app, NewTask { id, account, schedule: None, spec: TaskSpec::read(body)? }).await
+}
+
+async fn create(app: &App, new: NewTask) -> Reply<Response> {
+    let location = [(header::LOCATION, creating(format!("/v1/tasks/{}", new.id)))];
     // A repeat adds nothing.
-    if app.node.tasks().find(&id).await?.is_none() {
-        app.check_funds(&account, false).await?;
+    if app.node.tasks().find(&new.id).await?.is_none() {
+        app.check_funds(&new.account, false).await?;
     }
-    let warnings = app.warnings_for_new(&account, &spec).await?;
-    let (task, is_new) = app.node.tasks().create_with(NewTask { id, account, schedule: None, spec }, warnings).await?;
+    let warnings = app.warnings_for_new(&new.account, &new.spec).await?;
+    let (task, is_new) = app.node.tasks().create_with(new, warnings).await?;
     Ok((if is_new { StatusCode::CREATED } else { StatusCode::OK }, location, Task::of(&app.node, task)).into_response())
+}
+
+/// Copy a task with its keys, or run an ended one again
+///
+/// The body may have an `id`, and is otherwise a patch for the copy. Unless that says otherwise, the copy starts now if the
+/// task's start has passed, and lasts as long as the task was to.
+#[utoipa::path(post, path = "/v1/tasks/{id}/copy", tag = "tasks", request_body = Object, responses((status = 201, body = Task), (status = 200, body = Task)))]
+async fn copy_task(
+    caller: Operator,
+    State(app): Shared,
+    Path(id): Path<String>,
+    Body(mut patch): Body<Value>,
+) -> Reply<Response> {
+    let task = app.task(&caller, &id).await?;
+    let id = take(&mut patch, "id")?.unwrap_or_else(|| crate::random::id("task"));
+    check_id("id", &id)?;
+    let (start, now) =
+        (patch.get("start_at").map(|start| from_json(start.clone()).unwrap_or(Timestamp::EPOCH)), app.node.clock.now());
+    let spec = app.node.tasks().spec_of(&task)?.unresolved().moved(task.created_at, start, now);
+    create(&app, NewTask { id, account: task.account, schedule: None, spec: patched(&spec, patch)? }).await
 }
 
 /// List tasks, newest first
@@ -163,15 +187,29 @@ impl App {
         // gives any other refusal.
         let tried = self.node.tasks().spec_of(&task).and_then(|old| Ok((edit(&old)?, old)));
         let warnings = match tried {
-            Ok((new, old)) if new != old && version.is_none_or(|version| version == task.version) => {
-                if self.node.tasks().adds_cost(&old, &new) {
-                    self.check_funds(&task.account, task.phase.state.is_active()).await?;
-                }
-                self.check_edit(&task, &old, &new).await?
+            Ok((new, old)) if version.is_none_or(|version| version == task.version) => {
+                self.try_edit(&task, &old, new).await?
             }
             Ok(_) | Err(_) => None,
         };
         self.task_after(id, self.node.tasks().edit_with(id, version, warnings, edit).await?).await
+    }
+
+    /// The checks of an edit that need no lock. Returns the warnings that the task is to show.
+    pub(super) async fn try_edit(
+        &self,
+        task: &StoredTask,
+        old: &TaskSpec,
+        new: TaskSpec,
+    ) -> Reply<Option<Vec<String>>> {
+        let new = self.node.tasks().resolved(&task.account, new).await?;
+        if new == *old {
+            return Ok(None);
+        }
+        if self.node.tasks().adds_cost(old, &new) {
+            self.check_funds(&task.account, task.phase.state.is_active()).await?;
+        }
+        Ok(self.check_edit(task, old, &new).await?)
     }
 
     async fn check_command(&self, task: &StoredTask, command: Command) -> Reply<()> {

@@ -1,4 +1,4 @@
-//! Trying a task before making it: what its source sends, and what it would cost.
+//! Trying a task before making it: what its source sends, what it would cost, and whether it would be taken.
 
 use axum::Json;
 use axum::extract::State;
@@ -14,16 +14,17 @@ use super::tasks::TaskRequest;
 use super::{Problem, Reply, Routes, Shared};
 use crate::billing::estimate::{Estimate, add_expected_usage};
 use crate::error::Error;
-use crate::input::{Invalid, require};
+use crate::input::{Invalid, check_id, require};
 use crate::media::Findings;
 use crate::metering::Usage;
 use crate::node::accounts::access_of;
+use crate::node::tasks::rehearsal::Rehearsal;
 use crate::node::tasks::{check_reach, unknown_account};
 use crate::secret::Scrubber;
-use crate::task::{Source, TaskSpec};
+use crate::task::{Source, TaskSpec, patched};
 
 pub fn routes() -> Routes {
-    Routes::new().routes(routes!(probe_source)).routes(routes!(estimate_task))
+    Routes::new().routes(routes!(probe_source)).routes(routes!(estimate_task)).routes(routes!(rehearse_task))
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -89,6 +90,7 @@ async fn estimate_task(
     let spec = TaskSpec::read(request.task).map_err(|invalid| invalid.within("task"))?;
     let span = spec.expected_span(app.node.clock.now(), request.duration_minutes)?;
     let account = app.node.accounts().get(&account).await.map_err(unknown_account)?;
+    let spec = app.node.tasks().resolved(&account.id, spec).await?;
     let term = account.calendar.term(account.calendar.day_at(span.start)).clone();
     let plan = app.catalog(&caller).await?.get(request.plan.as_ref().unwrap_or(&term.plan))?.clone();
     let estimate = tokio::task::spawn_blocking(move || {
@@ -105,4 +107,23 @@ async fn estimate_task(
         added.map(|()| Estimate::new(&plan, term.timezone, &usage))
     });
     Ok(Json(estimate.await.map_err(Error::from)??))
+}
+
+/// See what creating or editing a task would do
+///
+/// Changes nothing. The body is a task with an `id`, or a patch with the `id` of a task that exists.
+#[utoipa::path(post, path = "/v1/rehearsal", tag = "tasks", request_body = Object, responses((status = 200, body = Rehearsal)))]
+async fn rehearse_task(caller: Operator, State(app): Shared, Body(mut body): Body<Value>) -> Reply<Json<Rehearsal>> {
+    let id: String = take(&mut body, "id")?.ok_or(Invalid::new("id", "is required"))?;
+    check_id("id", &id)?;
+    let (account, tasks) = (caller.acting_account(take(&mut body, "account")?)?, app.node.tasks());
+    let Some(task) = tasks.find(&id).await?.filter(|task| !task.deleted && caller.sees(Some(&task.account))) else {
+        let spec = TaskSpec::read(body)?;
+        app.check_funds(&account, false).await?;
+        return Ok(Json(tasks.rehearse(&id, &account, None, spec).await?));
+    };
+    let old = tasks.spec_of(&task)?;
+    let spec = patched(&old, body)?;
+    app.try_edit(&task, &old, spec.clone()).await?;
+    Ok(Json(tasks.rehearse(&id, &task.account, Some(&task), spec).await?))
 }

@@ -1,6 +1,6 @@
 //! `relaymeter apply`
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::io::Write;
 use std::path::PathBuf;
 
@@ -50,15 +50,24 @@ struct Claims {
     destinations: HashMap<crate::secret::Secret, Vec<(Span, String)>>,
 }
 
+/// What the entries so far would have done.
+#[derive(Default)]
+struct Rehearsed {
+    updated: HashSet<String>,
+    /// By the account that they name.
+    created: HashMap<Option<String>, u64>,
+}
+
 impl Apply {
     pub async fn run(self) -> anyhow::Result<()> {
         let entries = task_file::read(&self.file, self.timezone, self.encoding)?;
         let client = self.remote.connect()?;
         let steps = self.check(&client, entries).await?;
         let (mut results, mut first_refusal) = (Vec::new(), None);
-        let bar = progress("Applying", steps.len());
+        let (bar, mut earlier) = (progress("Applying", steps.len()), Rehearsed::default());
         for step in steps {
-            let outcome = if self.dry_run { Ok(step.foresee()) } else { step.carry_out(&client).await };
+            let outcome =
+                if self.dry_run { step.rehearse(&client, &mut earlier).await } else { step.carry_out(&client).await };
             first_refusal = first_refusal.or(outcome.as_ref().err().map(Exit::of));
             let error = outcome.as_ref().err().map(ToString::to_string);
             results.push(json!({"id": step.id, "action": outcome.unwrap_or("failed"), "error": error}));
@@ -75,7 +84,12 @@ impl Apply {
                 writeln!(std::io::stdout(), "Created {create}, updated {update} and kept {keep}.")
             }
         })?;
-        first_refusal.map_or(Ok(()), |exit| Err(exit.because(format!("{failed} of the tasks could not be applied"))))
+        first_refusal.map_or(Ok(()), |exit| {
+            Err(exit.because(format!(
+                "{failed} of the tasks {} be applied",
+                if self.dry_run { "cannot" } else { "could not" }
+            )))
+        })
     }
 
     async fn check(&self, client: &Client, entries: Vec<Entry>) -> anyhow::Result<Vec<Step>> {
@@ -120,18 +134,38 @@ impl Step {
         let Some(current) = &self.current else { return Ok(()) };
         require(wanted.is_none_or(|wanted| current["account"] == wanted), "account", "cannot be changed")?;
         require(
-            current["state"] != "ended" || self.foresee() == "keep",
+            current["state"] != "ended" || shows(current, &self.request.spec),
             "id",
             "this task has ended; give the new one another id",
         )
     }
 
-    fn foresee(&self) -> &'static str {
-        match &self.current {
-            None => "create",
-            Some(current) if shows(current, &self.request.spec) => "keep",
-            Some(_) => "update",
+    async fn rehearse(&self, client: &Client, earlier: &mut Rehearsed) -> anyhow::Result<&'static str> {
+        let mut body = self
+            .current
+            .as_ref()
+            .map_or_else(|| self.request.body(), |current| replacement(current, &self.request.spec));
+        body["id"] = json!(self.id);
+        let outcome = client.send(Method::POST, &["rehearsal"], body).await?;
+        // The file's entries do not clash, so one that has been updated has let go.
+        if let Some(rival) =
+            items(&outcome["rivals"]).iter().find(|rival| !earlier.updated.contains(&text(&rival["task"])))
+        {
+            return Err(Exit::Conflict.because(text(&rival["problem"])));
         }
+        if outcome["changes"] == false {
+            return Ok("keep");
+        }
+        if self.current.is_some() {
+            earlier.updated.insert(self.id.clone());
+            return Ok("update");
+        }
+        let created = earlier.created.entry(self.request.account.clone()).or_default();
+        if outcome["room"].as_u64().is_some_and(|room| room <= *created) {
+            return Err(Exit::Denied.because("the account's quota of tasks that have not ended is used up"));
+        }
+        *created += 1;
+        Ok("create")
     }
 
     async fn carry_out(&self, client: &Client) -> anyhow::Result<&'static str> {

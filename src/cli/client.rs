@@ -127,6 +127,13 @@ impl Client {
         self.fetch(if body.is_null() { request } else { request.json(&body) }).await
     }
 
+    /// Deletes what the path names, and says so.
+    pub async fn delete(&self, path: &[&str]) -> anyhow::Result<()> {
+        self.send(Method::DELETE, path, Value::Null).await?;
+        let id = path[path.len() - 1];
+        self.show(&serde_json::json!({"id": id, "deleted": true}), |_| writeln!(std::io::stdout(), "Deleted {id}."))
+    }
+
     /// Every page of a list.
     pub async fn list(&self, path: &[&str], options: &[(&str, Option<String>)]) -> anyhow::Result<Vec<Value>> {
         let (mut all, mut cursor) = (Vec::new(), None);

@@ -6,6 +6,7 @@ mod backup;
 mod bill;
 mod client;
 mod clock;
+mod destination;
 mod doctor;
 mod estimate;
 mod export;
@@ -19,7 +20,9 @@ mod move_store;
 mod plan;
 mod progress;
 mod rate;
+mod recording;
 mod reload;
+mod schedule;
 mod serve;
 mod settings;
 mod table;
@@ -28,6 +31,7 @@ mod task_file;
 mod token;
 mod values;
 mod verify;
+mod webhook;
 
 use std::io::Write;
 use std::process::ExitCode;
@@ -43,6 +47,10 @@ enum Command {
     Reload(reload::Reload),
     Task(task::Task),
     Apply(apply::Apply),
+    Schedule(schedule::Schedule),
+    Destination(destination::Destination),
+    Recording(recording::Recording),
+    Webhook(webhook::Webhook),
     Bill(bill::Bill),
     Export(export::Export),
     Account(Box<account::Account>),
@@ -102,6 +110,10 @@ async fn dispatch(command: Command) -> anyhow::Result<()> {
         Command::Reload(command) => command.run().await,
         Command::Task(command) => command.run().await,
         Command::Apply(command) => command.run().await,
+        Command::Schedule(command) => command.run().await,
+        Command::Destination(command) => command.run().await,
+        Command::Recording(command) => command.run().await,
+        Command::Webhook(command) => command.run().await,
         Command::Bill(command) => command.run().await,
         Command::Export(command) => command.run().await,
         Command::Account(command) => command.run().await,

@@ -17,7 +17,8 @@ use crate::secret::Secret;
 const SHORTEST_SECRET: usize = 16;
 const MAX_WORKERS: u32 = 256;
 /// Settings that are always text, even where a variable holds only digits.
-const TEXT_VARIABLES: [&str; 6] = ["admin_token", "secret_key", "database_url", "node_id", "region", "provider_name"];
+const TEXT_VARIABLES: [&str; 8] =
+    ["smtp_url", "smtp_from", "admin_token", "secret_key", "database_url", "node_id", "region", "provider_name"];
 /// Variables of the command-line client, which may share the service's environment.
 const CLIENT_VARIABLES: [&str; 4] = ["config", "url", "token", "bin"];
 
@@ -40,6 +41,11 @@ pub struct Config {
     pub first_party_hosts: Vec<String>,
     pub provider_name: String,
     pub ca_file: Option<PathBuf>,
+    /// Both are left out while unset, since a process of an older release refuses what it does not know.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub smtp_url: Option<Secret>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub smtp_from: Option<String>,
     pub cache_mib: u32,
     pub admin_token: Option<Secret>,
     pub secret_key: Option<Secret>,
@@ -74,6 +80,8 @@ impl Default for Config {
             first_party_hosts: Vec::new(),
             provider_name: "relaymeter".to_owned(),
             ca_file: None,
+            smtp_url: None,
+            smtp_from: None,
             cache_mib: 10_240,
             admin_token: None,
             secret_key: None,
@@ -120,6 +128,11 @@ impl Config {
         check_region("region", &self.region)?;
         check_id("node_id", &self.node_id())?;
         anyhow::ensure!((1..=MAX_WORKERS).contains(&self.workers()), "workers must be from 1 to {MAX_WORKERS}");
+        anyhow::ensure!(self.smtp_url.is_some() == self.smtp_from.is_some(), "smtp_url and smtp_from need each other");
+        let is_mailbox = self.smtp_from.iter().all(|from| from.parse::<lettre::message::Mailbox>().is_ok());
+        anyhow::ensure!(is_mailbox, "smtp_from must be an address such as relay@example.com");
+        let is_smtp = |url: &Secret| ["smtp://", "smtps://"].iter().any(|scheme| url.expose().starts_with(scheme));
+        anyhow::ensure!(self.smtp_url.iter().all(is_smtp), "smtp_url must start with smtp:// or smtps://");
         for (name, secret) in [("admin_token", &self.admin_token), ("secret_key", &self.secret_key)] {
             let long = secret.as_ref().is_none_or(|secret| secret.expose().len() >= SHORTEST_SECRET);
             anyhow::ensure!(long, "{name} must be at least {SHORTEST_SECRET} characters; try `openssl rand -hex 32`");

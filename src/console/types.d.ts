@@ -38,7 +38,7 @@ interface Output {
 }
 interface Target extends Output {
   name: string; url: string; key?: string; enabled: boolean; party: string; transcode?: Json;
-  extra_codecs?: string[]; copy_audio?: boolean;
+  destination?: string; extra_codecs?: string[]; copy_audio?: boolean;
 }
 interface Health {
   video_codec?: string; width?: number; height?: number; frame_rate?: number; audio_codec?: string;

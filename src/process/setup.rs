@@ -89,7 +89,13 @@ impl Setup {
         let (plans, authorities) =
             (Plans::read_folder(&config.plans_dir())?, Networks::read_authorities(config.ca_file.as_deref())?);
         let for_workers = Contents {
-            config: Config { secret_key: None, admin_token: None, database_url: None, ..config.clone() },
+            config: Config {
+                secret_key: None,
+                admin_token: None,
+                database_url: None,
+                smtp_url: None,
+                ..config.clone()
+            },
             plans: Vec::new(),
             authorities: authorities.clone(),
         };

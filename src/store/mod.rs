@@ -10,6 +10,7 @@ pub(crate) mod clock;
 mod connection;
 mod copy;
 mod counts;
+pub(crate) mod destinations;
 mod dormant;
 pub mod events;
 pub(crate) mod hold;
@@ -54,12 +55,13 @@ use sql::sql;
 
 /// Never edit one that has been released; add another. Older releases pass over migrations that they do not know, so
 /// one that does more than add must store its own number as the setting `needs_migration`, which keeps them out.
-const MIGRATIONS: [(&str, &str); 5] = [
+const MIGRATIONS: [(&str, &str); 6] = [
     ("start", include_str!("../../migrations/0001_start.sql")),
     ("sample days", include_str!("../../migrations/0002_sample_days.sql")),
     ("workers", include_str!("../../migrations/0003_workers.sql")),
     ("money", include_str!("../../migrations/0004_money.sql")),
     ("resends", include_str!("../../migrations/0005_resends.sql")),
+    ("destinations", include_str!("../../migrations/0006_destinations.sql")),
 ];
 const MIGRATION_DEADLINE: Duration = Duration::from_secs(600);
 const ACQUIRE_DEADLINE: Duration = Duration::from_secs(5);

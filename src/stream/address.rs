@@ -99,6 +99,14 @@ impl Address {
         self.0.contains("://")
     }
 
+    pub(super) fn none() -> Self {
+        Self::new("")
+    }
+
+    pub(super) fn is_none(&self) -> bool {
+        self.0.is_empty()
+    }
+
     pub fn parts(&self) -> Result<UrlParts<'_>, String> {
         let (scheme, after) = self.0.split_once("://").ok_or("must be a URL such as rtmp://host/app")?;
         let scheme: Scheme = scheme.to_ascii_lowercase().parse().map_err(|list| format!("the scheme {list}"))?;

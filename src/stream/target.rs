@@ -15,7 +15,11 @@ pub struct Target {
     /// Unique in its task; `target-1`, `target-2` and so on unless given.
     #[serde(default)]
     pub name: String,
-    /// An RTMP URL with no `key` beside it is split at the last `/` before any `?`.
+    /// The id of a saved destination, which gives it its `url`, `key` and `passphrase`.
+    #[serde(rename = "destination", skip_serializing_if = "Option::is_none")]
+    pub saved: Option<String>,
+    /// Required unless it has a `destination`. An RTMP URL with no `key` beside it is split at the last `/` before any `?`.
+    #[serde(default = "Address::none", skip_serializing_if = "Address::is_none")]
     pub url: Address,
     /// Sent byte for byte: RTMP's stream key, SRT's stream id, or the end of an RTSP path.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -63,6 +67,11 @@ impl Target {
         }
     }
 
+    /// The saved destination that it names, until that has given it its address.
+    pub(crate) fn unresolved(&self) -> Option<&str> {
+        self.saved.as_deref().filter(|_| self.url.is_none())
+    }
+
     /// Whether an open connection to `self` also serves `other`.
     pub fn same_connection(&self, other: &Self) -> bool {
         (&self.url, &self.key, &self.passphrase, self.h265) == (&other.url, &other.key, &other.passphrase, other.h265)
@@ -71,7 +80,7 @@ impl Target {
 
     /// The same for any two targets that would publish over each other.
     pub fn destination(&self) -> Secret {
-        let Ok(url) = self.url.parts() else { return Secret::new(self.url.expose()) };
+        let Ok(url) = self.url.parts() else { return Secret::new(self.unresolved().unwrap_or(self.url.expose())) };
         let key = self.key.as_ref().map(|key| key.expose().to_owned());
         let (path, key) = match url.scheme {
             Scheme::Srt => ("", key.or_else(|| url.option("streamid"))),
@@ -90,6 +99,18 @@ impl Target {
 
     pub(crate) fn check(&self) -> Checked {
         check_id("name", &self.name)?;
+        self.transcode
+            .as_ref()
+            .map_or(Ok(()), |transcode| transcode.check().map_err(|error| error.within("transcode")))?;
+        if let Some(id) = self.unresolved() {
+            require(
+                self.key.is_none() && self.passphrase.is_none(),
+                "key",
+                "comes from the destination; leave it out",
+            )?;
+            return check_id("destination", id);
+        }
+        require(!self.url.is_none(), "url", "is required")?;
         let url = self.url.check_url("url", &Scheme::usable_as(Role::Target))?;
         check_secret("key", self.key.as_ref())?;
         check_passphrase(self.passphrase.as_ref(), &url)?;
@@ -111,8 +132,7 @@ impl Target {
             listed == self.extra_codecs.len(),
             "extra_codecs",
             format!("may list {}, each once", on_request.join(" and ")),
-        )?;
-        self.transcode.as_ref().map_or(Ok(()), |transcode| transcode.check().map_err(|error| error.within("transcode")))
+        )
     }
 }
 

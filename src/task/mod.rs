@@ -1,11 +1,13 @@
 //! What a task is and how it moves between states. Pure: no I/O and no clock.
 
+mod destination;
 pub mod lifecycle;
 mod patch;
 mod retry;
 mod schedule;
 mod spec;
 
+pub(crate) use destination::Destination;
 pub use patch::{merge_patch, patched, replacement, shows};
 pub use retry::{Attempts, Retry};
 pub use schedule::Schedule;

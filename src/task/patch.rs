@@ -92,7 +92,13 @@ pub fn replacement(reply: &Value, spec: &TaskSpec) -> Value {
 /// Whether a reply shows `spec`, as far as its masks let anyone tell.
 pub fn shows(reply: &Value, spec: &TaskSpec) -> bool {
     let retry = spec.retry.or(from_json(reply["retry"].clone()).ok());
-    serde_json::to_value(TaskSpec { retry, ..spec.clone() }).is_ok_and(|masked| masked == spec_in(reply))
+    let mut shown = spec_in(reply);
+    for target in shown.get_mut("targets").and_then(Value::as_array_mut).into_iter().flatten() {
+        if target["destination"].is_string() {
+            remove_fields(target, &["url", "key", "passphrase"]);
+        }
+    }
+    serde_json::to_value(TaskSpec { retry, ..spec.clone().unresolved() }).is_ok_and(|masked| masked == shown)
 }
 
 fn spec_in(reply: &Value) -> Value {
@@ -103,11 +109,19 @@ fn spec_in(reply: &Value) -> Value {
     spec
 }
 
-fn patched_target(clear: &Value, masked: &Value, mut patch: Value) -> Checked<Value> {
+pub(super) fn patched_target(clear: &Value, masked: &Value, mut patch: Value) -> Checked<Value> {
     remove_fields(&mut patch, &TARGET_REPLY_FIELDS);
     let old_targets = clear["targets"].as_array().map_or(&[][..], Vec::as_slice);
     let Some(at) = old_targets.iter().position(|old| old["name"] == patch["name"]) else { return Ok(patch) };
     let mut target = old_targets[at].clone();
+    if patch["destination"].is_string() && patch["destination"] != target["destination"] {
+        // What a reply showed of the old address is no part of the new one.
+        for field in ["url", "key", "passphrase"] {
+            if patch[field].is_null() || patch[field] == masked["targets"][at][field] {
+                patch[field] = Value::Null;
+            }
+        }
+    }
     if brings_own_key(&target, &patch)? {
         patch["key"] = Value::Null;
     }

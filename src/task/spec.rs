@@ -78,6 +78,15 @@ impl TaskSpec {
         Ok(Span::new(start, end.ok_or(Invalid::new("duration_minutes", "is required for a task with no end_at"))?))
     }
 
+    /// With the times that a copy gets if it starts at `start`, or else as soon as it can. It lasts as long as this was
+    /// to, so that the copy of a show never runs until it is stopped.
+    pub(crate) fn moved(self, created: Timestamp, start: Option<Timestamp>, now: Timestamp) -> Self {
+        let began = self.window().start.max(created);
+        let start_at = start.or(self.start_at.filter(|start| *start > now));
+        let end_at = self.end_at.map(|end| start_at.unwrap_or(now).max(now) + (end - began));
+        Self { start_at, end_at, ..self }
+    }
+
     /// The distinct renditions that enabled targets ask for.
     pub fn renditions(&self) -> Vec<&Transcode> {
         stream::renditions(&self.targets)

@@ -63,6 +63,12 @@ test("a webhook's deliveries are listed and resent, and a node is drained", with
   await press("Create webhook");
   await see("It is not shown again");
   await press("Close");
+  await press("Edit");
+  await field("task.state_changed").check();
+  await press("Save webhook");
+  await see("task.state_changed", "tbody");
+  await press("Test");
+  await see("The receiver took it");
   const source = { kind: "ingest", key: "studio-key-0123456789" };
   await api("POST", "/v1/tasks", { id: "studio", source, recording: {} });
   await api("POST", "/v1/tasks/studio/pause");

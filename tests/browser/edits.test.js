@@ -28,16 +28,24 @@ test("an account's form keeps a booked change, and another person's edit", withC
   await edit(() => field("A new plan or zone applies from").fill("2090-03-01"));
   assert.deepEqual(await booked(), ["2090-03-01"]);
 
+  await api("PATCH", "/v1/accounts/default", { plan: "standard", effective_day: "2090-04-01" });
+  await edit(async () => assert.ok(await field("Plan").isDisabled()));
+  assert.deepEqual(await booked(), ["2090-03-01", "2090-04-01"]);
+  await edit(() => field("Call off what is booked").check());
+  assert.deepEqual(await booked(), []);
+
   ui.expectError(/412/);
   await press("Edit");
   await field("Name").fill("Mine");
-  await api("PATCH", "/v1/accounts/default", { credit_limit: "7" });
+  await field("Most tasks").fill("3");
+  await api("PATCH", "/v1/accounts/default", { quota: { storage_bytes: 7 } });
   await press("Save");
-  await see("Someone else has changed the credit limit since you opened the form");
+  await see("Someone else has changed the quota since you opened the form");
   await ui.review("conflict");
   await press("Save mine on top");
   await see("Mine", "tbody");
-  assert.equal((await api("GET", "/v1/accounts/default")).credit_limit, "7");
+  const { quota } = await api("GET", "/v1/accounts/default");
+  assert.deepEqual([quota.tasks, quota.storage_bytes], [3, 7]);
 
   await press("Credit");
   await field("Amount in USD").fill("2.5");

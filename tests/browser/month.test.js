@@ -50,6 +50,11 @@ test("a month for a prepaid, a contract and a foreign customer", withConsole(asy
     await field("Plan file").fill(text);
     await finish("Save plan");
   }
+  await press("New plan");
+  await field("Name").fill("list");
+  await press("Save plan");
+  await see("The plan list exists already");
+  await press("Cancel");
   await follow("Accounts");
   for (const [id, plan, limit] of [["church", "list", "0"], ["stadium", "contract", ""], ["tokyo", "yen", ""]]) {
     await press("New account");

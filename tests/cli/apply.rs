@@ -31,8 +31,7 @@ fn a_sheet_creates_and_then_updates_only_what_changed() {
     assert_eq!([actions(&service, dry_run), actions(&service, apply)], [["keep", "keep"]; 2]);
 
     save(&SHEET.replace(";red", ";").replace("key-1;21", "key-2;21"));
-    assert_eq!(actions(&service, dry_run), ["update", "keep"]);
-    assert_eq!(actions(&service, apply), ["update", "update"]);
+    assert_eq!([actions(&service, dry_run), actions(&service, apply)], [["update", "update"]; 2]);
     assert_eq!(service.get("/v1/tasks/one")["labels"], json!({}));
 
     save("sep=;\nid;source;record;attempts;start\nthree;rtmp://in.example/live/a;yes;5,0;2099-01-01 10:00\n");
@@ -43,6 +42,38 @@ fn a_sheet_creates_and_then_updates_only_what_changed() {
     fails(&service, &format!("apply {dry_run}"), 2, "id: was a deleted task's");
     save("id;source;target.a;attempts\nx;rtmp://in.example/a/b;ftp://x;1\ny;rtmp://in.example/a/b;rtmp://x/a/b;many\n");
     assert!(fails(&service, "apply tasks.csv", 2, "row 2, target.a: ").contains("row 3, attempts: "));
+}
+
+#[test]
+fn a_dry_run_foresees_rivals_freed_keys_and_the_quota() {
+    let service = Service::start();
+    let outcomes = |rows: &[(&str, &str)], options: &str| {
+        let rows = rows.iter().map(|(id, to)| format!("{id},rtmp://in.example/a/b,{to},2099-01-01T00:00Z\n"));
+        std::fs::write(service.path("tasks.csv"), format!("id,source,target,start\n{}", rows.collect::<String>()))
+            .unwrap();
+        let reply: Value =
+            serde_json::from_str(&crate::run(&service, &format!("apply tasks.csv --json {options}")).out).unwrap();
+        reply["items"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(|item| item["action"].as_str().unwrap().to_owned())
+            .collect::<Vec<_>>()
+    };
+    ok(&service, "destination create site --to rtmp://o.example/a/saved");
+    outcomes(&[("a", "rtmp://o.example/a/1"), ("b", "rtmp://o.example/a/2"), ("c", "destination:site")], "");
+    outcomes(&[("d", "rtmp://o.example/a/4"), ("outsider", "rtmp://o.example/a/taken")], "");
+    ok(&service, "account edit default --most-tasks 6");
+    let file = [
+        ("a", "rtmp://o.example/a/new"),
+        ("b", "rtmp://o.example/a/1"),
+        ("c", "destination:site"),
+        ("d", "rtmp://o.example/a/taken"),
+        ("e", "rtmp://o.example/a/5"),
+        ("f", "rtmp://o.example/a/6"),
+    ];
+    let expected = ["update", "update", "keep", "failed", "create", "failed"];
+    assert_eq!([outcomes(&file, "--dry-run"), outcomes(&file, "")], [expected; 2]);
 }
 
 #[test]

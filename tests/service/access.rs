@@ -13,7 +13,7 @@ fn rule(method: &str, path: &str) -> (&'static str, bool) {
         (_, "tokens" | "audit") => ("admin", true),
         ("GET", "nodes" | "metrics" | "issuer" | "repricings") => (ALL, false),
         ("GET", _) | (_, "estimate") => (ALL, true),
-        (_, "tasks" | "probe" | "schedules" | "webhooks") => ("admin operator", true),
+        (_, "tasks" | "probe" | "schedules" | "webhooks" | "destinations" | "rehearsal") => ("admin operator", true),
         ("POST", "accounts") if path == "/v1/accounts" => ("admin", false),
         (_, "usage" | "plans" | "accounts" | "invoices" | "issuer" | "repricings") => ("admin billing", false),
         _ => ("admin", false),
@@ -30,6 +30,8 @@ async fn every_route_in_the_document_enforces_roles_and_accounts() {
     sim.post("/v1/tasks", task("victim", json!({"account": "victim"}))).await;
     let template = task("template", json!({"id": null}));
     sim.post("/v1/schedules", json!({"id": "victim", "account": "victim", "cron": "0 0 1 6 *", "timezone": "UTC", "duration_minutes": 5, "task": template})).await;
+    sim.post("/v1/destinations", json!({"id": "victim", "account": "victim", "url": "rtmp://victim.example/a/b"}))
+        .await;
     sim.call("PUT", "/v1/plans/victim", json!("extends = \"standard\"")).await;
     let hook = sim.post("/v1/webhooks", json!({"url": "https://victim.example/", "account": "victim"})).await;
     let token = sim.post("/v1/tokens", json!({"role": "viewer", "account": "victim"})).await;

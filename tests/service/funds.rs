@@ -86,6 +86,8 @@ async fn a_suspension_outlasts_top_ups_and_restarts_until_it_is_lifted() {
     let sim = acme(&site, "", json!({})).await;
     let clerk = sim.token("billing", None).await;
     sim.post("/v1/tasks", task("show", json!({"account": "acme"}))).await;
+    let template = task("", json!({"id": null}));
+    sim.post("/v1/schedules", json!({"id": "yearly", "account": "acme", "cron": "0 0 1 6 *", "timezone": "UTC", "duration_minutes": 5, "task": template})).await;
     sim.go_to("2027-01-06 10:02").await;
     assert_eq!(
         sim.send_as(&clerk, "POST", &format!("{ACME}/suspend"), json!({"note": "Chargeback"})).await.status,
@@ -97,6 +99,12 @@ async fn a_suspension_outlasts_top_ups_and_restarts_until_it_is_lifted() {
     sim.go_to("2027-01-06 11:05").await;
     assert_eq!([sim.state("show").await, funds(&sim).await], ["suspended", "50 48"]);
     assert!(sim.refusal("POST", "/v1/tasks", task("new", json!({"account": "acme"}))).await.starts_with("402 "));
+    for (minutes, status) in [(6, 402), (4, 200)] {
+        assert_eq!(
+            sim.send("PATCH", "/v1/schedules/yearly", json!({"duration_minutes": minutes})).await.status,
+            status
+        );
+    }
     assert_eq!(sim.send_as(&clerk, "POST", &format!("{ACME}/restore"), Value::Null).await.status, 200);
     sim.round().await;
     assert_eq!(sim.state("show").await, "running");
@@ -114,6 +122,7 @@ async fn a_restricted_account_cannot_edit_its_way_to_more() {
         ("PATCH", "/v1/tasks/show", json!({"end_at": "2027-02-01T00:00:00Z"})),
         ("PATCH", "/v1/tasks/show", json!({"source": {"url": "rtmp://origin.example/live/another"}})),
         ("PATCH", "/v1/tasks/show", json!({"snapshots": {}})),
+        ("PATCH", "/v1/tasks/show", json!({"region": "dearer"})),
         ("POST", "/v1/tasks/show/targets", target),
     ] {
         let refusal = sim.refusal(method, path, body.clone()).await;

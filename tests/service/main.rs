@@ -5,6 +5,7 @@ mod support;
 
 mod access;
 mod accounts;
+mod alerts;
 mod api;
 mod backup;
 mod books;
@@ -14,7 +15,9 @@ mod capacity;
 mod clock;
 mod cluster;
 mod connections;
+mod copies;
 mod damage;
+mod destinations;
 mod doctor;
 mod edits;
 mod events;

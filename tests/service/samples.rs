@@ -1,6 +1,6 @@
 //! The API reference's samples.
 
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use crate::sim::Site;
 
@@ -18,10 +18,14 @@ async fn every_sample_body_is_accepted_as_it_stands() {
     }
     // What a path names is made first, and a suspension would refuse the rest.
     samples.sort_by_key(|(template, ..)| (template.ends_with("suspend"), template.matches('{').count()));
+    let hook =
+        sim.post("/v1/webhooks", json!({"url": "https://hooks.example/"})).await["id"].as_str().unwrap().to_owned();
     for (template, method, body) in &samples {
         let id = match template.split('/').nth(2).unwrap() {
             "tasks" => "evening-show",
             "schedules" => "sunday",
+            "destinations" => "site",
+            "webhooks" => &hook,
             _ => "default",
         };
         let path = template

@@ -15,6 +15,8 @@ use super::progress::progress;
 use super::table::print_columns;
 use super::task_file::Request;
 use crate::task::lifecycle::State;
+use crate::task::merge_patch;
+use crate::time::Timestamp;
 use watch::Watch;
 
 /// Create, list, watch and command tasks
@@ -36,6 +38,10 @@ enum Action {
         #[command(flatten)]
         options: Box<TaskOptions>,
     },
+    /// Change what is given; --target and --destination replace all targets, and keep the settings of those that they name
+    Edit(Change),
+    /// Make a task like this one, with its keys, or run an ended one again
+    Copy(Change),
     /// List tasks, newest first
     List(Filter),
     /// Show a task with its targets and timeline
@@ -55,6 +61,16 @@ enum Action {
     /// Stop and hide a task; its usage and files stay
     Delete(Selection),
     Watch(Watch),
+}
+
+#[derive(clap::Args)]
+struct Change {
+    task: String,
+    /// A JSON Merge Patch as well, in which null removes a field
+    #[arg(long, value_name = "JSON", value_parser = |text: &str| serde_json::from_str::<serde_json::Map<String, Value>>(text))]
+    patch: Option<serde_json::Map<String, Value>>,
+    #[command(flatten)]
+    options: Box<TaskOptions>,
 }
 
 #[derive(clap::Args)]
@@ -90,6 +106,8 @@ impl Task {
         let client = self.remote.connect()?;
         match self.action {
             Action::Create { wait, options } => create(&client, &options, wait).await,
+            Action::Edit(change) => change.send(&client, false).await,
+            Action::Copy(change) => change.send(&client, true).await,
             Action::List(filter) => client
                 .show(&json!({"items": filter.tasks(&client).await?}), |list| view::print_list(items(&list["items"]))),
             Action::Show { id } => {
@@ -109,16 +127,38 @@ impl Task {
 }
 
 async fn create(client: &Client, options: &TaskOptions, wait: bool) -> anyhow::Result<()> {
-    let Ok([fields]) = <[Value; 1]>::try_from(options.tasks(chrono::Utc::now().into())?) else {
-        return Err(Exit::BadInput.because("the file has several tasks; use `relaymeter apply` for it"));
-    };
-    let mut task = client.send(Method::POST, &["tasks"], Request::read(fields)?.body()).await?;
+    let mut task = client.send(Method::POST, &["tasks"], Request::read(options.one_task()?)?.body()).await?;
     if wait {
         let id = text(&task["id"]);
         watch::await_running(client, &id).await?;
         task = client.get(&["tasks", &id]).await?;
     }
     client.show(&task, |task| view::print_list(std::slice::from_ref(task)))
+}
+
+impl Change {
+    async fn send(mut self, client: &Client, copies: bool) -> anyhow::Result<()> {
+        let length = self.options.duration.take();
+        let mut patch = self.options.one_task()?;
+        if let Some(length) = length {
+            // From the start that the task is to have.
+            let (task, now) = (client.get(&["tasks", &self.task]).await?, Timestamp::from(chrono::Utc::now()));
+            let time = |value: &Value| value.as_str()?.parse::<Timestamp>().ok();
+            let began = time(&task["start_at"]).max(if copies { Some(now) } else { time(&task["created_at"]) });
+            patch["end_at"] = json!(time(&patch["start_at"]).or(began).unwrap_or(now) + length.as_millis() as i64);
+        }
+        for (name, change) in self.patch.unwrap_or_default() {
+            let given = std::mem::replace(&mut patch[&name], change);
+            if !given.is_null() {
+                merge_patch(&mut patch[&name], &given);
+            }
+        }
+        let task = match copies {
+            true => client.send(Method::POST, &["tasks", &self.task, "copy"], patch).await?,
+            false => client.send(Method::PATCH, &["tasks", &self.task], patch).await?,
+        };
+        client.show(&task, |task| view::print_list(std::slice::from_ref(task)))
+    }
 }
 
 impl Filter {

@@ -8,6 +8,7 @@ use serde_json::{Value, json};
 
 use crate::billing::calendar::read_zone;
 use crate::cli::client::without_nulls;
+use crate::cli::failure::Exit;
 use crate::cli::task_file::{self, Entry};
 use crate::cli::values::{count_or_word, read_length};
 use crate::input::{Checked, Invalid, check_id, require};
@@ -66,6 +67,9 @@ pub struct TaskOptions {
     /// Where to push, with the key at the end of the URL; repeat for more
     #[arg(long, value_name = "[NAME=]URL")]
     target: Vec<String>,
+    /// A saved destination to push to; repeat for more
+    #[arg(long, value_name = "ID")]
+    destination: Vec<String>,
     /// Send AAC to each RTMP --target as it is, even in 5.1 or at 8 kHz
     #[arg(long, requires = "target")]
     copy_audio: bool,
@@ -86,7 +90,7 @@ pub struct TaskOptions {
     end: Option<String>,
     /// Instead of --end, such as 90m
     #[arg(long, value_name = "LENGTH", value_parser = read_length, conflicts_with = "end")]
-    duration: Option<Duration>,
+    pub duration: Option<Duration>,
     /// The zone of times that have no offset [default: such times are refused]
     #[arg(long, value_name = "ZONE", value_parser = read_zone)]
     pub timezone: Option<Tz>,
@@ -121,6 +125,11 @@ impl TaskOptions {
         task_file::read(path, self.timezone, None)?.into_iter().map(complete).collect()
     }
 
+    pub fn one_task(&self) -> anyhow::Result<Value> {
+        let several = |_| Exit::BadInput.because("the file has several tasks; use `relaymeter apply` for it");
+        <[Value; 1]>::try_from(self.tasks(chrono::Utc::now().into())?).map(|[task]| task).map_err(several)
+    }
+
     fn lay_over(&self, mut task: Value, now: Timestamp) -> Checked<Value> {
         require(task.is_object(), "", "a task must be an object")?;
         if let Some(source) = self.source() {
@@ -143,6 +152,8 @@ impl TaskOptions {
             Ok((name.trim(), value.trim()))
         });
         let part = |fields: Value| Some(without_nulls(fields)).filter(|fields| *fields != json!({}));
+        let saved = self.destination.iter().map(|id| json!({"name": id, "destination": id}));
+        let targets: Vec<_> = self.target.iter().map(|text| self.target(text)).chain(saved).collect();
         let changes = json!({
             "id": self.id, "name": self.name, "account": self.account, "region": self.region, "start_at": start, "end_at": end,
             "source": part(json!({
@@ -152,7 +163,7 @@ impl TaskOptions {
                 "plays": self.plays.as_deref().map(count_or_word),
                 "local": self.local.then_some(true),
             })),
-            "targets": (!self.target.is_empty()).then(|| self.target.iter().map(|text| self.target(text)).collect::<Value>()),
+            "targets": (!targets.is_empty()).then_some(targets),
             "recording": (!self.record.is_empty()).then(|| json!({"formats": self.record})),
             "snapshots": part(json!({"interval_seconds": self.snapshots})),
             "retry": part(json!({

@@ -171,7 +171,9 @@ impl<'a> Cells<'a> {
                     "was rounded by the spreadsheet; format the column as text and enter it again",
                 )?;
             } else if let Some(suffix) = suffix_of(column, "target") {
-                targets.push(json!({"name": suffix.trim_start_matches('.'), "url": cell, "key": self.get(&format!("key{suffix}"))}));
+                let (field, value) =
+                    cell.strip_prefix("destination:").map_or(("url", &cell[..]), |id| ("destination", id.trim()));
+                targets.push(json!({"name": suffix.trim_start_matches('.'), field: value, "key": self.get(&format!("key{suffix}"))}));
             }
         }
         Ok(targets)

@@ -1,6 +1,7 @@
 // Which view each address shows. Addresses are fragments, such as `#/tasks/evening-show`.
 
 import { accountsView } from "./admin/accounts.js";
+import { destinationsView } from "./admin/destinations.js";
 import { nodesView } from "./admin/nodes.js";
 import { schedulesView } from "./admin/schedules.js";
 import { tokensView } from "./admin/tokens.js";
@@ -12,7 +13,7 @@ import { plansView } from "./billing/plans.js";
 import { Problem } from "./lib/api.js";
 import { box, fill } from "./lib/dom.js";
 import { messageOf } from "./lib/format.js";
-import { editScheduleView, editTaskView, newScheduleView, newTaskView } from "./tasks/editor.js";
+import { copyTaskView, editScheduleView, editTaskView, newScheduleView, newTaskView } from "./tasks/editor.js";
 import { taskListView } from "./tasks/list.js";
 import { taskView } from "./tasks/page.js";
 import { button, card, empty, link } from "./ui/parts.js";
@@ -23,6 +24,8 @@ const VIEWS = {
   "tasks/+new": newTaskView,
   "tasks/*": taskView,
   "tasks/*/edit": editTaskView,
+  "tasks/*/copy": copyTaskView,
+  "destinations": destinationsView,
   "schedules": schedulesView,
   "schedules/+new": newScheduleView,
   "schedules/*/edit": editScheduleView,

@@ -42,6 +42,10 @@ pub(crate) fn open_schedule(vault: &Vault, stored: &StoredSchedule) -> Result<Sc
     vault.open(&format!("schedule {}", stored.id), &stored.sealed)
 }
 
+pub(super) fn seal_schedule(vault: &Vault, id: &str, schedule: &Schedule) -> String {
+    vault.seal(&format!("schedule {id}"), schedule)
+}
+
 impl Schedules<'_> {
     pub fn open(&self, stored: &StoredSchedule) -> Result<Schedule> {
         open_schedule(self.vault, stored)
@@ -71,17 +75,16 @@ impl Schedules<'_> {
             return Err(Error::Conflict(format!("the id {id:?} is taken")));
         }
         let old = old.map(|old| self.open(&old)).transpose()?;
-        let schedule = edit(old.clone())?;
+        let mut schedule = edit(old.clone())?;
         let holder = db.account(account).await.map_err(unknown_account)?;
+        let in_task = |error| if let Error::Invalid(invalid) = error { invalid.within("task").into() } else { error };
+        schedule.task = self.tasks.resolve(&mut db, account, schedule.task).await.map_err(in_task)?;
         self.tasks.check_terms(&mut db, &holder, old.as_ref().map(|old| &old.task), &schedule.task).await?;
-        match self.tasks.check_spec(&schedule.task, &holder) {
-            Err(Error::Invalid(invalid)) => return Err(invalid.within("task").into()),
-            checked => checked?,
-        }
+        self.tasks.check_spec(&schedule.task, &holder).map_err(in_task)?;
         let stored = StoredSchedule {
             id: id.to_owned(),
             account: account.to_owned(),
-            sealed: self.vault.seal(&format!("schedule {id}"), &schedule),
+            sealed: seal_schedule(self.vault, id, &schedule),
             next_run: if schedule.enabled { schedule.run_after(self.clock.now()) } else { None },
         };
         db.save_schedule(&stored).await?;

@@ -1,6 +1,7 @@
 //! What a task must pass, beyond the checks of its spec alone, before it is stored.
 
 use super::Tasks;
+use super::rehearsal::Rival;
 use crate::error::{Error, Result};
 use crate::input::{Checked, Invalid, require};
 use crate::net::Reach;
@@ -48,20 +49,31 @@ impl Tasks<'_> {
         account: &str,
         spec: &TaskSpec,
     ) -> Result<()> {
+        match self.rivals(db, id, account, spec).await?.into_iter().next() {
+            Some(rival) => Err(Error::Conflict(rival.problem)),
+            None => Ok(()),
+        }
+    }
+
+    pub(super) async fn rivals(
+        &self,
+        db: &mut Connection,
+        id: &str,
+        account: &str,
+        spec: &TaskSpec,
+    ) -> Result<Vec<Rival>> {
         let window = Span::new(spec.window().start.max(self.clock.now()), spec.window().end);
+        let mut rivals = Vec::new();
         for (what, fingerprint) in reservations(self.vault, spec) {
             if let Some((rival, rivals_account)) = db.rival(id, &fingerprint, window).await? {
-                let rival = if rivals_account == account {
-                    format!("task {rival:?}")
-                } else {
-                    "a task of another account".to_owned()
-                };
-                return Err(Error::Conflict(format!(
-                    "{what} is also used by {rival} at the same time; pause or stop that, or change the times"
-                )));
+                let task = (rivals_account == account).then_some(rival);
+                let who = task.as_ref().map_or("a task of another account".to_owned(), |id| format!("task {id:?}"));
+                let problem =
+                    format!("{what} is also used by {who} at the same time; pause or stop that, or change the times");
+                rivals.push(Rival { task, problem });
             }
         }
-        Ok(())
+        Ok(rivals)
     }
 
     pub(in crate::node) fn seal_spec<'a>(&self, id: &str, spec: &'a TaskSpec) -> SealedSpec<'a> {
@@ -80,8 +92,22 @@ pub fn check_reach(reach: Reach, addresses: Vec<(String, &Address)>) -> Checked 
     Ok(())
 }
 
+/// Returns how many more tasks the account may have, if there is a limit.
+pub(super) async fn check_quota(db: &mut Connection, account: &Account) -> Result<Option<usize>> {
+    let Some(most) = account.settings.quota.tasks else { return Ok(None) };
+    match (most as usize).saturating_sub(db.unended_tasks(&account.id).await?.len()) {
+        0 => Err(Error::Forbidden(format!(
+            "the account's quota is {most} tasks that have not ended; stop or delete one"
+        ))),
+        room => Ok(Some(room)),
+    }
+}
+
 /// An edit must not take a running task off air because no node can carry it afterwards.
 pub(super) async fn check_room(db: &mut Connection, task: &StoredTask, load: u32, old_load: u32) -> Result<()> {
+    if load <= old_load || !task.phase.state.is_active() {
+        return Ok(());
+    }
     let boots = db.boots().await?;
     let room = boots.iter().map(|boot| {
         (boot.capacity + if task.node.as_ref() == Some(&boot.node) { old_load } else { 0 }).saturating_sub(boot.load)

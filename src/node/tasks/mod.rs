@@ -1,8 +1,10 @@
 //! Creating, editing and commanding tasks. Any node can do so for any task.
 
 mod checks;
+pub(crate) mod destinations;
 mod dormant;
 mod held;
+pub(crate) mod rehearsal;
 mod specs;
 mod terms;
 
@@ -30,7 +32,7 @@ use crate::store::{Connection, Store, Transaction};
 use crate::task::lifecycle::{Command, Phase, State};
 use crate::task::{Retry, TaskSpec};
 use crate::time::Timestamp;
-use checks::check_room;
+use checks::{check_quota, check_room};
 use held::Halt;
 
 /// After this a reply shows the task as it is. The request stays in the store and is still carried out.
@@ -124,7 +126,7 @@ impl Tasks<'_> {
         number: i64,
         new: NewTask,
     ) -> Result<(StoredTask, bool)> {
-        let NewTask { id, account, schedule, mut spec } = new;
+        let NewTask { id, account, schedule, spec } = new;
         let request_fingerprint = self.vault.fingerprint(&account, &Secret::new(reveal(&spec).to_string()));
         match db.task(&id).await? {
             Some(task) if !task.deleted && task.request_fingerprint == request_fingerprint => return Ok((task, false)),
@@ -140,14 +142,8 @@ impl Tasks<'_> {
         }
         let account = db.account(&account).await.map_err(unknown_account)?;
         let now = self.clock.now();
-        spec.retry = Some(self.default_retry(db, &account).await?.overridden_by(spec.retry));
-        if let Some(most) = account.settings.quota.tasks
-            && db.unended_tasks(&account.id).await?.len() >= most as usize
-        {
-            return Err(Error::Forbidden(format!(
-                "the account's quota is {most} tasks that have not ended; stop or delete one"
-            )));
-        }
+        let spec = self.complete(db, &account, None, spec).await?;
+        check_quota(db, &account).await?;
         self.check_spec(&spec, &account)?;
         self.check_terms(db, &account, None, &spec).await?;
         self.check_rivals(db, &id, &account.id, &spec).await?;
@@ -181,6 +177,20 @@ impl Tasks<'_> {
         db.announce().await.map(|()| (task, true))
     }
 
+    /// Fills in what comes from the account's plan and its saved destinations.
+    async fn complete(
+        &self,
+        db: &mut Connection,
+        account: &Account,
+        old: Option<&TaskSpec>,
+        mut spec: TaskSpec,
+    ) -> Result<TaskSpec> {
+        if spec.retry.is_none() || old.is_none_or(|old| old.retry != spec.retry) {
+            spec.retry = Some(self.default_retry(db, account).await?.overridden_by(spec.retry));
+        }
+        self.resolve(db, &account.id, spec).await
+    }
+
     /// The retry policy of the account's plan today.
     pub(in crate::node) async fn default_retry(&self, db: &mut Connection, account: &Account) -> Result<Retry> {
         let plan = &account.calendar.term(account.calendar.day_at(self.clock.now())).plan;
@@ -212,11 +222,8 @@ impl Tasks<'_> {
             return Err(Error::Stale);
         }
         let old = self.spec_of(&task)?;
-        let mut spec = edit(&old)?;
-        let account = db.account(&task.account).await?;
-        if spec.retry.is_none() || spec.retry != old.retry {
-            spec.retry = Some(self.default_retry(&mut db, &account).await?.overridden_by(spec.retry));
-        }
+        let (spec, account) = (edit(&old)?, db.account(&task.account).await?);
+        let spec = self.complete(&mut db, &account, Some(&old), spec).await?;
         if spec == old {
             return Ok(0);
         }
@@ -227,9 +234,7 @@ impl Tasks<'_> {
         if task.phase.state.holds_targets() {
             self.check_rivals(&mut db, id, &task.account, &spec).await?;
         }
-        if spec.load() > old.load() && task.phase.state.is_active() {
-            check_room(&mut db, &task, spec.load(), old.load()).await?;
-        }
+        check_room(&mut db, &task, spec.load(), old.load()).await?;
         db.save_spec(id, &self.seal_spec(id, &spec)).await?;
         let position = dormant::position_after_edit(task.status.position, &old.source, &spec.source);
         self.note_dormant(&mut db, &mut task, position, warnings).await?;
@@ -312,7 +317,9 @@ async fn existing(db: &mut Connection, id: &str) -> Result<StoredTask> {
 
 fn refuse_if_ended(task: &StoredTask) -> Result<()> {
     match task.phase.state {
-        State::Ended => Err(Error::Conflict(format!("task {:?} has ended, which is final; create a new one", task.id))),
+        State::Ended => {
+            Err(Error::Conflict(format!("task {:?} has ended, which is final; copy it to run it again", task.id)))
+        }
         _ => Ok(()),
     }
 }

@@ -52,6 +52,7 @@ impl Tasks<'_> {
         let retries = |spec: &TaskSpec| spec.retry.unwrap_or_default();
         after.iter().any(|(series, amount)| before.get(series).is_none_or(|old| old < amount))
             || new.enabled_targets().any(is_new)
+            || new.region != old.region
             || !new.source.same_connection(&old.source)
             || (new.source.backup().is_some() && new.source.backup() != old.source.backup())
             || new.window().end > old.window().end

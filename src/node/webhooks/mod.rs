@@ -1,6 +1,8 @@
 //! Delivering events to webhooks, signed as Standard Webhooks describes.
 
+mod format;
 mod retry;
+mod sentence;
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -14,6 +16,8 @@ use tokio::sync::watch;
 use tokio_util::task::AbortOnDropHandle;
 use tracing::Instrument;
 
+pub(crate) use format::Format;
+
 use super::Node;
 use super::accounts::access_of;
 use super::changes::Changes;
@@ -24,9 +28,9 @@ use crate::config::Config;
 use crate::error::{Error, Result};
 use crate::net::{self, Networks, Reach};
 use crate::secret::Secret;
-use crate::store::Store;
 use crate::store::events::Event;
 use crate::store::webhooks::{Delivery, Webhook};
+use crate::store::{Connection, Store};
 use crate::task::Address;
 use crate::time::{SECOND_MS, Timestamp};
 
@@ -51,6 +55,8 @@ struct Stored {
     /// The receiver has asked to be left alone until then.
     #[serde(default)]
     not_before: Option<Timestamp>,
+    #[serde(default)]
+    format: Format,
 }
 
 /// Why a delivery failed.
@@ -115,8 +121,24 @@ impl Webhooks<'_> {
         Ok(hooks)
     }
 
-    pub(crate) fn endpoint_of(&self, hook: &Webhook) -> Result<Endpoint> {
-        self.vault.open(&hook.id, &hook.sealed_endpoint)
+    pub(crate) fn endpoint_of(&self, hook: &Webhook) -> Result<(Endpoint, Format)> {
+        self.vault.open(&hook.id, &hook.sealed_endpoint).map(|stored: Stored| (stored.endpoint, stored.format))
+    }
+
+    /// Checks it, and returns it as it is stored.
+    async fn seal(
+        &self,
+        db: &mut Connection,
+        (id, account): (&str, Option<&str>),
+        endpoint: Endpoint,
+        format: Format,
+    ) -> Result<String> {
+        format.check(&endpoint.url, self.config)?;
+        if let Some(account) = account {
+            let reach = access_of(self.config, &db.account(account).await.map_err(unknown_account)?).reach;
+            check_reach(reach, vec![("url".to_owned(), &endpoint.url)])?;
+        }
+        Ok(self.vault.seal(id, &Stored { endpoint, not_before: None, format }))
     }
 
     pub(crate) async fn create(
@@ -124,20 +146,44 @@ impl Webhooks<'_> {
         id: String,
         account: Option<String>,
         kinds: Vec<String>,
-        endpoint: &Endpoint,
+        (endpoint, format): (Endpoint, Format),
     ) -> Result<Webhook> {
         let mut db = self.store.begin().await?;
-        if let Some(account) = &account {
-            let reach = access_of(self.config, &db.account(account).await.map_err(unknown_account)?).reach;
-            check_reach(reach, vec![("url".to_owned(), &endpoint.url)])?;
-        }
+        let sealed_endpoint = self.seal(&mut db, (&id, account.as_deref()), endpoint, format).await?;
         if db.webhooks().await?.iter().filter(|hook| hook.account == account).count() >= MAX_PER_ACCOUNT {
             return Err(Error::Forbidden(format!("an account may have {MAX_PER_ACCOUNT} webhooks; delete one")));
         }
-        let sealed_endpoint = self.vault.seal(&id, endpoint);
         let hook = Webhook { id, account, created_at: self.clock.now(), kinds, sealed_endpoint };
         db.insert_webhook(&hook).await?;
         db.commit().await.map(|()| hook)
+    }
+
+    /// Its secret stays, and what is waiting goes to the new address. An edit enables it too.
+    pub(crate) async fn edit(&self, hook: Webhook, (endpoint, format): (Endpoint, Format)) -> Result<Webhook> {
+        let mut db = self.store.begin().await?;
+        let sealed_endpoint = self.seal(&mut db, (&hook.id, hook.account.as_deref()), endpoint, format).await?;
+        db.save_endpoint(&hook.id, &sealed_endpoint).await?;
+        db.enable_webhook(&hook).await?;
+        db.commit().await.map(|()| Webhook { sealed_endpoint, ..hook })
+    }
+
+    /// Sends a made-up event now, once. Returns why that failed.
+    pub(crate) async fn test(&self, hook: &Webhook) -> Result<Option<String>> {
+        let mut db = self.store.connect().await?;
+        if db.is_held().await? {
+            return Err(Error::Conflict("no webhook is sent while the service is on hold".to_owned()));
+        }
+        let reach = self.reach_of(&mut db, hook).await?;
+        drop(db);
+        let (kind, account) = (sentence::TEST.to_owned(), hook.account.clone().unwrap_or_default());
+        let event =
+            Event { id: 0, kind, timestamp: self.clock.now(), account, task: None, data: serde_json::json!({}) };
+        Ok(self.post(hook, reach, &event).await.err().map(|failure| failure.cause))
+    }
+
+    async fn reach_of(&self, db: &mut Connection, hook: &Webhook) -> Result<Reach> {
+        let Some(account) = &hook.account else { return Ok(Reach::Anywhere) };
+        Ok(access_of(self.config, &db.account(account).await?).reach)
     }
 
     pub(crate) async fn delete(&self, id: &str) -> Result<()> {
@@ -193,10 +239,7 @@ impl Webhooks<'_> {
                 return db.commit().await;
             }
             let Some(mut delivery) = db.claim_delivery(id, now, now + CLAIM_MS).await? else { return Ok(()) };
-            let reach = match &hook.account {
-                Some(account) => db.account(account).await.map(|account| access_of(self.config, &account).reach),
-                None => Ok(Reach::Anywhere),
-            };
+            let reach = self.reach_of(&mut db, &hook).await;
             db.commit().await?;
             let failure = match reach {
                 Ok(reach) => self.post(&hook, reach, &delivery.event).await.err(),
@@ -222,12 +265,20 @@ impl Webhooks<'_> {
             } else {
                 (delivery.next_attempt_at, delivery.delivered_at) = (None, Some(now));
             }
+            // What an old address asks for says nothing of the new one.
+            let is_unchanged = |now: &Webhook| now.id == hook.id && now.sealed_endpoint == hook.sealed_endpoint;
+            if delivery.last_error.is_some() && !db.webhooks().await?.iter().any(is_unchanged) {
+                delivery.next_attempt_at = Some(now);
+                db.save_delivery(id, &delivery).await?;
+                return db.commit().await;
+            }
             if is_gone {
                 tracing::warn!(account = hook.account, "the receiver answered 410, so the webhook is disabled");
                 db.disable_webhook(&hook).await?;
             } else if let Some(ms) = pause_ms {
                 not_before = Some(now + ms);
-                let stored = Stored { endpoint: self.endpoint_of(&hook)?, not_before };
+                let (endpoint, format) = self.endpoint_of(&hook)?;
+                let stored = Stored { endpoint, not_before, format };
                 db.save_endpoint(id, &self.vault.seal(id, &stored)).await?;
             }
             db.save_delivery(id, &delivery).await?;
@@ -236,10 +287,13 @@ impl Webhooks<'_> {
     }
 
     async fn post(&self, hook: &Webhook, reach: Reach, event: &Event) -> Result<(), Failure> {
-        let endpoint = self.endpoint_of(hook).map_err(|error| error.to_string())?;
+        let (endpoint, format) = self.endpoint_of(hook).map_err(|error| error.to_string())?;
+        if format == Format::Email {
+            return Ok(format::send_email(self.config, &endpoint.url, event).await?);
+        }
         let url = endpoint.url.expose().parse().map_err(|error| format!("bad URL: {error}"))?;
         let (id, seconds) = (format!("event-{}", event.id), self.clock.now().ms() / SECOND_MS);
-        let body = serde_json::to_string(event).map_err(|error| error.to_string())?;
+        let body = format.body(event);
         let request = self.networks.within(reach).post(&url)?.timeout(ANSWER_DEADLINE);
         let request = request
             .header("content-type", "application/json")

@@ -3,9 +3,10 @@
 import { bookedTerms } from "../billing/terms.js";
 import { get, list, path, send } from "../lib/api.js";
 import { box, h } from "../lib/dom.js";
+import { dayName } from "../lib/format.js";
 import { may } from "../lib/session.js";
 import { ask } from "../ui/dialog.js";
-import { changed, editOf } from "../ui/edit.js";
+import { changed, editOf, isSame } from "../ui/edit.js";
 import {
   checkbox, field, input, linesOf, numberOf, select, textArea, textOf, tick, withoutNulls, zoneSelect,
 } from "../ui/form.js";
@@ -48,11 +49,22 @@ function termFields(account, plans) {
   const zone = zoneSelect("timezone", shown?.timezone, account ? [] : [["", "The plan's"]]);
   const day = input("effective_day", booked.at(-1)?.effective_day, { type: "date" });
   const hint = booked.length
-    ? `Until then it is on ${account?.plan}, in ${account?.timezone}. Choosing those calls off what is booked.`
+    ? `Booked: ${booked.map((term) => `${term.plan} from ${dayName(term.effective_day)}`).join(", ")}.`
     : "Empty means tomorrow, or as soon as its plan allows.";
+  const callOff = checkbox("replace_booked");
+  // One set of fields cannot stand for several bookings.
+  const lock = () => [plan, zone, day].forEach((each) => (each.disabled = booked.length > 1 && !callOff.checked));
+  callOff.onchange = () => {
+    const term = callOff.checked ? { ...account, effective_day: "" } : booked[booked.length - 1];
+    [plan.value, zone.value, day.value] = [term.plan ?? "", term.timezone ?? "", term.effective_day];
+    lock();
+  };
+  lock();
 
+  /** @returns {Json} */
   function read() {
     if (!account) return { plan: plan.value, timezone: textOf(zone) };
+    if (plan.disabled) return {};
     if (plan.value === account.plan && zone.value === account.timezone) return { replace_booked: true };
     // A zone that is never named goes on following the plan's.
     const planZone = plans.find(({ name }) => name === plan.value)?.timezone;
@@ -60,7 +72,8 @@ function termFields(account, plans) {
     return withoutNulls({ replace_booked: true, plan: plan.value, timezone, effective_day: textOf(day) });
   }
   const elements = [box("row", field("Plan", plan), field("Time zone", zone)),
-    account && field("A new plan or zone applies from", day, hint)];
+    account && field("A new plan or zone applies from", day, hint),
+    booked.length > 0 && tick("Call off what is booked", callOff)];
   return { elements, read };
 }
 
@@ -91,14 +104,14 @@ export async function askForAccount(accountId, refresh) {
   const read = () => ({
     name: textOf(name), low_balance: textOf(low), credit_limit: textOf(limit), enforce_balance: enforce.checked,
     quota: { tasks: numberOf(tasks), storage_bytes: storage.value ? Math.round(Number(storage.value) * GB) : null },
-    allow_private_networks: reach.checked, invoicing: invoicing.read(), term: term.read(),
+    allow_private_networks: reach.checked, invoicing: invoicing.read(),
   });
-  const flat = (/** @type {Json} */ { term: terms, ...settings }) => ({ ...settings, ...terms });
-  const [before, save] = [read(), account && editOf(address, account, accountParts)];
+  const [before, termBefore, save] = [read(), term.read(), account && editOf(address, account, accountParts)];
 
   ask(account ? `Edit ${account.id}` : "New account", account ? "Save" : "Create account", fields, async () => {
-    if (save) await save(() => flat(changed(before, read())));
-    else await send("POST", "/v1/accounts", withoutNulls({ id: textOf(id), ...flat(read()) }));
+    if (save) await save(() =>
+      ({ ...changed(before, read()), ...(!isSame(termBefore, term.read()) && term.read()) }));
+    else await send("POST", "/v1/accounts", withoutNulls({ id: textOf(id), ...read(), ...term.read() }));
     toast("Account saved");
     await refresh();
   });

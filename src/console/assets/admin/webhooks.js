@@ -5,34 +5,13 @@ import { box, h, update } from "../lib/dom.js";
 import { capital, dateTime, exactTime } from "../lib/format.js";
 import { poll } from "../lib/poll.js";
 import { may } from "../lib/session.js";
-import { ask, confirmAction, showDialog, showSecret } from "../ui/dialog.js";
-import { checkbox, field, input, textOf, tick } from "../ui/form.js";
+import { confirmAction, showDialog } from "../ui/dialog.js";
 import { badge, button, card, empty, heading, link, note, table } from "../ui/parts.js";
 import { toast } from "../ui/toast.js";
-import { scopeSelect } from "./scope.js";
+import { askForWebhook, FORMATS } from "./webhook-form.js";
 
 const REFRESH_MS = 5000;
 const DISABLED = "Disabled, since its receiver answered 410 Gone.";
-const EVENT_TYPES = [
-  "task.state_changed", "task.warning", "target.state_changed", "source.switched",
-  "playlist.item_started", "playlist.item_skipped",
-  "recording.finished", "schedule.run_skipped", "bill.closed", "account.low_balance", "account.arrears",
-  "account.credit_limit", "account.suspension", "account.budget_reached", "account.storage_quota", "invoice.issued",
-];
-
-/** @param {() => Promise<void>} refresh */
-async function askForWebhook(refresh) {
-  const url = input("url", "", { type: "url", required: true, placeholder: "https://example.com/hooks/relay" });
-  const [account, types] = [await scopeSelect(), EVENT_TYPES.map((type) => checkbox(type))];
-  const events = h("fieldset", {}, h("legend", {}, "Events (none ticked means all)"),
-    box("row", types.map((type) => tick(type.name, type))));
-  ask("New webhook", "Create webhook", [field("URL", url), field("Account", account), events], async () => {
-    const chosen = types.filter((type) => type.checked).map((type) => type.name);
-    const hook = await send("POST", "/v1/webhooks", { url: textOf(url), account: textOf(account), events: chosen });
-    showSecret("Signing secret", hook.secret);
-    refresh();
-  });
-}
 
 /** @type {View} */
 export async function webhooksView({ signal }) {
@@ -42,8 +21,12 @@ export async function webhooksView({ signal }) {
   function actions(hook) {
     const remove = () => confirmAction("Delete this webhook?", `${hook.url} gets no more events.`, "Delete webhook",
       () => send("DELETE", path`/v1/webhooks/${hook.id}`).then(refresh));
+    const test = () => send("POST", path`/v1/webhooks/${hook.id}/test`)
+      .then(() => toast("The receiver took it"));
     const enable = () => send("POST", path`/v1/webhooks/${hook.id}/enable`).then(refresh);
     return box("actions", link("Deliveries", path`#/webhooks/${hook.id}`, "button small"),
+      may.operate() && button("Test", test, { class: "small" }),
+      may.operate() && button("Edit", () => askForWebhook(hook, refresh), { class: "small" }),
       may.operate() && hook.disabled && button("Enable", enable, { class: "small" }),
       may.operate() && button("Delete", remove, { class: "small risky" }));
   }
@@ -53,14 +36,15 @@ export async function webhooksView({ signal }) {
     if (!hooks.length) return update(rows, empty("No webhooks yet", "Hear when a task fails or a bill closes."));
     update(rows, table(hooks, (hook) => hook.id, [
       ["URL", (hook) => [box("name", hook.url), note(hook.id), hook.disabled && note(DISABLED)], "lead"],
+      ["Sent as", (hook) => FORMATS.find(([format]) => format === hook.format)?.[1]],
       ["Events", (hook) => hook.events.join(", ") || "All"],
       ["Account", (hook) => hook.account ?? "All"],
       ["Created", (hook) => dateTime(hook.created_at), "whole"],
       ["", actions, "end"],
     ]));
   });
-  const create = may.operate() && button("New webhook", () => askForWebhook(refresh), { class: "primary" });
-  return [heading("Webhooks", "Signed events, sent to your own systems.", create), card(null, null, rows)];
+  const create = may.operate() && button("New webhook", () => askForWebhook(null, refresh), { class: "primary" });
+  return [heading("Webhooks", "Events, sent to your systems, a chat or a mailbox.", create), card(null, null, rows)];
 }
 
 /** @param {Json} delivery */

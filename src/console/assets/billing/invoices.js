@@ -6,6 +6,7 @@ import { count, dayName, messageOf, words } from "../lib/format.js";
 import { poll } from "../lib/poll.js";
 import { may } from "../lib/session.js";
 import { ask } from "../ui/dialog.js";
+import { changed } from "../ui/edit.js";
 import { accountChoices, field, input, linesOf, numberOf, select, textArea, textOf } from "../ui/form.js";
 import { button, card, empty, heading, link, note, notice, Pager, table } from "../ui/parts.js";
 import { toast } from "../ui/toast.js";
@@ -69,11 +70,13 @@ async function askForIssuer() {
       field("Days to pay", due)),
     field("Footer", footer, "Such as your bank details."),
   ];
+  const read = () => ({
+    name: textOf(name), tax_id: textOf(taxId), tax_name: textOf(taxName), tax_percent: textOf(percent),
+    address: linesOf(address), footer: linesOf(footer), due_days: numberOf(due),
+  });
+  const before = read();
   ask("Your details on invoices", "Save details", fields, async () => {
-    await send("PUT", "/v1/issuer", {
-      name: textOf(name), tax_id: textOf(taxId), tax_name: textOf(taxName), tax_percent: textOf(percent),
-      address: linesOf(address), footer: linesOf(footer), due_days: numberOf(due),
-    });
+    await send("PUT", "/v1/issuer", { ...await get("/v1/issuer"), ...changed(before, read()) });
     toast("Details saved");
   });
 }

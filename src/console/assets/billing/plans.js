@@ -6,6 +6,7 @@ import { dateTime, dayName, messageOf, money, quantityOf, words } from "../lib/f
 import { poll } from "../lib/poll.js";
 import { may } from "../lib/session.js";
 import { ask, showDialog } from "../ui/dialog.js";
+import { Conflict, isSame } from "../ui/edit.js";
 import { field, input, textArea, textOf, withoutNulls } from "../ui/form.js";
 import { button, card, heading, link, note, notice, table } from "../ui/parts.js";
 import { toast } from "../ui/toast.js";
@@ -28,8 +29,15 @@ function askForPlan(plan, refresh) {
     field("Name", name, plan && "Another name saves a copy."),
     field("Plan file", text, "Open days get these prices at once. Closed days keep theirs until you reprice them."),
   ];
+  let seen = plan;
   ask(plan ? `Edit ${plan.name}` : "New plan", "Save plan", fields, async () => {
-    await send("PUT", path`/v1/plans/${name.value.trim()}`, new Blob([text.value]));
+    const wanted = name.value.trim();
+    const stored = (await list("/v1/plans", { bases: true })).find((each) => each.name === wanted);
+    if (stored?.uploaded && !isSame([stored.name, stored.toml], [seen?.name, seen?.toml])) {
+      const news = wanted === plan?.name ? "has been changed since you opened it" : "exists already";
+      throw new Conflict(`The plan ${wanted} ${news}.`, "replaces all of it", () => (seen = stored));
+    }
+    await send("PUT", path`/v1/plans/${wanted}`, new Blob([text.value]));
     toast("Plan saved");
     await refresh();
   });

@@ -29,7 +29,7 @@ export function taskPatch(before, after, current) {
 /** @param {Json} task */
 export function taskParts(task) {
   const targets = task.targets.map((/** @type {Json} */ each) =>
-    [each.name, each.url, each.enabled, each.transcode, each.extra_codecs, each.copy_audio]);
+    [each.name, each.destination ?? each.url, each.enabled, each.transcode, each.extra_codecs, each.copy_audio]);
   return {
     "the name": task.name, "the source": task.source, "the targets": targets, "the times": [task.start_at, task.end_at],
     "the recording": task.recording, "the options": [task.snapshots, task.retry, task.region, task.silent_audio],

@@ -38,14 +38,19 @@ function backupFields(saved, account) {
 
 /** @param {AbortSignal} signal @param {Editing} editing */
 async function editor(signal, { submitLabel, back, task, when, save }) {
-  const accounts = accountChoices(await list("/v1/accounts", { brief: true }));
+  const [all, destinations] = await Promise.all([list("/v1/accounts", { brief: true }), list("/v1/destinations")]);
+  const accounts = accountChoices(all);
   const name = input("name", task.name, { placeholder: "Evening show" });
   const account = select("account", accounts, task.account ?? "default", { disabled: Boolean(task.account) });
   const estimate = estimatePanel(describe, signal);
-  account.onchange = () => [source, backup].forEach((each) => each.forgetTest());
   const source = sourceFields("source", task.source, { account: () => account.value, tested: estimate.useMeasured });
   const backup = backupFields(task.source?.backup, () => account.value);
-  const [targets, options] = [targetFields(task.targets), optionFields(task)];
+  const [targets, options] = [targetFields(task.targets, destinations), optionFields(task)];
+  targets.offerSavedOf(account.value);
+  account.onchange = () => {
+    [source, backup].forEach((each) => each.forgetTest());
+    targets.offerSavedOf(account.value);
+  };
   const takesBackup = () => ["live", "ingest"].includes(source.read().kind);
   const backupPlace = box("");
 
@@ -114,6 +119,23 @@ export async function editTaskView({ id, signal }) {
         ({ ...taskPatch(opened.spec, filled.spec, current), ...changed(opened.when, filled.when) }));
       toast("Task saved");
       return back;
+    },
+  })];
+}
+
+/** @type {View} */
+export async function copyTaskView({ id, signal }) {
+  const [address, copy] = [path`/v1/tasks/${id}`, newId("task")];
+  const [task, { now }] = await Promise.all([get(address), get("/v1/clock")]);
+  const [nowMs, beganMs] = [Date.parse(now), Math.max(Date.parse(task.start_at) || 0, Date.parse(task.created_at))];
+  // One whose start has passed runs from now, for as long as it was to.
+  const end = task.end_at && new Date(nowMs + Date.parse(task.end_at) - beganMs).toISOString();
+  const times = beganMs > nowMs ? task : { end_at: end };
+  return [heading(`Copy ${titleOf(task)}`, "The new task gets its keys too."), await editor(signal, {
+    submitLabel: "Create task", back: path`#/tasks/${id}`, task, when: spanFields(times),
+    async save(filled, opened) {
+      await send("POST", `${address}/copy`, { id: copy, ...taskPatch(opened.spec, filled.spec, task), ...filled.when });
+      return path`#/tasks/${copy}`;
     },
   })];
 }

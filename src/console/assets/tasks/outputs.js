@@ -30,7 +30,8 @@ export function outputTable(task, nowMs, refresh) {
   const isEditable = may.operate() && task.state !== "ended";
   const targets = task.targets.map((target) => ({
     ...target,
-    detail: [target.url, `${target.party} party`, target.transcode && renditionText(target.transcode)],
+    detail: [target.destination && `Destination ${target.destination}`, target.url,
+      `${target.party} party`, target.transcode && renditionText(target.transcode)],
     actions: isEditable && targetActions(task, target, refresh),
   }));
   const recorders = Object.entries(task.recorders).map(([format, status]) =>

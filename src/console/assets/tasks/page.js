@@ -43,6 +43,7 @@ function commandButtons(task, refresh) {
       link("Edit", path`#/tasks/${task.id}/edit`, "button"),
       button("Stop", stop),
     ],
+    link(task.state === "ended" ? "Run again" : "Copy", path`#/tasks/${task.id}/copy`, "button"),
     button("Delete", remove, { class: "risky" }),
   ];
 }

@@ -1,8 +1,8 @@
 // The part of a form that describes targets, with presets for the large platforms.
 
-import { box, h } from "../lib/dom.js";
+import { box, fill, h } from "../lib/dom.js";
 import { checkbox, field, input, select, textOf, tick } from "../ui/form.js";
-import { button } from "../ui/parts.js";
+import { button, note } from "../ui/parts.js";
 import { renditionText } from "./describe.js";
 
 /** @typedef {{name: string, title: string, url: string, keyHint: string}} Preset */
@@ -40,14 +40,16 @@ function targetRow(preset, target, remove) {
   const askedCodecs = () => EXTRA_CODECS.filter((_, at) => codecs[at].checked);
   const element = h("div", { class: "target stack", role: "group", "aria-label": preset.title },
     h("header", {}, h("h3", {}, preset.title), button("Remove", remove, { class: "small" })),
-    box("row", field("Server URL", url), field("Stream key", key, preset.keyHint)),
+    target.destination
+      ? note(`Its address and key are those of the saved destination ${target.destination}.`)
+      : box("row", field("Server URL", url), field("Stream key", key, preset.keyHint)),
     box("row", field("Target name", name), field("Quality", quality)),
     box("actions", tick("Enabled", enabled),
       codecs.map((control, at) => tick(`Takes ${EXTRA_CODECS[at].toUpperCase()} as it is`, control)),
       tick("Takes any AAC as it is, such as 5.1", copyAudio)));
   return {
     element,
-    focus: () => (url.value ? key : url).focus(),
+    focus: () => (target.destination ? name : url.value ? key : url).focus(),
     /** @param {number} at */
     number(at) {
       Object.entries({ name, url, key, transcode: quality, extra_codecs: codecs[0], copy_audio: copyAudio })
@@ -55,7 +57,8 @@ function targetRow(preset, target, remove) {
     },
     // The key is opaque, so it is not trimmed.
     read: () => ({
-      name: textOf(name), url: textOf(url), key: key.value || null, transcode: renditions[Number(quality.value)],
+      name: textOf(name), transcode: renditions[Number(quality.value)], destination: target.destination ?? null,
+      ...(!target.destination && { url: textOf(url), key: key.value || null }),
       extra_codecs: askedCodecs(), copy_audio: copyAudio.checked, enabled: enabled.checked,
       // A new target may be given the name of one that was removed, and must get nothing of that one's.
       ...(!isSaved && { passphrase: null, h265: null }),
@@ -63,8 +66,8 @@ function targetRow(preset, target, remove) {
   };
 }
 
-/** @param {Target[]} targets */
-export function targetFields(targets = []) {
+/** @param {Target[] | undefined} targets @param {Json[]} destinations The saved ones of every account. */
+export function targetFields(targets = [], destinations) {
   /** @type {ReturnType<typeof targetRow>[]} */
   let rows = [];
   const shown = box("stack");
@@ -98,6 +101,23 @@ export function targetFields(targets = []) {
 
   const adders = PRESETS.map((preset) =>
     button(`+ ${preset.title}`, () => add(preset, { name: freeName(preset.name), url: preset.url }).focus()));
-  targets.forEach((target) => add(PRESETS.find((preset) => preset.url === target.url) ?? CUSTOM, target));
-  return { element: box("stack", shown, box("actions", adders)), read: () => rows.map((row) => row.read()) };
+  const savedAdders = box("actions");
+
+  /** @param {Partial<Target>} target */
+  function presetOf({ url, destination }) {
+    if (!destination) return PRESETS.find((preset) => preset.url === url) ?? CUSTOM;
+    return { ...CUSTOM, title: destinations.find(({ id }) => id === destination)?.name || destination };
+  }
+
+  /** @param {string} account */
+  function offerSavedOf(account) {
+    fill(savedAdders, destinations.filter((each) => each.account === account).map(({ id, name }) => {
+      const addIt = () => add(presetOf({ destination: id }), { name: freeName(id), destination: id }).focus();
+      return button(`+ Saved: ${name || id}`, addIt);
+    }));
+  }
+
+  targets.forEach((target) => add(presetOf(target), target));
+  const element = box("stack", shown, savedAdders, box("actions", adders));
+  return { element, offerSavedOf, read: () => rows.map((row) => row.read()) };
 }

@@ -5,16 +5,27 @@ import { get, Problem, send } from "../lib/api.js";
 /** @param {unknown} a @param {unknown} b */
 export const isSame = (a, b) => JSON.stringify(a) === JSON.stringify(b);
 
-/** The fields of `after` that differ. @param {Json} before @param {Json} after @returns {Json} */
+/** @param {any} value */
+const isRecord = (value) => value?.constructor === Object;
+
+/**
+ * The merge patch from one to the other. A part of another `kind` is a new one, and goes whole.
+ * @param {Json} before @param {Json} after @returns {Json}
+ */
 export function changed(before, after) {
-  return Object.fromEntries(Object.entries(after).filter(([name, value]) => !isSame(before[name], value)));
+  return Object.fromEntries(Object.entries(after).filter(([name, value]) => !isSame(before[name], value))
+    .map(([name, value]) => {
+      const isPatched = isRecord(value) && isRecord(before[name]) && value.kind === before[name].kind;
+      return [name, isPatched ? changed(before[name], value) : value];
+    }));
 }
 
 /** Someone else has saved first. */
 export class Conflict extends Error {
-  /** @param {string[]} theirs What they changed, in words. @param {() => void} accept Lets the next save go on top. */
-  constructor(theirs, accept) {
-    super(`Someone else has changed ${theirs.join(", ") || "this"} since you opened the form.`);
+  /** @param {string} news @param {string} effect Of saving on top. @param {() => void} accept Lets that go through. */
+  constructor(news, effect, accept) {
+    super(news);
+    this.effect = effect;
     this.accept = accept;
   }
 }
@@ -34,7 +45,9 @@ export function editOf(address, opened, partsOf) {
     } catch (error) {
       if (!(error instanceof Problem && error.status === 412)) throw error;
       const current = await get(address);
-      throw new Conflict(Object.keys(changed(partsOf(opened), partsOf(current))), () => (base = current));
+      const theirs = Object.keys(changed(partsOf(opened), partsOf(current))).join(", ") || "this";
+      throw new Conflict(`Someone else has changed ${theirs} since you opened the form.`,
+        "changes only what you changed", () => (base = current));
     }
   };
 }

@@ -91,7 +91,7 @@ function conflictNotice(conflict, root) {
     root.requestSubmit();
   }
   return notice("bad", h("strong", {}, conflict.message),
-    note("Yours is not saved. Saving it on top changes only what you changed."),
+    note(`Yours is not saved. Saving it on top ${conflict.effect}.`),
     box("actions", button("Save mine on top", saveOnTop, { class: "small" }),
       button("Discard mine", () => dispatchEvent(new Event("hashchange")), { class: "small" })));
 }
