@@ -63,11 +63,20 @@ impl Apply {
         let entries = task_file::read(&self.file, self.timezone, self.encoding)?;
         let client = self.remote.connect()?;
         let steps = self.check(&client, entries).await?;
+        let may_rehearse = self.dry_run && ["admin", "operator"].contains(&&*text(&client.get(&["me"]).await?["role"]));
+        if self.dry_run && !may_rehearse {
+            eprintln!(
+                "warning: with this token's role, a dry run sees neither changed keys nor the service's refusals"
+            );
+        }
         let (mut results, mut first_refusal) = (Vec::new(), None);
         let (bar, mut earlier) = (progress("Applying", steps.len()), Rehearsed::default());
         for step in steps {
-            let outcome =
-                if self.dry_run { step.rehearse(&client, &mut earlier).await } else { step.carry_out(&client).await };
+            let outcome = match (self.dry_run, may_rehearse) {
+                (false, _) => step.carry_out(&client).await,
+                (true, true) => step.rehearse(&client, &mut earlier).await,
+                (true, false) => Ok(step.guess()),
+            };
             first_refusal = first_refusal.or(outcome.as_ref().err().map(Exit::of));
             let error = outcome.as_ref().err().map(ToString::to_string);
             results.push(json!({"id": step.id, "action": outcome.unwrap_or("failed"), "error": error}));
@@ -138,6 +147,15 @@ impl Step {
             "id",
             "this task has ended; give the new one another id",
         )
+    }
+
+    /// As far as a reply's masks let anyone tell.
+    fn guess(&self) -> &'static str {
+        match &self.current {
+            None => "create",
+            Some(current) if shows(current, &self.request.spec) => "keep",
+            Some(_) => "update",
+        }
     }
 
     async fn rehearse(&self, client: &Client, earlier: &mut Rehearsed) -> anyhow::Result<&'static str> {

@@ -51,6 +51,7 @@ test("an account's form keeps a booked change, and another person's edit", withC
   await field("Amount in USD").fill("2.5");
   await field("Reason").fill("Goodwill");
   await press("Give credit");
+  await ui.page.locator("dialog").waitFor({ state: "detached" });
   await see("Credit of 2.50 USD given");
 }));
 

@@ -29,6 +29,8 @@ fn a_sheet_creates_and_then_updates_only_what_changed() {
     let one = service.get("/v1/tasks/one");
     assert_eq!([&one["name"], &one["end_at"], &one["labels"]["team"]], ["Größe", "2099-03-14T15:30:00Z", "red"]);
     assert_eq!([actions(&service, dry_run), actions(&service, apply)], [["keep", "keep"]; 2]);
+    let viewer = ok(&service, "token create --role viewer");
+    assert_eq!(actions(&service, &format!("{dry_run} --token {viewer}")), ["keep", "keep"]);
 
     save(&SHEET.replace(";red", ";").replace("key-1;21", "key-2;21"));
     assert_eq!([actions(&service, dry_run), actions(&service, apply)], [["update", "update"]; 2]);

@@ -19,6 +19,7 @@ LOST_SECONDS = 2.0
 """The most billable time that a crash may lose."""
 LOST_BYTE_SECONDS = 6.0
 """Counters are committed at least every 5 s, and a connection starts with up to a second of held pictures."""
+HANDSHAKE_BYTES = 1 + 2 * 1536
 FREE_OPENING_SECONDS = 0.25
 """An interrupted task sends its handshake before it is running, and so for free."""
 
@@ -108,6 +109,8 @@ def _audit_bytes(trial: Trial, service: Service, crashes: int, unwritable_second
     metered, received = sum(usage[task] for task in arrived), sum(arrived.values())
     percent = 100 * (1 - metered / received)
     trial.note(f"metered {metered:,.0f} of the {received:,} bytes received; {percent:.2f}% were not metered")
+    reconnects = sum(len(target.connections) - 1 for task in arrived for target in trial.targets_of(task))
+    trial.note(f"of those points, {100 * reconnects * HANDSHAKE_BYTES / received:.2f} are reconnects' free handshakes")
     over, under = [], []
     for task in trial.tasks:
         connections = trial.endpoints.targets[task].connections

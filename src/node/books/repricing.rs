@@ -134,7 +134,8 @@ impl Books {
         let mut days = Days::new();
         let Some(first) = self.first_billed_day().await? else { return Ok(days) };
         let last = calendar::previous(self.account.open_day).min(scope.to.unwrap_or(NaiveDate::MAX));
-        let first = first.max(scope.from.unwrap_or(first));
+        // Every day of that month weighs in its monthly prices.
+        let first = calendar::month_start(first).max(scope.from.unwrap_or(NaiveDate::MIN));
         for start in calendar::months(first, last) {
             let month = self.month(start).await?;
             for day in month.days.iter().filter(|day| (first..=last).contains(&day.day)) {

@@ -9,7 +9,11 @@ import { toast, toastArea } from "./toast.js";
 function open(title, content, kind) {
   const dialog = h("dialog", { "aria-label": title, class: kind });
   dialog.append(box("stack", h("h2", {}, title), content(() => dialog.close())), toastArea());
-  dialog.addEventListener("close", () => dialog.remove());
+  dialog.addEventListener("close", () => {
+    dialog.remove();
+    // What its last action said must outlast it.
+    document.querySelector("body > .toasts")?.append(...dialog.querySelectorAll(".toast"));
+  });
   document.body.append(dialog);
   dialog.showModal();
   return dialog;
