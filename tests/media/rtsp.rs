@@ -209,7 +209,7 @@ fn a_frozen_target_is_noticed() {
 fn logins_are_sent_and_refusals_are_named() {
     let rig = Rig::start();
     let Some(server) = MediaMtx::start(rig.dir.path()) else { return };
-    let (clip, url) = (rig.clip("a.mp4", 4.0, "-bf 0"), format!("{}/locked", server.rtsp));
+    let (clip, url) = (rig.clip("a.mp4", 40.0, "-bf 0"), format!("{}/locked/camera", server.rtsp));
     let as_ann = |password: &str| {
         let password = percent_encoding::utf8_percent_encode(password, percent_encoding::NON_ALPHANUMERIC);
         url.replace("://", &format!("://ann:{password}@"))
@@ -217,7 +217,8 @@ fn logins_are_sent_and_refusals_are_named() {
     let reason = rig.failure(looped("a.mp4"), json!({"url": as_ann("wrong-password")}));
     assert!(reason.contains("401") || reason.contains("authoriz"), "{reason}");
     rig.relay_to(looped("a.mp4"), json!([{"url": as_ann(MediaMtx::PASSWORD)}]));
-    server.await_publisher("locked");
+    server.await_publisher("locked/camera");
+    await_both_tracks(&rig, &as_ann(MediaMtx::PASSWORD));
     rig.relay(with(live(&url), json!({"username": "ann", "password": MediaMtx::PASSWORD})), "out");
     let reason = rig.failure(live(as_ann("wrong-password")), rig.sink.target("never"));
     assert!(reason.contains("401") || reason.contains("authoriz"), "{reason}");

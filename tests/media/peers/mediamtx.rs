@@ -38,7 +38,7 @@ impl MediaMtx {
             "hls: false\nwebrtc: false\napi: false\nmetrics: false\npprof: false\nplayback: false".to_owned(),
             format!("authInternalUsers:\n- {{user: any, permissions: {}}}", may("~^live")),
             format!("- {{user: ann, pass: '{}', permissions: {}}}", Self::PASSWORD, may("~^locked")),
-            "paths: {'~^live/camera': {useAbsoluteTimestamp: true}, all_others: }".to_owned(),
+            "paths: {'~^(live|locked)/camera': {useAbsoluteTimestamp: true}, all_others: }".to_owned(),
         ];
         let (file, log) = (dir.join("mediamtx.yml"), dir.join("mediamtx.log"));
         std::fs::write(&file, settings.join("\n")).unwrap();
