@@ -36,6 +36,13 @@ pub fn complete(generated: &utoipa::openapi::OpenApi) -> Value {
     }
     let named = document["components"]["schemas"].clone();
     merge_parts(&mut document, &named);
+    let task = json!({
+        "source": {"kind": "live", "url": "rtmp://origin.example/live/show"},
+        "targets": [{"url": "rtmp://target.example/live", "key": "STREAM-KEY"}],
+    });
+    for (name, example) in [("Target", &task["targets"][0]), ("TaskSpec", &task), ("TaskRequest", &task)] {
+        document["components"]["schemas"][name]["example"] = example.clone();
+    }
     for (path, item) in document["paths"].as_object_mut().into_iter().flatten() {
         for (method, operation) in item.as_object_mut().into_iter().flatten() {
             let in_query = operation["parameters"]
