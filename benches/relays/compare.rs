@@ -99,5 +99,7 @@ pub fn builds(load: &Load, other: &Path, relays: usize, rounds: u32, seconds: f6
     let [mib, their_mib] = [0, 1].map(|at| median(&counted[at], |run| run.memory_mib));
     println!("  medians: {cpu:.3}% of a core for each relay, against {their_cpu:.3}%: {:.2}x", cpu / their_cpu);
     println!("  {mib:.0} MiB in all, against {their_mib:.0} MiB");
+    let [ms, their_ms] = [0, 1].map(|at| median(&counted[at], |run| percentile(&run.delays_ms, 50)));
+    println!("  a median delay of {ms:.1} ms, against {their_ms:.1} ms");
     Ok(())
 }

@@ -23,7 +23,7 @@ use crate::node::worker::messages::{News, Order};
 use crate::node::worker::pulse::{Pulse, PulseFiles};
 
 /// A crash loses half of this on average.
-const PULSE_INTERVAL: Duration = Duration::from_millis(100);
+const PULSE_INTERVAL: Duration = Duration::from_millis(40);
 const GOODBYE_PATIENCE: Duration = Duration::from_secs(3);
 
 /// Where news goes. While there is no controller it is dropped, since the next one is told all anew.

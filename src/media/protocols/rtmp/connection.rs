@@ -194,7 +194,12 @@ impl Connection {
         while !self.output.is_empty() {
             let write = async { self.socket.write(&self.output).await.map_err(lost) };
             let written @ 1.. = within(STALL_DEADLINE, STALLED, write).await? else { return Err(closed()) };
-            self.output.advance(written);
+            if written == self.output.len() {
+                // The next frames then go where these were, which is still in the core's cache.
+                self.output.clear();
+            } else {
+                self.output.advance(written);
+            }
             self.progress.add_bytes(written);
         }
         if grown {
