@@ -5,7 +5,8 @@ BUILD_PACKAGES=(gcc libc6-dev pkg-config libgstreamer1.0-dev libgstreamer-plugin
 RUNTIME_PACKAGES=(
     ca-certificates
     gstreamer1.0-plugins-{base,good,bad,ugly}
-    gstreamer1.0-libav
+    gstreamer1.0-{libav,x}
+    fonts-dejavu-core
 )
 # The plugins of those packages that the service can use. The image has no others.
 IMAGE_PLUGINS=(
@@ -16,7 +17,7 @@ IMAGE_PLUGINS=(
     srt rtp
     # Encoders, and shaping before them
     libav x264 x265 jpeg png gdkpixbuf videoconvertscale videocrop videorate audioconvert audioresample
-    deinterlace videofilter
+    deinterlace videofilter pango
     # Decoders that libav lacks or that outrank it, for what those containers and protocols carry
     a52dec adpcmdec alaw amrnb amrwbdec aom dtsdec dvdlpcmdec flac gsm mpg123 mulaw openjpeg opus speex theora vorbis
     vpx wavpack

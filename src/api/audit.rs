@@ -14,7 +14,7 @@ use crate::store::access::{AuditEntry, Token};
 use crate::store::audit::PendingAudit;
 
 /// These are POSTs that change nothing.
-const UNAUDITED: [&str; 3] = ["/v1/probe", "/v1/estimate", "/v1/rehearsal"];
+const UNAUDITED: [&str; 4] = ["/v1/m3u", "/v1/probe", "/v1/estimate", "/v1/rehearsal"];
 
 /// Takes what the extractors learn of a request, for its entry.
 #[derive(Clone)]

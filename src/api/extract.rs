@@ -3,7 +3,7 @@
 use axum::body::Bytes;
 use axum::extract::{FromRequest, FromRequestParts, Request};
 use axum::http::request::Parts;
-use axum::http::{StatusCode, header};
+use axum::http::{HeaderMap, StatusCode, header};
 use chrono::NaiveDate;
 use futures_util::StreamExt;
 use serde::Deserialize;
@@ -19,7 +19,7 @@ use crate::input::{Checked, Invalid, from_json, in_range, require};
 
 pub const MIB: usize = 1 << 20;
 /// So much of a refused body is still read, since a client that is cut off while sending never sees the refusal.
-const MAX_DISCARDED_BYTES: usize = 64 * MIB;
+pub const MAX_DISCARDED_BYTES: usize = 64 * MIB;
 
 /// A body of at most `MAX_MIB` mebibytes.
 pub struct Upload<const MAX_MIB: usize>(pub Bytes);
@@ -31,11 +31,7 @@ impl<S: Sync, const MAX_MIB: usize> FromRequest<S> for Upload<MAX_MIB> {
         let too_large = || {
             Problem::new(StatusCode::PAYLOAD_TOO_LARGE, format!("the body is over this route's limit of {MAX_MIB} MiB"))
         };
-        let announced = request
-            .headers()
-            .get(header::CONTENT_LENGTH)
-            .and_then(|length| length.to_str().ok()?.parse::<usize>().ok());
-        if announced > Some(MAX_DISCARDED_BYTES) {
+        if announced_bytes(request.headers()) > Some(MAX_DISCARDED_BYTES as u64) {
             return Err(too_large());
         }
         let (mut chunks, mut body, mut size) = (request.into_body().into_data_stream(), Vec::new(), 0);
@@ -48,6 +44,10 @@ impl<S: Sync, const MAX_MIB: usize> FromRequest<S> for Upload<MAX_MIB> {
         }
         if size > MAX_MIB * MIB { Err(too_large()) } else { Ok(Self(body.into())) }
     }
+}
+
+pub fn announced_bytes(headers: &HeaderMap) -> Option<u64> {
+    headers.get(header::CONTENT_LENGTH)?.to_str().ok()?.parse().ok()
 }
 
 /// A JSON object.

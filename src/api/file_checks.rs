@@ -17,9 +17,18 @@ const MAX_WARNINGS: usize = 20;
 impl App {
     /// A task that starts now asks its servers itself.
     pub(super) async fn warnings_for_new(&self, account: &str, spec: &TaskSpec) -> Result<Vec<String>> {
+        // One that is refused has no warnings. Until it is resolved, it may name files that are not the account's.
+        let Ok(spec) = &self.node.tasks().resolved(account, spec.clone()).await else { return Ok(Vec::new()) };
         let starts_later = spec.window().start > self.node.clock.now();
-        let mut needed = needed_by(&spec.job());
+        let mut needed = needs_of(spec);
         needed.retain(|needed| starts_later || !needed.address.is_url());
+        Ok(warnings_of(&self.flaws(account, spec, needed).await?))
+    }
+
+    /// About the cue at this place, whose files the task itself looks at only just before its turn.
+    pub(super) async fn warnings_for_cue(&self, account: &str, spec: &TaskSpec, at: usize) -> Result<Vec<String>> {
+        let mut needed = needs_of(spec);
+        needed.retain(|needed| needed.field.starts_with(&format!("cues[{at}].")));
         Ok(warnings_of(&self.flaws(account, spec, needed).await?))
     }
 
@@ -30,11 +39,11 @@ impl App {
         old: &TaskSpec,
         new: &TaskSpec,
     ) -> Result<Option<Vec<String>>> {
-        let (before, mut needed) = (needed_by(&old.job()), needed_by(&new.job()));
+        let (before, mut needed) = (needs_of(old), needs_of(new));
         if !task.phase.state.is_active() {
             return Ok(Some(warnings_of(&self.flaws(&task.account, new, needed).await?)));
         }
-        let is_main_item = |needed: &Needed| matches!(needed.role, Role::Item { is_of_backup: false, .. });
+        let is_main_item = |needed: &Needed| matches!(needed.role, Role::Item { is_of_main: true, .. });
         let is_new = |needed: &Needed| {
             before.iter().all(|known| (&known.address, &known.role) != (&needed.address, &needed.role))
         };
@@ -63,7 +72,7 @@ impl App {
         }
         let Ok(spec) = self.node.tasks().spec_of(&task) else { return Ok(task) };
         let is_about = |warning: &String, needed: &Needed| warning.starts_with(&format!("{}: ", needed.subject));
-        let mut mended = needed_by(&spec.job());
+        let mut mended = needs_of(&spec);
         mended.retain(|needed| {
             !needed.address.is_url() && task.status.warnings.iter().any(|warning| is_about(warning, needed))
         });
@@ -85,6 +94,10 @@ impl App {
         flaws.iter_mut().for_each(|flaw| flaw.text = scrubber.scrub(&flaw.text));
         Ok(flaws)
     }
+}
+
+fn needs_of(spec: &TaskSpec) -> Vec<Needed> {
+    needed_by(&spec.job(), spec.cues.iter().map(|cue| (cue.id.as_str(), &cue.source)))
 }
 
 fn warnings_of(flaws: &[Flaw]) -> Vec<String> {

@@ -21,12 +21,12 @@ use super::auth::{Caller, Operator, Viewer};
 use super::extract::{Paging, Path, Query, limit};
 use super::{App, List, Problem, Reply, Routes, Shared};
 use crate::error::Error;
-use crate::input::check_id;
 use crate::node::Node;
 use crate::node::bucket::Bucket;
 use crate::node::files::{FileKind, PREVIEW, StoredFile};
-use crate::store::tasks::{self, StoredTask};
-use crate::task::lifecycle;
+use crate::store::tasks;
+use crate::stream::is_recording_name;
+use crate::task::{Labels, lifecycle};
 use crate::time::Timestamp;
 
 const READ_BYTES: usize = 64 << 10;
@@ -164,7 +164,7 @@ async fn serve(
         app.check_funds_for_download(&task.account).await?;
     }
     let missing = || Error::NotFound(format!("file {name:?}"));
-    check_id("", name).map_err(|_| missing())?;
+    is_recording_name(name).then_some(()).ok_or_else(missing)?;
     let path = app.node.stored_files().dir(kind, id).join(name);
     let segments =
         if kind == FileKind::Recordings { app.node.stored_files().segments_of(id, name).await? } else { Vec::new() };
@@ -185,7 +185,8 @@ async fn serve(
         _ => "video/mp4",
     };
     response.headers_mut().insert(header::CONTENT_TYPE, HeaderValue::from_static(media_type));
-    Ok(if is_metered { response.map(|body| metered(app.node.clone(), task, body)) } else { response })
+    let (labels, whose) = (app.node.stored_files().labels_of(&task), (task.account, task.id));
+    Ok(if is_metered { response.map(|body| metered(app.node.clone(), whose, labels, body)) } else { response })
 }
 
 /// Each segment is sent as far as it had been written when it was listed.
@@ -214,14 +215,13 @@ async fn open_segment(
 }
 
 /// Counts each part as it is handed to the connection.
-fn metered(node: Arc<Node>, task: StoredTask, body: Body) -> Body {
-    let labels = node.stored_files().labels_of(&task);
-    let count = move |part: &Bytes| node.stored_files().count_download(&task, &labels, part.len() as u64);
+pub(super) fn metered(node: Arc<Node>, whose: (String, String), labels: Labels, body: Body) -> Body {
+    let count = move |part: &Bytes| node.stored_files().count_download(&whose, &labels, part.len() as u64);
     Body::from_stream(body.into_data_stream().inspect_ok(count))
 }
 
 /// A range that is malformed, or has several parts, gets the whole object.
-async fn serve_object(bucket: &Bucket, key: &str, size: u64, range: Option<HeaderValue>) -> Reply<Response> {
+pub(super) async fn serve_object(bucket: &Bucket, key: &str, size: u64, range: Option<HeaderValue>) -> Reply<Response> {
     let range = range.and_then(|range| {
         let (first, last) = range.to_str().ok()?.strip_prefix("bytes=")?.split_once('-')?;
         match (first, last) {

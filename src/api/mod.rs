@@ -7,6 +7,8 @@ mod audit;
 mod auth;
 mod bills;
 mod clock;
+mod conversions;
+mod cues;
 mod destinations;
 mod events;
 mod extract;
@@ -15,11 +17,13 @@ mod files;
 mod funds;
 mod hold;
 mod invoices;
+mod library;
 mod metrics;
 mod nodes;
 mod openapi;
 mod payments;
 mod plans;
+mod playlists;
 mod problem;
 mod repricings;
 mod samples;
@@ -40,7 +44,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axum::extract::{Request, State};
-use axum::http::{HeaderValue, StatusCode, header};
+use axum::http::{HeaderValue, Method, StatusCode, header};
 use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
@@ -64,6 +68,8 @@ pub(crate) use server::{Succession, serve_in_succession};
 
 const REQUEST_DEADLINE: Duration = Duration::from_secs(60);
 const MAX_PROBES: usize = 8;
+/// Each reads an upload as fast as a core can, so more wait their turn.
+const MAX_INSPECTIONS: usize = 2;
 /// Rating holds a connection to the store for long, so more requests than this queue and leave the rest to tasks.
 const MAX_OPEN_BOOKS: usize = 3;
 
@@ -75,6 +81,7 @@ struct App {
     /// Absent unless a supervisor runs the node.
     reload: Option<Reload>,
     probes: Arc<Semaphore>,
+    inspections: Arc<Semaphore>,
     open_books: Arc<Semaphore>,
     /// The hashes of tokens that have read the metrics, and when they last did.
     scrapers: Arc<Mutex<HashMap<String, Timestamp>>>,
@@ -122,12 +129,17 @@ pub(crate) fn supervised_router(
 }
 
 fn router_with(node: Arc<Node>, engine: Option<Engine>, reload: Option<Reload>, stopping: CancellationToken) -> Router {
-    let [probes, open_books] = [MAX_PROBES, MAX_OPEN_BOOKS].map(|most| Arc::new(Semaphore::new(most)));
-    let app = App { node, engine, reload, probes, open_books, scrapers: Arc::default(), stopping };
+    let [probes, inspections, open_books] =
+        [MAX_PROBES, MAX_INSPECTIONS, MAX_OPEN_BOOKS].map(|most| Arc::new(Semaphore::new(most)));
+    let app = App { node, engine, reload, probes, inspections, open_books, scrapers: Arc::default(), stopping };
     let parts = [
         tasks::routes(),
         targets::routes(),
         destinations::routes(),
+        cues::routes(),
+        playlists::routes(),
+        library::routes(),
+        conversions::routes(),
         files::routes(),
         trials::routes(),
         schedules::routes(),
@@ -169,7 +181,10 @@ async fn guard(request: Request, next: Next) -> Response {
     // The query is left out, as it may hold anything.
     let (method, path) = (request.method(), request.uri().path());
     let span = tracing::error_span!("request", %method, path, token = Empty, account = Empty);
-    let answer = async { tokio::time::timeout(REQUEST_DEADLINE, next.run(request)).await.unwrap_or_else(late) };
+    // An upload has a deadline for each part instead.
+    let deadline =
+        if method == Method::PUT && path.starts_with("/v1/media/") { Duration::MAX } else { REQUEST_DEADLINE };
+    let answer = async { tokio::time::timeout(deadline, next.run(request)).await.unwrap_or_else(late) };
     let mut response = answer.instrument(span).await;
     let headers = response.headers_mut();
     headers.insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));

@@ -15,8 +15,19 @@ const DESCRIPTION: &str = concat!(
      `items` and `next`; pass `next` as `cursor` for the following page. Errors are RFC 9457 problems."
 );
 /// The reference lists these groups first, and the rest after them.
-const FIRST_TAGS: [&str; 9] =
-    ["tasks", "targets", "schedules", "files", "billing", "invoices", "usage", "accounts", "plans"];
+const FIRST_TAGS: [&str; 11] = [
+    "tasks",
+    "targets",
+    "channels",
+    "library",
+    "schedules",
+    "files",
+    "billing",
+    "invoices",
+    "usage",
+    "accounts",
+    "plans",
+];
 const OPEN_PATHS: [&str; 2] = ["/healthz", "/readyz"];
 
 pub fn complete(generated: &utoipa::openapi::OpenApi) -> Value {
@@ -30,10 +41,15 @@ pub fn complete(generated: &utoipa::openapi::OpenApi) -> Value {
         ("Problem", Problem::schema()),
         ("ExportFormat", ExportFormat::schema()),
         ("Step", Step::schema()),
+        ("FilePart", super::library::FilePart::schema()),
         ("InvoiceFormat", super::invoices::InvoiceFormat::schema()),
     ] {
         document["components"]["schemas"][name] = json!(schema);
     }
+    // The router marks a parameter that may hold slashes, and OpenAPI has no way to.
+    let paths =
+        document["paths"].as_object().into_iter().flatten().map(|(path, item)| (path.replace("{*", "{"), item.clone()));
+    document["paths"] = paths.collect();
     let named = document["components"]["schemas"].clone();
     merge_parts(&mut document, &named);
     let task = json!({

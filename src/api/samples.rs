@@ -5,7 +5,11 @@ use serde_json::{Value, json};
 pub fn add_to(operation: &mut Value, method: &str, path: &str) {
     let bodies = operation.pointer_mut("/requestBody/content").and_then(Value::as_object_mut);
     for (media_type, body) in bodies.into_iter().flatten() {
-        body["example"] = if media_type == "text/csv" { json!(USAGE_SHEET) } else { sample(method, path) };
+        body["example"] = match media_type.as_str() {
+            "text/csv" => json!(USAGE_SHEET),
+            "application/octet-stream" => continue,
+            _ => sample(method, path),
+        };
     }
 }
 
@@ -26,6 +30,14 @@ fn sample(method: &str, path: &str) -> Value {
         ("post", "tasks/{id}/targets") => target("second"),
         ("patch", "tasks/{id}/targets/{name}") => json!({"key": "NEW-STREAM-KEY"}),
         ("post", "tasks/{id}/copy") => json!({"id": "next-week", "start_at": "2099-01-13T18:00:00Z"}),
+        ("post", "tasks/{id}/cues") => json!({
+            "id": "news", "source": {"kind": "live", "url": "rtmp://studio.example/live/news"},
+            "repeat": {"cron": "0 19 * * *", "timezone": "Europe/Berlin", "duration_minutes": 15},
+        }),
+        ("post", "m3u") => json!("#EXTM3U\n#EXTINF:95,Welcome\nintro.mp4\n"),
+        ("post", "conversions") => {
+            json!({"path": "intro.mp4", "format": {"width": 1280, "height": 720, "frame_rate": 30}})
+        }
         ("post", "destinations") => json!({"id": "site", "url": "rtmp://site.example/live", "key": "STREAM-KEY"}),
         ("patch", "destinations/{id}") => json!({"key": "NEW-STREAM-KEY"}),
         ("post", "rehearsal") => json!({"id": "trial", "source": source, "targets": [target("trial")]}),

@@ -11,10 +11,11 @@ use super::versions::tagged;
 use crate::node::Node;
 use crate::store::hold::HELD;
 use crate::store::tasks::StoredTask;
+use crate::stream::MAX_ITEMS;
 use crate::stream::status::Outage;
 use crate::task::lifecycle::{State, Wait};
 use crate::task::status::{Health, OnAir, OutputState, OutputStatus, Position};
-use crate::task::{RecordingFormat, Target, TaskSpec};
+use crate::task::{AlarmKind, RecordingFormat, Target, TaskSpec};
 use crate::time::Timestamp;
 
 /// A due task that no node has taken in this time fits nowhere.
@@ -38,6 +39,11 @@ pub struct Task {
     node: Option<String>,
     billable_seconds: f64,
     on_air: Option<OnAir>,
+    /// 1 or 2, while a backup is on air.
+    backup_level: Option<u8>,
+    /// The id of the cue that is on air.
+    cue: Option<String>,
+    raised_alarms: Vec<AlarmKind>,
     position: Option<Position>,
     health: Option<Health>,
     warnings: Vec<String>,
@@ -72,6 +78,7 @@ impl Task {
                 node.tasks().known_spec(&task).ok()
             }
         };
+        task.status.warnings.extend(spec.iter().flat_map(crowded_out));
         let state = task.phase.state;
         let targets = spec.iter().flat_map(|spec| &spec.targets).map(|target| {
             let mut status = task.status.targets.get(&target.name).cloned().unwrap_or_default();
@@ -98,6 +105,9 @@ impl Task {
                 .map(|outage| Outage { next_try_at: outage.next_try_at.filter(|_| task.node.is_some()), ..outage }),
             degraded: task.degraded,
             billable_seconds: task.billable_ms(now) as f64 / 1000.0,
+            cue: task.status.cue_on_air().map(str::to_owned),
+            backup_level: task.status.backup_level,
+            raised_alarms: task.status.raised_alarms,
             id: task.id,
             account: task.account,
             node: task.node,
@@ -120,6 +130,12 @@ impl IntoResponse for Task {
     }
 }
 
+fn crowded_out(spec: &TaskSpec) -> Option<String> {
+    let lookups = spec.sources().filter_map(|(_, source)| source.playlist()).flat_map(|list| list.lookups());
+    let count @ 1.. = lookups.map(|(_, item)| item.left_out).sum::<usize>() else { return None };
+    Some(format!("{count} files are left out, since a playlist holds at most {MAX_ITEMS}; name smaller folders"))
+}
+
 /// What a task that is due waits for, unless its stored reason says it better.
 fn why_waiting(node: &Node, task: &StoredTask, spec: &TaskSpec, now: Timestamp) -> Option<String> {
     let reason = task.phase.reason.as_deref().unwrap_or_default();
@@ -137,6 +153,9 @@ fn why_waiting(node: &Node, task: &StoredTask, spec: &TaskSpec, now: Timestamp) 
         }
         Some(_) if !node.tasks().takes_ingest() => {
             format!("{}: ingest is off; start the service with --ingest-listen", Wait::Node)
+        }
+        Some(_) if spec.source.airs_backup_before_show() && reason != Wait::Publisher.name() => {
+            format!("{}: no node{place} has a free capacity of {}", Wait::Node, spec.load())
         }
         Some(_) => Wait::Publisher.to_string(),
     })

@@ -3,7 +3,7 @@
 use axum::Json;
 use axum::extract::State;
 use axum::http::StatusCode;
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use utoipa::ToSchema;
 use utoipa_axum::routes;
@@ -12,7 +12,7 @@ use super::auth::{Operator, Viewer};
 use super::extract::{Body, take};
 use super::tasks::TaskRequest;
 use super::{Problem, Reply, Routes, Shared};
-use crate::billing::estimate::{Estimate, add_expected_usage};
+use crate::billing::estimate::{Estimate, add_expected_usage, notes_on};
 use crate::error::Error;
 use crate::input::{Invalid, check_id, require};
 use crate::media::Findings;
@@ -51,6 +51,7 @@ async fn probe_source(
         .and_then(|()| check_reach(access.reach, source.addresses()))
         .map_err(|invalid| invalid.within("source"))?;
     require(source.ingest_key().is_none(), "source.kind", "an ingest source has nothing to try until its task exists")?;
+    let source = app.node.tasks().looked_up(&account.id, source).await?;
     let _turn = app
         .probes
         .try_acquire()
@@ -76,15 +77,23 @@ struct EstimateRequest {
     plan: Option<String>,
 }
 
+#[derive(Serialize, ToSchema)]
+struct EstimateReply {
+    #[serde(flatten)]
+    estimate: Estimate,
+    /// What people overlook in the price.
+    notes: Vec<String>,
+}
+
 /// Price a task before it runs
 ///
 /// As if it ran without a fault and the account had no other usage.
-#[utoipa::path(post, path = "/v1/estimate", tag = "billing", request_body = EstimateRequest, responses((status = 200, body = Estimate)))]
+#[utoipa::path(post, path = "/v1/estimate", tag = "billing", request_body = EstimateRequest, responses((status = 200, body = EstimateReply)))]
 async fn estimate_task(
     caller: Viewer,
     State(app): Shared,
     Body(mut request): Body<EstimateRequest>,
-) -> Reply<Json<Estimate>> {
+) -> Reply<Json<EstimateReply>> {
     take::<String>(&mut request.task, "id")?;
     let account = caller.acting_account(take(&mut request.task, "account")?)?;
     let spec = TaskSpec::read(request.task).map_err(|invalid| invalid.within("task"))?;
@@ -104,7 +113,7 @@ async fn estimate_task(
             spec.region.as_ref().unwrap_or(&config.region),
             |target| config.party_of(target),
         );
-        added.map(|()| Estimate::new(&plan, term.timezone, &usage))
+        added.map(|()| EstimateReply { estimate: Estimate::new(&plan, term.timezone, &usage), notes: notes_on(&spec) })
     });
     Ok(Json(estimate.await.map_err(Error::from)??))
 }

@@ -92,6 +92,14 @@ pub fn add_expected_usage(
     Ok(())
 }
 
+/// What people overlook in the price of a task.
+pub(crate) fn notes_on(spec: &TaskSpec) -> Vec<String> {
+    let formats = spec.recording.as_ref().map_or(0, |recording| recording.formats.len());
+    let note =
+        format!("Each recording format counts as a stream, so {formats} formats are billed as {formats} recordings.");
+    (formats > 1).then_some(note).into_iter().collect()
+}
+
 /// The kinds of usage that a task would cause, each with how much it would use of it in an hour.
 pub(crate) fn hourly_usage(
     spec: &TaskSpec,

@@ -85,9 +85,14 @@ impl Client {
 
     /// Turns a problem document into an error.
     pub async fn open(&self, request: RequestBuilder) -> anyhow::Result<Response> {
-        let sent = tokio::time::timeout(REPLY_DEADLINE, request.send()).await;
-        let response =
-            sent.map_err(|_| self.unreachable("no answer"))?.map_err(|error| self.unreachable(&describe(error)))?;
+        tokio::time::timeout(REPLY_DEADLINE, self.open_patiently(request))
+            .await
+            .map_err(|_| self.unreachable("no answer"))?
+    }
+
+    /// With no deadline, for an upload.
+    pub async fn open_patiently(&self, request: RequestBuilder) -> anyhow::Result<Response> {
+        let response = request.send().await.map_err(|error| self.unreachable(&describe(error)))?;
         let status = response.status();
         if status.is_success() {
             return Ok(response);

@@ -14,7 +14,7 @@ use super::table::{print_columns, print_summary};
 use super::task::TaskOptions;
 use super::task_file::Request;
 use super::values::Day;
-use crate::billing::estimate::{Estimate as Priced, add_expected_usage};
+use crate::billing::estimate::{Estimate as Priced, add_expected_usage, notes_on};
 use crate::billing::plan::Plan;
 use crate::metering::Usage;
 use crate::time::{Span, Timestamp};
@@ -65,6 +65,10 @@ impl Estimate {
             [one] => print_summary(&text(&one["plan"]), one),
             many => print_columns(&["plan", "total", "currency", "complete"], many),
         }?;
+        if self.usage.is_none() {
+            let notes = self.requests()?.into_iter().flat_map(|(request, _)| notes_on(&request.spec));
+            notes.collect::<std::collections::BTreeSet<_>>().iter().for_each(|note| eprintln!("{note}"));
+        }
         Ok(())
     }
 

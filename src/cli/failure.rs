@@ -22,6 +22,12 @@ struct Failure {
     message: String,
 }
 
+/// Ends with every refusal, and the exit code of the first.
+pub fn refuse_all(refusals: Vec<(Exit, String)>) -> anyhow::Result<()> {
+    let (exits, messages): (Vec<_>, Vec<_>) = refusals.into_iter().unzip();
+    exits.first().map_or(Ok(()), |exit| Err(exit.because(messages.join("\n"))))
+}
+
 impl Exit {
     pub fn because(self, message: impl ToString) -> anyhow::Error {
         Failure { exit: self, message: message.to_string() }.into()

@@ -6,6 +6,7 @@ mod backup;
 mod bill;
 mod client;
 mod clock;
+mod cue;
 mod destination;
 mod doctor;
 mod estimate;
@@ -16,6 +17,7 @@ mod import;
 mod internal;
 mod invoice;
 mod known_plans;
+mod media;
 mod move_store;
 mod plan;
 mod progress;
@@ -48,6 +50,8 @@ enum Command {
     Task(task::Task),
     Apply(apply::Apply),
     Schedule(schedule::Schedule),
+    Cue(Box<cue::Cue>),
+    Media(Box<media::Media>),
     Destination(destination::Destination),
     Recording(recording::Recording),
     Webhook(webhook::Webhook),
@@ -111,6 +115,8 @@ async fn dispatch(command: Command) -> anyhow::Result<()> {
         Command::Task(command) => command.run().await,
         Command::Apply(command) => command.run().await,
         Command::Schedule(command) => command.run().await,
+        Command::Cue(command) => command.run().await,
+        Command::Media(command) => command.run().await,
         Command::Destination(command) => command.run().await,
         Command::Recording(command) => command.run().await,
         Command::Webhook(command) => command.run().await,

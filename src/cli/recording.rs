@@ -47,10 +47,11 @@ impl Recording {
             }
             Action::Download { task, name, output } => {
                 let name = name.replace(".m3u8", ".ts");
+                let usual = if name.starts_with(&format!("{task}_")) { name.clone() } else { format!("{task}-{name}") };
                 download(
                     &client,
-                    &["tasks", &task, "recordings", &name],
-                    output.unwrap_or(format!("{task}-{name}").into()),
+                    client.request(Method::GET, &["tasks", &task, "recordings", &name])?,
+                    output.unwrap_or(usual.into()),
                 )
                 .await
             }
@@ -60,9 +61,9 @@ impl Recording {
 }
 
 /// A download that breaks off leaves no file.
-async fn download(client: &Client, path: &[&str], output: PathBuf) -> anyhow::Result<()> {
+pub async fn download(client: &Client, request: reqwest::RequestBuilder, output: PathBuf) -> anyhow::Result<()> {
     anyhow::ensure!(!output.exists(), "{} exists already; name another with --output", output.display());
-    let mut response = client.open(client.request(Method::GET, path)?).await?;
+    let mut response = client.open(request).await?;
     let folder = std::path::absolute(&output)?.parent().map(PathBuf::from).unwrap_or_default();
     let mut file =
         tempfile::NamedTempFile::new_in(&folder).with_context(|| format!("cannot write in {}", folder.display()))?;

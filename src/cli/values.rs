@@ -6,6 +6,9 @@ use chrono::NaiveDate;
 use serde_json::Value;
 
 use crate::billing::calendar::{previous, read_day};
+use crate::input::{Checked, Invalid};
+use crate::metering::import::DateReader;
+use crate::time::Timestamp;
 
 /// `90m`, `2h`, `1h 30min`, `1.5 hours` or `1:30:00`. A bare number and `1:30` have two readings.
 pub fn read_length(written: &str) -> Result<Duration, String> {
@@ -47,6 +50,12 @@ pub fn read_yes_no(text: &str) -> Result<bool, String> {
         "no" | "n" | "false" | "off" | "0" => Ok(false),
         _ => Err("must be yes or no".to_owned()),
     }
+}
+
+/// A time with no offset is in `timezone`, and is refused without one.
+pub fn read_time(option: &str, text: &Option<String>, timezone: Option<chrono_tz::Tz>) -> Checked<Option<Timestamp>> {
+    let dates = DateReader::for_file([].into_iter(), timezone);
+    text.as_deref().map(|text| dates.read(text.trim())).transpose().map_err(|problem| Invalid::new(option, problem))
 }
 
 /// A count, or a word such as `forever`, which the task's own check judges.

@@ -1,6 +1,7 @@
 //! Reading what users send, with errors that name the field and never repeat its value.
 
 pub(crate) mod json;
+pub(crate) mod m3u;
 pub mod sheet;
 pub(crate) mod text;
 pub(crate) mod workbook;

@@ -1,8 +1,9 @@
 //! What the parts of one relay may use.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use futures_util::future::BoxFuture;
 use serde::{Deserialize, Serialize};
 use tokio::runtime::Handle;
 
@@ -10,6 +11,8 @@ use super::budget::Budget;
 use super::child::Launcher;
 use super::stills::Stills;
 use crate::net::{Network, Networks, Reach};
+use crate::stream::Address;
+use crate::stream::entry::RECORDINGS;
 
 #[derive(Clone, Debug)]
 pub struct Settings {
@@ -43,6 +46,36 @@ pub struct Access {
     pub media_part: String,
 }
 
+/// Where a file that is named by a path is kept.
+pub struct Whereabouts<'a> {
+    /// The folder that it must not lead out of.
+    pub dir: PathBuf,
+    pub relative: &'a str,
+    /// Its name in the bucket, where it is if it is not on this node's disk.
+    pub key: String,
+}
+
+impl Access {
+    pub(super) fn whereabouts<'a>(&self, files_dir: &Path, path: &'a Address) -> Whereabouts<'a> {
+        match path.expose().strip_prefix(RECORDINGS) {
+            Some(relative) => {
+                Whereabouts { dir: files_dir.join("recordings"), relative, key: format!("recordings/{relative}") }
+            }
+            None => {
+                let relative = path.expose();
+                Whereabouts {
+                    dir: self.media_dir.clone(),
+                    relative,
+                    key: format!("media/{}{relative}", self.media_part),
+                }
+            }
+        }
+    }
+}
+
+/// Gives a signed URL for a name in the bucket.
+pub type Signer = Arc<dyn Fn(String) -> BoxFuture<'static, Option<String>> + Send + Sync>;
+
 /// What all of a node's relays share.
 pub struct Shared {
     pub settings: Settings,
@@ -52,6 +85,7 @@ pub struct Shared {
     pub unpaced: Handle,
     pub codecs: Launcher,
     pub stills: Stills,
+    pub signer: Option<Signer>,
 }
 
 #[derive(Clone)]
@@ -61,6 +95,10 @@ pub struct Context {
 }
 
 impl Context {
+    pub fn whereabouts<'a>(&self, path: &'a Address) -> Whereabouts<'a> {
+        self.access.whereabouts(&self.shared.settings.files_dir, path)
+    }
+
     pub fn network(&self) -> Network {
         self.shared.networks.within(self.access.reach)
     }

@@ -1,5 +1,6 @@
 //! The real media of one node.
 
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,19 +12,21 @@ use tracing::Instrument;
 use super::budget::Budget;
 pub(crate) use super::child::CodecProcess;
 use super::child::Launcher;
-use super::codec;
-use super::context::{Access, Context, Settings, Shared};
+use super::codec::reading::{self, Work};
+use super::context::{Access, Context, Settings, Shared, Signer};
 use super::fault::Fault;
 use super::flaws::{self, Flaw, Needed};
 use super::ingest::Ingest;
+use super::inspection::Inspection;
 use super::probe::{Findings, probe};
 use super::relay::{self, Command, Event, Relays, Setup};
 use super::requirements;
 use super::shards::Shards;
 use super::stills::Stills;
 use super::unreported::Unreported;
+use super::{codec, conversion};
 use crate::net::Networks;
-use crate::stream::{Job, Source};
+use crate::stream::{Job, Source, Transcode, TranscodeCodec};
 
 /// Whole downloads may take this share of the node's memory.
 const DOWNLOADS_SHARE: u64 = 4;
@@ -45,7 +48,7 @@ impl Engine {
     /// Must be called on a tokio runtime. Codecs run on threads of the calling process.
     pub fn new(settings: Settings, networks: Networks, ingest: Ingest) -> anyhow::Result<Self> {
         let codecs = codec::on_threads(networks.clone());
-        Self::build(settings, networks, ingest, codecs, std::thread::available_parallelism()?.get(), 1)
+        Self::build(settings, networks, ingest, (codecs, None), std::thread::available_parallelism()?.get(), 1)
     }
 
     /// For one of the service's own processes, of which `processes` share the node's memory.
@@ -54,8 +57,9 @@ impl Engine {
         networks: Networks,
         ingest: Ingest,
         processes: u32,
+        signer: Option<Signer>,
     ) -> anyhow::Result<Self> {
-        Self::build(settings, networks, ingest, Launcher::of_processes(), 1, processes)
+        Self::build(settings, networks, ingest, (Launcher::of_processes(), signer), 1, processes)
     }
 
     /// Names the certificates that its networks trust besides the system's, since a probe's process makes its own.
@@ -67,14 +71,15 @@ impl Engine {
         settings: Settings,
         networks: Networks,
         ingest: Ingest,
-        codecs: Launcher,
+        (codecs, signer): (Launcher, Option<Signer>),
         threads: usize,
         processes: u32,
     ) -> anyhow::Result<Self> {
         requirements::start()?;
         let downloads = Budget::new((crate::limits::memory_bytes() / DOWNLOADS_SHARE / u64::from(processes)) as usize);
         let stills = Stills::new(codecs.clone(), threads * STILLS_PROCESSES_PER_THREAD);
-        let shared = Arc::new(Shared { settings, networks, downloads, unpaced: Handle::current(), codecs, stills });
+        let shared =
+            Arc::new(Shared { settings, networks, downloads, unpaced: Handle::current(), codecs, stills, signer });
         Ok(Self {
             shared,
             ingest,
@@ -91,7 +96,30 @@ impl Engine {
             // Its stream is in this process already, and no picture of it is decoded.
             return probe(source, self.ingest.clone(), self.context(access)).await;
         }
-        codec::probe::ask(&self.shared.codecs, source, access, self.authorities.to_vec()).await
+        reading::ask(Work::Probe, &source, self.for_reading(access), drop).await
+    }
+
+    /// Reads all of the one file of a playlist.
+    pub(crate) async fn inspect(&self, file: &Source, access: Access) -> Result<Inspection, Fault> {
+        reading::ask(Work::Inspect, file, self.for_reading(access), drop).await
+    }
+
+    /// Writes the one file of a playlist over `output`, in this format and loudness. Returns warnings.
+    pub(crate) async fn convert(
+        &self,
+        (file, access): (&Source, Access),
+        (format, loudness_lufs): (Transcode, f64),
+        output: PathBuf,
+        progress: impl FnMut(f64),
+    ) -> Result<Vec<String>, Fault> {
+        let encoders = &self.shared.settings.encoders;
+        let encoder = if format.codec == TranscodeCodec::H265 { &encoders.h265 } else { &encoders.h264 }.clone();
+        let order = conversion::Order { format, loudness_lufs, encoder, output };
+        reading::ask(Work::Convert(order.into()), file, self.for_reading(access), progress).await
+    }
+
+    fn for_reading(&self, access: Access) -> (Context, Vec<Vec<u8>>) {
+        (self.context(access), self.authorities.to_vec())
     }
 
     /// Looks at the files that a task needs, for a few seconds at most.

@@ -45,8 +45,21 @@ impl Cause {
 pub enum Part {
     Source,
     Backup,
+    SecondBackup,
+    Cue(String),
     Target(String),
     Recording(RecordingFormat),
+}
+
+impl Part {
+    /// The main source is level 0.
+    pub fn of_level(level: usize) -> Self {
+        match level {
+            0 => Self::Source,
+            1 => Self::Backup,
+            _ => Self::SecondBackup,
+        }
+    }
 }
 
 impl Fault {
@@ -144,6 +157,8 @@ impl Display for Part {
         match self {
             Self::Source => f.write_str("source"),
             Self::Backup => f.write_str("the backup"),
+            Self::SecondBackup => f.write_str("the second backup"),
+            Self::Cue(id) => write!(f, "cue {id}"),
             Self::Target(name) => write!(f, "target {name}"),
             Self::Recording(format) => write!(f, "{format} recording"),
         }

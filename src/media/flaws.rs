@@ -28,7 +28,7 @@ pub struct Needed {
 
 #[derive(Clone, PartialEq)]
 pub enum Role {
-    Item { headers: Headers, is_of_backup: bool },
+    Item { headers: Headers, is_of_main: bool },
     Picture,
 }
 
@@ -45,16 +45,24 @@ impl Flaw {
     }
 }
 
-pub fn needed_by(job: &Job) -> Vec<Needed> {
+/// `cues` are each cue's id and source.
+pub fn needed_by<'a>(job: &'a Job, cues: impl Iterator<Item = (&'a str, &'a Source)>) -> Vec<Needed> {
     let mut all = Vec::new();
-    let backup = job.source.backup().map(|backup| (backup, "source.backup", format!("{}: ", Part::Backup)));
-    for (source, field, owner) in [(&job.source, "source", String::new())].into_iter().chain(backup) {
+    let own = job
+        .source
+        .levels()
+        .zip(0..)
+        .map(|(source, level)| (source, format!("source{}", ".backup".repeat(level)), Part::of_level(level)));
+    let cues = cues.zip(0..).map(|((id, source), at)| (source, format!("cues[{at}].source"), Part::Cue(id.to_owned())));
+    for (source, field, part) in own.chain(cues) {
+        let owner = if part == Part::Source { String::new() } else { format!("{part}: ") };
+        all.extend(source.picture().map(|cover| picture(format!("{field}.picture"), cover, format!("{owner}picture"))));
         match source {
             Source::Playlist(list) => all.extend(list.items.iter().enumerate().map(|(index, address)| Needed {
                 field: format!("{field}.items[{index}]"),
                 address: address.clone(),
                 subject: format!("{owner}{}", Item { index, address: address.clone() }),
-                role: Role::Item { headers: list.headers.clone(), is_of_backup: !owner.is_empty() },
+                role: Role::Item { headers: list.headers.clone(), is_of_main: owner.is_empty() },
             })),
             Source::Image(image) => all.push(picture(format!("{field}.url"), &image.url, format!("{owner}picture"))),
             Source::Live(_) | Source::Ingest(_) => {}

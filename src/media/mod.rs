@@ -7,10 +7,12 @@
 //!
 //! A module imports only those that `LAYERS` in `tests.rs` lists before it.
 
+pub(crate) mod alarms;
 mod budget;
 mod child;
 pub(crate) mod codec;
 pub(crate) mod context;
+pub(crate) mod conversion;
 pub(crate) mod engine;
 pub(crate) mod fault;
 mod feed;
@@ -21,6 +23,7 @@ mod gstreamer;
 mod health;
 mod hub;
 pub(crate) mod ingest;
+pub(crate) mod inspection;
 mod lazy_poll;
 mod objections;
 mod output;
@@ -29,7 +32,7 @@ mod protocols;
 mod recording;
 pub(crate) mod relay;
 mod requirements;
-mod reserve;
+pub(crate) mod reserve;
 mod shards;
 mod source;
 mod stills;
@@ -38,7 +41,7 @@ mod tests;
 mod timing;
 mod transcode;
 mod unreported;
-mod work;
+pub(crate) mod work;
 
 pub use context::{Access, Encoders, Settings};
 pub use engine::Engine;

@@ -14,7 +14,7 @@ use super::health::Monitor;
 use super::ingest::Ingest;
 use super::work::within;
 use crate::stream::status::Health;
-use crate::stream::{Playlist, Plays, Source};
+use crate::stream::{Playlist, Source};
 
 pub const PROBE_DEADLINE: Duration = Duration::from_secs(25);
 const PROBE_MS: i64 = 5000;
@@ -103,8 +103,7 @@ async fn listen(mut feed: Feed, keeps_warnings: bool) -> Result<Findings, Fault>
 
 async fn try_item(list: &Playlist, index: usize, deadline: Instant, context: &Context) -> ItemFindings {
     let mut found = ItemFindings { index, health: None, error: None, warnings: Vec::new() };
-    let items = vec![list.items[index].clone()];
-    let alone = Playlist { items, plays: Plays::Times(1), start_index: 0, start_offset_seconds: 0.0, ..list.clone() };
+    let alone = list.only(index);
     let read = async {
         if Instant::now() >= deadline {
             return std::future::pending().await;

@@ -12,7 +12,7 @@ use tokio::runtime::{Builder, Handle};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 /// A busy thread looks at its sockets this often, and no more. Waking with a cold cache costs more than a frame does.
-const SHORTEST_ROUND: Duration = Duration::from_millis(8);
+const SHORTEST_ROUND: Duration = Duration::from_millis(16);
 
 /// Dropping it ends the threads.
 pub struct Shards {

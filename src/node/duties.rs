@@ -19,6 +19,8 @@ const SECOND: Duration = Duration::from_secs(1);
 const SHORTEST_ROUND_MS: u64 = 2;
 const HEARTBEAT_WAIT: Duration = Duration::from_millis(1000 - SHORTEST_ROUND_MS);
 const PLACEMENT_POLL: Duration = Duration::from_millis(500);
+/// For work that another node has left, or that was waiting when this one started.
+const LIBRARY_POLL: Duration = Duration::from_secs(10);
 const DRAIN_DEADLINE: Duration = Duration::from_secs(10);
 /// A duty that keeps failing is logged this seldom.
 const COMPLAINT_INTERVAL: Duration = Duration::from_secs(30);
@@ -38,6 +40,9 @@ const SPENDING: Duty = background("spending", 1000, 60);
 const DOWNLOADS: Duty = background("downloads", 2000, 900);
 const STORAGE: Duty = background("storage", 30_000, 3 * 3600);
 const UPLOADS: Duty = background("uploads", 5000, 3600);
+const LOOKUPS: Duty = background("lookups", 10_000, 900);
+const INSPECTIONS: Duty = background("inspections", 0, 24 * 3600);
+const CONVERSIONS: Duty = background("conversions", 0, 7 * 24 * 3600);
 const SWEEP: Duty = background("sweep", 600_000, 3 * 3600);
 const PACKING: Duty = background("packing", 600_000, 24 * 3600);
 
@@ -83,6 +88,18 @@ impl Node {
         duties.spawn(repeat(STORAGE, self, async |node| node.stored_files().meter_storage().await));
         duties.spawn(repeat(SCHEDULES, self, async |node| node.schedules().make_runs().await));
         duties.spawn(repeat(SWEEP, self, async |node| node.stored_files().sweep().await));
+        duties.spawn(repeat(LOOKUPS, self, async |node| node.tasks().follow_lookups().await));
+        duties.spawn(repeat(INSPECTIONS, self, async |node| {
+            node.library().sweep().await?;
+            let _ = timeout(6 * LIBRARY_POLL, node.library_work.has_file_to_inspect.notified()).await;
+            node.library().inspect_found().await
+        }));
+        duties.spawn(repeat(CONVERSIONS, self, async |node| {
+            if !node.library().convert_next().await? {
+                let _ = timeout(LIBRARY_POLL, node.library_work.has_file_to_convert.notified()).await;
+            }
+            Ok(())
+        }));
         duties.spawn(repeat(UPLOADS, self, async |node| node.stored_files().upload().await));
         duties.spawn(repeat(PUBLISHERS, self, async |node| node.publishers().follow().await));
         duties.spawn(repeat(WEBHOOKS, self, async |node| {

@@ -16,6 +16,7 @@ mod failures;
 pub mod files;
 pub(crate) mod hold;
 pub mod lease;
+pub(crate) mod library;
 pub(crate) mod owner;
 pub mod placement;
 pub mod plans;
@@ -79,6 +80,7 @@ pub struct Node {
     imports: tokio::sync::Mutex<()>,
     funds: spending::KnownFunds,
     downloads: files::Downloads,
+    library_work: library::Work,
     pub(crate) progress: progress::Progress,
 }
 
@@ -103,6 +105,7 @@ impl Node {
             imports: Default::default(),
             funds: Default::default(),
             downloads: Default::default(),
+            library_work: Default::default(),
             progress: Default::default(),
             boot: Boot::new(boot, pool, &config, clock.now()),
             config,

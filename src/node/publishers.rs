@@ -20,6 +20,8 @@ use crate::task::lifecycle::State;
 
 const NO_WORKER: &str = "the service has no worker for the stream now; try again shortly";
 
+const CUE_ELSEWHERE: &str = "the task of this stream key runs on another node; publish to that one";
+
 pub struct Publishers<'a> {
     store: &'a Store,
     vault: &'a Vault,
@@ -62,6 +64,10 @@ impl Publishers<'_> {
             return Ok(Err(UNKNOWN_KEY));
         }
         for task in tasks.iter().filter(|task| task.boot.as_ref().is_some_and(|boot| pool.with_boot(boot).is_none())) {
+            // Moving the task would reconnect its targets, which a cue never does.
+            if task.is_for_cue {
+                return Ok(Err(CUE_ELSEWHERE));
+            }
             if !self.is_kept_when_asked_for(task).await? {
                 continue;
             }
@@ -71,6 +77,11 @@ impl Publishers<'_> {
                 tracing::info!(task = task.id, cause = KEY_IN_USE, "refused an encoder");
                 return Ok(Err(KEY_IN_USE));
             }
+        }
+        if let Some(worker) =
+            tasks.iter().filter(|task| task.is_for_cue).find_map(|task| pool.with_boot(task.boot.as_ref()?))
+        {
+            return Ok(Ok(worker));
         }
         let fresh = pool.worker_for_encoder(tasks.iter().any(|task| task.is_suspect)).await;
         // Only the worker that has an encoder with this key can tell whether that one must give way.
@@ -105,6 +116,14 @@ impl Publishers<'_> {
                 continue;
             };
             for task in tasks.iter().filter(|task| task.boot.is_some() && task.boot != here && *silence < PAUSE) {
+                if task.is_for_cue {
+                    tracing::info!(
+                        task = task.id,
+                        "disconnected a cue's encoder, so that it comes to its task's worker"
+                    );
+                    hang_up();
+                    continue;
+                }
                 let asked = match asked_for.get(&task.id).copied() {
                     Some(asked) if was_kept(task, asked) => {
                         tracing::info!(task = task.id, cause = KEY_IN_USE, "disconnected an encoder");

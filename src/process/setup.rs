@@ -132,6 +132,12 @@ impl Contents {
             cache_bytes,
             encoders: config.encoders.clone(),
         };
-        Ok(Engine::for_process(settings, networks, ingest, config.workers())?.trusting(&self.authorities))
+        let signer = config
+            .files_bucket
+            .as_deref()
+            .map(crate::node::bucket::Bucket::open)
+            .transpose()?
+            .map(|bucket| bucket.signer());
+        Ok(Engine::for_process(settings, networks, ingest, config.workers(), signer)?.trusting(&self.authorities))
     }
 }

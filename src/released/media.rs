@@ -39,6 +39,11 @@ pub trait Media: Send + Sync {
     fn own(&self) -> Option<OwnRelays<'_>> {
         None
     }
+
+    #[doc(hidden)]
+    fn engine(&self) -> Option<&Engine> {
+        None
+    }
 }
 
 /// The crate's own relays say more than these messages can, so a node speaks to them directly.
@@ -191,6 +196,10 @@ impl Media for Engine {
     fn own(&self) -> Option<OwnRelays<'_>> {
         Some(OwnRelays(self))
     }
+
+    fn engine(&self) -> Option<&Engine> {
+        Some(self)
+    }
 }
 
 /// Runs one of our relays for a caller that gives orders.
@@ -260,6 +269,8 @@ pub(crate) fn open_foreign(
 impl Channel for Foreign {
     fn send(&mut self, command: Command) {
         let _ = self.orders.send(match command {
+            // Orders have no words for these.
+            Command::Cues(_) | Command::Skip => return,
             Command::Attempt(attempt) => Order::Attempt(attempt),
             Command::WarmUp => Order::WarmUp,
             Command::RestartTarget(name) => Order::RestartTarget(name),

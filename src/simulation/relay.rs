@@ -4,13 +4,14 @@ use std::sync::Arc;
 
 use super::STEP_MS;
 use super::world::{Peer, World};
+use crate::media::alarms::Verdict;
 use crate::media::fault::{Fault, Part};
 use crate::media::relay::machine::{
     Effect, FeedId, FeedNews, Input, LinkId, LinkNews, LinkReading, Machine, Readings, RenditionId, RenditionNews,
-    Stream,
+    Stream, WatchId,
 };
 use crate::media::relay::{Command, Event, Setup};
-use crate::stream::{Job, Kind, Source};
+use crate::stream::{AlarmKind, Job, Kind, Source};
 
 pub const HANDSHAKE_BYTES: u64 = 3000;
 const STEP_BYTES: u64 = 100_000;
@@ -29,6 +30,7 @@ pub struct SimulatedRelay {
     links: Vec<Link>,
     had_frames: bool,
     is_draining: bool,
+    watch: Option<WatchId>,
     /// Frames that the encoders will be found to have dropped.
     pub dropped_frames: u64,
     pub is_hung: bool,
@@ -38,9 +40,10 @@ pub struct SimulatedRelay {
     pub events: Vec<Event>,
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 struct Feed {
     id: FeedId,
+    url: String,
     is_main: bool,
     /// The encoder that an ingest feed is tied to.
     encoder: Option<u64>,
@@ -57,6 +60,7 @@ struct Link {
     waiting_ms: i64,
     last_delivery_ms: Option<i64>,
     unread_bytes: u64,
+    is_ending: bool,
 }
 
 impl SimulatedRelay {
@@ -72,6 +76,7 @@ impl SimulatedRelay {
             links: Vec::new(),
             had_frames: false,
             is_draining: false,
+            watch: None,
             dropped_frames: 0,
             is_hung: false,
             stuck: Vec::new(),
@@ -104,6 +109,11 @@ impl SimulatedRelay {
         for (id, _) in self.encoders.clone() {
             self.step(Input::Rendition(id, news()), world, now_ms);
         }
+    }
+
+    pub fn raise(&mut self, raised: &[AlarmKind], world: &World, now_ms: i64) {
+        let watch = self.watch.expect("a feed is watched");
+        self.step(Input::Watch(watch, Verdict { raised: raised.to_vec(), ..Verdict::default() }), world, now_ms);
     }
 
     /// Lets the step that ends at `now_ms` happen.
@@ -162,7 +172,7 @@ impl SimulatedRelay {
         let peer = match (feed.is_main, is_ingest) {
             (true, true) if !has_encoder => Peer::Down,
             (true, _) => world.source,
-            (false, _) => world.backup,
+            (false, _) => world.others.get(&feed.url).copied().unwrap_or(world.backup),
         };
         let timeout_ms = i64::from(self.job.source.timeout_seconds()) * 1000;
         let news = match peer {
@@ -215,7 +225,7 @@ impl SimulatedRelay {
             Peer::Silent if link.waiting_ms >= PEER_DEADLINE_MS => LinkNews::Ended(Err(Fault::outage("no answer"))),
             Peer::Fickle { .. } if link.last_delivery_ms.is_some() => LinkNews::Ended(Err("it hung up".into())),
             Peer::Fickle { greeting_ms } if link.waiting_ms < greeting_ms => return,
-            Peer::Up | Peer::Fickle { .. } if self.is_draining => LinkNews::Ended(Ok(())),
+            Peer::Up | Peer::Fickle { .. } if self.is_draining || link.is_ending => LinkNews::Ended(Ok(())),
             Peer::Up | Peer::Fickle { .. } if flows => {
                 (link.waiting_ms, link.unread_bytes) = (0, link.unread_bytes + STEP_BYTES);
                 world.observer.billable_bytes += if is_target { STEP_BYTES } else { 0 };
@@ -253,9 +263,15 @@ impl SimulatedRelay {
         match effect {
             Effect::OpenFeed { feed: id, source, .. } => {
                 let encoder = if world.encoder_node == self.node { world.encoder.publisher() } else { None };
-                let is_main = source.same_connection(&self.job.source);
-                assert!(self.feeds.iter().all(|feed| feed.is_main != is_main), "a source is open twice");
-                self.feeds.push(Feed { id, is_main, encoder, is_open: false, last_frame_ms: now_ms });
+                let url_of = |source: &Source| {
+                    source.alone().addresses().first().map_or(String::new(), |(_, url)| url.to_string())
+                };
+                let (url, is_main) = (url_of(&source), url_of(&source) == url_of(&self.job.source));
+                assert!(
+                    self.feeds.iter().all(|feed| (feed.is_main, &feed.url) != (is_main, &url)),
+                    "a source is open twice"
+                );
+                self.feeds.push(Feed { id, url, is_main, encoder, is_open: false, last_frame_ms: now_ms });
             }
             Effect::CloseFeed(id) => {
                 self.feeds.retain(|feed| feed.id != id);
@@ -264,7 +280,7 @@ impl SimulatedRelay {
             Effect::Air(id) => self.wanted = Some(id),
             Effect::StartRendition(id, _) => self.encoders.push((id, false)),
             Effect::StopRendition(id) => self.encoders.retain(|(known, _)| *known != id),
-            Effect::OpenLink { link: id, destination, stream } => {
+            Effect::OpenLink { link: id, destination, stream, .. } => {
                 let part = destination.part();
                 assert!(self.links.iter().all(|link| link.part != part), "{part} is connected twice");
                 self.check_runs(stream);
@@ -276,6 +292,7 @@ impl SimulatedRelay {
                     waiting_ms: 0,
                     last_delivery_ms: None,
                     unread_bytes: 0,
+                    is_ending: false,
                 };
                 self.links.push(link);
             }
@@ -284,9 +301,18 @@ impl SimulatedRelay {
                 self.links.iter_mut().filter(|link| link.id == id).for_each(|link| link.stream = stream);
             }
             Effect::CloseLink(id) => self.links.retain(|link| link.id != id),
+            Effect::EndLinkAtKeyframe(id) => {
+                self.links.iter_mut().filter(|link| link.id == id).for_each(|link| link.is_ending = true)
+            }
+            Effect::Watch(watch) => self.watch = watch.map(|(id, ..)| id),
             Effect::Drain => self.is_draining = true,
             Effect::Tell(event) => self.events.push(event),
-            Effect::EditPlaylist(..) | Effect::SetTimeout { .. } | Effect::SetWatermarks(..) | Effect::SavePreview => {}
+            Effect::Skip(_)
+            | Effect::SetTitle(_)
+            | Effect::EditPlaylist(..)
+            | Effect::SetTimeout { .. }
+            | Effect::SetWatermarks(..)
+            | Effect::SavePreview => {}
         }
     }
 

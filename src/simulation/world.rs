@@ -22,6 +22,8 @@ pub struct World {
     /// For an ingest source, this says whether a connected encoder is sending.
     pub source: Peer,
     pub backup: Peer,
+    /// Cues and second backups, by their URLs. Those that are not listed are as `backup` is.
+    pub others: BTreeMap<String, Peer>,
     /// Those that are not listed are up.
     pub outputs: BTreeMap<Part, Peer>,
     pub encoder: Presence,
@@ -39,6 +41,7 @@ impl World {
         Self {
             source: Peer::Up,
             backup: Peer::Up,
+            others: BTreeMap::new(),
             outputs: BTreeMap::new(),
             encoder: Presence::Absent,
             encoder_node: 0,

@@ -11,6 +11,7 @@ use super::{Connection, Transaction};
 use crate::billing::arrears::Stage;
 use crate::billing::invoice::InvoiceKind;
 use crate::error::Result;
+use crate::task::AlarmKind;
 use crate::task::lifecycle::State;
 use crate::task::status::{OnAir, OutputState};
 use crate::time::Timestamp;
@@ -44,6 +45,9 @@ events! {
     SourceSwitched = "source.switched" { on_air: OnAir, reason: String },
     ItemStarted = "playlist.item_started" { index: usize, pass: u32 },
     ItemSkipped = "playlist.item_skipped" { index: usize, reason: String },
+    AlarmRaised = "alarm.raised" { kind: AlarmKind },
+    AlarmCleared = "alarm.cleared" { kind: AlarmKind },
+    ConversionEnded = "conversion.ended" { conversion: String, output: String, error: Option<String> },
     RecordingFinished = "recording.finished" { file: String },
     RunSkipped = "schedule.run_skipped" { schedule: String, start_at: Timestamp, reason: String },
     BillClosed = "bill.closed" { day: NaiveDate, total: Decimal, currency: String, complete: bool },

@@ -8,6 +8,7 @@ pub mod bills;
 pub mod boots;
 pub(crate) mod clock;
 mod connection;
+pub(crate) mod conversions;
 mod copy;
 mod counts;
 pub(crate) mod destinations;
@@ -16,6 +17,7 @@ pub mod events;
 pub(crate) mod hold;
 pub(crate) mod invoices;
 pub mod ledger;
+pub(crate) mod library;
 mod locks;
 pub(crate) mod nodes;
 pub mod placement;
@@ -55,13 +57,14 @@ use sql::sql;
 
 /// Never edit one that has been released; add another. Older releases pass over migrations that they do not know, so
 /// one that does more than add must store its own number as the setting `needs_migration`, which keeps them out.
-const MIGRATIONS: [(&str, &str); 6] = [
+const MIGRATIONS: [(&str, &str); 7] = [
     ("start", include_str!("../../migrations/0001_start.sql")),
     ("sample days", include_str!("../../migrations/0002_sample_days.sql")),
     ("workers", include_str!("../../migrations/0003_workers.sql")),
     ("money", include_str!("../../migrations/0004_money.sql")),
     ("resends", include_str!("../../migrations/0005_resends.sql")),
     ("destinations", include_str!("../../migrations/0006_destinations.sql")),
+    ("library", include_str!("../../migrations/0007_library.sql")),
 ];
 const MIGRATION_DEADLINE: Duration = Duration::from_secs(600);
 const ACQUIRE_DEADLINE: Duration = Duration::from_secs(5);

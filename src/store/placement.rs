@@ -40,7 +40,7 @@ pub(crate) struct TaskRow {
     pub wants_to_move: bool,
 }
 
-/// A task that has not ended and has an ingest key.
+/// A task that has not ended and has an ingest key, for its own source or for a cue.
 pub(crate) struct IngestTask {
     pub fingerprint: String,
     pub id: String,
@@ -49,6 +49,7 @@ pub(crate) struct IngestTask {
     pub state: State,
     pub requests_done: i64,
     pub is_suspect: bool,
+    pub is_for_cue: bool,
 }
 
 /// A column that cannot be read is found again, and named, when the whole row is.
@@ -62,7 +63,8 @@ fn is_suspect(row: &Row) -> bool {
 }
 
 impl Connection {
-    /// Tasks that want to run by `until` and would fit here. Ingest tasks go to their publisher instead.
+    /// Tasks that want to run by `until` and would fit here. Ingest tasks go to their publisher instead, unless
+    /// they start on their backup.
     pub async fn due_tasks(&mut self, until: Timestamp, region: &str, room: u32) -> Result<Vec<Candidate>> {
         self.due_tasks_except(until, region, room, &HashSet::new()).await
     }
@@ -75,7 +77,8 @@ impl Connection {
         room: u32,
         except: &HashSet<&str>,
     ) -> Result<Vec<Candidate>> {
-        let conditions = "wake_ms <= $1 AND ingest_fingerprint IS NULL AND COALESCE(region, $2) = $2 AND weight <= $3";
+        let conditions = "wake_ms <= $1 AND COALESCE(region, $2) = $2 AND weight <= $3
+            AND (ingest_fingerprint IS NULL OR before_show = 1 AND COALESCE(reason, '') <> 'waiting_for_publisher')";
         // A task that was on air gets its place back before one that has been waiting for room.
         let query = format!("{CANDIDATE} WHERE {conditions} ORDER BY state <> 'interrupted', wake_ms, number LIMIT $4");
         let mut due = self.all(sql!(query, until, region, room, MAX_AT_ONCE + except.len() as u32), candidate).await?;
@@ -113,12 +116,23 @@ impl Connection {
     }
 
     pub(crate) async fn ingest_tasks_with(&mut self, fingerprints: &[String]) -> Result<Vec<IngestTask>> {
-        let query = "SELECT ingest_fingerprint, id, boot, epoch, state, commands_done, worker_crashes FROM tasks, (VALUES ?) AS given
-            WHERE ingest_fingerprint = given.column1 AND state <> 'ended' AND deleted = 0";
+        let query = "SELECT fingerprint, id, boot, epoch, state, commands_done, worker_crashes, ingest_fingerprint
+            FROM (VALUES ?) AS given JOIN reservations ON fingerprint = given.column1 JOIN tasks ON id = task
+            WHERE state <> 'ended' AND deleted = 0";
         let read = |row: &Row| {
             let (fingerprint, id, boot, epoch) = (row.get(0)?, row.get(1)?, row.get(2)?, row.get(3)?);
             let (state, requests_done) = (state_in(row, 4), row.get(5)?);
-            Ok(IngestTask { fingerprint, id, boot, epoch, state, requests_done, is_suspect: is_suspect(row) })
+            let is_for_cue = row.get::<Option<String>>(7)?.as_ref() != Some(&fingerprint);
+            Ok(IngestTask {
+                fingerprint,
+                id,
+                boot,
+                epoch,
+                state,
+                requests_done,
+                is_suspect: is_suspect(row),
+                is_for_cue,
+            })
         };
         let mut tasks = Vec::new();
         for query in Sql::over_rows(query, fingerprints.iter().map(|fingerprint| cells![fingerprint]).collect()) {

@@ -18,7 +18,7 @@ pub struct Restraints {
     pub suspension: Option<Suspension>,
     pub is_over_limit: bool,
     pub budget_told: Option<BudgetTold>,
-    /// Of recordings and snapshots, when they were last measured.
+    /// Of recordings, snapshots and uploads, when they were last measured.
     pub stored_bytes: u64,
     pub is_storage_full: bool,
 }

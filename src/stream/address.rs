@@ -99,6 +99,12 @@ impl Address {
         self.0.contains("://")
     }
 
+    /// The name of its file, without the extension.
+    pub(crate) fn stem(&self) -> String {
+        let path = self.parts().map_or_else(|_| self.0.clone(), |url| decoded(url.path()));
+        std::path::Path::new(&path).file_stem().unwrap_or_default().display().to_string()
+    }
+
     pub(super) fn none() -> Self {
         Self::new("")
     }

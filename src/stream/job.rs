@@ -1,6 +1,7 @@
 //! The part of a task that media carries out.
 
-use super::{Recording, RecordingFormat, Snapshots, Source, Target, Transcode};
+use super::{Alarms, Recording, RecordingFormat, Snapshots, Source, Target, Transcode};
+use crate::time::Timestamp;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Job {
@@ -8,10 +9,22 @@ pub struct Job {
     pub targets: Vec<Target>,
     pub recording: Option<Recording>,
     pub snapshots: Option<Snapshots>,
+    pub alarms: Option<Alarms>,
     pub silent_audio: bool,
     /// How often an output that is down is tried while another is live.
     pub retry_interval_ms: i64,
     pub retries_eagerly: bool,
+}
+
+/// One stretch of time in which a cue may take the air.
+#[derive(Clone, Debug, PartialEq)]
+pub struct CueTurn {
+    pub id: String,
+    pub name: Option<String>,
+    pub start: Timestamp,
+    pub source: Source,
+    /// Until then it is only made ready.
+    pub is_due: bool,
 }
 
 /// Eager tries come 1, 2, 4, 8… seconds after a failure. This is the first that is later than `after_ms`.

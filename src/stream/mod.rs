@@ -1,29 +1,41 @@
 //! What to relay, where to, and how it is going: the words that tasks and media share. Pure: no I/O and no clock.
 
 mod address;
+mod alarms;
 pub(crate) mod codec;
 mod count;
+pub(crate) mod entry;
 mod headers;
 mod job;
 mod place;
+mod playlist;
 mod recording;
+mod shuffle;
 mod source;
 pub mod status;
 mod target;
+mod text;
 mod track_choice;
 mod transcode;
 
 pub(crate) use address::Role;
 pub use address::{Address, Scheme, UrlParts};
+pub use alarms::{AlarmKind, Alarms};
 pub(crate) use count::{count_or_word, count_or_word_schema};
 pub(crate) use headers::{Headers, is_descriptive_header};
-pub(crate) use job::{Job, Use, next_eager_try_ms, renditions};
+pub(crate) use job::{CueTurn, Job, Use, next_eager_try_ms, renditions};
 pub(crate) use place::Place;
+pub(crate) use playlist::MAX_ITEMS;
+pub use playlist::{Playlist, PlaylistEdits, Plays};
 pub use recording::{Recording, RecordingFormat, Snapshots};
-pub use source::{ImageSource, IngestSource, LiveSource, Playlist, PlaylistEdits, Plays, RtspTransport, Source};
+pub(crate) use recording::{is_recording_name, recording_stem, unlabelled};
+pub(crate) use shuffle::seed_of;
+pub(crate) use source::MAX_BACKUPS;
+pub use source::{ImageSource, IngestSource, LiveSource, RtspTransport, Source};
 pub(crate) use target::enabled_by_default;
 pub use target::{H265Signal, Target};
-pub use track_choice::TrackChoice;
+pub use text::Text;
+pub use track_choice::{AudioChoice, ExtraAudio, TrackChoice};
 pub use transcode::{Fit, Preset, Transcode, TranscodeCodec, Watermark};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

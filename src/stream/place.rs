@@ -21,13 +21,16 @@ impl Place {
 
 impl Playlist {
     pub(crate) fn start(&self) -> Position {
-        Position { pass: 0, index: self.start_index, offset_seconds: self.start_offset_seconds }
+        // A folder may have fewer files than it had.
+        let index = self.order(0).get(self.start_index).copied().unwrap_or(0);
+        Position { pass: 0, index, offset_seconds: self.start_offset_seconds }
     }
 
     /// It may be past the last pass.
     pub(crate) fn after(&self, position: Position) -> Position {
-        let index = (position.index + 1) % self.items.len();
-        Position { pass: position.pass.saturating_add(u32::from(index == 0)), index, offset_seconds: 0.0 }
+        let next = self.order(position.pass).into_iter().skip_while(|index| *index != position.index).nth(1);
+        let pass = position.pass.saturating_add(u32::from(next.is_none()));
+        Position { pass, index: next.unwrap_or_else(|| self.order(pass)[0]), offset_seconds: 0.0 }
     }
 
     pub(crate) fn passes_left(&self, position: Position) -> u32 {
@@ -49,15 +52,17 @@ impl Playlist {
             return Place::Kept(Position { index, ..position });
         }
         let is_new = |item: &&Address| !old.items.contains(item);
-        let next = if let Some(index) = (position.index + 1..old.items.len()).find_map(moved) {
+        let order = old.order(position.pass);
+        let (before, after) = order.split_at(order.iter().position(|index| *index == position.index).unwrap_or(0));
+        let next = if let Some(index) = after.iter().copied().find_map(moved) {
             // New items just before it have taken the place of those that are gone.
-            at(index - self.items[..index].iter().rev().take_while(is_new).count())
-        } else if let Some(index) = (0..position.index).rev().find_map(moved) {
+            at(index - self.items[..index].iter().rev().take_while(|item| !self.shuffle && is_new(item)).count())
+        } else if let Some(index) = before.iter().rev().copied().find_map(moved) {
             self.after(at(index))
         } else if is_now {
             self.start()
         } else {
-            at(self.start_index)
+            at(self.start().index)
         };
         Place::Next(next)
     }

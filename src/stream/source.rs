@@ -1,18 +1,18 @@
 //! What a task relays.
 
-use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::{Map, Value};
 use utoipa::ToSchema;
 
 use super::address::{Address, Role, Scheme};
-use super::count::{count_or_word, count_or_word_schema};
 use super::headers::{self, Headers};
+use super::playlist::Playlist;
 use super::target::{check_passphrase, check_secret};
 use super::track_choice::TrackChoice;
 use crate::input::{Checked, Invalid, check_text, from_json, in_range, named_enum, require};
 use crate::secret::Secret;
 
-const MAX_ITEMS: usize = 1000;
+pub const MAX_BACKUPS: usize = 2;
 const ONLY_FOR_TS: &str = "is only for MPEG-TS; RTMP has no programs";
 
 #[derive(Clone, Debug, PartialEq, Serialize, ToSchema)]
@@ -52,10 +52,16 @@ pub struct LiveSource {
     /// Silence before the source counts as failed: 10 unless set, and for HLS at least three target durations.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub timeout_seconds: Option<u32>,
+    /// A PNG or JPEG, by URL or path, that is shown while the source has no video.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub picture: Option<Address>,
     /// Goes on air while this source is down.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(no_recursion)]
     pub backup: Option<Box<Source>>,
+    /// The backup ends once it has aired for this long, until this source has been back.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub backup_limit_minutes: Option<u32>,
 }
 
 named_enum! {
@@ -65,56 +71,19 @@ named_enum! {
     }
 }
 
-/// Files played one after another.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
-pub struct Playlist {
-    /// Up to 1,000 URLs or paths under the media folder.
-    pub items: Vec<Address>,
-    /// The total number of passes, or `"forever"`.
-    #[serde(default)]
-    #[schema(schema_with = plays_schema)]
-    pub plays: Plays,
-    #[serde(default)]
-    pub start_index: usize,
-    #[serde(default)]
-    pub start_offset_seconds: f64,
-    /// Download each item once and play it from disk.
-    #[serde(default)]
-    pub local: bool,
-    /// Sent with the requests for every item that is a URL. The values are secret.
-    #[serde(default, skip_serializing_if = "Headers::is_empty")]
-    #[schema(value_type = std::collections::BTreeMap<String, String>)]
-    pub headers: Headers,
-    /// For every item.
-    #[serde(default, skip_serializing_if = "TrackChoice::is_default")]
-    pub tracks: TrackChoice,
-    /// When a change to this playlist takes effect.
-    #[serde(default)]
-    pub apply_edits: PlaylistEdits,
-}
-
-named_enum! {
-    #[derive(Default)]
-    pub enum PlaylistEdits {
-        #[default]
-        AfterItem = "after_item",
-        Now = "now",
-    }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Plays {
-    Times(u32),
-    Forever,
-}
-
 /// A still picture, JPEG or PNG.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct ImageSource {
     /// A URL or a path under the media folder.
     pub url: Address,
+    /// Goes on air while this source is down.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(no_recursion)]
+    pub backup: Option<Box<Source>>,
+    /// The backup ends once it has aired for this long, until this source has been back.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub backup_limit_minutes: Option<u32>,
 }
 
 /// A stream that an encoder publishes to `rtmp://INGEST/live/KEY`.
@@ -127,16 +96,89 @@ pub struct IngestSource {
     pub tracks: TrackChoice,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub timeout_seconds: Option<u32>,
+    /// A PNG or JPEG, by URL or path, that is shown while the source has no video.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub picture: Option<Address>,
+    /// Goes on air while this source is down.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(no_recursion)]
     pub backup: Option<Box<Source>>,
+    /// The backup ends once it has aired for this long, until this source has been back.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub backup_limit_minutes: Option<u32>,
+    /// Air the backup from `start_at`, billed, without waiting for an encoder.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub backup_before_show: bool,
 }
 
 impl Source {
     pub fn backup(&self) -> Option<&Source> {
+        let (Self::Live(LiveSource { backup, .. })
+        | Self::Playlist(Playlist { backup, .. })
+        | Self::Image(ImageSource { backup, .. })
+        | Self::Ingest(IngestSource { backup, .. })) = self;
+        backup.as_deref()
+    }
+
+    fn backup_fields(&mut self) -> (&mut Option<Box<Source>>, &mut Option<u32>) {
+        let (Self::Live(LiveSource { backup, backup_limit_minutes, .. })
+        | Self::Playlist(Playlist { backup, backup_limit_minutes, .. })
+        | Self::Image(ImageSource { backup, backup_limit_minutes, .. })
+        | Self::Ingest(IngestSource { backup, backup_limit_minutes, .. })) = self;
+        (backup, backup_limit_minutes)
+    }
+
+    pub(crate) fn backup_mut(&mut self) -> Option<&mut Source> {
+        self.backup_fields().0.as_deref_mut()
+    }
+
+    pub(crate) fn backup_limit_ms(&self) -> Option<i64> {
+        let (Self::Live(LiveSource { backup_limit_minutes: limit, .. })
+        | Self::Playlist(Playlist { backup_limit_minutes: limit, .. })
+        | Self::Image(ImageSource { backup_limit_minutes: limit, .. })
+        | Self::Ingest(IngestSource { backup_limit_minutes: limit, .. })) = self;
+        limit.map(|minutes| i64::from(minutes) * 60_000)
+    }
+
+    pub(crate) fn airs_backup_before_show(&self) -> bool {
+        matches!(self, Self::Ingest(ingest) if ingest.backup_before_show)
+    }
+
+    /// This source, and then its backups.
+    pub(crate) fn levels(&self) -> impl Iterator<Item = &Source> {
+        std::iter::successors(Some(self), |source| source.backup())
+    }
+
+    /// Without all that it says of backups.
+    pub(crate) fn alone(&self) -> Self {
+        let mut source = self.clone();
+        let (backup, limit) = source.backup_fields();
+        (*backup, *limit) = (None, None);
+        if let Self::Ingest(ingest) = &mut source {
+            ingest.backup_before_show = false;
+        }
+        source
+    }
+
+    pub(crate) fn playlist(&self) -> Option<&Playlist> {
+        if let Self::Playlist(list) = self { Some(list) } else { None }
+    }
+
+    pub(crate) fn picture(&self) -> Option<&Address> {
         match self {
-            Self::Live(LiveSource { backup, .. }) | Self::Ingest(IngestSource { backup, .. }) => backup.as_deref(),
-            Self::Playlist(_) | Self::Image(_) => None,
+            Self::Live(LiveSource { picture, .. })
+            | Self::Playlist(Playlist { picture, .. })
+            | Self::Ingest(IngestSource { picture, .. }) => picture.as_ref(),
+            Self::Image(_) => None,
+        }
+    }
+
+    pub(crate) fn tracks_mut(&mut self) -> Option<&mut TrackChoice> {
+        match self {
+            Self::Live(LiveSource { tracks, .. })
+            | Self::Playlist(Playlist { tracks, .. })
+            | Self::Ingest(IngestSource { tracks, .. }) => Some(tracks),
+            Self::Image(_) => None,
         }
     }
 
@@ -159,23 +201,22 @@ impl Source {
 
     /// Whether an open connection to `self` also serves `other`.
     pub fn same_connection(&self, other: &Self) -> bool {
-        let bare = |live: &LiveSource| LiveSource { timeout_seconds: None, backup: None, ..live.clone() };
-        match (self, other) {
-            (Self::Live(ours), Self::Live(theirs)) => bare(ours) == bare(theirs),
-            (Self::Ingest(ours), Self::Ingest(theirs)) => (&ours.key, ours.tracks) == (&theirs.key, theirs.tracks),
-            _ => self == other,
-        }
+        let bare = |source: &Self| match source.alone() {
+            Self::Live(live) => Self::Live(LiveSource { timeout_seconds: None, ..live }),
+            Self::Ingest(ingest) => Self::Ingest(IngestSource { timeout_seconds: None, ..ingest }),
+            clip => clip,
+        };
+        bare(self) == bare(other)
     }
 
-    /// Every address, the backup's too, each with its field name.
+    /// Every address that was written, the backups' too, each with its field name.
     pub fn addresses(&self) -> Vec<(String, &Address)> {
         let mut found = match self {
-            Self::Live(LiveSource { url, .. }) | Self::Image(ImageSource { url }) => vec![("url".to_owned(), url)],
-            Self::Playlist(list) => {
-                list.items.iter().enumerate().map(|(at, url)| (format!("items[{at}]"), url)).collect()
-            }
+            Self::Live(LiveSource { url, .. }) | Self::Image(ImageSource { url, .. }) => vec![("url".to_owned(), url)],
+            Self::Playlist(list) => list.written().into_iter().map(|(at, url)| (format!("items[{at}]"), url)).collect(),
             Self::Ingest(_) => Vec::new(),
         };
+        found.extend(self.picture().map(|picture| ("picture".to_owned(), picture)));
         let of_backup = self.backup().into_iter().flat_map(Self::addresses);
         found.extend(of_backup.map(|(field, url)| (format!("backup.{field}"), url)));
         found
@@ -214,8 +255,13 @@ impl Source {
             }
         }
         in_range("timeout_seconds", self.timeout_seconds(), 1..=300)?;
-        let Some(backup) = self.backup() else { return Ok(()) };
-        require(backup.backup().is_none(), "backup.backup", "a backup cannot have its own backup")?;
+        self.picture().map_or(Ok(()), |picture| picture.check_file("picture"))?;
+        let Some(backup) = self.backup() else {
+            require(self.backup_limit_ms().is_none(), "backup_limit_minutes", "needs a backup")?;
+            return require(!self.airs_backup_before_show(), "backup_before_show", "needs a backup");
+        };
+        in_range("backup_limit_minutes", self.backup_limit_ms().map_or(1, |ms| ms / 60_000), 1..=10_080)?;
+        require(backup.levels().count() <= MAX_BACKUPS, "backup.backup.backup", "backups go at most two deep")?;
         require(backup.ingest_key().is_none(), "backup.kind", "must be live, playlist or image")?;
         backup.check().map_err(|invalid| invalid.within("backup"))
     }
@@ -253,21 +299,6 @@ impl LiveSource {
     }
 }
 
-impl Playlist {
-    fn check(&self) -> Checked {
-        require((1..=MAX_ITEMS).contains(&self.items.len()), "items", format!("must hold 1 to {MAX_ITEMS} items"))?;
-        for (at, item) in self.items.iter().enumerate() {
-            item.check_file(&format!("items[{at}]"))?;
-        }
-        headers::check(&self.headers)?;
-        if let Plays::Times(times) = self.plays {
-            in_range("plays", times, 1..=1_000_000)?;
-        }
-        in_range("start_index", self.start_index, 0..=self.items.len() - 1)?;
-        in_range("start_offset_seconds", self.start_offset_seconds, 0.0..=604_800.0)
-    }
-}
-
 /// By hand, because serde's tagged enums forget which field was wrong.
 impl<'de> Deserialize<'de> for Source {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
@@ -284,29 +315,4 @@ impl<'de> Deserialize<'de> for Source {
         };
         source.map_err(Invalid::into_serde)
     }
-}
-
-impl Default for Plays {
-    fn default() -> Self {
-        Self::Times(1)
-    }
-}
-
-impl Serialize for Plays {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        match self {
-            Self::Times(count) => serializer.serialize_u32(*count),
-            Self::Forever => serializer.serialize_str("forever"),
-        }
-    }
-}
-
-impl<'de> Deserialize<'de> for Plays {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        Ok(count_or_word(deserializer, "forever")?.map_or(Self::Forever, Self::Times))
-    }
-}
-
-fn plays_schema() -> utoipa::openapi::Schema {
-    count_or_word_schema("forever")
 }

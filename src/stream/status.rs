@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::RecordingFormat;
+use super::{AlarmKind, MAX_BACKUPS, RecordingFormat};
 use crate::input::named_enum;
 use crate::time::Timestamp;
 
@@ -20,6 +20,39 @@ pub struct MediaStatus {
     pub warnings: Vec<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub outage: Option<Outage>,
+    /// 1 or 2, while a backup is on air.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub backup_level: Option<u8>,
+    /// For each source with a limit, how long its backups have aired since it last did.
+    #[serde(skip_serializing_if = "is_unused")]
+    pub backup_aired_ms: [i64; MAX_BACKUPS],
+    /// The place in the playlist that is on air, whichever source's that is.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub playing: Option<Position>,
+    /// When it was there.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub playing_at: Option<Timestamp>,
+    /// By id, those whose turn is near or has come.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub cues: BTreeMap<String, CueStatus>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub raised_alarms: Vec<AlarmKind>,
+}
+
+fn is_unused(aired_ms: &[i64; MAX_BACKUPS]) -> bool {
+    aired_ms.iter().all(|ms| *ms == 0)
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct CueStatus {
+    /// The start of the turn that this is about.
+    pub turn: Timestamp,
+    pub is_on_air: bool,
+    /// Its playlist has been played.
+    pub is_finished: bool,
+    pub position: Option<Position>,
+    pub last_error: Option<String>,
 }
 
 /// How the tries to get a task or an output back on air stand.
@@ -60,8 +93,18 @@ impl MediaStatus {
             }
             output.outage.iter_mut().for_each(|outage| outage.next_try_at = None);
         }
-        self.on_air = None;
-        self.health = None;
+        (self.on_air, self.backup_level, self.playing, self.playing_at, self.health) = Default::default();
+        self.cues.values_mut().for_each(|cue| cue.is_on_air = false);
+        self.raised_alarms.clear();
+    }
+
+    /// Playlists start over, and backups get their time back.
+    pub(crate) fn rewind(&mut self) {
+        (self.position, self.backup_aired_ms) = Default::default();
+    }
+
+    pub(crate) fn cue_on_air(&self) -> Option<&str> {
+        self.cues.iter().find(|(_, cue)| cue.is_on_air).map(|(id, _)| id.as_str())
     }
 }
 
@@ -102,6 +145,7 @@ named_enum! {
     pub enum OnAir {
         Main = "main",
         Backup = "backup",
+        Cue = "cue",
     }
 }
 

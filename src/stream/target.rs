@@ -5,8 +5,9 @@ use utoipa::ToSchema;
 
 use super::address::{Address, Role, Scheme, UrlParts};
 use super::codec::CODECS;
+use super::track_choice::AudioChoice;
 use super::transcode::Transcode;
-use crate::input::{Checked, check_id, check_text, named_enum, require};
+use crate::input::{Checked, check_id, check_text, in_range, named_enum, require};
 use crate::secret::{MASK, Secret};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
@@ -40,6 +41,12 @@ pub struct Target {
     pub copy_audio: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub transcode: Option<Transcode>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(schema_with = AudioChoice::schema)]
+    pub audio: Option<AudioChoice>,
+    /// Close the connection after this long and publish again, on a keyframe, before the platform cuts it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub republish_after_minutes: Option<u32>,
 }
 
 pub fn enabled_by_default() -> bool {
@@ -75,7 +82,7 @@ impl Target {
     /// Whether an open connection to `self` also serves `other`.
     pub fn same_connection(&self, other: &Self) -> bool {
         (&self.url, &self.key, &self.passphrase, self.h265) == (&other.url, &other.key, &other.passphrase, other.h265)
-            && (&self.extra_codecs, self.copy_audio) == (&other.extra_codecs, other.copy_audio)
+            && (&self.extra_codecs, self.copy_audio, self.audio) == (&other.extra_codecs, other.copy_audio, other.audio)
     }
 
     /// The same for any two targets that would publish over each other.
@@ -102,6 +109,13 @@ impl Target {
         self.transcode
             .as_ref()
             .map_or(Ok(()), |transcode| transcode.check().map_err(|error| error.within("transcode")))?;
+        in_range("republish_after_minutes", self.republish_after_minutes.unwrap_or(1), 1..=10_080)?;
+        let makes_sound = |to: &Transcode| to.is_audio_only() || to.sample_rate.or(to.channels).is_some();
+        require(
+            self.audio.is_none() || !self.transcode.as_ref().is_some_and(makes_sound),
+            "audio",
+            "a chosen track is not transcoded, so it takes no codec aac, sample_rate or channels",
+        )?;
         if let Some(id) = self.unresolved() {
             require(
                 self.key.is_none() && self.passphrase.is_none(),
@@ -119,6 +133,8 @@ impl Target {
         }
         let keyless = matches!(url.scheme, Scheme::Rtp | Scheme::Udp);
         require(!keyless || self.key.is_none(), "key", "RTP and UDP have no key")?;
+        let republishes = self.republish_after_minutes.is_some();
+        require(!keyless || !republishes, "republish_after_minutes", "RTP and UDP have no connection to close")?;
         require(self.h265.is_none() || url.scheme.is_rtmp(), "h265", "is only for RTMP targets")?;
         require(self.extra_codecs.is_empty() || url.scheme.is_rtmp(), "extra_codecs", "is only for RTMP targets")?;
         require(

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::address::Address;
+use super::{Address, Text};
 use crate::input::{Checked, in_range, named_enum, require};
 
 const SAMPLE_RATES: [u32; 5] = [22_050, 24_000, 32_000, 44_100, 48_000];
@@ -40,6 +40,9 @@ pub struct Transcode {
     /// Up to four.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub watermarks: Vec<Watermark>,
+    /// Up to four, such as a title or a clock.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub texts: Vec<Text>,
 }
 
 fn two_seconds() -> u32 {
@@ -99,7 +102,7 @@ impl Transcode {
 
     /// Whether an encoder made for `self` can go on as `other`.
     pub fn same_encoder(&self, other: &Self) -> bool {
-        Self { watermarks: other.watermarks.clone(), ..self.clone() } == *other
+        Self { watermarks: other.watermarks.clone(), texts: other.texts.clone(), ..self.clone() } == *other
     }
 
     /// The output's width and height for a source of this size.
@@ -134,13 +137,14 @@ impl Transcode {
         (pixels_a_second * codec_cost * preset_cost).div_ceil(1280 * 720 * 30 / 100) as u32
     }
 
-    pub(super) fn check(&self) -> Checked {
+    pub(crate) fn check(&self) -> Checked {
         let is_usual = self.sample_rate.is_none_or(|rate| SAMPLE_RATES.contains(&rate));
         require(is_usual, "sample_rate", "must be one of 22050, 24000, 32000, 44100, 48000")?;
         in_range("channels", self.channels.unwrap_or(2), 1..=2)?;
         if self.is_audio_only() {
             let pictured = self.width.or(self.height).or(self.frame_rate).is_some() || !self.watermarks.is_empty();
             require(!pictured, "codec", "aac is audio alone, so it takes no size, frame rate or watermark")?;
+            require(self.texts.is_empty(), "texts", "aac is audio alone, so it has no picture to write on")?;
             return in_range("bitrate_kbps", self.bitrate_kbps.unwrap_or(128), 16..=320);
         }
         for (field, side) in [("width", self.width), ("height", self.height)] {
@@ -152,6 +156,10 @@ impl Transcode {
         in_range("frame_rate", self.frame_rate.unwrap_or(30), 1..=120)?;
         in_range("keyframe_interval_seconds", self.keyframe_interval_seconds, 1..=10)?;
         require(self.watermarks.len() <= 4, "watermarks", "must hold at most 4 images")?;
+        require(self.texts.len() <= 4, "texts", "must hold at most 4 texts")?;
+        for (at, text) in self.texts.iter().enumerate() {
+            text.check().map_err(|invalid| invalid.within(format!("texts[{at}]")))?;
+        }
         let mut marks = self.watermarks.iter().enumerate();
         marks.try_for_each(|(at, mark)| mark.check().map_err(|invalid| invalid.within(format!("watermarks[{at}]"))))
     }

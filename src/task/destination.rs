@@ -63,8 +63,9 @@ impl TaskSpec {
         self.targets.iter().any(|target| target.saved.as_deref() == Some(id))
     }
 
-    /// So that its saved destinations give their addresses afresh.
+    /// So that its saved destinations give their addresses afresh, and its folders their files.
     pub(crate) fn unresolved(mut self) -> Self {
+        self.edit_playlists(|list| list.fill(|_| Vec::new()));
         for target in self.targets.iter_mut().filter(|target| target.saved.is_some()) {
             (target.url, target.key, target.passphrase) = (Address::new(""), None, None);
         }

@@ -1,20 +1,27 @@
 //! What a task is and how it moves between states. Pure: no I/O and no clock.
 
+mod conversion;
+mod cue;
 mod destination;
 pub mod lifecycle;
 mod patch;
+mod repeat;
 mod retry;
 mod schedule;
 mod spec;
 
+pub(crate) use conversion::{Conversion, check_library_path};
+pub use cue::Cue;
+pub(crate) use cue::turns_at;
 pub(crate) use destination::Destination;
 pub use patch::{merge_patch, patched, replacement, shows};
+pub use repeat::Repeat;
 pub use retry::{Attempts, Retry};
 pub use schedule::Schedule;
 pub use spec::{Labels, TaskSpec};
 
 pub use crate::stream::{
-    Address, Fit, H265Signal, ImageSource, IngestSource, LiveSource, Playlist, PlaylistEdits, Plays, Preset, Recording,
-    RecordingFormat, RtspTransport, Scheme, Snapshots, Source, Target, Transcode, TranscodeCodec, UrlParts, Watermark,
-    status,
+    Address, AlarmKind, Alarms, AudioChoice, Fit, H265Signal, ImageSource, IngestSource, LiveSource, Playlist,
+    PlaylistEdits, Plays, Preset, Recording, RecordingFormat, RtspTransport, Scheme, Snapshots, Source, Target, Text,
+    Transcode, TranscodeCodec, UrlParts, Watermark, status,
 };

@@ -7,7 +7,7 @@ use crate::input::{Checked, from_json, require};
 use crate::secret::{MASK, reveal};
 
 /// Fields that replies add. They are ignored in a patch, so that a reply can be sent back.
-const REPLY_FIELDS: [&str; 14] = [
+const REPLY_FIELDS: [&str; 17] = [
     "state",
     "reason",
     "outage",
@@ -17,6 +17,9 @@ const REPLY_FIELDS: [&str; 14] = [
     "version",
     "created_at",
     "on_air",
+    "backup_level",
+    "cue",
+    "raised_alarms",
     "position",
     "health",
     "warnings",
@@ -56,8 +59,12 @@ pub fn patched(spec: &TaskSpec, mut patch: Value) -> Checked<TaskSpec> {
     unmask(&mut patch, &masked, &result);
     check_no_mask_is_left(&patch, &masked, &result)?;
     // Fields of the old kind of source would be unknown to the new one.
-    if patch["source"]["kind"].is_string() && patch["source"]["kind"] != result["source"]["kind"] {
-        result["source"] = Value::Null;
+    for place in ["/source", "/source/backup", "/source/backup/backup"] {
+        if let Some(kind) = patch.pointer(place).and_then(|source| source.get("kind"))
+            && let Some(old) = result.pointer_mut(place).filter(|old| kind.is_string() && old["kind"] != *kind)
+        {
+            *old = Value::Null;
+        }
     }
     merge_patch(&mut result, &patch);
     if let Some(targets) = targets {
@@ -66,7 +73,7 @@ pub fn patched(spec: &TaskSpec, mut patch: Value) -> Checked<TaskSpec> {
     TaskSpec::read(result)
 }
 
-/// A patch that turns the task in a reply into `spec`. With no `retry` in `spec`, the task keeps its own.
+/// A patch that turns the task in a reply into `spec`. With no `retry` or `cues` in `spec`, the task keeps its own.
 pub fn replacement(reply: &Value, spec: &TaskSpec) -> Value {
     fn with_removals(old: &Value, mut new: Value) -> Value {
         if let (Value::Object(old), Value::Object(fields)) = (old, &mut new) {
@@ -77,7 +84,7 @@ pub fn replacement(reply: &Value, spec: &TaskSpec) -> Value {
         }
         new
     }
-    let old = spec_in(reply);
+    let old = spec_in(reply, spec);
     let mut patch = with_removals(
         &old,
         reveal(&TaskSpec { retry: spec.retry.or(from_json(old["retry"].clone()).ok()), ..spec.clone() }),
@@ -92,7 +99,7 @@ pub fn replacement(reply: &Value, spec: &TaskSpec) -> Value {
 /// Whether a reply shows `spec`, as far as its masks let anyone tell.
 pub fn shows(reply: &Value, spec: &TaskSpec) -> bool {
     let retry = spec.retry.or(from_json(reply["retry"].clone()).ok());
-    let mut shown = spec_in(reply);
+    let mut shown = spec_in(reply, spec);
     for target in shown.get_mut("targets").and_then(Value::as_array_mut).into_iter().flatten() {
         if target["destination"].is_string() {
             remove_fields(target, &["url", "key", "passphrase"]);
@@ -101,8 +108,12 @@ pub fn shows(reply: &Value, spec: &TaskSpec) -> bool {
     serde_json::to_value(TaskSpec { retry, ..spec.clone().unresolved() }).is_ok_and(|masked| masked == shown)
 }
 
-fn spec_in(reply: &Value) -> Value {
+/// The part of a reply that `wanted` speaks of.
+fn spec_in(reply: &Value, wanted: &TaskSpec) -> Value {
     let mut spec = reply.clone();
+    if wanted.cues.is_empty() {
+        remove_fields(&mut spec, &["cues"]);
+    }
     remove_fields(&mut spec, &[&REPLY_FIELDS[..], &["id", "account"]].concat());
     let targets = spec.get_mut("targets").and_then(Value::as_array_mut).into_iter().flatten();
     targets.for_each(|target| remove_fields(target, &TARGET_REPLY_FIELDS));

@@ -1,13 +1,12 @@
 //! A task that repeats: a template, a cron expression, a duration and a time zone.
 
-use chrono::{TimeZone, Utc};
 use chrono_tz::Tz;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use utoipa::ToSchema;
 
-use super::TaskSpec;
-use crate::input::{Checked, Invalid, from_json, in_range, require};
+use super::{Repeat, TaskSpec};
+use crate::input::{Checked, from_json, require};
 use crate::time::{MINUTE_MS, Timestamp};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
@@ -32,50 +31,21 @@ impl Schedule {
             *task = crate::secret::reveal(&TaskSpec::read(task.take()).map_err(|invalid| invalid.within("task"))?);
         }
         let schedule: Self = from_json(json)?;
-        in_range("duration_minutes", schedule.duration_minutes, 1..=10_080)?;
         require(
             schedule.task.start_at.or(schedule.task.end_at).is_none(),
             "task",
             "takes no start_at or end_at; the schedule sets them",
         )?;
-        schedule.pattern()?;
-        require(schedule.run_after(Timestamp::EPOCH).is_some(), "cron", "matches no date")?;
-        Ok(schedule)
-    }
-
-    fn pattern(&self) -> Checked<croner::Cron> {
-        let advice = "needs five fields: minute, hour, day of month, month and day of week, as in \"0 10 * * SUN\"";
-        require(
-            self.cron.split_whitespace().count() == 5 && self.cron.len() <= 200 && self.cron.is_ascii(),
-            "cron",
-            advice,
-        )?;
-        self.cron.parse().map_err(|error: croner::errors::CronError| {
-            let is_bad_alone = |at: usize, field| {
-                let mut fields = ["*"; 5];
-                fields[at] = field;
-                fields.join(" ").parse::<croner::Cron>().is_err()
-            };
-            let names = ["minute (0-59)", "hour (0-23)", "day of month (1-31)", "month (1-12)", "day of week (0-7)"];
-            let bad = self.cron.split_whitespace().enumerate().find(|(at, field)| is_bad_alone(*at, field));
-            let named = bad.map(|(at, field)| format!("{field:?} is not a valid {}", names[at]));
-            Invalid::new("cron", named.unwrap_or_else(|| error.to_string()))
-        })
+        schedule.repeat().check().map(|()| schedule)
     }
 
     /// The first start after `instant`. A time that the clocks repeat runs once, and one that they skip runs just after.
     pub fn run_after(&self, instant: Timestamp) -> Option<Timestamp> {
-        let pattern = self.pattern().ok()?;
-        let mut local = instant.utc().with_timezone(&self.timezone).naive_local();
-        loop {
-            // Matched on the wall clock's own face, where no time is skipped or repeated.
-            local = pattern.find_next_occurrence(&Utc.from_utc_datetime(&local), false).ok()?.naive_utc();
-            let mut later = (0..=1440).map(|minutes| local + chrono::Duration::minutes(minutes));
-            let start = Timestamp::from(later.find_map(|local| self.timezone.from_local_datetime(&local).earliest())?);
-            if start > instant {
-                return Some(start.floor(MINUTE_MS)).filter(|start| *start < Timestamp::LATEST);
-            }
-        }
+        self.repeat().run_after(instant)
+    }
+
+    fn repeat(&self) -> Repeat {
+        Repeat { cron: self.cron.clone(), timezone: self.timezone, duration_minutes: self.duration_minutes }
     }
 
     pub(crate) fn has_run_at(&self, start: Timestamp) -> bool {

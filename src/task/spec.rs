@@ -6,16 +6,21 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use utoipa::ToSchema;
 
-use super::Retry;
+use super::{Cue, Retry};
 use crate::input::{Checked, Invalid, check_id, check_region, check_text, from_json, in_range, require};
-use crate::secret::Scrubber;
-use crate::stream::{self, Address, Job, Recording, Snapshots, Source, Target, Transcode, enabled_by_default};
+use crate::secret::{Scrubber, Secret};
+use crate::stream::{
+    self, Address, Alarms, ExtraAudio, Job, Playlist, Recording, Snapshots, Source, Target, Transcode,
+    enabled_by_default,
+};
 use crate::time::{MINUTE_MS, Span, Timestamp};
 
 const MAX_TARGETS: usize = 50;
+const MAX_CUES: usize = 100;
 const MAX_LABELS: usize = 32;
 /// The share of a node's capacity that decoding a task's video takes, counted in passthrough relays.
 const DECODING_LOAD: u32 = 20;
+const ALARMS_LOAD: u32 = 4;
 
 pub type Labels = BTreeMap<String, String>;
 
@@ -43,6 +48,11 @@ pub struct TaskSpec {
     #[serde(default)]
     #[schema(value_type = BTreeMap<String, String>)]
     pub labels: Labels,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub alarms: Option<Alarms>,
+    /// Up to 100.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub cues: Vec<Cue>,
 }
 
 impl TaskSpec {
@@ -50,14 +60,10 @@ impl TaskSpec {
     pub fn read(json: Value) -> Checked<Self> {
         let mut spec: Self = from_json(json)?;
         require(spec.targets.len() <= MAX_TARGETS, "targets", format!("must hold at most {MAX_TARGETS} targets"))?;
-        let taken: HashSet<String> = spec.targets.iter().map(|target| target.name.clone()).collect();
-        let mut free_names = (1..).map(|number| format!("target-{number}")).filter(|name| !taken.contains(name));
-        for target in &mut spec.targets {
-            target.normalize();
-            if target.name.is_empty() {
-                target.name = free_names.next().unwrap_or_default();
-            }
-        }
+        require(spec.cues.len() <= MAX_CUES, "cues", format!("must hold at most {MAX_CUES} cues"))?;
+        spec.targets.iter_mut().for_each(Target::normalize);
+        name_the_rest("target", spec.targets.iter_mut().map(|target| &mut target.name).collect());
+        name_the_rest("cue", spec.cues.iter_mut().map(|cue| &mut cue.id).collect());
         spec.check()?;
         Ok(spec)
     }
@@ -84,7 +90,38 @@ impl TaskSpec {
         let began = self.window().start.max(created);
         let start_at = start.or(self.start_at.filter(|start| *start > now));
         let end_at = self.end_at.map(|end| start_at.unwrap_or(now).max(now) + (end - began));
-        Self { start_at, end_at, ..self }
+        // A cue that is not repeated belongs to its own moment.
+        let is_to_come = |cue: &Cue| cue.repeat.is_some() || cue.start_at.is_none_or(|start| start > now);
+        Self { start_at, end_at, cues: self.cues.into_iter().filter(is_to_come).collect(), ..self }
+    }
+
+    /// The main source, its backups and the cues' sources, each with its field name.
+    pub(crate) fn sources(&self) -> impl Iterator<Item = (String, &Source)> {
+        let own =
+            self.source.levels().zip(0..).map(|(source, level)| (format!("source{}", ".backup".repeat(level)), source));
+        own.chain(self.cues.iter().enumerate().map(|(at, cue)| (format!("cues[{at}].source"), &cue.source)))
+    }
+
+    /// In the order of [`TaskSpec::sources`].
+    pub(crate) fn edit_playlists(&mut self, mut edit: impl FnMut(&mut Playlist)) {
+        for top in [&mut self.source].into_iter().chain(self.cues.iter_mut().map(|cue| &mut cue.source)) {
+            let mut next = Some(top);
+            while let Some(source) = next {
+                if let Source::Playlist(list) = source {
+                    edit(list);
+                }
+                next = source.backup_mut();
+            }
+        }
+    }
+
+    /// Whether it plays files that the service looks up, and that may change with no edit.
+    pub(crate) fn has_lookups(&self) -> bool {
+        self.sources().filter_map(|(_, source)| source.playlist()).any(|list| list.lookups().next().is_some())
+    }
+
+    pub(crate) fn cue_keys(&self) -> impl Iterator<Item = &Secret> {
+        self.cues.iter().filter_map(|cue| cue.source.ingest_key())
     }
 
     /// The distinct renditions that enabled targets ask for.
@@ -98,6 +135,7 @@ impl TaskSpec {
             targets: self.targets.clone(),
             recording: self.recording.clone(),
             snapshots: self.snapshots.clone(),
+            alarms: self.alarms.filter(|alarms| !alarms.is_empty()),
             silent_audio: self.silent_audio,
             retry_interval_ms: self.retry.unwrap_or_default().interval_ms(),
             retries_eagerly: self.retry.unwrap_or_default().is_eager(),
@@ -113,6 +151,7 @@ impl TaskSpec {
         // A further output costs about half of what a source and its first output do.
         let relaying = 1 + outputs as u32 / 2;
         relaying
+            + u32::from(self.alarms.is_some_and(|alarms| !alarms.is_empty())) * ALARMS_LOAD
             + u32::from(decodes_video) * DECODING_LOAD
             + renditions.iter().map(|rendition| rendition.load()).sum::<u32>()
     }
@@ -121,6 +160,11 @@ impl TaskSpec {
     pub fn addresses(&self) -> Vec<(String, &Address)> {
         let of_source = self.source.addresses().into_iter();
         let mut found: Vec<_> = of_source.map(|(field, url)| (format!("source.{field}"), url)).collect();
+        for (at, cue) in self.cues.iter().enumerate() {
+            found.extend(
+                cue.source.addresses().into_iter().map(|(field, url)| (format!("cues[{at}].source.{field}"), url)),
+            );
+        }
         for (at, target) in self.targets.iter().enumerate() {
             found.push((format!("targets[{at}].url"), &target.url));
             let marks = target.transcode.iter().flat_map(|transcode| &transcode.watermarks).enumerate();
@@ -131,13 +175,23 @@ impl TaskSpec {
     }
 
     pub fn scrubber(&self) -> Scrubber {
-        Scrubber::new(self.source.secrets().into_iter().chain(self.targets.iter().flat_map(Target::secrets)))
+        let of_sources = self.sources().flat_map(|(_, source)| source.secrets());
+        Scrubber::new(of_sources.chain(self.targets.iter().flat_map(Target::secrets)))
     }
 
     fn check(&self) -> Checked {
         check_text("name", self.name.as_deref().unwrap_or_default(), 200)?;
         self.source.check().map_err(|invalid| invalid.within("source"))?;
         self.check_targets()?;
+        self.check_cues()?;
+        let alarms = self.alarms.unwrap_or_default();
+        alarms.check().map_err(|invalid| invalid.within("alarms"))?;
+        let can_give_way = self.source.backup().is_some() && !self.source.is_clip();
+        require(
+            !alarms.use_backup || can_give_way,
+            "alarms.use_backup",
+            "needs a live or ingest source with a backup",
+        )?;
         let has_output = self.enabled_targets().next().is_some() || self.recording.is_some();
         require(has_output, "targets", "a task needs an enabled target or a recording")?;
         require(self.window().length_ms() > 0, "end_at", "must be after start_at")?;
@@ -146,6 +200,8 @@ impl TaskSpec {
             let distinct: HashSet<_> = recording.formats.iter().collect();
             let listed_once = !distinct.is_empty() && distinct.len() == recording.formats.len();
             require(listed_once, "recording.formats", "must list one or more of mp4, hls and flv, each once")?;
+            let goes_on = !recording.skip_backup || self.enabled_targets().next().is_some();
+            require(goes_on, "recording.skip_backup", "with no target the backup would go nowhere; remove the backup")?;
             in_range("recording.segment_seconds", recording.segment_seconds, 2..=86_400)?;
             in_range("recording.retention_days", recording.retention_days.unwrap_or(1), 1..=3650)?;
         }
@@ -171,8 +227,29 @@ impl TaskSpec {
             });
             checked.map_err(|invalid| invalid.within(format!("targets[{at}]")))?;
         }
+        let sounds: HashSet<_> = self.targets.iter().filter_map(|target| target.audio).collect();
+        require(sounds.len() <= ExtraAudio::MOST, "targets", "may choose at most 4 different audio tracks")
+    }
+
+    fn check_cues(&self) -> Checked {
+        let mut ids = HashSet::new();
+        for (at, cue) in self.cues.iter().enumerate() {
+            let checked = cue.check().and_then(|()| {
+                require(ids.insert(&cue.id), "id", "is used by another cue of this task")?;
+                let has_own_key = cue.source.ingest_key().is_none_or(|key| Some(key) != self.source.ingest_key());
+                require(has_own_key, "source.key", "is the task's own; give the cue another")
+            });
+            checked.map_err(|invalid| invalid.within(format!("cues[{at}]")))?;
+        }
         Ok(())
     }
+}
+
+/// Gives each name that is empty the first free one of `KIND-1`, `KIND-2` and so on.
+fn name_the_rest(kind: &str, names: Vec<&mut String>) {
+    let taken: HashSet<String> = names.iter().map(|name| (**name).clone()).collect();
+    let free = (1..).map(|number| format!("{kind}-{number}")).filter(|name| !taken.contains(name));
+    names.into_iter().filter(|name| name.is_empty()).zip(free).for_each(|(name, free)| *name = free);
 }
 
 #[cfg(test)]
@@ -207,6 +284,12 @@ mod tests {
             json!({"targets": [target]})
         };
         let headers = |headers: Value| json!({"source": {"url": "https://origin.example/a", "headers": headers}});
+        let item = |item: Value| json!({"source": {"kind": "playlist", "url": null, "items": [item]}});
+        let backups = |count| {
+            let slate = |backup: Value, _| json!({"kind": "image", "url": "slate.png", "backup": backup});
+            json!({"source": {"backup": (0..count).fold(Value::Null, slate)}})
+        };
+        assert!(read(backups(2)).is_ok());
         for (change, field) in [
             (json!({"retrie": {}}), "retrie"),
             (json!({"source": null}), "source"),
@@ -220,6 +303,18 @@ mod tests {
             (headers(json!({"X-Key": "****"})), "source.headers.X-Key"),
             (headers(json!({"X-Key": "hidden", "x-key": "hidden"})), "source.headers.x-key"),
             (headers(json!({"Range": "hidden"})), "source.headers.Range"),
+            (json!({"source": {"backup_limit_minutes": 5}}), "source.backup_limit_minutes"),
+            (backups(3), "source.backup.backup.backup"),
+            (item(json!(7)), "source.items[0]"),
+            (item(json!({"title": "hidden"})), "source.items[0]"),
+            (item(json!({"url": "a.mp4", "in_seconds": "hidden"})), "source.items[0].in_seconds"),
+            (item(json!({"url": "a.mp4", "in_seconds": 9, "out_seconds": 5})), "source.items[0].out_seconds"),
+            (item(json!({"url": "/recordings/hidden/1.mp4"})), "source.items[0]"),
+            (item(json!({"folder": "../hidden"})), "source.items[0].folder"),
+            (item(json!({"recording": "task/../hidden.mp4"})), "source.items[0].recording"),
+            (json!({"alarms": {"black_seconds": 5, "use_backup": true}}), "alarms.use_backup"),
+            (json!({"cues": [{"source": {"kind": "ingest", "key": "hidden"}}]}), "cues[0].source.key"),
+            (target(json!({"audio": "hidden"})), "targets[0].audio"),
             (json!({"targets": "hidden"}), "targets"),
             (json!({"targets": []}), "targets"),
             (target(json!({"key": null})), "targets[0].key"),

@@ -18,11 +18,12 @@ named_enum! {
 
 impl Feature {
     pub(crate) fn is_used_by(self, spec: &TaskSpec) -> bool {
-        let mut sources = std::iter::successors(Some(&spec.source), |source| source.backup());
+        let mut sources = spec.sources().map(|(_, source)| source);
+        let mut shows = [&spec.source].into_iter().chain(spec.cues.iter().map(|cue| &cue.source));
         match self {
-            Self::Playlists => matches!(spec.source, Source::Playlist(_)),
+            Self::Playlists => shows.any(|source| source.playlist().is_some()),
             Self::LocalCopies => sources.any(|source| matches!(source, Source::Playlist(list) if list.local)),
-            Self::Ingest => matches!(spec.source, Source::Ingest(_)),
+            Self::Ingest => shows.any(|source| source.ingest_key().is_some()),
             Self::Backups => spec.source.backup().is_some(),
             Self::Recording => spec.recording.is_some(),
             Self::Snapshots => spec.snapshots.is_some(),

@@ -42,6 +42,9 @@ pub async fn examine(config: &Config, store: &Store, vault: &Vault, report: &mut
                 continue;
             };
             for (_, address) in spec.addresses().into_iter().filter(|(_, address)| !address.is_url()) {
+                if db.media_file(&account.id, address.expose()).await?.is_some_and(|file| file.in_bucket) {
+                    continue;
+                }
                 let users = needs.entry((dir.clone(), address.expose().to_owned())).or_default();
                 if users.last() != Some(&user) {
                     users.push(user.clone());

@@ -1,6 +1,7 @@
 //! `relaymeter task`
 
 mod options;
+mod source;
 mod view;
 mod watch;
 
@@ -8,9 +9,11 @@ use reqwest::Method;
 use serde_json::{Value, json};
 
 pub use options::TaskOptions;
+pub use source::SourceOptions;
+pub use view::{clock_time, stream};
 
 use super::client::{Client, Remote, items, text};
-use super::failure::Exit;
+use super::failure::{Exit, refuse_all};
 use super::progress::progress;
 use super::table::print_columns;
 use super::task_file::Request;
@@ -48,6 +51,15 @@ enum Action {
     Show {
         id: String,
     },
+    /// Show what its playlist has on now and next
+    Playlist {
+        id: String,
+        /// How many items
+        #[arg(long, default_value_t = 10)]
+        limit: u32,
+    },
+    /// Go on to the next item of the playlist that is on air
+    Skip(Selection),
     /// Close every connection and stop billing
     Pause(Selection),
     /// Go on with a paused or failed task
@@ -105,7 +117,10 @@ impl Task {
     pub async fn run(self) -> anyhow::Result<()> {
         let client = self.remote.connect()?;
         match self.action {
-            Action::Create { wait, options } => create(&client, &options, wait).await,
+            Action::Create { wait, mut options } => {
+                options.read_m3u(&client, None).await?;
+                create(&client, &options, wait).await
+            }
             Action::Edit(change) => change.send(&client, false).await,
             Action::Copy(change) => change.send(&client, true).await,
             Action::List(filter) => client
@@ -115,6 +130,13 @@ impl Task {
                 task["timeline"] = client.list(&["tasks", &id, "timeline"], &[]).await?.into();
                 client.show(&task, view::print_task)
             }
+            Action::Playlist { id, limit } => {
+                let list = client.get_with(&["tasks", &id, "playlist"], &[("limit", Some(limit.to_string()))]).await?;
+                client.show(&list, |list| {
+                    print_columns(&["start_at", "duration_seconds", "on_air", "title", "url"], items(&list["items"]))
+                })
+            }
+            Action::Skip(selection) => selection.command(&client, Some("skip")).await,
             Action::Pause(selection) => selection.command(&client, Some("pause")).await,
             Action::Resume(selection) => selection.command(&client, Some("resume")).await,
             Action::Restart(selection) => selection.command(&client, Some("restart")).await,
@@ -138,6 +160,7 @@ async fn create(client: &Client, options: &TaskOptions, wait: bool) -> anyhow::R
 
 impl Change {
     async fn send(mut self, client: &Client, copies: bool) -> anyhow::Result<()> {
+        self.options.read_m3u(client, Some(&self.task)).await?;
         let length = self.options.duration.take();
         let mut patch = self.options.one_task()?;
         if let Some(length) = length {
@@ -211,7 +234,6 @@ impl Selection {
         if self.ids.is_empty() {
             eprintln!("No task matches.");
         }
-        let (exits, messages): (Vec<_>, Vec<_>) = refusals.into_iter().unzip();
-        exits.first().map_or(Ok(()), |exit| Err(exit.because(messages.join("\n"))))
+        refuse_all(refusals)
     }
 }

@@ -6,15 +6,15 @@ use std::time::Duration;
 use chrono_tz::Tz;
 use serde_json::{Value, json};
 
+use super::source::{SourceOptions, playlist_of};
 use crate::billing::calendar::read_zone;
 use crate::cli::client::without_nulls;
 use crate::cli::failure::Exit;
 use crate::cli::task_file::{self, Entry};
-use crate::cli::values::{count_or_word, read_length};
+use crate::cli::values::{count_or_word, read_length, read_time};
 use crate::input::{Checked, Invalid, check_id, require};
-use crate::metering::import::DateReader;
 use crate::stream::Address;
-use crate::task::merge_patch;
+use crate::task::{AlarmKind, merge_patch};
 use crate::time::Timestamp;
 
 #[derive(clap::Args)]
@@ -31,39 +31,29 @@ pub struct TaskOptions {
     /// Who is billed [default: the token's account, or default]
     #[arg(long)]
     pub account: Option<String>,
-    /// A live stream to pull
-    #[arg(long, value_name = "URL", group = "kind")]
-    source: Option<String>,
-    /// Files to play, by URL or by path under the media folder
-    #[arg(long, value_name = "ITEM", num_args = 1.., group = "kind")]
-    playlist: Vec<String>,
-    /// A still picture to send
-    #[arg(long, value_name = "URL|PATH", group = "kind")]
-    image: Option<String>,
-    /// Take a stream that an encoder publishes with this key
-    #[arg(long, value_name = "KEY", group = "kind")]
-    ingest_key: Option<String>,
-    /// A header for an HTTP source or a playlist's URLs; repeat for more
-    #[arg(long, value_name = "NAME: VALUE")]
-    header: Vec<String>,
-    /// Which of the source's video tracks to relay, counted from 0
-    #[arg(long, value_name = "N")]
-    video_track: Option<u8>,
-    /// Which of its audio tracks to relay, counted from 0
-    #[arg(long, value_name = "N")]
-    audio_track: Option<u8>,
-    /// Which of a transport stream's programs to relay [default: the first with video]
-    #[arg(long, value_name = "NUMBER")]
-    program: Option<u16>,
+    #[command(flatten)]
+    pub source: SourceOptions,
     /// A live stream to show while the source is down
     #[arg(long, value_name = "URL")]
     backup: Option<String>,
-    /// Passes through the playlist
-    #[arg(long, value_name = "N|forever")]
-    plays: Option<String>,
-    /// Download each playlist item once
+    /// Files to play while the source, and any --backup, is down
+    #[arg(long, value_name = "ITEM", num_args = 1..)]
+    backup_playlist: Vec<String>,
+    /// A picture to show while all else is down; at most two of these three
+    #[arg(long, value_name = "URL|PATH")]
+    slate: Option<String>,
+    /// Air the backup from the start, billed, without waiting for an encoder
     #[arg(long)]
-    local: bool,
+    backup_before_show: bool,
+    /// End the backup once it has aired this long
+    #[arg(long, value_name = "MINUTES")]
+    backup_limit: Option<u32>,
+    /// Raise an alarm after this long of black, frozen or silence; repeat for more
+    #[arg(long, value_name = "KIND=SECONDS")]
+    alarm: Vec<String>,
+    /// Air the backup while the source has an alarm
+    #[arg(long)]
+    backup_on_alarm: bool,
     /// Where to push, with the key at the end of the URL; repeat for more
     #[arg(long, value_name = "[NAME=]URL")]
     target: Vec<String>,
@@ -76,9 +66,21 @@ pub struct TaskOptions {
     /// Codecs that each RTMP --target takes besides the usual ones: av1, vp9
     #[arg(long, value_name = "CODEC", value_delimiter = ',', requires = "target")]
     extra_codecs: Vec<String>,
+    /// The audio track that each --target and --destination gets
+    #[arg(long, value_name = "N|LANGUAGE")]
+    target_audio: Option<String>,
+    /// Publish to each --target and --destination afresh after this long
+    #[arg(long, value_name = "MINUTES")]
+    republish_after: Option<u32>,
     /// Record, as mp4 unless hls or flv is named
     #[arg(long, value_name = "FORMAT", num_args = 0.., value_delimiter = ',', default_missing_value = "mp4")]
     record: Vec<String>,
+    /// Start recordings' names with the task and the time in this zone
+    #[arg(long, value_name = "ZONE", value_parser = read_zone)]
+    record_names: Option<Tz>,
+    /// Record nothing while a backup is on air
+    #[arg(long)]
+    record_without_backup: bool,
     /// Take a picture this often
     #[arg(long, value_name = "SECONDS")]
     snapshots: Option<u32>,
@@ -125,6 +127,11 @@ impl TaskOptions {
         task_file::read(path, self.timezone, None)?.into_iter().map(complete).collect()
     }
 
+    /// `task` is one whose account the list is read for, unless that is named.
+    pub async fn read_m3u(&mut self, client: &crate::cli::client::Client, task: Option<&str>) -> anyhow::Result<()> {
+        self.source.read_m3u(client, task, self.account.clone()).await
+    }
+
     pub fn one_task(&self) -> anyhow::Result<Value> {
         let several = |_| Exit::BadInput.because("the file has several tasks; use `relaymeter apply` for it");
         <[Value; 1]>::try_from(self.tasks(chrono::Utc::now().into())?).map(|[task]| task).map_err(several)
@@ -132,39 +139,40 @@ impl TaskOptions {
 
     fn lay_over(&self, mut task: Value, now: Timestamp) -> Checked<Value> {
         require(task.is_object(), "", "a task must be an object")?;
-        if let Some(source) = self.source() {
+        if let Some(source) = self.source.chosen() {
             task["source"] = source;
         }
-        let dates = DateReader::for_file([].into_iter(), self.timezone);
-        let time = |field, text: &Option<String>| {
-            text.as_deref()
-                .map(|text| dates.read(text.trim()))
-                .transpose()
-                .map_err(|problem| Invalid::new(field, problem))
-        };
+        let time = |field, text| read_time(field, text, self.timezone);
         let start = time("--start", &self.start)?;
         let counted_from = start.or(task["start_at"].as_str().and_then(|text| text.parse().ok())).unwrap_or(now);
         let end = time("--end", &self.end)?.or(self.duration.map(|length| counted_from + length.as_millis() as i64));
         let labels =
             self.label.iter().map(|label| label.split_once('=').ok_or(Invalid::new("--label", "must be NAME=VALUE")));
-        let headers = self.header.iter().map(|header| {
-            let (name, value) = header.split_once(':').ok_or(Invalid::new("--header", "must be NAME: VALUE"))?;
-            Ok((name.trim(), value.trim()))
+        let mut source = self.source.details()?;
+        let backups = json!({
+            "backup": self.backups(), "backup_before_show": self.backup_before_show.then_some(true),
+            "backup_limit_minutes": self.backup_limit,
         });
+        merge_patch(&mut source, &backups);
         let part = |fields: Value| Some(without_nulls(fields)).filter(|fields| *fields != json!({}));
         let saved = self.destination.iter().map(|id| json!({"name": id, "destination": id}));
-        let targets: Vec<_> = self.target.iter().map(|text| self.target(text)).chain(saved).collect();
+        let mut targets: Vec<_> = self.target.iter().map(|text| self.target(text)).chain(saved).collect();
+        let for_each = json!({"audio": self.target_audio.as_deref().map(count_or_word), "republish_after_minutes": self.republish_after});
+        require(
+            !targets.is_empty() || part(for_each.clone()).is_none(),
+            "--target",
+            "is needed for --target-audio and --republish-after",
+        )?;
+        targets.iter_mut().for_each(|target| merge_patch(target, &for_each));
         let changes = json!({
             "id": self.id, "name": self.name, "account": self.account, "region": self.region, "start_at": start, "end_at": end,
-            "source": part(json!({
-                "backup": self.backup.as_ref().map(|url| json!({"kind": "live", "url": url})),
-                "headers": part(headers.collect::<Checked<Value>>()?),
-                "tracks": part(json!({"video": self.video_track, "audio": self.audio_track, "program": self.program})),
-                "plays": self.plays.as_deref().map(count_or_word),
-                "local": self.local.then_some(true),
-            })),
+            "source": part(source),
+            "alarms": part(self.alarms()?),
             "targets": (!targets.is_empty()).then_some(targets),
-            "recording": (!self.record.is_empty()).then(|| json!({"formats": self.record})),
+            "recording": part(json!({
+                "formats": (!self.record.is_empty()).then_some(&self.record), "timezone": self.record_names,
+                "skip_backup": self.record_without_backup.then_some(true),
+            })),
             "snapshots": part(json!({"interval_seconds": self.snapshots})),
             "retry": part(json!({
                 "attempts": self.attempts.as_deref().map(count_or_word), "interval_seconds": self.retry_interval,
@@ -176,13 +184,30 @@ impl TaskOptions {
         Ok(task)
     }
 
-    fn source(&self) -> Option<Value> {
-        let live = self.source.as_ref().map(|url| json!({"kind": "live", "url": url}));
-        let image = self.image.as_ref().map(|url| json!({"kind": "image", "url": url}));
-        let ingest = self.ingest_key.as_ref().map(|key| json!({"kind": "ingest", "key": key}));
-        live.or(image)
-            .or(ingest)
-            .or((!self.playlist.is_empty()).then(|| json!({"kind": "playlist", "items": self.playlist})))
+    /// Each is the backup of the one before.
+    fn backups(&self) -> Option<Value> {
+        let slate = self.slate.as_ref().map(|url| json!({"kind": "image", "url": url}));
+        let live = self.backup.as_ref().map(|url| json!({"kind": "live", "url": url}));
+        [slate, playlist_of(&self.backup_playlist), live].into_iter().flatten().reduce(|lower, mut higher| {
+            higher["backup"] = lower;
+            higher
+        })
+    }
+
+    fn alarms(&self) -> Checked<Value> {
+        let alarm = |text: &String| {
+            let read = text
+                .split_once('=')
+                .and_then(|(kind, seconds)| kind.parse::<AlarmKind>().ok().zip(seconds.parse::<u32>().ok()));
+            let (kind, seconds) =
+                read.ok_or(Invalid::new("--alarm", "must be black, frozen or silence with seconds, as in black=10"))?;
+            Ok((format!("{kind}_seconds"), json!(seconds)))
+        };
+        self.alarm
+            .iter()
+            .map(alarm)
+            .chain(self.backup_on_alarm.then(|| Ok(("use_backup".to_owned(), json!(true)))))
+            .collect()
     }
 
     fn target(&self, text: &str) -> Value {

@@ -62,11 +62,21 @@ pub fn print_task(task: &Value) -> Result<()> {
 }
 
 fn state(task: &Value) -> String {
-    text(&task["state"]) + if task["degraded"] == true { " (degraded)" } else { "" }
+    let degraded = (task["degraded"] == true).then(|| "degraded".to_owned());
+    let troubles = Vec::from_iter(degraded.into_iter().chain(items(&task["raised_alarms"]).iter().map(text)));
+    if troubles.is_empty() {
+        text(&task["state"])
+    } else {
+        format!("{} ({})", text(&task["state"]), troubles.join(", "))
+    }
 }
 
 fn billed(task: &Value) -> String {
-    let seconds = task["billable_seconds"].as_f64().unwrap_or_default() as u64;
+    clock_time(task["billable_seconds"].as_f64().unwrap_or_default())
+}
+
+pub fn clock_time(seconds: f64) -> String {
+    let seconds = seconds as u64;
     format!("{}:{:02}:{:02}", seconds / 3600, seconds / 60 % 60, seconds % 60)
 }
 
@@ -77,10 +87,15 @@ fn source(task: &Value) -> String {
         Some("ingest") => "ingest".to_owned(),
         _ => text(&source["url"]),
     };
-    what + if task["on_air"] == "backup" { " (the backup is on air)" } else { "" }
+    match (task["cue"].as_str(), task["backup_level"].as_u64()) {
+        (Some(cue), _) => format!("{what} (cue {cue} is on air)"),
+        (_, Some(2)) => format!("{what} (the second backup is on air)"),
+        _ if task["on_air"] == "backup" => format!("{what} (the backup is on air)"),
+        _ => what,
+    }
 }
 
-fn stream(health: &Value) -> String {
+pub fn stream(health: &Value) -> String {
     let part = |field: &str, described: String| (!health[field].is_null()).then_some(described);
     let parts = [
         part("video_codec", text(&health["video_codec"])),

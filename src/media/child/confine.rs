@@ -21,6 +21,8 @@ const SYSTEM: &[&str] = &[
     "/usr/local/lib",
     "/usr/local/share",
     "/nix/store",
+    "/etc/fonts",
+    "/var/cache/fontconfig",
     "/etc/ld.so.cache",
     "/etc/localtime",
     "/proc/self",
@@ -51,8 +53,11 @@ const RESOLVER_SOCKETS: &[&str] = &["/run/nscd", "/run/systemd/resolve"];
 #[derive(Clone, Copy)]
 pub enum Needs<'a> {
     Nothing,
-    /// The network, and the files in a media folder.
-    Source(&'a Path),
+    /// The network, these files and folders to read, and perhaps a file that exists to write.
+    Source {
+        readable: &'a [PathBuf],
+        writable: Option<&'a Path>,
+    },
 }
 
 /// Must come first in the process, while it has opened nothing but its socket.
@@ -83,11 +88,12 @@ pub fn confine(needs: Needs) -> Result<(), landlock::RulesetError> {
         .add_rules(path_beneath_rules(SYSTEM, read))?
         .add_rules(path_beneath_rules(library_dirs(), read))?
         .add_rules(path_beneath_rules(devices(), read | AccessFs::WriteFile | AccessFs::IoctlDev))?;
-    if let Needs::Source(media_dir) = needs {
+    if let Needs::Source { readable, writable } = needs {
         ruleset = ruleset
             .add_rules(path_beneath_rules(NETWORK, read))?
             .add_rules(path_beneath_rules(RESOLVER_SOCKETS, read | AccessFs::ResolveUnix))?
-            .add_rules(path_beneath_rules([media_dir], read))?;
+            .add_rules(path_beneath_rules(readable, read))?
+            .add_rules(path_beneath_rules(writable, AccessFs::WriteFile | AccessFs::Truncate))?;
     }
     ruleset.restrict_self().map(drop)
 }
@@ -129,6 +135,7 @@ mod tests {
         let (media, store) = (data.path().join("media"), data.path().join("store"));
         std::fs::create_dir(&media).unwrap();
         [&store, &media.join("clip")].iter().for_each(|file| std::fs::write(file, "x").unwrap());
+        let readable = [media.clone()];
         let abilities = |needs| {
             let confined = || {
                 confine(needs).unwrap();
@@ -142,6 +149,6 @@ mod tests {
             std::thread::scope(|scope| scope.spawn(confined).join().unwrap())
         };
         assert_eq!(abilities(Needs::Nothing), [false; 4]);
-        assert_eq!(abilities(Needs::Source(&media)), [false, false, true, true]);
+        assert_eq!(abilities(Needs::Source { readable: &readable, writable: None }), [false, false, true, true]);
     }
 }

@@ -9,6 +9,7 @@ const PREFIXES: &[&str] = &[
     "ORC_",
     "GDK_PIXBUF_",
     "GIO_",
+    "FONTCONFIG_",
     "XDG_DATA_",
     // The drivers of hardware encoders.
     "CUDA_",

@@ -39,7 +39,7 @@ const EXIT_PATIENCE: Duration = Duration::from_millis(500);
 pub enum Duty {
     Transcoding,
     Stills,
-    Probe,
+    Reading,
 }
 
 /// What a child is started for, and what it is held to.

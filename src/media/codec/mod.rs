@@ -1,6 +1,6 @@
 //! The codec process: whatever decodes or encodes pictures runs here, apart from any target's socket.
 
-pub(super) mod probe;
+pub(super) mod reading;
 
 use std::os::unix::net::UnixStream;
 
@@ -35,7 +35,7 @@ fn work(mut parent: Parent, place: Place) -> anyhow::Result<()> {
     let serve = match parent.receive()? {
         Some((Duty::Transcoding, _)) => transcode::serve,
         Some((Duty::Stills, _)) => stills::serve,
-        Some((Duty::Probe, _)) => return probe::serve(parent, place),
+        Some((Duty::Reading, _)) => return reading::serve(parent, place),
         None => return Ok(()),
     };
     if let Place::OwnProcess = place {

@@ -10,7 +10,7 @@ use tokio_util::task::AbortOnDropHandle;
 use super::{Aside, Asides, damage, skipped_because};
 use crate::media::context::Context;
 use crate::media::fault::Fault;
-use crate::media::source::{Body, Container, READ_DEADLINE};
+use crate::media::source::{Body, Container, Image, READ_DEADLINE};
 use crate::media::work::within;
 use crate::stream::{Address, Headers, Playlist};
 
@@ -38,7 +38,7 @@ pub async fn check_item(
         if body.peek(1).await?.is_empty() {
             return Err("it is empty".into());
         }
-        if body.is_playlist().await? {
+        if body.is_playlist().await? || Image::is_in(&mut body).await? {
             return Ok(None);
         }
         let is_cut = damage::is_cut_short(&mut body).await?;

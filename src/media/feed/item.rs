@@ -5,13 +5,15 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
+use super::out_point::ending_after;
 use super::{cache, damage};
 use crate::media::context::Context;
 use crate::media::fault::Fault;
 use crate::media::formats::ending::{self, HEAD_BYTES};
 use crate::media::protocols::http::read_body;
-use crate::media::source::{Body, READ_DEADLINE, Reader, Version};
+use crate::media::source::{Body, Image, READ_DEADLINE, Reader, StillClip, Version};
 use crate::media::work::within;
+use crate::stream::entry::STILL_SECONDS;
 use crate::stream::status::Position;
 use crate::stream::{Address, Headers, Playlist, TrackChoice};
 
@@ -23,6 +25,9 @@ const LONGEST_LEAD_MS: i64 = 1000;
 /// A transport stream is the likeliest to be damaged, and its parser drops such pictures unseen.
 const LONGEST_TS_LEAD_MS: i64 = 400;
 
+/// An item that is taken up again just before its end still has this much to play.
+const SHORTEST_REST_MS: i64 = 200;
+
 /// All that it takes to open an item.
 #[derive(Clone)]
 pub struct Request {
@@ -31,6 +36,9 @@ pub struct Request {
     local: bool,
     tracks: TrackChoice,
     offset_ms: i64,
+    out_ms: Option<i64>,
+    /// If it turns out to be a picture.
+    still_ms: i64,
     /// Whether the task may have played it before.
     is_known: bool,
     context: Context,
@@ -40,6 +48,7 @@ pub struct Opened {
     pub reader: Reader,
     pub start_ms: i64,
     pub from_disk: bool,
+    pub is_still: bool,
     /// Only for a file that plays from its very start.
     pub longest_lead_ms: Option<i64>,
     pub warnings: Vec<String>,
@@ -61,12 +70,17 @@ pub enum Seen {
 
 impl Request {
     pub fn new(list: &Playlist, position: Position, has_resumed: bool, context: &Context) -> Self {
+        let (item, ms) = (list.item(position.index), |seconds: f64| (seconds * 1000.0) as i64);
+        let from_ms = ms(position.offset_seconds.max(item.in_seconds.unwrap_or(0.0)));
+        let out_ms = item.out_seconds.map(ms);
         Self {
             address: list.items[position.index].clone(),
             headers: list.headers.clone(),
             local: list.local,
             tracks: list.tracks,
-            offset_ms: (position.offset_seconds * 1000.0) as i64,
+            offset_ms: out_ms.map_or(from_ms, |out_ms| from_ms.min(out_ms - SHORTEST_REST_MS)),
+            out_ms,
+            still_ms: ms(item.seconds.unwrap_or(STILL_SECONDS)),
             is_known: has_resumed || position.pass > 0,
             context: context.clone(),
         }
@@ -102,7 +116,8 @@ impl Request {
     }
 
     pub async fn look_at_file(&self) -> Seen {
-        let found = tokio::fs::metadata(self.context.access.media_dir.join(self.address.expose())).await;
+        let place = self.context.whereabouts(&self.address);
+        let found = tokio::fs::metadata(place.dir.join(place.relative)).await;
         Seen::File(found.ok().map(|file| (file.ino(), file.size(), file.ctime(), file.ctime_nsec())))
     }
 
@@ -121,10 +136,17 @@ impl Request {
         let is_file = (body.path().is_some() || body.web_length().is_some())
             && !within(READ_DEADLINE, "no data", body.is_playlist()).await?;
         let (from_disk, mut longest_lead_ms, mut is_cut) = (self.local && body.path().is_some(), None, false);
+        if let (Seen::Web(known), true) = (seen, is_file) {
+            *known = version;
+        }
+        if within(READ_DEADLINE, "no data", Image::is_in(&mut body)).await? {
+            let clip = StillClip::of(&Image::read(body, address, context).await?, context).await?;
+            let end_ms = self.out_ms.unwrap_or(i64::MAX).min(self.still_ms);
+            let start_ms = self.offset_ms.min(end_ms - SHORTEST_REST_MS);
+            let reader = ending_after(clip.endless(), end_ms - start_ms);
+            return Ok(Opened { reader, start_ms, from_disk, is_still: true, longest_lead_ms, warnings });
+        }
         if is_file {
-            if let Seen::Web(known) = seen {
-                *known = version;
-            }
             is_cut = damage::is_cut_short(&mut body).await?;
             let is_ts = ending::is_transport_stream(within(READ_DEADLINE, "no data", body.peek(HEAD_BYTES)).await?);
             longest_lead_ms = (self.offset_ms == 0).then_some(if is_ts { LONGEST_TS_LEAD_MS } else { LONGEST_LEAD_MS });
@@ -137,6 +159,7 @@ impl Request {
         let (start_ms, reader) =
             start.await.map_err(|fault| if is_cut { fault.of("it is cut short") } else { fault })?;
         warnings.extend(is_cut.then(|| damage::CUT_SHORT.to_owned()));
-        Ok(Opened { reader, start_ms, from_disk, longest_lead_ms, warnings })
+        let reader = if let Some(out_ms) = self.out_ms { ending_after(reader, out_ms - start_ms) } else { reader };
+        Ok(Opened { reader, start_ms, from_disk, is_still: false, longest_lead_ms, warnings })
     }
 }

@@ -2,13 +2,16 @@
 
 mod cache;
 mod checks;
+mod cover;
 mod damage;
 mod item;
 mod lookahead;
+mod out_point;
 mod playlist;
 mod pump;
 mod takers;
 mod video_watch;
+mod whole;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -20,17 +23,19 @@ use tokio_util::task::AbortOnDropHandle;
 
 pub use checks::{Depth, check_item};
 pub use takers::Takers;
+pub use whole::{Reading, WholeFile};
 
 use super::context::Context;
 use super::fault::{CRASHED, Fault};
-use super::frames::{Formats, Frame, Raw};
+use super::frames::{Formats, Frame};
 use super::ingest::Ingest;
 use super::protocols;
-use super::source::{Reader, StillClip};
+use super::source::StillClip;
 use super::timing::Firsts;
 use super::work::{guarded, spawn, within};
 use crate::stream::status::Position;
 use crate::stream::{Address, Place, Playlist, Source};
+use cover::Cover;
 use pump::{Pump, Terms};
 
 const QUEUED_EVENTS: usize = 32;
@@ -108,6 +113,8 @@ pub struct Start {
     pub firsts: Firsts,
     /// The source's own audio codec, if it is being converted to AAC.
     pub converted_audio: Option<String>,
+    /// Its video is a still picture on purpose.
+    pub is_still: bool,
 }
 
 impl Start {
@@ -125,6 +132,8 @@ pub struct Wishes {
     pub needs_video: bool,
     /// With these, a playlist skips what they cannot take, and checks all its items as it starts.
     pub takers: Option<Takers>,
+    /// For work on a file: frames come as fast as they are taken, and sound stays in its own codec.
+    pub is_raw: bool,
 }
 
 /// Dropping it closes the source.
@@ -139,14 +148,17 @@ pub struct Feed {
 impl Feed {
     pub fn open(source: Source, wishes: Wishes, ingest: Ingest, context: Context) -> Self {
         let ((sender, events), (aside_sender, asides)) = (mpsc::channel(QUEUED_EVENTS), mpsc::unbounded_channel());
-        let Wishes { position, needs_video, takers } = wishes;
+        let Wishes { position, needs_video, takers, is_raw } = wishes;
         let checks_all = takers.is_some();
         let terms = Arc::new(Terms {
             timeout_seconds: source.timeout_seconds().into(),
             takers: takers.unwrap_or_default().into(),
+            skip: Default::default(),
         });
         let edits = if let Source::Playlist(list) = &source { Some(watch::Sender::new(list.clone())) } else { None };
         let (edited, mut pump) = (edits.as_ref().map(watch::Sender::subscribe), Pump::new(sender, terms.clone()));
+        (pump.cover, pump.is_raw) =
+            (source.picture().map(|picture| Cover::new(picture.clone(), context.clone())), is_raw);
         let task = spawn(async move {
             let play = async {
                 match (source, edited) {
@@ -194,6 +206,11 @@ impl Feed {
         *self.terms.takers.lock() = takers;
     }
 
+    /// Cuts a playlist's item off.
+    pub fn skip(&self) {
+        self.terms.skip.notify_one();
+    }
+
     pub fn edit_playlist(&self, playlist: Playlist) {
         if let Some(edits) = &self.edits {
             edits.send_replace(playlist);
@@ -215,9 +232,8 @@ async fn play_stream(
         }
         Source::Ingest(source) => pump.play_live(ingest.read(&source.key, source.tracks)?, needs_video).await?,
         Source::Image(image) => {
-            let mut clip = within(deadline, "no answer", Box::pin(StillClip::encode(&image.url, context))).await?;
-            let frames = futures_util::stream::repeat_with(move || Ok(Raw::Frame(clip.next_frame())));
-            pump.play_clip(Reader::new(frames)).await?;
+            let clip = within(deadline, "no answer", Box::pin(StillClip::encode(&image.url, context))).await?;
+            pump.play_still(clip.endless()).await?;
         }
         Source::Playlist(_) => unreachable!("a playlist has a player of its own"),
     }

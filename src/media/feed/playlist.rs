@@ -54,6 +54,10 @@ pub async fn play(
     if *edits.borrow_and_update() != list {
         edits.mark_changed();
     }
+    if let Some(cover) = &mut pump.cover {
+        // Now, so that no join waits for it. A failure shows again where it is needed.
+        let _ = cover.load().await;
+    }
     let ahead = Lookahead::new(start, resume_at.is_some(), context.clone(), asides.clone());
     Player { list, edits, ahead, asides, pump, failures: Vec::new(), broke_off: None }.play().await
 }
@@ -62,7 +66,7 @@ impl Player<'_> {
     async fn play(mut self) -> Result<(), Fault> {
         let mut join_deadline = Instant::now();
         while let Some(coming) = self.ahead.take(&self.list) {
-            if coming.position.index == 0 && coming.position.offset_seconds == 0.0 {
+            if coming.position.index == 0 && coming.position.offset_seconds == 0.0 && !self.list.shuffle {
                 self.pump.start_tape();
             }
             let (position, address) = (coming.position, coming.request.address.clone());
@@ -87,11 +91,11 @@ impl Player<'_> {
         self.broke_off.map_or(Ok(()), Err)
     }
 
-    /// `None` if an edit cuts the item off.
+    /// `None` if an edit or a skip cuts the item off.
     async fn play_turn(&mut self, coming: Coming, join_deadline: Instant) -> Option<Result<(), Fault>> {
         // An edit is always judged against the last list that had this item.
         let mut anchor = (None, coming.position);
-        let (events, mut is_edited) = (self.pump.events(), false);
+        let (events, terms, mut is_edited) = (self.pump.events(), self.pump.terms.clone(), false);
         let outcome = {
             let mut playing = std::pin::pin!(play_item(coming, join_deadline, &self.asides, self.pump));
             loop {
@@ -100,6 +104,7 @@ impl Player<'_> {
                     outcome = &mut playing => break Some(outcome),
                     never = self.ahead.keep_filled(&self.list) => match never {},
                     Ok(()) = self.edits.changed() => {}
+                    () = terms.skip.notified() => break None,
                 }
                 let old = std::mem::replace(&mut self.list, self.edits.borrow_and_update().clone());
                 let place = self.list.place_of(anchor.1, anchor.0.get_or_insert(old));

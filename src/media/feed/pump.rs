@@ -5,18 +5,19 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use tokio::sync::mpsc;
+use tokio::sync::{Notify, mpsc};
 use tokio::time::Instant;
 
+use super::cover::Cover;
 use super::damage::LOST_START;
 use super::item::Opened;
 use super::video_watch::VideoWatch;
 use super::{FeedEvent, Start, Takers, Warning};
 use crate::media::fault::Fault;
-use crate::media::frames::{Frame, Raw, Track};
+use crate::media::frames::{Frame, Raw, Track, Tracks};
 use crate::media::output::AudioConverter;
 use crate::media::source::Reader;
-use crate::media::timing::{Pace, Pacer, Preroll, Timeline, firsts, standard_audio_format};
+use crate::media::timing::{Pace, Pacer, Preroll, Timeline, firsts};
 
 /// A live source's time may step forward by this much beyond the time that really passed.
 const LIVE_JUMP_MS: i64 = 3000;
@@ -37,6 +38,7 @@ const MAX_TAPE_BYTES: usize = 8 << 20;
 pub struct Terms {
     pub timeout_seconds: AtomicU32,
     pub takers: Mutex<Takers>,
+    pub skip: Notify,
 }
 
 /// A short stretch of a feed, as its readers gave it.
@@ -49,10 +51,13 @@ pub struct Tape {
 
 pub struct Pump {
     events: mpsc::Sender<FeedEvent>,
-    terms: Arc<Terms>,
+    pub terms: Arc<Terms>,
+    pub cover: Option<Cover>,
+    /// Neither paced nor converted.
+    pub is_raw: bool,
     timeline: Timeline,
     pacer: Pacer,
-    converter: Option<AudioConverter>,
+    converters: Tracks<AudioConverter>,
     warned: Vec<(Instant, String)>,
     tape: Option<Tape>,
     /// Counts frames, so that a caller can tell whether a reader gave any.
@@ -68,6 +73,7 @@ pub struct Pump {
 struct Rules {
     is_live: bool,
     is_item: bool,
+    is_still: bool,
     /// Only for the first run.
     needs_video: bool,
     longest_lead_ms: Option<i64>,
@@ -82,7 +88,9 @@ impl Pump {
             terms,
             timeline: Timeline::default(),
             pacer: Pacer::default(),
-            converter: None,
+            cover: None,
+            is_raw: false,
+            converters: Tracks::default(),
             warned: Vec::new(),
             tape: None,
             frames_sent: 0,
@@ -110,17 +118,18 @@ impl Pump {
     }
 
     pub async fn play_live(&mut self, reader: Reader, needs_video: bool) -> Result<(), Fault> {
+        let needs_video = needs_video && self.cover.is_none();
         self.play(reader, Rules { is_live: true, needs_video, ..Rules::default() }).await
     }
 
-    pub async fn play_clip(&mut self, reader: Reader) -> Result<(), Fault> {
-        self.play(reader, Rules::default()).await
+    pub async fn play_still(&mut self, reader: Reader) -> Result<(), Fault> {
+        self.play(reader, Rules { is_still: true, ..Rules::default() }).await
     }
 
     pub async fn play_item(&mut self, item: Opened, intro: FeedEvent) -> Result<(), Fault> {
         let (longest_lead_ms, intro) = (item.longest_lead_ms, Some(vec![intro]));
-        let mut rules = Rules { is_item: true, longest_lead_ms, intro, ..Rules::default() };
-        (self.warned, self.converter) = (Vec::new(), None);
+        let mut rules = Rules { is_item: true, is_still: item.is_still, longest_lead_ms, intro, ..Rules::default() };
+        (self.warned, self.converters) = Default::default();
         for text in item.warnings {
             self.warn(text, true, &mut rules).await;
         }
@@ -145,7 +154,8 @@ impl Pump {
     }
 
     pub async fn repeat(&mut self, tape: &Tape) -> Result<(), Fault> {
-        self.play_clip(Reader::new(futures_util::stream::iter(tape.raws.clone().into_iter().map(Ok)))).await
+        let raws = futures_util::stream::iter(tape.raws.clone().into_iter().map(Ok));
+        self.play(Reader::new(raws), Rules::default()).await
     }
 
     fn record(&mut self, raw: &Raw) {
@@ -182,7 +192,19 @@ impl Pump {
             if let (Some(Raw::Frame(frame)), Some(watch)) = (&raw, &mut video_watch)
                 && let Some(stopped) = watch.observe(frame, self.patience_with(&reader))
             {
-                return Err(self.lose_video(stopped).await);
+                if self.cover.is_none() {
+                    return Err(self.lose_video(stopped).await);
+                }
+                (*watch, preroll) = (VideoWatch::new(false), Some((Preroll::default(), Instant::now())));
+            }
+            if let (Some(Raw::Frame(frame)), None) = (&raw, &preroll)
+                && frame.is_video()
+                && self.cover.as_ref().is_some_and(Cover::is_shown)
+            {
+                if !frame.keyframe {
+                    continue;
+                }
+                preroll = Some((Preroll::default(), Instant::now()));
             }
             raw.iter().for_each(|raw| self.record(raw));
             let pace = reader.own_pace().unwrap_or(if rules.is_live { Pace::Live } else { Pace::RealTime });
@@ -193,6 +215,9 @@ impl Pump {
                 (Some(Raw::Loss(text)), _) => self.warn(text, false, &mut rules).await,
                 (Some(Raw::Frame(frame)), None) => {
                     let waited_ms = if pace == Pace::Live { last_frame.elapsed().as_millis() as i64 } else { 0 };
+                    for picture in self.cover.as_mut().map(|cover| cover.pictures_before(&frame)).unwrap_or_default() {
+                        self.forward(picture, pace, waited_ms).await?;
+                    }
                     last_frame = self.forward(frame, pace, waited_ms).await?;
                 }
                 (Some(Raw::Frame(frame)), Some((held, since))) => {
@@ -256,20 +281,32 @@ impl Pump {
         if rules.longest_lead_ms.take().is_some_and(|lead_ms| held.trim_lost_start(lead_ms)) {
             self.warn(LOST_START.to_owned(), true, rules).await;
         }
-        let frames = held.release();
+        let mut frames = held.release();
         if frames.is_empty() {
             return Ok(());
         }
-        let mut start = Start { firsts: firsts(&frames), converted_audio: None };
+        if let Some(cover) = &mut self.cover
+            && let Err(fault) = cover.begin(&mut frames).await
+        {
+            self.warn(format!("its picture cannot be shown: {fault}"), true, rules).await;
+        }
+        let is_still = rules.is_still || self.cover.as_ref().is_some_and(Cover::is_shown);
+        let mut start = Start { firsts: firsts(&frames), converted_audio: None, is_still };
         self.admit(&start, rules).await?;
-        let sound = start.firsts.get(Track::AUDIO);
-        self.converter.take_if(|converter| sound.is_none_or(|first| !converter.was_made_for(&first.format)));
+        let goes_on = |(track, converter): &(Track, &AudioConverter)| {
+            start.firsts.get(*track).is_some_and(|first| converter.was_made_for(&first.format))
+        };
+        let kept: Vec<_> = self.converters.iter().filter(goes_on).map(|(track, _)| track).collect();
+        self.converters.retain(|track| kept.contains(&track));
         self.timeline.cut(&start.firsts);
         let mut trial = self.timeline.clone();
         for first in start.firsts.values_mut() {
             trial.place(first, FILE_JUMP_MS);
-            if needs_converting(first) {
-                start.converted_audio = Some(std::mem::replace(&mut first.format, standard_audio_format()).name());
+            if self.converts(first) {
+                if first.track() == Track::AUDIO {
+                    start.converted_audio = Some(first.format.name());
+                }
+                first.format = AudioConverter::output_for(&first.format);
             }
         }
         self.send(FeedEvent::Begin(start)).await;
@@ -282,25 +319,25 @@ impl Pump {
     /// Returns the time at which the frame left.
     async fn forward(&mut self, mut frame: Frame, pace: Pace, waited_ms: i64) -> Result<Instant, Fault> {
         self.timeline.place(&mut frame, if pace == Pace::Live { LIVE_JUMP_MS + waited_ms } else { FILE_JUMP_MS });
-        if let Some(wait) = self.pacer.wait(pace, frame.dts_ms, Instant::now()) {
+        if let Some(wait) = self.pacer.wait(pace, frame.dts_ms, Instant::now()).filter(|_| !self.is_raw) {
             tokio::time::sleep(wait).await;
         }
         self.frames_sent += 1;
-        if !needs_converting(&frame) {
+        if !self.converts(&frame) {
             self.send(FeedEvent::Frame(frame)).await;
-        } else {
-            let converter = match self.converter.take().filter(|converter| converter.takes(&frame.format)) {
-                Some(converter) => converter,
-                None => AudioConverter::start(frame.format.clone()).await?,
-            };
-            for converted in self.converter.insert(converter).convert(&frame)? {
-                self.send(FeedEvent::Frame(converted)).await;
-            }
+            return Ok(Instant::now());
+        }
+        if self.converters.get(frame.track()).is_none_or(|converter| !converter.takes(&frame.format)) {
+            self.converters.set(frame.track(), AudioConverter::start(frame.format.clone()).await?);
+        }
+        let converter = self.converters.get_mut(frame.track());
+        for converted in converter.map(|converter| converter.convert(&frame)).transpose()?.unwrap_or_default() {
+            self.send(FeedEvent::Frame(converted)).await;
         }
         Ok(Instant::now())
     }
-}
 
-fn needs_converting(frame: &Frame) -> bool {
-    !frame.is_video() && !frame.format.is_aac()
+    fn converts(&self, frame: &Frame) -> bool {
+        !frame.is_video() && !frame.format.is_aac() && !self.is_raw
+    }
 }

@@ -14,6 +14,15 @@ impl Track {
     /// What an output takes unless it chooses.
     pub const MAIN: &[Self] = &[Self::VIDEO, Self::AUDIO];
 
+    /// One that a target has chosen, beside the source's usual sound.
+    pub fn is_extra(self) -> bool {
+        self.number > 0
+    }
+
+    pub const fn audio(number: u8) -> Self {
+        Self { kind: Kind::Audio, number }
+    }
+
     pub const fn main(kind: Kind) -> Self {
         Self { kind, number: 0 }
     }

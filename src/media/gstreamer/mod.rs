@@ -6,6 +6,7 @@ mod downmix;
 mod pictures;
 mod pipe;
 mod required;
+mod samples;
 
 use std::sync::Arc;
 
@@ -16,6 +17,7 @@ pub use chain::{Chain, Piece};
 pub use pictures::PictureDecoder;
 pub use pipe::Pipe;
 pub use required::{CORE, Required, describe_missing};
+pub use samples::{SAMPLE_RATE, Samples, SoundDecoder, samples_format};
 
 use super::fault::Fault;
 use super::frames::{Format, Frame, Kind, codec_of, stored_caps};

@@ -47,6 +47,7 @@ pub const CORE: &[Required] = &[
     Required::new("jpegenc", "plugins-good", Some("snapshots")),
     Required::new("x264enc", "plugins-ugly", Some("image sources and transcoding to H.264")),
     Required::new("x265enc", "plugins-bad", Some("transcoding to H.265")),
+    Required::new("textoverlay", "x", Some("text overlays")),
     Required::new("gdkpixbufoverlay", "plugins-good", Some("watermarks")),
 ];
 

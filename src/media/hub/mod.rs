@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 
 pub use queue::{LastGop, Queue};
 
-use super::frames::{Formats, Frame, Hold, Kind, Track};
+use super::frames::{Formats, Frame, Hold, Kind, Renumberer, Track};
 
 /// Tracks that flow are never this far apart.
 const STALLED_MS: i64 = 15_000;
@@ -105,6 +105,23 @@ impl Hub {
         Subscription { queue, formats, origin_ms: state.origin_ms }
     }
 
+    /// The video and one audio track, which the output gets as the main one.
+    pub fn subscribe_to_audio(&self, number: u8) -> Subscription {
+        if number == 0 {
+            return self.subscribe(Track::MAIN);
+        }
+        let (mut state, mut as_main) = (self.0.lock(), Renumberer::to(0));
+        let mut formats = state.formats.clone();
+        if let Some(chosen) = state.formats.get(Track::audio(number)) {
+            formats.set(Track::AUDIO, as_main.format(chosen));
+        }
+        formats.retain(|track| !track.is_extra());
+        let queue = Arc::new(Queue::of(&[Track::VIDEO, Track::audio(number)]));
+        queue.take_as_main(as_main);
+        state.attach(queue.clone());
+        Subscription { queue, formats, origin_ms: state.origin_ms }
+    }
+
     /// Feeds an output from another stream on the same timeline, from that one's next keyframe.
     pub fn hand_over(&self, queue: &Arc<Queue>, to: &Self) {
         self.0.lock().queues.retain(|kept| !Arc::ptr_eq(kept, queue));
@@ -161,6 +178,17 @@ mod tests {
         send(&first, 5..12);
         send(&second, 3..12);
         assert_eq!(seconds_in(&queue).await, [0, 1, 2, 3, 4, 10, 11]);
+    }
+
+    #[tokio::test]
+    async fn a_newcomer_starts_just_where_an_output_that_closed_at_a_keyframe_ended() {
+        let hub = Hub::default();
+        let first = hub.subscribe(Track::MAIN).queue;
+        send(&hub, 0..7);
+        first.close_at_keyframe();
+        send(&hub, 7..12);
+        assert_eq!((seconds_in(&first).await, first.is_closed()), (Vec::from_iter(0..10), true));
+        assert_eq!(seconds_in(&hub.subscribe(Track::MAIN).queue).await, [10, 11]);
     }
 
     #[test]

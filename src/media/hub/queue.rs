@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use crate::media::frames::{Frame, Track, Tracks};
+use crate::media::frames::{Frame, Renumberer, Track, Tracks};
 
 const MAX_MS: i64 = 15_000;
 const MAX_BYTES: usize = 32 << 20;
@@ -70,11 +70,18 @@ struct QueueState {
     overflowed: bool,
     dropped: u64,
     closed: bool,
+    closes_at_keyframe: bool,
+    /// Makes an extra track the output's only sound.
+    as_main: Option<Renumberer>,
 }
 
 impl Queue {
     pub(super) fn of(tracks: &[Track]) -> Self {
         Self { tracks: tracks.to_vec(), state: Mutex::default(), filled: Notify::new() }
+    }
+
+    pub(super) fn take_as_main(&self, renumberer: Renumberer) {
+        self.state.lock().as_main = Some(renumberer);
     }
 
     pub(super) fn wait_for_keyframe(&self) {
@@ -87,6 +94,13 @@ impl Queue {
         if state.closed || !self.tracks.contains(&frame.track()) {
             return !state.closed;
         }
+        if state.closes_at_keyframe && (frame.starts_group() || !has_video) {
+            drop(state);
+            self.close();
+            return false;
+        }
+        let moved = state.as_main.as_mut().filter(|_| frame.track().is_extra()).map(|main| main.frame(frame));
+        let frame = moved.as_ref().unwrap_or(frame);
         if !state.backlog.has_room_for(frame) {
             state.dropped += state.backlog.frames.len() as u64;
             state.backlog.clear();
@@ -131,6 +145,11 @@ impl Queue {
     pub fn close(&self) {
         self.state.lock().closed = true;
         self.filled.notify_one();
+    }
+
+    /// It takes the rest of the present group of pictures, so that a newcomer starts where it ends.
+    pub fn close_at_keyframe(&self) {
+        self.state.lock().closes_at_keyframe = true;
     }
 
     pub fn is_closed(&self) -> bool {

@@ -27,9 +27,15 @@ impl AudioConverter {
         Ok(Self { input, output, chain, messages: WaitingMessages::default() })
     }
 
-    /// To the standard format.
+    /// To the standard format, on the same track.
     pub async fn start(input: Arc<Format>) -> Result<Self, Fault> {
-        blocking(move || Self::new(input, standard_audio_format(), AUDIO_KBPS)).await
+        let output = Self::output_for(&input);
+        blocking(move || Self::new(input, output, AUDIO_KBPS)).await
+    }
+
+    pub fn output_for(input: &Format) -> Arc<Format> {
+        let standard = standard_audio_format();
+        if input.track.is_extra() { Format::numbered(input.track.number, standard.caps.clone()) } else { standard }
     }
 
     pub fn takes(&self, format: &Format) -> bool {

@@ -114,19 +114,28 @@ impl Muxer {
         frames: &Frames<'_>,
         origin_ms: i64,
     ) -> Result<Self, Fault> {
+        Self::of_formats(container, line, &frames.formats, (origin_ms, frames.decode_lead_ms())).await
+    }
+
+    pub async fn of_formats(
+        container: Container,
+        line: Vec<gst::Element>,
+        formats: &Formats,
+        (origin_ms, decode_lead_ms): (i64, i64),
+    ) -> Result<Self, Fault> {
         let pipe = Pipe::new()?;
         pipe.add_line(&line)?;
         // A stream that can be joined anywhere needs the headers with each keyframe.
         let header_interval = if container == Container::MpegTs { -1 } else { 0 };
         let mut inputs = Tracks::default();
-        for (track, format) in frames.formats.iter() {
+        for (track, format) in formats.iter() {
             let codec = format.codec_in(container, &[])?;
             let source = AppSrc::builder().caps(&format.caps).format(gst::Format::Time).max_bytes(0).build();
             let parser = element_with(codec.parser.unwrap_or("identity"), &[("config-interval", &header_interval)])?;
             pipe.add_line(&[source.clone().upcast(), parser.clone()])?;
             parser.link(&line[0])?;
             if container == Container::MpegTs
-                && track == clock_track(&frames.formats)
+                && track == clock_track(formats)
                 && let Some(input) = parser.static_pad("src").and_then(|pad| pad.peer())
             {
                 // Versions differ in the number that they give the only program.
@@ -136,7 +145,6 @@ impl Muxer {
             inputs.set(track, (source, codec));
         }
         pipe.set_state(gst::State::Playing).await?;
-        let decode_lead_ms = frames.decode_lead_ms();
         Ok(Self { pipe, inputs, origin_ms: origin_ms - decode_lead_ms, decode_lead_ms, aligns_starts: false })
     }
 
@@ -192,6 +200,10 @@ impl Muxer {
             fault = self.pipe.failed() => return Err(fault),
             pushed = push_all => pushed?,
         }
+        self.finish().await
+    }
+
+    pub async fn finish(&self) -> Result<(), Fault> {
         self.inputs.values().for_each(|(source, _)| _ = source.end_of_stream());
         within(STALL_DEADLINE, "the output did not finish", self.pipe.ended()).await
     }

@@ -21,11 +21,11 @@ use hls::HlsWriter;
 
 const FRAGMENT_MS: u32 = 1000;
 
-/// Gives `finished` the name of each file once it is whole.
+/// `stem` names a file by its start time. `finished` gets the name of each once it is whole.
 pub async fn write(
     format: RecordingFormat,
     segment_ms: i64,
-    dir: &Path,
+    (dir, stem): (&Path, impl Fn(i64) -> String),
     link: &Link,
     finished: impl Fn(String),
 ) -> Result<(), Fault> {
@@ -38,7 +38,7 @@ pub async fn write(
     let mut stamp = 0;
     while let Some(origin_ms) = frames.start_afresh().await {
         stamp = chrono::Utc::now().timestamp_millis().max(stamp + 1);
-        let name = format!("{stamp}.{}", if format == RecordingFormat::Hls { "m3u8" } else { format.name() });
+        let name = format!("{}.{}", stem(stamp), if format == RecordingFormat::Hls { "m3u8" } else { format.name() });
         let (path, formats) = (dir.join(&name), frames.formats.clone());
         let start_ms = frames.peek().await.map_or(origin_ms, |first| first.dts_ms);
         let ends_before = |next: &Frame| starts_new_file(next, &formats, start_ms + segment_ms);

@@ -9,7 +9,7 @@ use crate::media::stills::Stills;
 use crate::media::work::blocking;
 
 pub async fn save(keyframe: Frame, path: PathBuf, stills: Stills) -> Result<(), Fault> {
-    let picture = stills.jpeg(&keyframe).await?;
+    let picture = stills.jpeg(&keyframe, u32::MAX).await?;
     blocking(move || {
         let dir = path.parent().ok_or("no folder")?;
         std::fs::create_dir_all(dir)?;

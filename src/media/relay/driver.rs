@@ -16,6 +16,7 @@ use super::programme::Programme;
 use super::renditions::Renditions;
 use super::switcher::{Signal, Switcher};
 use super::{Command, Event, Setup};
+use crate::media::alarms::Watcher;
 use crate::media::context::Context;
 use crate::media::feed::{Feed, Takers, Wishes};
 use crate::media::frames::Frame;
@@ -37,6 +38,7 @@ pub struct Driver {
     ingest: Ingest,
     events: mpsc::UnboundedSender<Event>,
     inputs: mpsc::UnboundedReceiver<Input>,
+    sender: Inputs,
     switcher: Switcher,
     /// Whether what is on air has video and audio, as the machine last heard it for this item.
     told_tracks: Option<(bool, bool)>,
@@ -75,8 +77,9 @@ impl Driver {
             pictures: Pictures::new(
                 files_dir.join("snapshots").join(&setup.task),
                 context.shared.stills.clone(),
-                sender,
+                sender.clone(),
             ),
+            sender,
             job: setup.job,
             context,
             ingest,
@@ -157,7 +160,8 @@ impl Driver {
             | Input::Feed(..)
             | Input::Link(..)
             | Input::Rendition(..)
-            | Input::Snapshot(_) => {}
+            | Input::Snapshot(_)
+            | Input::Watch(..) => {}
         }
         if let Input::Rendition(rendition, RenditionNews::Ended(_)) = &input {
             self.renditions.hub(*rendition).iter().for_each(Hub::close);
@@ -169,6 +173,7 @@ impl Driver {
             stalled: self.programme.hub.stalled(),
             without_pictures_ms: self.programme.without_pictures_ms(),
             played_ms: self.switcher.played_ms(),
+            lacking_audio: self.programme.lacking_audio(),
             links: self.links.read(ms),
             dropped_frames: self.renditions.take_dropped(),
             health: self.programme.health(),
@@ -178,6 +183,7 @@ impl Driver {
         for effect in self.machine.step(input, readings, ms(Instant::now())) {
             self.carry_out(effect);
         }
+        self.programme.set_extra_audio(self.machine.extra_audio());
         went_live.into_iter().for_each(|link| self.links.end_opening(link));
         timer.reset(self.started + Duration::from_millis(self.machine.deadline_ms().max(0) as u64));
     }
@@ -186,16 +192,26 @@ impl Driver {
         match effect {
             Effect::OpenFeed { feed, source, position, needs_video } => {
                 let (is_clip, takers) = (source.is_clip(), Some(Takers::of(&self.job)));
-                let wishes = Wishes { position, needs_video, takers };
-                self.switcher.add(feed, Feed::open(source, wishes, self.ingest.clone(), self.context.clone()), is_clip);
+                let wishes = Wishes { position, needs_video, takers, is_raw: false };
+                self.switcher.add(
+                    feed,
+                    Feed::open(*source, wishes, self.ingest.clone(), self.context.clone()),
+                    is_clip,
+                );
             }
             Effect::CloseFeed(feed) => self.switcher.remove(feed),
             Effect::Air(feed) => self.switcher.air(feed),
             Effect::EditPlaylist(feed, list) => {
                 if let Some(feed) = self.switcher.feed(feed) {
-                    feed.edit_playlist(list);
+                    feed.edit_playlist(*list);
                 }
             }
+            Effect::Skip(feed) => self.switcher.feed(feed).into_iter().for_each(Feed::skip),
+            Effect::Watch(wanted) => self.switcher.watch(wanted.map(|(id, feed, alarms)| {
+                let (inputs, stills) = (self.sender.clone(), self.context.shared.stills.clone());
+                (feed, Watcher::start(alarms, stills, move |verdict| _ = inputs.send(Input::Watch(id, verdict))).into())
+            })),
+            Effect::SetTitle(title) => self.renditions.set_title(title),
             Effect::SetTimeout { feed, seconds } => {
                 if let Some(feed) = self.switcher.feed(feed) {
                     feed.set_timeout(seconds);
@@ -206,10 +222,11 @@ impl Driver {
             }
             Effect::SetWatermarks(id, settings) => self.renditions.set_watermarks(id, &settings, &self.context),
             Effect::StopRendition(id) => self.renditions.stop(id),
-            Effect::OpenLink { link, destination, stream } => {
-                self.links.open(link, destination, self.hub_of(stream), &self.context);
+            Effect::OpenLink { link, destination, stream, audio } => {
+                self.links.open(link, destination, (self.hub_of(stream), audio), &self.context);
             }
             Effect::MoveLink(link, stream) => self.links.hand_over(link, self.hub_of(stream)),
+            Effect::EndLinkAtKeyframe(link) => self.links.end_at_keyframe(link),
             Effect::CloseLink(link) => self.links.close(link),
             Effect::Drain => self.programme.finish(self.job.silent_audio),
             Effect::SavePreview => self.pictures.preview(self.programme.hub.last_keyframe()),

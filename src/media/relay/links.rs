@@ -16,12 +16,12 @@ use super::machine::{Destination, Input, LinkId, LinkNews, LinkReading};
 use super::{Event, Notice};
 use crate::media::context::Context;
 use crate::media::fault::Part;
-use crate::media::frames::Track;
 use crate::media::hub::{Hub, Queue};
 use crate::media::output::{Link, Progress};
 use crate::media::unreported::{Unreported, Watched};
 use crate::media::work::guarded;
 use crate::media::{protocols, recording};
+use crate::stream::recording_stem;
 
 pub struct Links {
     open: Vec<OpenLink>,
@@ -72,11 +72,11 @@ impl Links {
         }
     }
 
-    pub fn open(&mut self, id: LinkId, destination: Destination, hub: Hub, context: &Context) {
+    pub fn open(&mut self, id: LinkId, destination: Destination, (hub, audio): (Hub, u8), context: &Context) {
         let inputs = self.inputs.clone();
         let progress = Arc::new(Progress::new(move || _ = inputs.send(Input::Link(id, LinkNews::Live))));
         let link =
-            Link { stream: hub.subscribe(Track::MAIN), progress: progress.clone(), stop: CancellationToken::new() };
+            Link { stream: hub.subscribe_to_audio(audio), progress: progress.clone(), stop: CancellationToken::new() };
         let (queue, stop) = (link.stream.queue.clone(), link.stop.clone().drop_guard());
         let watched =
             destination.target().map(|target| self.unreported.watch(&self.task, &target.name, progress.clone()));
@@ -86,6 +86,7 @@ impl Links {
         let part = destination.part();
         let (earlier, inputs, context) = (self.last_tasks.remove(&part), self.inputs.clone(), context.clone());
         let (dir, events) = (self.recordings_dir.clone(), destination.target().is_none().then(|| self.events.clone()));
+        let task = self.task.clone();
         let run = async move {
             if let Some(earlier) = earlier {
                 let _ = earlier.await;
@@ -94,9 +95,10 @@ impl Links {
                 |file| _ = events.as_ref().map(|events| events.send(Event::Notice(Notice::RecordingFinished { file })));
             let outcome = match destination {
                 Destination::Target(target) => guarded(protocols::write(&target, &link, &context)).await,
-                Destination::Recording { format, segment_seconds } => {
+                Destination::Recording { format, segment_seconds, timezone } => {
                     let segment_ms = i64::from(segment_seconds) * 1000;
-                    guarded(Box::pin(recording::write(format, segment_ms, &dir, &link, finished))).await
+                    let stem = |start_ms| recording_stem(&task, timezone, start_ms);
+                    guarded(Box::pin(recording::write(format, segment_ms, (&dir, stem), &link, finished))).await
                 }
             };
             let _ = inputs.send(Input::Link(id, LinkNews::Ended(outcome)));
@@ -114,6 +116,10 @@ impl Links {
 
     pub fn end_opening(&self, id: LinkId) {
         self.open.iter().filter(|link| link.id == id).for_each(|link| link.progress.end_opening());
+    }
+
+    pub fn end_at_keyframe(&self, id: LinkId) {
+        self.open.iter().filter(|link| link.id == id).for_each(|link| link.queue.close_at_keyframe());
     }
 
     pub fn close(&mut self, id: LinkId) {

@@ -7,7 +7,7 @@ use tokio::sync::mpsc;
 use crate::media::context::Access;
 use crate::media::fault::{Fault, Part};
 use crate::stream::status::{MediaStatus, OnAir};
-use crate::stream::{Job, Use};
+use crate::stream::{CueTurn, Job, Use};
 
 pub trait Relays: Send + Sync {
     /// Starts a relay, which does nothing until its first command and ends with [`Command::Stop`].
@@ -31,6 +31,10 @@ pub enum Command {
     /// Only what differs reconnects.
     Update(Arc<Job>, Access),
     RestartTarget(String),
+    /// The cues that are due or soon will be, with the one that wins first. Any that is not ready is tried at once.
+    Cues(Vec<CueTurn>),
+    /// Go on to the next item of the playlist that is on air.
+    Skip,
     /// Save a picture of what is on air as the task's preview.
     Preview,
     /// Answered at once with [`Event::Stopped`]. The teardown goes on afterwards.

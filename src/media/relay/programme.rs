@@ -4,7 +4,8 @@ use crate::media::feed::Start;
 use crate::media::frames::{Formats, Frame, Hold, Track};
 use crate::media::health::Monitor;
 use crate::media::hub::Hub;
-use crate::media::timing::{HeldPicture, SilenceFiller, Timeline};
+use crate::media::timing::{HeldPicture, SilenceFiller, StandIn, Timeline};
+use crate::stream::ExtraAudio;
 use crate::stream::status::Health;
 
 #[derive(Default)]
@@ -13,6 +14,7 @@ pub struct Programme {
     timeline: Timeline,
     filler: SilenceFiller,
     held_picture: HeldPicture,
+    stand_ins: Vec<StandIn>,
     /// As the hub knows it.
     hold: Option<Hold>,
     monitor: Monitor,
@@ -24,7 +26,15 @@ impl Programme {
     pub fn begin(&mut self, start: Start, is_switch: bool, adds_silence: bool) -> Formats {
         let start_ms = if is_switch { self.timeline.cut(&start.firsts) } else { self.timeline.end() };
         let mut formats = start.formats();
-        self.monitor.begin(&formats, start.converted_audio);
+        self.stand_ins.iter_mut().for_each(|stand_in| stand_in.begin(|copy| self.hub.push(&copy)));
+        self.monitor.begin(
+            &formats
+                .iter()
+                .filter(|(track, _)| !track.is_extra())
+                .map(|(track, format)| (track, format.clone()))
+                .collect(),
+            start.converted_audio,
+        );
         if let Some(silence) = self.filler.begin(start_ms, formats.has(Track::AUDIO)).filter(|_| adds_silence) {
             formats.set(Track::AUDIO, silence);
         }
@@ -35,12 +45,25 @@ impl Programme {
         formats
     }
 
+    pub fn set_extra_audio(&mut self, extra: ExtraAudio) {
+        self.stand_ins.extend(extra.each().skip(self.stand_ins.len()).map(|(number, _)| StandIn::for_track(number)));
+    }
+
+    pub fn lacking_audio(&self) -> Vec<u8> {
+        self.stand_ins.iter().filter(|stand_in| stand_in.is_copying()).map(|stand_in| stand_in.number).collect()
+    }
+
     /// Moves a frame onto the programme's timeline. The feed has mended any jump already.
     pub fn place(&mut self, frame: &mut Frame) {
         self.timeline.place(frame, i64::MAX);
     }
 
     pub fn push(&mut self, frame: Frame, adds_silence: bool) {
+        if frame.track().is_extra() {
+            let own = self.stand_ins.iter_mut().filter(|stand_in| stand_in.number == frame.track().number);
+            own.for_each(|stand_in| stand_in.note_own(&frame));
+            return self.hub.push(&frame);
+        }
         self.had_frames = true;
         self.monitor.observe(&frame);
         if !self.held_picture.admits(&frame) {
@@ -55,16 +78,16 @@ impl Programme {
             self.hub.push(&repeat);
         }
         if adds_silence {
-            self.filler.pass(frame, |frame| self.hub.push(&frame));
+            self.filler.pass(frame, |frame| send(&self.hub, &mut self.stand_ins, &frame));
         } else {
-            self.hub.push(&frame);
+            send(&self.hub, &mut self.stand_ins, &frame);
         }
     }
 
     /// Outputs end once they have taken what is queued.
     pub fn finish(&mut self, adds_silence: bool) {
         if adds_silence {
-            self.filler.finish(|frame| self.hub.push(&frame));
+            self.filler.finish(|frame| send(&self.hub, &mut self.stand_ins, &frame));
         }
         self.hub.close();
     }
@@ -95,5 +118,12 @@ impl Programme {
             warnings.push("the last picture is being repeated".to_owned());
         }
         warnings
+    }
+}
+
+fn send(hub: &Hub, stand_ins: &mut [StandIn], frame: &Frame) {
+    hub.push(frame);
+    for stand_in in stand_ins.iter_mut().filter(|_| !frame.is_video()) {
+        stand_in.follow(frame, |copy| hub.push(&copy));
     }
 }

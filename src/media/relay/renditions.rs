@@ -11,12 +11,13 @@ pub struct Renditions {
     task: String,
     encoders: Vec<(RenditionId, Encoder)>,
     transcoder: Option<Transcoder>,
+    title: String,
     inputs: Inputs,
 }
 
 impl Renditions {
     pub fn new(task: String, inputs: Inputs) -> Self {
-        Self { task, encoders: Vec::new(), transcoder: None, inputs }
+        Self { task, encoders: Vec::new(), transcoder: None, title: String::new(), inputs }
     }
 
     pub fn start(&mut self, id: RenditionId, settings: &Transcode, source: &Hub, context: &Context) {
@@ -34,6 +35,7 @@ impl Renditions {
         };
         self.transcoder.take_if(|transcoder| transcoder.has_ended());
         let transcoder = self.transcoder.get_or_insert_with(|| Transcoder::start(&self.task, source, context));
+        transcoder.set_title(self.title.clone());
         self.encoders.push((id, transcoder.add(id.0, settings, context, tell)));
     }
 
@@ -41,6 +43,11 @@ impl Renditions {
         if let Some((_, encoder)) = self.encoders.iter_mut().find(|(known, _)| *known == id) {
             encoder.set_watermarks(settings, context);
         }
+    }
+
+    pub fn set_title(&mut self, title: String) {
+        self.transcoder.iter().for_each(|transcoder| transcoder.set_title(title.clone()));
+        self.title = title;
     }
 
     pub fn stop(&mut self, id: RenditionId) {

@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::task::{Context, Poll};
 
 use super::machine::{FeedId, FeedNews};
+use crate::media::alarms::Watcher;
 use crate::media::feed::{Feed, FeedEvent, Start};
 use crate::media::frames::{Frame, Track};
 use crate::media::hub::LastGop;
@@ -27,6 +28,8 @@ pub struct Switcher {
     wanted: Option<FeedId>,
     airing: Option<FeedId>,
     signals: VecDeque<Signal>,
+    /// It gets its feed's frames, on air or not.
+    watcher: Option<(FeedId, Box<Watcher>)>,
 }
 
 struct OpenFeed {
@@ -71,11 +74,22 @@ impl Switcher {
         self.feeds.iter().map(|open| &open.feed)
     }
 
-    /// How far the playlist item that is on air has played.
-    pub fn played_ms(&self) -> Option<(FeedId, i64)> {
-        let open = self.feeds.iter().find(|open| Some(open.id) == self.airing)?;
-        let (first_ms, latest_ms) = open.item_ms?;
-        Some((open.id, (latest_ms - first_ms).max(0)))
+    pub fn watch(&mut self, mut watcher: Option<(FeedId, Box<Watcher>)>) {
+        if let Some((id, watcher)) = &mut watcher {
+            self.feeds
+                .iter()
+                .filter(|open| open.id == *id)
+                .flat_map(|open| &open.start)
+                .for_each(|start| watcher.begin(start));
+        }
+        self.watcher = watcher;
+    }
+
+    /// How far each feed's latest playlist item has played.
+    pub fn played_ms(&self) -> Vec<(FeedId, i64)> {
+        let played =
+            |open: &OpenFeed| open.item_ms.map(|(first_ms, latest_ms)| (open.id, (latest_ms - first_ms).max(0)));
+        self.feeds.iter().filter_map(played).collect()
     }
 
     pub fn poll_next(&mut self, context: &mut Context) -> Poll<Signal> {
@@ -85,6 +99,11 @@ impl Switcher {
             }
             let (at, event) = std::task::ready!(self.poll_feeds(context));
             let open = &mut self.feeds[at];
+            match (self.watcher.as_mut().filter(|(id, _)| *id == open.id), &event) {
+                (Some((_, watcher)), FeedEvent::Frame(frame)) => watcher.offer(frame),
+                (Some((_, watcher)), FeedEvent::Begin(start)) => watcher.begin(start),
+                _ => {}
+            }
             match event {
                 FeedEvent::Frame(frame) if self.airing == Some(open.id) => {
                     open.is_under_way = true;

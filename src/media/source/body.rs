@@ -12,17 +12,20 @@ use url::Url;
 use super::fetcher::{Fetcher, READ_DEADLINE, Response};
 use super::session::Session;
 use crate::media::budget::{Budget, Download};
-use crate::media::context::{Access, Context};
+use crate::media::context::{Access, Context, Whereabouts};
 use crate::media::fault::Fault;
 use crate::media::formats::m3u::{self, Playlist, Variables};
 use crate::media::work::{blocking, within};
+use crate::net::Reach;
 use crate::secret::Secret;
 use crate::stream::{Address, Headers};
 
+const ONLY_BY_URL: &str = "HLS and lists of links play only from an HTTP(S) URL";
 const MAX_PLAYLIST_BYTES: usize = 8 << 20;
 /// Shorter than a source's usual timeout, so that the cause is known.
 const BUDGET_PATIENCE: Duration = Duration::from_secs(2);
-const FILE_READ_BYTES: usize = 64 << 10;
+/// A relay gets one read in each round of its thread.
+const FILE_READ_BYTES: usize = 256 << 10;
 /// A seek forward by less than this reads on instead of asking again.
 const NEAR_BYTES: u64 = 1 << 20;
 
@@ -60,12 +63,52 @@ impl Body {
         context: &Context,
     ) -> Result<Self, Fault> {
         if !address.is_url() {
-            return Self::of_file(media_path(&context.access, address.expose()).await?).await;
+            return Self::open_path(address, context).await;
         }
         let mut url = Url::parse(address.expose()).map_err(|error| Fault::fatal(format!("bad URL: {error}")))?;
         let login = login.or_else(|| address.parts().ok()?.login());
         let _ = (url.set_username(""), url.set_password(None));
         Fetcher::new(Session::new(url.clone(), login, headers), context).get(&url, None).await
+    }
+
+    async fn open_path(path: &Address, context: &Context) -> Result<Self, Fault> {
+        let Whereabouts { dir, relative, key } = context.whereabouts(path);
+        if relative.ends_with('/') {
+            return Err("there is no file for it yet".into());
+        }
+        let unreadable = |error| match key.strip_prefix("media/") {
+            Some(name) => Fault::from(error).of(format!("cannot open {name} in the media folder")),
+            None => Fault::from(error).of("cannot open the recording"),
+        };
+        // Links are followed first, so that none leads out of the folder.
+        match (tokio::fs::canonicalize(dir.join(relative)).await, &context.shared.signer) {
+            (Ok(path), _)
+                if path.starts_with(tokio::fs::canonicalize(&dir).await?)
+                    && tokio::fs::metadata(&path).await?.is_file() =>
+            {
+                Self::of_file(path).await
+            }
+            (Ok(_), _) => Err(format!("{relative} is not a file inside the media folder").into()),
+            (Err(error), Some(sign)) if error.kind() == std::io::ErrorKind::NotFound => {
+                let url =
+                    sign(key.clone()).await.and_then(|url| Url::parse(&url).ok()).ok_or_else(|| unreadable(error))?;
+                // The bucket is the operator's own, wherever it is.
+                let context =
+                    Context { access: Access { reach: Reach::Anywhere, ..context.access.clone() }, ..context.clone() };
+                let fetcher = Fetcher::new(Session::new(url.clone(), None, &Headers::new()), &context);
+                let mut body = fetcher
+                    .get(&url, None)
+                    .await
+                    .map_err(|fault| fault.of(format!("cannot open {relative} in the bucket")))?;
+                // What it links to would be fetched with the bucket's reach.
+                if within(READ_DEADLINE, "no data", body.is_playlist()).await? {
+                    Err(ONLY_BY_URL.into())
+                } else {
+                    Ok(body)
+                }
+            }
+            (Err(error), _) => Err(unreadable(error)),
+        }
     }
 
     pub async fn of_file(path: PathBuf) -> Result<Self, Fault> {
@@ -169,7 +212,7 @@ impl Body {
 
     /// The playlist, with what fetches its references and the URL that they are relative to.
     pub async fn into_playlist(self, imports: &Variables) -> Result<(Fetcher, Url, Playlist), Fault> {
-        let (fetcher, url) = self.web_origin().ok_or("HLS and lists of links play only from an HTTP(S) URL")?;
+        let (fetcher, url) = self.web_origin().ok_or(ONLY_BY_URL)?;
         let (base, imports) = (url.clone(), imports.clone());
         let read = async {
             let text = self.collect(MAX_PLAYLIST_BYTES, &fetcher.budget).await?;
@@ -209,17 +252,5 @@ impl Body {
                 Ok((file.read_buf(&mut chunk).await? > 0).then(|| chunk.freeze()))
             }
         }
-    }
-}
-
-/// Follows links before it judges, so that none leads out of the folder.
-async fn media_path(Access { media_dir, media_part, .. }: &Access, relative: &str) -> Result<PathBuf, Fault> {
-    let unreadable = |error| Fault::from(error).of(format!("cannot open {media_part}{relative} in the media folder"));
-    let path = tokio::fs::canonicalize(media_dir.join(relative)).await.map_err(unreadable)?;
-    let inside = path.starts_with(tokio::fs::canonicalize(media_dir).await?);
-    if inside && tokio::fs::metadata(&path).await?.is_file() {
-        Ok(path)
-    } else {
-        Err(format!("{relative} is not a file inside the media folder").into())
     }
 }

@@ -3,10 +3,10 @@
 use bytes::Bytes;
 use imagesize::ImageType;
 
-use super::Body;
+use super::{Body, Reader};
 use crate::media::context::Context;
 use crate::media::fault::Fault;
-use crate::media::frames::Frame;
+use crate::media::frames::{Frame, Raw};
 use crate::media::stills::{CLIP_FRAME_RATE, ImageInfo};
 use crate::stream::Address;
 
@@ -20,9 +20,18 @@ pub struct Image {
 
 impl Image {
     pub async fn load(address: &Address, context: &Context) -> Result<Self, Fault> {
-        let load =
-            async { Body::open(address, None, context).await?.collect(MAX_BYTES, &context.shared.downloads).await };
-        let bytes = load.await.map_err(|fault| fault.of("the image"))?.share();
+        let body = Body::open(address, None, context).await.map_err(|fault| fault.of("the image"))?;
+        Self::read(body, address, context).await
+    }
+
+    /// Whether a body starts as a PNG or JPEG does.
+    pub async fn is_in(body: &mut Body) -> Result<bool, Fault> {
+        Ok(matches!(imagesize::image_type(body.peek(12).await?), Ok(ImageType::Png | ImageType::Jpeg)))
+    }
+
+    pub async fn read(body: Body, address: &Address, context: &Context) -> Result<Self, Fault> {
+        let bytes =
+            body.collect(MAX_BYTES, &context.shared.downloads).await.map_err(|fault| fault.of("the image"))?.share();
         let (is_png, size) = measure(&bytes)
             .ok_or_else(|| Fault::fatal(format!("the image {address} is not a readable PNG or JPEG")))?;
         // A small file can unpack into gigabytes.
@@ -47,8 +56,20 @@ pub struct StillClip {
 
 impl StillClip {
     pub async fn encode(address: &Address, context: &Context) -> Result<Self, Fault> {
-        let image = Image::load(address, context).await?;
+        Self::of(&Image::load(address, context).await?, context).await
+    }
+
+    pub async fn of(image: &Image, context: &Context) -> Result<Self, Fault> {
         Ok(Self { frames: context.shared.stills.clip(image.info, &image.bytes).await?, sent: 0 })
+    }
+
+    /// The next frame is a keyframe.
+    pub fn rewind(&mut self) {
+        self.sent = 0;
+    }
+
+    pub fn endless(mut self) -> Reader {
+        Reader::new(futures_util::stream::repeat_with(move || Ok(Raw::Frame(self.next_frame()))))
     }
 
     pub fn next_frame(&mut self) -> Frame {

@@ -11,7 +11,7 @@ use super::offers::{Offers, tag};
 use super::stamps::{Stamper, Times};
 use crate::media::fault::Fault;
 use crate::media::formats::av1;
-use crate::media::frames::{Format, Frame, Kind, ORIENTATION, Raw, Track};
+use crate::media::frames::{Format, Frame, Kind, ORIENTATION, Raw, Renumberer, Track};
 use crate::media::gstreamer::{app_sink, bytes_of};
 use crate::stream::TrackChoice;
 
@@ -46,6 +46,8 @@ struct Programs {
     is_complete: bool,
     is_described: bool,
     taken: Vec<Track>,
+    /// The extra tracks that a pad has been found for.
+    claimed: Vec<u8>,
     /// The newest that has given a frame.
     playing: usize,
     /// They go out with the next frame, since the reader may have no room before.
@@ -86,21 +88,38 @@ impl Linker {
     }
 
     fn link_chosen(&self) -> Result<(), Fault> {
-        let Some(pipeline) = self.pipeline.upgrade() else { return Ok(()) };
         for track in Track::MAIN {
             let Some((pad, caps, program)) = self.programs.lock().take(*track, self.packing.choice) else { continue };
-            let mut elements = (self.packing.unpack)(&caps)?;
-            elements.push(self.sink(*track, &pad, program).upcast());
-            pipeline.add_many(&elements)?;
-            gst::Element::link_many(&elements)?;
-            elements.iter().rev().try_for_each(|element| element.sync_state_with_parent())?;
-            pad.link(&elements[0].static_pad("sink").ok_or("no sink pad")?)?;
+            let number = self.programs.lock().offers.number_of_taken(track.kind);
+            self.link(&pad, &caps, self.sink(*track, &pad, program, (number, true)))?;
             let _ = self.sender.try_send(Raw::Announce(*track));
+        }
+        // All are linked, since a track's language may be told only with its first frame.
+        if self.packing.choice.extra_audio.each().next().is_some() {
+            let mut programs = self.programs.lock();
+            let (others, program) = (programs.offers.take_other_sounds(), programs.count);
+            drop(programs);
+            for (number, pad, caps) in others {
+                self.link(&pad, &caps, self.sink(Track::AUDIO, &pad, program, (number, false)))?;
+            }
         }
         Ok(())
     }
 
-    fn sink(&self, track: Track, pad: &gst::Pad, program: usize) -> gst_app::AppSink {
+    fn link(&self, pad: &gst::Pad, caps: &gst::Caps, sink: gst_app::AppSink) -> Result<(), Fault> {
+        let Some(pipeline) = self.pipeline.upgrade() else { return Ok(()) };
+        let mut elements = (self.packing.unpack)(caps)?;
+        elements.push(sink.upcast());
+        pipeline.add_many(&elements)?;
+        gst::Element::link_many(&elements)?;
+        elements.iter().rev().try_for_each(|element| element.sync_state_with_parent())?;
+        pad.link(&elements[0].static_pad("sink").ok_or("no sink pad")?)?;
+        Ok(())
+    }
+
+    /// `number` is the pad's among its kind. Unless it `is_main`, only targets that have chosen it get its frames.
+    fn sink(&self, track: Track, pad: &gst::Pad, program: usize, (number, is_main): (usize, bool)) -> gst_app::AppSink {
+        let mut extras = None;
         let (sender, programs, is_video) = (self.sender.clone(), self.programs.clone(), track.kind == Kind::Video);
         let (pad, choice) = (pad.clone(), self.packing.choice);
         let mut stamper = Stamper::new(track, self.packing.times.clone(), self.packing.lacks_dts);
@@ -121,7 +140,10 @@ impl Linker {
             let (cts_ms, data) = ((pts_ms - dts_ms) as i32, bytes_of(buffer));
             let frame = Frame { dts_ms, cts_ms, keyframe, data, format, messages: Default::default() };
             let news = programs.lock().play(program, choice);
-            for raw in news.into_iter().chain([Raw::Frame(frame)]) {
+            let extras = extras
+                .get_or_insert_with(|| if is_video { Vec::new() } else { programs.lock().claim(number, &pad, choice) });
+            let copies: Vec<_> = extras.iter_mut().map(|extra| extra.frame(&frame)).collect();
+            for raw in news.into_iter().chain(is_main.then_some(frame).into_iter().chain(copies).map(Raw::Frame)) {
                 sender.blocking_send(raw).map_err(|_| gst::FlowError::Flushing)?;
             }
             Ok(gst::FlowSuccess::Ok)
@@ -144,7 +166,7 @@ fn format_of(mut caps: gst::Caps, demuxed: &gst::Pad) -> Arc<Format> {
 impl Programs {
     fn add(&mut self, pad: &gst::Pad, caps: gst::Caps) -> Result<(), Fault> {
         if self.count == 0 || self.is_complete {
-            (self.offers, self.taken, self.is_complete) = Default::default();
+            (self.offers, self.taken, self.claimed, self.is_complete) = Default::default();
             self.count += 1;
         }
         if self.count > MAX_PROGRAM_CHANGES + 1 {
@@ -160,6 +182,15 @@ impl Programs {
         let offer = self.offers.take(track.kind, choice, self.is_complete)?;
         self.taken.push(track);
         Some((offer.pad.clone(), offer.caps.clone(), self.count))
+    }
+
+    /// The extra tracks that an audio pad is the first to answer to.
+    fn claim(&mut self, number: usize, pad: &gst::Pad, choice: TrackChoice) -> Vec<Renumberer> {
+        let language = tag::<gst::tags::LanguageCode>(pad);
+        let own = choice.extra_audio.each().filter(|(_, wanted)| wanted.is(number, language.as_deref()));
+        let free: Vec<u8> = own.map(|(track, _)| track).filter(|track| !self.claimed.contains(track)).collect();
+        self.claimed.extend(&free);
+        free.into_iter().map(Renumberer::to).collect()
     }
 
     fn describe(&self, choice: TrackChoice) -> Vec<String> {

@@ -7,6 +7,9 @@ use crate::media::frames::{Kind, codec_name};
 use crate::media::gstreamer::can_decode;
 use crate::stream::TrackChoice;
 
+/// Each costs a parser.
+const MAX_SOUNDS: usize = 16;
+
 pub struct Offer {
     pub pad: gst::Pad,
     pub caps: gst::Caps,
@@ -14,6 +17,8 @@ pub struct Offer {
     pub kind: Option<Kind>,
     is_playable: bool,
     is_taken: bool,
+    /// For targets that have chosen their own sound.
+    is_linked: bool,
 }
 
 /// In the container's order.
@@ -25,7 +30,7 @@ impl Offers {
         let kind = kind_of(&caps);
         // Video that nothing reads is still taken, so that it fails by its name and the sound does not air alone.
         let is_playable = kind != Some(Kind::Audio) || !media_type(&caps).starts_with("audio/") || can_decode(&caps);
-        self.0.push(Offer { pad, caps, kind, is_playable, is_taken: false });
+        self.0.push(Offer { pad, caps, kind, is_playable, is_taken: false, is_linked: false });
     }
 
     /// The track of this kind to relay, the first time that it is known. A chosen one is waited for until `is_complete`.
@@ -40,6 +45,24 @@ impl Offers {
         let offer = all.swap_remove(at);
         offer.is_taken = true;
         Some(offer)
+    }
+
+    /// The audio tracks that nothing has taken, each with its number, once the usual one has been.
+    pub fn take_other_sounds(&mut self) -> Vec<(usize, gst::Pad, gst::Caps)> {
+        let mut sounds: Vec<_> = self.0.iter_mut().filter(|offer| offer.kind == Some(Kind::Audio)).collect();
+        if sounds.iter().all(|offer| !offer.is_taken) {
+            return Vec::new();
+        }
+        let free =
+            sounds.iter_mut().enumerate().take(MAX_SOUNDS).filter(|(_, offer)| offer.is_playable && !offer.is_taken);
+        let fresh = free
+            .filter_map(|(number, offer)| (!std::mem::replace(&mut offer.is_linked, true)).then_some((number, offer)));
+        fresh.map(|(number, offer)| (number, offer.pad.clone(), offer.caps.clone())).collect()
+    }
+
+    /// Among the tracks of its kind.
+    pub fn number_of_taken(&self, kind: Kind) -> usize {
+        self.0.iter().filter(|offer| offer.kind == Some(kind)).position(|offer| offer.is_taken).unwrap_or(0)
     }
 
     pub fn has_taken_any(&self) -> bool {

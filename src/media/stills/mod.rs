@@ -1,4 +1,4 @@
-//! Single pictures: a keyframe into a JPEG, and an image into a clip. An engine's tasks share a few codec processes
+//! Single pictures: a keyframe into a JPEG or a glance, and an image into a clip. An engine's tasks share a few codec processes
 //! for these, which end when they are idle.
 //!
 //! Each process has one request at a time, so a picture that kills it costs no other task its own.
@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::Semaphore;
 use tokio::time::Instant;
 
-pub use work::{CLIP_FRAME_RATE, ImageInfo, serve};
+pub use work::{CLIP_FRAME_RATE, GLANCE_BYTES, ImageInfo, serve};
 
 use super::child::{Child, Duty, Failure, FrameHead, Launcher, Loss, Packer, Terms, Unpacker};
 use super::fault::Fault;
@@ -30,7 +30,9 @@ const MAX_ANSWER_BYTES: usize = 64 << 20;
 /// The body is the keyframe or the image.
 #[derive(Serialize, Deserialize)]
 enum Request {
-    Jpeg(FrameHead),
+    /// With the most that its width may be.
+    Jpeg(FrameHead, u32),
+    Glance(FrameHead),
     Clip(ImageInfo),
 }
 
@@ -56,9 +58,18 @@ impl Stills {
         Self(Arc::new(Pool { launcher, turns: Semaphore::new(max_processes), idle: Mutex::default() }))
     }
 
-    pub async fn jpeg(&self, keyframe: &Frame) -> Result<Bytes, Fault> {
-        let mut frames = self.ask(&Request::Jpeg(Packer::default().head(keyframe)), &keyframe.data).await?;
-        Ok(frames.pop().ok_or("the keyframe cannot be decoded by itself")?.data)
+    pub async fn jpeg(&self, keyframe: &Frame, max_width: u32) -> Result<Bytes, Fault> {
+        self.picture(&Request::Jpeg(Packer::default().head(keyframe), max_width), keyframe).await
+    }
+
+    /// The brightness of [`GLANCE_BYTES`] points all over the picture.
+    pub async fn glance(&self, keyframe: &Frame) -> Result<Bytes, Fault> {
+        let planes = self.picture(&Request::Glance(Packer::default().head(keyframe)), keyframe).await?;
+        (planes.len() >= GLANCE_BYTES).then(|| planes.slice(..GLANCE_BYTES)).ok_or("the picture is too small".into())
+    }
+
+    async fn picture(&self, request: &Request, keyframe: &Frame) -> Result<Bytes, Fault> {
+        Ok(self.ask(request, &keyframe.data).await?.pop().ok_or("the keyframe cannot be decoded by itself")?.data)
     }
 
     /// H.264 that starts with a keyframe.

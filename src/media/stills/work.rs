@@ -12,6 +12,8 @@ use crate::media::work::guarded_sync;
 use crate::stream::codec::Codec;
 
 const LONGEST_SIDE: u32 = 1920;
+const GLANCE_SIZE: (usize, usize) = (128, 72);
+pub const GLANCE_BYTES: usize = GLANCE_SIZE.0 * GLANCE_SIZE.1;
 pub const CLIP_FRAME_RATE: i64 = 25;
 pub const CLIP_FRAMES: i64 = 2 * CLIP_FRAME_RATE;
 
@@ -38,7 +40,8 @@ impl ImageInfo {
 pub fn serve(mut parent: Parent) -> std::io::Result<()> {
     while let Some((request, body)) = parent.receive()? {
         let outcome = guarded_sync(|| match request {
-            Request::Jpeg(head) => jpeg(head, body),
+            Request::Jpeg(head, max_width) => shaped(head, body, |picture| to_jpeg(picture, max_width)),
+            Request::Glance(head) => shaped(head, body, |_| to_glance()),
             Request::Clip(info) => clip(info, body),
         });
         let mut packer = Packer::default();
@@ -50,20 +53,37 @@ pub fn serve(mut parent: Parent) -> std::io::Result<()> {
     Ok(())
 }
 
-fn jpeg(head: FrameHead, data: Bytes) -> Result<Vec<Frame>, Fault> {
+/// Decodes a keyframe, and runs it through the elements that suit its format.
+fn shaped(
+    head: FrameHead,
+    data: Bytes,
+    elements: impl FnOnce(&Format) -> Result<Vec<gst::Element>, Fault>,
+) -> Result<Vec<Frame>, Fault> {
     let keyframe = Unpacker::default().frame(head, data).map_err(|_| "the keyframe has no usable format")?;
     let mut decoder = PictureDecoder::new(keyframe.format.clone())?;
     let mut pictures = decoder.decode(&keyframe)?;
     pictures.extend(decoder.finish()?);
     let Some(picture) = pictures.pop().map(Piece::into_frame) else { return Ok(Vec::new()) };
-    let (width, height) = picture.format.shown_size().ok_or("the picture has no size")?;
+    Ok(Chain::once(elements(&picture.format)?, &picture)?.pop().map(Piece::into_frame).into_iter().collect())
+}
+
+fn to_jpeg(picture: &Format, max_width: u32) -> Result<Vec<gst::Element>, Fault> {
+    let (whole_width, whole_height) = picture.shown_size().ok_or("the picture has no size")?;
+    let width = whole_width.min(max_width);
+    let height = (u64::from(whole_height) * u64::from(width) / u64::from(whole_width.max(1))).max(1);
     let square = gst::Caps::builder("video/x-raw")
         .field("pixel-aspect-ratio", gst::Fraction::from(1))
         .field("width", width as i32)
         .field("height", height as i32);
-    let elements =
-        vec![element("videoconvert")?, element("videoscale")?, caps_filter(square.build())?, element("jpegenc")?];
-    Ok(Chain::once(elements, &picture)?.pop().map(Piece::into_frame).into_iter().collect())
+    Ok(vec![element("videoconvert")?, element("videoscale")?, caps_filter(square.build())?, element("jpegenc")?])
+}
+
+/// Points are picked and not averaged, which costs next to nothing.
+fn to_glance() -> Result<Vec<gst::Element>, Fault> {
+    let small = gst::Caps::builder("video/x-raw").field("format", "I420");
+    let small = small.field("width", GLANCE_SIZE.0 as i32).field("height", GLANCE_SIZE.1 as i32);
+    let scaler = element_with("videoscale", &[("method", &"nearest-neighbour"), ("add-borders", &false)])?;
+    Ok(vec![scaler, element("videoconvert")?, caps_filter(small.build())?])
 }
 
 fn clip(info: ImageInfo, data: Bytes) -> Result<Vec<Frame>, Fault> {

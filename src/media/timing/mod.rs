@@ -7,6 +7,7 @@ mod lag;
 mod pacer;
 mod preroll;
 mod silence;
+mod stand_in;
 mod timeline;
 
 pub use aac::{Aac, aac_format, sounds_alike, standard_audio_format};
@@ -15,4 +16,5 @@ pub use held_picture::HeldPicture;
 pub use pacer::{Pace, Pacer};
 pub use preroll::Preroll;
 pub use silence::{SilenceFiller, started_at};
+pub use stand_in::StandIn;
 pub use timeline::{Firsts, Timeline, UNRELATED_MS, USUAL_FRAME_MS, firsts};

@@ -10,7 +10,7 @@ use crate::media::child::{Caps, Failure, FrameHead};
 use crate::media::frames::{Format, Hold};
 use crate::media::stills::ImageInfo;
 use crate::media::timing::{aac_format, standard_audio_format};
-use crate::stream::Transcode;
+use crate::stream::{Text, Transcode};
 
 pub const PULSE_INTERVAL: Duration = Duration::from_millis(200);
 /// A codec that spends this long on one picture has hung, however short of CPU the node is.
@@ -27,7 +27,9 @@ pub enum Order {
     },
     /// The body is the image. It is kept for the next [`Order::UseMarks`].
     Mark(Placement),
-    UseMarks(u64),
+    UseMarks(u64, Vec<Text>),
+    /// Of what is on air from here on.
+    Title(String),
     Stop(u64),
     Frame(FrameHead),
     /// It comes before the sound that it covers.
@@ -44,7 +46,7 @@ pub enum News {
 }
 
 /// How far an earlier process got with a rendition, and the formats that its targets have been told.
-#[derive(Serialize, Deserialize)]
+#[derive(Default, Serialize, Deserialize)]
 pub struct Resume {
     pub after_pts_ms: Option<i64>,
     pub size: Option<(u32, u32)>,

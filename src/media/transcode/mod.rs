@@ -17,7 +17,7 @@ use tokio_util::task::AbortOnDropHandle;
 use tracing::Instrument;
 
 pub use outlet::EncoderNews;
-pub use work::serve;
+pub use work::{FileVideo, serve};
 
 use super::context::Context;
 use super::fault::Fault;
@@ -25,7 +25,7 @@ use super::frames::Track;
 use super::hub::{Hub, Queue};
 use super::source::Image;
 use super::work::{guarded, spawn};
-use crate::stream::{Transcode, Watermark};
+use crate::stream::{ExtraAudio, Transcode, Watermark};
 use messages::Placement;
 use outlet::Outlet;
 use supervisor::{Change, Supervisor};
@@ -49,7 +49,8 @@ pub struct Encoder {
 impl Transcoder {
     /// It first runs when the caller yields its thread, so the encoders that are added before that miss no picture.
     pub fn start(task: &str, source: &Hub, context: &Context) -> Self {
-        let (queue, dropped) = (source.subscribe(Track::MAIN).queue, Arc::<AtomicU64>::default());
+        let tracks = Vec::from_iter((0..=ExtraAudio::MOST as u8).map(Track::audio).chain([Track::VIDEO]));
+        let (queue, dropped) = (source.subscribe(&tracks).queue, Arc::<AtomicU64>::default());
         let (changes, inbox) = mpsc::unbounded_channel();
         let supervisor =
             Supervisor::new(task, context.shared.clone(), source.clone(), queue.clone(), inbox, dropped.clone());
@@ -74,6 +75,10 @@ impl Transcoder {
         encoder
     }
 
+    pub fn set_title(&self, title: String) {
+        let _ = self.changes.send(Change::Title(title));
+    }
+
     /// Whether it is too late to add an encoder.
     pub fn has_ended(&self) -> bool {
         self.queue.is_closed()
@@ -86,9 +91,11 @@ impl Transcoder {
 }
 
 impl Encoder {
+    /// And its texts.
     pub fn set_watermarks(&mut self, settings: &Transcode, context: &Context) {
         let (id, changes, wanted, context) =
             (self.id, self.changes.clone(), settings.watermarks.clone(), context.clone());
+        let _ = changes.send(Change::Texts(id, settings.texts.clone()));
         if wanted.is_empty() {
             self.loading = None;
             return drop(changes.send(Change::Marks(id, Ok(Vec::new()))));

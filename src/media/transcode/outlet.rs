@@ -1,5 +1,6 @@
 //! Where a rendition's frames enter its hub, as one stream however many processes made them.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -14,6 +15,7 @@ use crate::stream::Transcode;
 
 /// Sound may be stamped this much before the first picture that it follows.
 const SOUND_LEAD_MS: i64 = 500;
+const MAX_EXTRA_FRAMES: usize = 4096;
 const SIDES: std::ops::RangeInclusive<u32> = 16..=4096;
 
 pub enum EncoderNews {
@@ -48,6 +50,8 @@ pub struct Outlet {
     last_sound: Option<Frame>,
     /// A new process repeats some sound, up to here.
     repeats_until_ms: Option<i64>,
+    /// Sound that targets have chosen is not transcoded. It waits here for the pictures of its time.
+    extra_sound: VecDeque<Frame>,
 }
 
 impl Outlet {
@@ -66,6 +70,7 @@ impl Outlet {
             latest_pts_ms: None,
             last_sound: None,
             repeats_until_ms: None,
+            extra_sound: VecDeque::new(),
         }
     }
 
@@ -86,7 +91,8 @@ impl Outlet {
         }
         if !std::mem::replace(&mut self.has_begun, true) {
             let mut formats = self.source.formats();
-            formats.retain(|track| track == Track::AUDIO);
+            formats.retain(|track| track != Track::VIDEO);
+            self.extra_sound.retain(|extra| extra.dts_ms >= frame.dts_ms);
             if let Some(format) = &self.sound_format {
                 formats.set(Track::AUDIO, format.clone());
             }
@@ -104,6 +110,9 @@ impl Outlet {
             self.messages.put_on(&mut frame);
         }
         self.hub.push(&frame);
+        while let Some(extra) = self.extra_sound.pop_front_if(|extra| extra.dts_ms <= frame.dts_ms) {
+            self.hub.push(&extra);
+        }
         let last = if frame.is_video() { &mut self.last_picture } else { &mut self.last_sound };
         *last = Some(frame);
         if starts {
@@ -111,6 +120,13 @@ impl Outlet {
             (self.tell)(EncoderNews::Began { size });
         }
         Ok(())
+    }
+
+    pub fn keep_extra(&mut self, frame: &Frame) {
+        if self.extra_sound.len() >= MAX_EXTRA_FRAMES {
+            self.extra_sound.pop_front();
+        }
+        self.extra_sound.push_back(frame.clone());
     }
 
     pub fn is_flowing(&self) -> bool {

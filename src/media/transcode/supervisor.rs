@@ -18,7 +18,7 @@ use crate::media::fault::Fault;
 use crate::media::hub::{Hub, Queue};
 use crate::media::work::guarded;
 use crate::secret::Scrubber;
-use crate::stream::{Transcode, TranscodeCodec};
+use crate::stream::{Text, Transcode, TranscodeCodec};
 
 /// Silence is counted in ticks of our own, so that a stall of this process is not blamed on the other.
 const HUNG_AFTER_PULSES: u32 = 6;
@@ -36,6 +36,9 @@ const LONGEST_SIDE: u32 = 4096;
 pub enum Change {
     Add(u64, Transcode, Box<Outlet>),
     Marks(u64, Result<Vec<Mark>, Fault>),
+    /// They are used with the next marks.
+    Texts(u64, Vec<Text>),
+    Title(String),
     Remove(u64),
 }
 
@@ -48,6 +51,7 @@ pub struct Supervisor {
     dropped: Arc<AtomicU64>,
     renditions: BTreeMap<u64, Rendition>,
     replay: Replay,
+    title: String,
     /// For how long the present process had stood still when that was noticed.
     unnoticed: Duration,
 }
@@ -68,8 +72,8 @@ impl Supervisor {
         changes: mpsc::UnboundedReceiver<Change>,
         dropped: Arc<AtomicU64>,
     ) -> Self {
-        let (renditions, replay, unnoticed) = Default::default();
-        Self { task: task.to_owned(), shared, source, queue, changes, dropped, renditions, replay, unnoticed }
+        let (renditions, replay, title, unnoticed) = Default::default();
+        Self { task: task.to_owned(), shared, source, queue, changes, dropped, renditions, replay, title, unnoticed }
     }
 
     pub async fn run(mut self) {
@@ -134,6 +138,10 @@ impl Supervisor {
                     // The encoders make their own repeats, at their own rate.
                     batch.retain(|frame| !(frame.is_video() && hold.is_some_and(|hold| hold.covers(frame.dts_ms))));
                     for frame in batch.drain(..) {
+                        if frame.track().is_extra() {
+                            self.renditions.values_mut().for_each(|rendition| rendition.outlet.keep_extra(&frame));
+                            continue;
+                        }
                         self.replay.push(&frame);
                         self.renditions.values_mut().for_each(|rendition| rendition.outlet.messages.keep_from(&frame));
                         child.send(&Order::Frame(packer.head(&frame)), &frame.data);
@@ -161,6 +169,7 @@ impl Supervisor {
 
     /// Tells a new process all that the last one knew.
     fn catch_up(&self, child: &mut Child) -> Packer {
+        child.send(&Order::Title(self.title.clone()), &[]);
         for (id, rendition) in &self.renditions {
             rendition.send_start(*id, &self.shared.settings.encoders, child);
             rendition.send_marks(*id, child);
@@ -195,6 +204,15 @@ impl Supervisor {
                 }
                 Some(_) | None => self.end(id, Some(Err(fault)), child),
             },
+            Change::Texts(id, texts) => {
+                if let Some(rendition) = self.renditions.get_mut(&id) {
+                    rendition.settings.texts = texts;
+                }
+            }
+            Change::Title(title) => {
+                child.send(&Order::Title(title.clone()), &[]);
+                self.title = title;
+            }
             Change::Remove(id) => self.end(id, None, child),
         }
     }
@@ -248,6 +266,6 @@ impl Rendition {
     fn send_marks(&self, id: u64, child: &mut Child) {
         let Some(marks) = &self.marks else { return };
         marks.iter().for_each(|(placement, image)| child.send(&Order::Mark(*placement), image));
-        child.send(&Order::UseMarks(id), &[]);
+        child.send(&Order::UseMarks(id, self.settings.texts.clone()), &[]);
     }
 }

@@ -271,6 +271,9 @@ impl Accounts<'_> {
             tracing::info!(account = account.id, ?stage, %balance, "the account's arrears stage changed");
         }
         self.changes.notify();
+        if reclaims {
+            self.node.library().remove_uploads(&account.id).await?;
+        }
         self.node.stored_files().remove_all_of(reclaimed_tasks).await.map(|()| account)
     }
 }

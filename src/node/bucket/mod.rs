@@ -1,4 +1,4 @@
-//! S3-compatible storage for recordings and snapshots, for nodes that share no folder.
+//! S3-compatible storage for recordings, snapshots and libraries, for nodes that share no folder.
 //!
 //! Media always writes to the node's own disk. Finished files move here, under the same relative paths.
 
@@ -7,17 +7,23 @@ mod multipart;
 use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::Context;
 use bytes::Bytes;
 use futures_util::stream::{self, BoxStream};
-use futures_util::{StreamExt, TryStreamExt};
+use futures_util::{FutureExt, StreamExt, TryStreamExt};
 use object_store::aws::{AmazonS3, AmazonS3Builder};
 use object_store::prefix::PrefixStore;
+use object_store::signer::Signer as _;
 use object_store::{GetOptions, GetRange, GetResult, GetResultPayload, ObjectStore, ObjectStoreExt, RetryConfig};
 
 use super::files::StoredFile;
 use crate::error::{Error, Result};
+use crate::media::context::Signer;
+
+/// The longest that S3 allows. A file may wait open at its first frame for days.
+const SIGNED_FOR: Duration = Duration::from_secs(7 * 24 * 3600);
 
 pub struct Bucket(Arc<PrefixStore<AmazonS3>>);
 
@@ -38,6 +44,17 @@ impl Bucket {
         let retry = RetryConfig { max_retries: 2, ..RetryConfig::default() };
         let store = AmazonS3Builder::from_env().with_bucket_name(bucket).with_retry(retry).build()?;
         Ok(Self(Arc::new(PrefixStore::new(store, prefix))))
+    }
+
+    /// Lets media read objects with its own HTTP client.
+    pub(crate) fn signer(&self) -> Signer {
+        let store = self.0.clone();
+        Arc::new(move |key| {
+            let store = store.clone();
+            let sign = async move { store.signed_url(reqwest::Method::GET, &key.into(), SIGNED_FOR).await };
+            sign.map(|url| url.inspect_err(|cause| tracing::error!(%cause, "cannot sign a URL")).ok().map(String::from))
+                .boxed()
+        })
     }
 
     /// The object appears whole or not at all.

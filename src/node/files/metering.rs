@@ -1,4 +1,4 @@
-//! Metering what tasks' files take up and what is downloaded of them, and holding accounts to their storage quotas.
+//! Metering what tasks' files and libraries take up and what is downloaded of them, and holding accounts to their storage quotas.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -8,6 +8,7 @@ use super::{FileKind, PREVIEW, StoredFile, StoredFiles, folders};
 use crate::error::Result;
 use crate::metering::Meter;
 use crate::node::failures::Failures;
+use crate::node::library::usage_name;
 use crate::node::owner::meters::count_at;
 use crate::store::events::{EventData, NewEvent};
 use crate::store::ledger::TaskWrite;
@@ -24,9 +25,11 @@ const TASKS_AT_ONCE: usize = 200;
 #[derive(Default)]
 pub(in crate::node) struct Downloads(Mutex<BTreeMap<(String, String), (Labels, u64)>>);
 
-/// The files of one task.
+/// The files of one task, or the uploads of one library.
 struct Holding {
-    task: StoredTask,
+    /// The account, and the task that its usage names.
+    whose: (String, String),
+    labels: Labels,
     files: Vec<StoredFile>,
 }
 
@@ -35,9 +38,9 @@ impl StoredFiles<'_> {
         self.tasks.known_spec(task).map(|spec| spec.labels).unwrap_or_default()
     }
 
-    pub(crate) fn count_download(&self, task: &StoredTask, labels: &Labels, bytes: u64) {
-        let key = (task.account.clone(), task.id.clone());
-        self.downloads.0.lock().entry(key).or_insert_with(|| (labels.clone(), 0)).1 += bytes;
+    /// `whose` is the account, and the task that its usage names.
+    pub(crate) fn count_download(&self, whose: &(String, String), labels: &Labels, bytes: u64) {
+        self.downloads.0.lock().entry(whose.clone()).or_insert_with(|| (labels.clone(), 0)).1 += bytes;
     }
 
     /// One round. A commit that fails may have gone through, so its bytes are not tried again.
@@ -78,13 +81,19 @@ impl StoredFiles<'_> {
             self.count_storage(&holdings, last.unwrap_or(now).max(now - LONGEST_STEP_MS), now).await?;
         }
         let mut sizes: BTreeMap<&str, u64> = accounts.iter().map(|account| (account.as_str(), 0)).collect();
-        for Holding { task, files } in &holdings {
-            *sizes.entry(&task.account).or_default() += files.iter().map(|file| file.bytes).sum::<u64>();
+        for Holding { whose: (account, _), files, .. } in &holdings {
+            *sizes.entry(account).or_default() += files.iter().map(|file| file.bytes).sum::<u64>();
         }
         for (account, bytes) in sizes {
             failures.note(self.note_size(account, bytes).await, || format!("account {account}"))?;
         }
         failures.into_result()
+    }
+
+    /// All that counts against an account's quota, as it is now.
+    pub(in crate::node) async fn bytes_of(&self, account: &str) -> Result<u64> {
+        let holdings = self.holdings(Some(&[account.to_owned()]), &mut Failures::default()).await?;
+        Ok(holdings.iter().flat_map(|holding| &holding.files).map(|file| file.bytes).sum())
     }
 
     /// Of these accounts, or else of all.
@@ -104,12 +113,28 @@ impl StoredFiles<'_> {
                     let Some(task) = self.tasks.find(id).await? else { return Ok(()) };
                     let mut files = self.all(*kind, id).await?;
                     files.retain(|file| file.name != PREVIEW);
-                    holdings.push(Holding { task, files });
+                    holdings.push(Holding { labels: self.labels_of(&task), whose: (task.account, task.id), files });
                     Ok(())
                 };
                 let outcome = read.await;
                 self.note(failures, outcome, *kind, id).await?;
             }
+        }
+        let uploaders = self.store.connect().await?.accounts_with_uploads().await?;
+        for account in uploaders.into_iter().filter(|id| accounts.is_none_or(|accounts| accounts.contains(id))) {
+            let read = self.library.list(&account, "").await.map(|files| {
+                let uploads = files.into_iter().filter_map(|file| {
+                    Some(StoredFile {
+                        start: file.uploaded?,
+                        last_written: file.uploaded?,
+                        bytes: file.bytes,
+                        name: file.path,
+                    })
+                });
+                let whose = (account.clone(), usage_name(&account));
+                holdings.push(Holding { whose, labels: Labels::new(), files: uploads.collect() });
+            });
+            failures.note(read, || format!("the library of account {account}"))?;
         }
         Ok(holdings)
     }
@@ -121,10 +146,9 @@ impl StoredFiles<'_> {
             let mut db = self.store.begin().await?;
             // Stamped as it is committed, since the hour before may be a closed day's.
             let now = self.clock.now();
-            let writes = some.iter().map(|Holding { task, files }| -> TaskWrite {
+            let writes = some.iter().map(|Holding { whose, labels, files }| -> TaskWrite {
                 let byte_hours = (files.iter().map(byte_ms).sum::<u128>() / HOUR_MS as u128) as u64;
-                let whose = (task.account.clone(), task.id.clone());
-                count_at(whose, (Meter::StorageByteHours, &[]), byte_hours, now, &self.labels_of(task))
+                count_at(whose.clone(), (Meter::StorageByteHours, &[]), byte_hours, now, labels)
             });
             db.add_counts_of_files(&writes.collect::<Vec<_>>()).await?;
             db.commit().await?;

@@ -1,4 +1,4 @@
-//! Recordings and snapshots. Their folder is their index: each file's name is its start time.
+//! Recordings and snapshots. Their folder is their index: each file's name ends in its start time.
 
 mod metering;
 mod upkeep;
@@ -17,11 +17,13 @@ use super::clock::Clock;
 use super::events::Events;
 use super::failures::Failures;
 use super::lease::Lease;
+use super::library::Library;
 use super::tasks::Tasks;
 use crate::config::Config;
 use crate::error::{Error, Result};
 use crate::input::named_enum;
 use crate::store::Store;
+use crate::stream::unlabelled;
 use crate::time::Timestamp;
 
 pub const PREVIEW: &str = "preview.jpg";
@@ -44,7 +46,7 @@ pub struct StoredFile {
 impl StoredFile {
     /// `None` for a name that media did not give.
     pub(super) fn named(name: String, last_written: Timestamp, bytes: u64) -> Option<Self> {
-        let start_ms = if name == PREVIEW { 0 } else { name.split(['.', '-']).next()?.parse().ok()? };
+        let start_ms = if name == PREVIEW { 0 } else { unlabelled(&name).split(['.', '-']).next()?.parse().ok()? };
         (!name.ends_with(".partial")).then_some(Self { name, start: Timestamp::from_ms(start_ms), last_written, bytes })
     }
 
@@ -69,6 +71,7 @@ pub struct StoredFiles<'a> {
     accounts: Accounts<'a>,
     changes: &'a Changes,
     downloads: &'a Downloads,
+    library: Library<'a>,
 }
 
 impl Node {
@@ -85,6 +88,7 @@ impl Node {
             accounts: self.accounts(),
             changes: &self.changes,
             downloads: &self.downloads,
+            library: self.library(),
         }
     }
 }
@@ -109,7 +113,9 @@ impl StoredFiles<'_> {
 
     /// In playing order, of the HLS recording that `name` stands for as one file. Empty for any other name.
     pub(crate) async fn segments_of(&self, task: &str, name: &str) -> Result<Vec<StoredFile>> {
-        let Some(stem) = name.strip_suffix(".ts").filter(|stem| !stem.contains('-')) else { return Ok(Vec::new()) };
+        let Some(stem) = name.strip_suffix(".ts").filter(|stem| !unlabelled(stem).contains('-')) else {
+            return Ok(Vec::new());
+        };
         let number = |file: &StoredFile| {
             file.name.strip_prefix(stem)?.strip_prefix('-')?.strip_suffix(".ts")?.parse::<u64>().ok()
         };
@@ -119,16 +125,8 @@ impl StoredFiles<'_> {
         Ok(segments)
     }
 
-    /// On this node's disk and in the bucket, oldest first.
     async fn all(&self, kind: FileKind, task: &str) -> Result<Vec<StoredFile>> {
-        // The disk first, so that a file which moves meanwhile is seen twice rather than never.
-        let on_disk = list(self.dir(kind, task)).await?;
-        let in_bucket = match self.bucket {
-            Some(bucket) => bucket.files(&format!("{kind}/{task}")).await?,
-            None => Vec::new(),
-        };
-        let by_name = in_bucket.into_iter().chain(on_disk).map(|file| ((file.start, file.name.clone()), file));
-        Ok(by_name.collect::<BTreeMap<_, _>>().into_values().collect())
+        files_of(self.config, self.bucket, kind, task).await
     }
 
     /// An HLS playlist takes its segments with it.
@@ -175,6 +173,23 @@ impl StoredFiles<'_> {
     }
 }
 
+/// A task's, on this node's disk and in the bucket, oldest first.
+pub(super) async fn files_of(
+    config: &Config,
+    bucket: Option<&Bucket>,
+    kind: FileKind,
+    task: &str,
+) -> Result<Vec<StoredFile>> {
+    // The disk first, so that a file which moves meanwhile is seen twice rather than never.
+    let on_disk = list(config.files_dir().join(kind.name()).join(task)).await?;
+    let in_bucket = match bucket {
+        Some(bucket) => bucket.files(&format!("{kind}/{task}")).await?,
+        None => Vec::new(),
+    };
+    let by_name = in_bucket.into_iter().chain(on_disk).map(|file| ((file.start, file.name.clone()), file));
+    Ok(by_name.collect::<BTreeMap<_, _>>().into_values().collect())
+}
+
 fn failed_at<E: std::fmt::Display>(path: &Path) -> impl FnOnce(E) -> Error {
     move |error| anyhow::anyhow!("{}: {error}", path.display()).into()
 }
@@ -199,7 +214,7 @@ async fn list(dir: PathBuf) -> Result<Vec<StoredFile>> {
 }
 
 /// Another node may be removing the same file.
-async fn remove_if_there(path: &Path) -> Result<()> {
+pub(super) async fn remove_if_there(path: &Path) -> Result<()> {
     match tokio::fs::remove_file(path).await {
         Err(error) if error.kind() == std::io::ErrorKind::NotFound => Ok(()),
         removed => removed.map_err(failed_at(path)),

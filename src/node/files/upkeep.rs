@@ -57,7 +57,7 @@ impl StoredFiles<'_> {
         aborted
     }
 
-    /// One round: removes files that are past their retention, and old events.
+    /// One round: removes files that are past their retention, and old events and conversions.
     pub async fn sweep(&self) -> Result<()> {
         if self.store.connect().await?.is_held().await? {
             return Ok(());
@@ -80,10 +80,12 @@ impl StoredFiles<'_> {
         }
         loop {
             let mut db = self.store.begin().await?;
-            if !db.forget_events(now - EVENTS_KEPT_DAYS * DAY_MS).await? {
+            db.forget_conversions(now - EVENTS_KEPT_DAYS * DAY_MS).await?;
+            let has_more = db.forget_events(now - EVENTS_KEPT_DAYS * DAY_MS).await?;
+            db.commit().await?;
+            if !has_more {
                 return failures.into_result();
             }
-            db.commit().await?;
         }
     }
 

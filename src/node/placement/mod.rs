@@ -13,7 +13,7 @@ use super::Node;
 use super::boot::Boot;
 use super::lease::LEASE_MS;
 use super::owner::Assignment;
-use super::owner::machine::goes_back_to_backup;
+use super::owner::machine::starts_on_backup;
 use super::pool::WorkerHandle;
 use super::worker::messages::Order;
 use crate::error::Result;
@@ -171,7 +171,7 @@ impl Placement<'_> {
             }
             let patience = Duration::from_secs(spec.source.timeout_seconds().into());
             let with_encoder = spec.source.ingest_key().map(|key| pool.publishing(key, patience));
-            let lacks_source = matches!(with_encoder, Some(None)) && !goes_back_to_backup(&spec, &row.task.phase);
+            let lacks_source = matches!(with_encoder, Some(None)) && !starts_on_backup(&spec, &row.task);
             let is_idle = spec.window().end <= now || lacks_source;
             let only_changes_state = is_idle || !row.requests.is_empty();
             if row.boot.is_some() || !(only_changes_state || self.fits(spec.load(), spec.region.as_deref(), room)) {
@@ -180,8 +180,10 @@ impl Placement<'_> {
             if !only_changes_state || (!is_idle && row.task.phase.state.is_active()) {
                 room = room.saturating_sub(spec.load());
             }
-            let bound =
-                with_encoder.flatten().or_else(|| pool.with_boot(&successor?).filter(|worker| worker.boot().is_some()));
+            let bound = with_encoder
+                .flatten()
+                .or_else(|| spec.cue_keys().find_map(|key| pool.publishing(key, patience)))
+                .or_else(|| pool.with_boot(&successor?).filter(|worker| worker.boot().is_some()));
             if row.is_suspect && !is_idle && bound.is_none() {
                 suspects.push((row, spec.load()));
             } else if let Some(worker) = bound.or_else(|| pool.emptiest(|worker| plan.load_for(worker)))

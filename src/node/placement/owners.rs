@@ -84,6 +84,7 @@ impl Placement<'_> {
         Share {
             load: self.boot.grant(assignment.spec.load(), held),
             ingest_key: assignment.spec.source.ingest_key().cloned(),
+            cue_keys: assignment.spec.cue_keys().cloned().collect(),
         }
     }
 

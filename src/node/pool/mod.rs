@@ -149,7 +149,7 @@ impl Pool {
 
     /// The worker that has a task with this key.
     pub(super) fn owner_of_key(&self, key: &Secret) -> Option<Arc<WorkerHandle>> {
-        let has_key = |(_, share): &(i64, Share)| share.ingest_key.as_ref() == Some(key);
+        let has_key = |(_, share): &(i64, Share)| share.keys().any(|known| known == key);
         let mut workers = self.joined().into_iter().map(|(_, worker)| worker);
         workers.find(|worker| worker.state.lock().owners.values().any(has_key))
     }

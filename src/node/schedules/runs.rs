@@ -82,7 +82,8 @@ impl Schedules<'_> {
         };
         for run in db.lock_unstarted_runs(&stored.id, &account.id).await? {
             let spec = db.task(&run.id).await?.and_then(|task| self.tasks.spec_of(&task).ok());
-            let was_edited = run.version > 1 && spec != spec_at(old, run.start);
+            let was_edited = run.version > 1
+                && spec.clone().map(TaskSpec::unresolved) != spec_at(old, run.start).map(TaskSpec::unresolved);
             if was_edited {
                 continue;
             }

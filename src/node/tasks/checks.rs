@@ -10,7 +10,7 @@ use crate::node::vault::Vault;
 use crate::store::Connection;
 use crate::store::accounts::Account;
 use crate::store::tasks::{SealedSpec, StoredTask};
-use crate::task::{Address, Source, TaskSpec};
+use crate::task::{Address, TaskSpec};
 use crate::time::Span;
 
 impl Tasks<'_> {
@@ -22,11 +22,13 @@ impl Tasks<'_> {
     /// The checks that depend on the time, the account or this service.
     pub fn check_spec(&self, spec: &TaskSpec, account: &Account) -> Result<()> {
         require(spec.window().end > self.clock.now(), "end_at", "has already passed")?;
-        require(
-            self.takes_ingest() || !matches!(spec.source, Source::Ingest(_)),
-            "source.kind",
-            "ingest is off; start the service with --ingest-listen",
-        )?;
+        for (field, _) in spec.sources().filter(|(_, source)| source.ingest_key().is_some()) {
+            require(
+                self.takes_ingest(),
+                &format!("{field}.kind"),
+                "ingest is off; start the service with --ingest-listen",
+            )?;
+        }
         check_reach(access_of(self.config, account).reach, spec.addresses())?;
         let quota = &account.settings.quota;
         let counts = [
@@ -125,7 +127,6 @@ pub(in crate::node) fn reservations(vault: &Vault, spec: &TaskSpec) -> Vec<(Stri
     let targets = spec
         .enabled_targets()
         .map(|target| (format!("target {}", target.name), vault.fingerprint("target", &target.destination())));
-    targets
-        .chain(spec.source.ingest_key().map(|key| ("the ingest key".to_owned(), vault.ingest_fingerprint(key))))
-        .collect()
+    let keys = spec.source.ingest_key().into_iter().chain(spec.cue_keys());
+    targets.chain(keys.map(|key| ("the ingest key".to_owned(), vault.ingest_fingerprint(key)))).collect()
 }

@@ -1,5 +1,6 @@
 //! Saved destinations, and keeping the tasks and schedules that use them in step.
 
+use super::dormant::position_after_edit;
 use super::{Tasks, check_reach, unknown_account};
 use crate::error::{Error, Result};
 use crate::input::{Invalid, check_id};
@@ -12,11 +13,19 @@ use crate::store::tasks::{Request, StoredTask};
 use crate::store::{Connection, Transaction};
 use crate::task::{Destination, Schedule, TaskSpec};
 
-/// What uses a destination. Tasks that have ended do not count.
+/// What uses a destination or a file. Tasks that have ended do not count.
 #[derive(Default)]
 pub struct Users {
     pub tasks: Vec<StoredTask>,
     pub schedules: Vec<(StoredSchedule, Schedule)>,
+}
+
+impl Users {
+    /// As a message names it.
+    pub fn first(&self) -> Option<String> {
+        let task = self.tasks.first().map(|task| format!("task {:?}", task.id));
+        task.or(self.schedules.first().map(|(row, _)| format!("schedule {:?}", row.id)))
+    }
 }
 
 pub fn no_destination(id: &str) -> Error {
@@ -37,7 +46,7 @@ impl Tasks<'_> {
     }
 
     pub(crate) async fn users_of(&self, stored: &StoredDestination) -> Result<Users> {
-        self.users(&mut self.store.connect().await?, stored).await
+        self.users_of_destination(&mut self.store.connect().await?, stored).await
     }
 
     /// `edit` is given the destination if it exists. Every user follows it, or else nothing changes.
@@ -58,9 +67,10 @@ impl Tasks<'_> {
         let sealed = self.vault.seal(&format!("destination {id}"), &new);
         let stored = StoredDestination { id: id.to_owned(), account: account.to_owned(), sealed };
         db.save_destination(&stored).await?;
-        let Users { tasks, schedules } = self.users(&mut db, &stored).await?;
+        let Users { tasks, schedules } = self.users_of_destination(&mut db, &stored).await?;
         for task in tasks {
-            self.follow_destinations(&mut db, &task).await.map_err(|error| refused_by("task", &task.id, error))?;
+            let id = task.id.clone();
+            self.resolve_again(&mut db, task).await.map_err(|error| refused_by("task", &id, error))?;
         }
         for (row, schedule) in schedules {
             let task = self.resolve(&mut db, account, schedule.task.clone().unresolved()).await;
@@ -75,9 +85,7 @@ impl Tasks<'_> {
     pub(crate) async fn delete_destination(&self, stored: &StoredDestination) -> Result<()> {
         let mut db = self.store.begin().await?;
         db.lock_admission().await?;
-        let Users { tasks, schedules } = self.users(&mut db, stored).await?;
-        let tasks = tasks.iter().map(|task| format!("task {:?}", task.id));
-        if let Some(user) = tasks.chain(schedules.iter().map(|(row, _)| format!("schedule {:?}", row.id))).next() {
+        if let Some(user) = self.users_of_destination(&mut db, stored).await?.first() {
             return Err(Error::Conflict(format!("{user} uses it; remove it there first")));
         }
         db.delete_destination(&stored.id).await?;
@@ -89,13 +97,14 @@ impl Tasks<'_> {
         self.resolve(&mut self.store.connect().await?, account, spec).await
     }
 
-    /// Gives each target that names a saved destination its address.
+    /// Gives each target that names a saved destination its address, and each folder its files.
     pub(in crate::node) async fn resolve(
         &self,
         db: &mut Connection,
         account: &str,
         mut spec: TaskSpec,
     ) -> Result<TaskSpec> {
+        self.look_up(db, account, &mut spec).await?;
         if spec.targets.iter().all(|target| target.saved.is_none()) {
             return Ok(spec);
         }
@@ -111,8 +120,8 @@ impl Tasks<'_> {
         Ok(TaskSpec::read(reveal(&spec))?)
     }
 
-    async fn follow_destinations(&self, db: &mut Transaction, task: &StoredTask) -> Result<()> {
-        let old = self.spec_of(task)?;
+    pub(super) async fn resolve_again(&self, db: &mut Transaction, mut task: StoredTask) -> Result<()> {
+        let old = self.spec_of(&task)?;
         let spec = self.resolve(db, &task.account, old.clone().unresolved()).await?;
         if spec == old {
             return Ok(());
@@ -121,16 +130,27 @@ impl Tasks<'_> {
             self.check_rivals(db, &task.id, &task.account, &spec).await?;
         }
         db.save_spec(&task.id, &self.seal_spec(&task.id, &spec)).await?;
+        let position = position_after_edit(task.status.position, &old.source, &spec.source);
+        self.note_dormant(db, &mut task, position, None).await?;
         db.request(&task.id, &Request::Reload).await.map(drop)
     }
 
-    async fn users(&self, db: &mut Connection, destination: &StoredDestination) -> Result<Users> {
-        let (mut users, is_user) = (Users::default(), |spec: &TaskSpec| spec.uses_destination(&destination.id));
-        for id in db.unended_tasks(&destination.account).await? {
+    async fn users_of_destination(&self, db: &mut Connection, stored: &StoredDestination) -> Result<Users> {
+        self.users(db, &stored.account, |spec| spec.uses_destination(&stored.id)).await
+    }
+
+    pub(in crate::node) async fn users(
+        &self,
+        db: &mut Connection,
+        account: &str,
+        is_user: impl Fn(&TaskSpec) -> bool,
+    ) -> Result<Users> {
+        let mut users = Users::default();
+        for id in db.unended_tasks(account).await? {
             let task = db.task(&id).await?.filter(|task| !task.deleted);
             users.tasks.extend(task.filter(|task| self.known_spec(task).is_ok_and(|spec| is_user(&spec))));
         }
-        for row in db.schedules(Some(&destination.account)).await? {
+        for row in db.schedules(Some(account)).await? {
             let schedule = open_schedule(self.vault, &row).ok().filter(|schedule| is_user(&schedule.task));
             users.schedules.extend(schedule.map(|schedule| (row, schedule)));
         }

@@ -36,5 +36,5 @@ pub(super) fn position_after_edit(position: Option<Position>, old: &Source, new:
 }
 
 fn playlist_of(source: &Source) -> Option<&Playlist> {
-    if let Source::Playlist(list) = source { Some(list) } else { playlist_of(source.backup()?) }
+    source.levels().find_map(Source::playlist)
 }

@@ -4,6 +4,7 @@ mod checks;
 pub(crate) mod destinations;
 mod dormant;
 mod held;
+mod lookups;
 pub(crate) mod rehearsal;
 mod specs;
 mod terms;
@@ -17,6 +18,7 @@ pub(crate) use specs::Obstacle;
 
 use super::Node;
 use super::boot::Boot;
+use super::bucket::Bucket;
 use super::changes::Changes;
 use super::clock::Clock;
 use super::plans::Plans;
@@ -57,6 +59,7 @@ pub struct Tasks<'a> {
     changes: &'a Changes,
     boot: &'a Boot,
     held: &'a HeldCommands,
+    bucket: Option<&'a Bucket>,
 }
 
 impl Node {
@@ -70,6 +73,7 @@ impl Node {
             changes: &self.changes,
             boot: &self.boot,
             held: &self.held_commands,
+            bucket: self.bucket.as_ref(),
         }
     }
 }
@@ -177,7 +181,7 @@ impl Tasks<'_> {
         db.announce().await.map(|()| (task, true))
     }
 
-    /// Fills in what comes from the account's plan and its saved destinations.
+    /// Fills in what comes from the account's plan, its saved destinations and its library.
     async fn complete(
         &self,
         db: &mut Connection,

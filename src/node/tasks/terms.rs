@@ -22,10 +22,7 @@ impl Tasks<'_> {
         let catalog = self.plans.in_force(db).await?;
         let plan: &Plan = catalog.get(&account.calendar.term(day).plan)?;
         let adds = |feature: &Feature| feature.is_used_by(spec) && !old.is_some_and(|old| feature.is_used_by(old));
-        let is_allowed = |feature: &Feature| plan.features.as_ref().is_none_or(|allowed| allowed.contains(feature));
-        if let Some(feature) = Feature::ALL.iter().find(|feature| adds(feature) && !is_allowed(feature)) {
-            return Err(Error::Forbidden(format!("plan {} does not include {feature}", plan.name)));
-        }
+        Feature::ALL.iter().copied().filter(adds).try_for_each(|feature| check_feature(plan, feature))?;
         if [Feature::Recording, Feature::Snapshots].iter().any(adds)
             && db.restraints(&account.id).await?.is_storage_full
         {
@@ -38,11 +35,20 @@ impl Tasks<'_> {
             usage.into_keys().filter(|series| !tariff.prices(series)).collect()
         };
         let (before, now) = (old.map(unpriced).unwrap_or_default(), unpriced(spec));
-        let lack = |series: &Series| format!("plan {} has no price for {}", plan.name, series.title());
-        match now.iter().find(|series| plan.refuse_unpriced && !before.contains(series)) {
-            Some(series) => Err(Error::Forbidden(format!("{}, and refuses such usage", lack(series)))),
-            None => Ok(now.iter().map(|series| format!("{}, so it is not billed; add one", lack(series))).collect()),
-        }
+        judge_unpriced(plan, &now, &before)
+    }
+
+    /// The same for the transcoding of a file.
+    pub(in crate::node) async fn check_conversion_terms(
+        &self,
+        db: &mut Connection,
+        account: &Account,
+        series: &Series,
+    ) -> Result<Vec<String>> {
+        let (day, catalog) = (account.calendar.day_at(self.clock.now()), self.plans.in_force(db).await?);
+        let plan: &Plan = catalog.get(&account.calendar.term(day).plan)?;
+        check_feature(plan, Feature::Transcoding)?;
+        judge_unpriced(plan, Some(series.clone()).filter(|series| !plan.tariff_on(day).prices(series)).as_slice(), &[])
     }
 
     /// Whether an edit makes a task use more, run for longer, or carry another stream.
@@ -55,8 +61,27 @@ impl Tasks<'_> {
             || new.region != old.region
             || !new.source.same_connection(&old.source)
             || (new.source.backup().is_some() && new.source.backup() != old.source.backup())
+            || new.cues.iter().any(|cue| !old.cues.contains(cue))
+            || new.source.backup_limit_ms().unwrap_or(i64::MAX) > old.source.backup_limit_ms().unwrap_or(i64::MAX)
+            || new.source.airs_backup_before_show() > old.source.airs_backup_before_show()
             || new.window().end > old.window().end
             || (new.window().start < old.window().start && old.window().start > self.clock.now())
             || (new.retry.is_some() && retries(new).outlasts(retries(old)))
+    }
+}
+
+fn check_feature(plan: &Plan, feature: Feature) -> Result<()> {
+    match plan.features.as_ref().is_none_or(|allowed| allowed.contains(&feature)) {
+        true => Ok(()),
+        false => Err(Error::Forbidden(format!("plan {} does not include {feature}", plan.name))),
+    }
+}
+
+/// Returns warnings. What was `known` already is not refused.
+fn judge_unpriced(plan: &Plan, unpriced: &[Series], known: &[Series]) -> Result<Vec<String>> {
+    let lack = |series: &Series| format!("plan {} has no price for {}", plan.name, series.title());
+    match unpriced.iter().find(|series| plan.refuse_unpriced && !known.contains(series)) {
+        Some(series) => Err(Error::Forbidden(format!("{}, and refuses such usage", lack(series)))),
+        None => Ok(unpriced.iter().map(|series| format!("{}, so it is not billed; add one", lack(series))).collect()),
     }
 }

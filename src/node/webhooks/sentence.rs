@@ -22,6 +22,10 @@ pub fn sentence(event: &Event) -> String {
         "source.switched" => format!("has its {} source on air{}", field("on_air"), because("reason")),
         "playlist.item_started" => format!("is playing item {item}"),
         "playlist.item_skipped" => format!("has skipped item {item}{}", because("reason")),
+        "alarm.raised" => format!("has an alarm: {}", field("kind")),
+        "alarm.cleared" => format!("no longer has the alarm: {}", field("kind")),
+        "conversion.ended" if event.data["error"].is_null() => format!("has the converted file {}", field("output")),
+        "conversion.ended" => format!("could not convert a file to {}{}", field("output"), because("error")),
         "recording.finished" => format!("has finished the recording {}", field("file")),
         "schedule.run_skipped" => {
             format!("skips the run of schedule {} at {}{}", field("schedule"), field("start_at"), because("reason"))

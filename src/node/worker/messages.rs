@@ -92,6 +92,14 @@ pub struct Share {
     /// The capacity that is set aside for it.
     pub load: u32,
     pub ingest_key: Option<Secret>,
+    #[serde(default)]
+    pub cue_keys: Vec<Secret>,
+}
+
+impl Share {
+    pub fn keys(&self) -> impl Iterator<Item = &Secret> {
+        self.ingest_key.iter().chain(&self.cue_keys)
+    }
 }
 
 impl Terms {

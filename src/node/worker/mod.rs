@@ -143,7 +143,7 @@ impl Worker {
     pub fn follow_publishers(&self) {
         if let Some(boot) = self.boot() {
             let owners = boot.owners.lock();
-            let of_ingest = owners.values().filter(|owner| owner.share.ingest_key.is_some());
+            let of_ingest = owners.values().filter(|owner| owner.share.keys().next().is_some());
             of_ingest.for_each(|owner| _ = owner.mailbox.send(Message::Publishers));
         }
         self.tell(News::Publishers(self.ingest.silences()));
@@ -251,7 +251,7 @@ impl Worker {
     /// An encoder that stayed here would bring its task back.
     fn leave_to_newer_worker(&self, task: &str, terms: &Terms) {
         tracing::warn!(task, "this worker's release cannot run the task as it is now, so it moves to a newer one");
-        terms.share.ingest_key.iter().for_each(|key| self.ingest.disconnect(key));
+        terms.share.keys().for_each(|key| self.ingest.disconnect(key));
     }
 
     fn note_release(&self, boot: &WorkerBoot, task: String, epoch: i64) {

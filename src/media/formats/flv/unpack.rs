@@ -16,10 +16,10 @@ use super::{Tag, sound};
 use crate::media::fault::Fault;
 use crate::media::formats::amf::Amf;
 use crate::media::formats::left_out;
-use crate::media::frames::{Format, Frame, Kind, Raw, Track, Tracks, WaitingMessages, stored_caps};
+use crate::media::frames::{Format, Frame, Kind, Raw, Renumberer, Track, Tracks, WaitingMessages, stored_caps};
 use crate::media::gstreamer::{Chain, bytes_after, element, parser_for};
-use crate::stream::TrackChoice;
 use crate::stream::codec::{Codec, Header};
+use crate::stream::{AudioChoice, TrackChoice};
 
 /// Enough blocks of AAC to tell 44.1 kHz from 48 by their times, and fewer than a run's start waits for.
 const AAC_BLOCKS_TO_GUESS: usize = 32;
@@ -42,6 +42,8 @@ pub struct Unpacker {
     messages: WaitingMessages,
     has_had_message: bool,
     has_unknown_sound: bool,
+    /// One for each audio track that a target has chosen. FLV states no languages.
+    extras: Vec<(Unpacker, Renumberer)>,
 }
 
 struct TrackParser {
@@ -59,7 +61,11 @@ struct TrackParser {
 
 impl Unpacker {
     pub(crate) fn choosing(choice: TrackChoice) -> Self {
-        Self { choice, ..Self::default() }
+        let extra = |(track, wanted)| {
+            let AudioChoice::Number(number) = wanted else { return None };
+            Some((Self::choosing(TrackChoice { audio: Some(number), ..TrackChoice::default() }), Renumberer::to(track)))
+        };
+        Self { choice, extras: choice.extra_audio.each().filter_map(extra).collect(), ..Self::default() }
     }
 
     pub fn next_ready(&mut self) -> Option<Raw> {
@@ -67,6 +73,15 @@ impl Unpacker {
     }
 
     pub fn read(&mut self, tag: Tag) -> Result<(), Fault> {
+        for (extra, renumberer) in self.extras.iter_mut().filter(|_| tag.kind == super::AUDIO) {
+            extra.read(tag.clone())?;
+            let is_chosen = extra.choosers.get(Track::AUDIO).map(Chooser::playing) == extra.choice.audio;
+            for raw in extra.ready.drain(..) {
+                if let (Raw::Frame(frame), true) = (raw, is_chosen) {
+                    self.ready.push_back(Raw::Frame(renumberer.frame(&frame)));
+                }
+            }
+        }
         match script::read(&tag) {
             Some(Script::Metadata) => Amf::decode(&tag.body).iter().for_each(|metadata| self.read_metadata(metadata)),
             Some(Script::Message(body)) => self.keep_message(tag.time_ms, body),

@@ -33,10 +33,11 @@ pub struct Variant {
 #[derive(Debug)]
 pub struct Sound {
     pub name: String,
+    pub language: Option<String>,
     /// Whether it is the default, and whether a player may choose it unasked.
     preference: (bool, bool),
     /// `None` means that it is in the variant itself.
-    uri: Option<String>,
+    pub uri: Option<String>,
 }
 
 impl Master {
@@ -84,7 +85,8 @@ pub fn parse<'a>(lines: impl Iterator<Item = &'a str>, variables: Variables) -> 
                 let name = name.chars().filter(|letter| !letter.is_control()).take(MAX_NAME_CHARS).collect();
                 let sounds = audio.entry(group).or_default();
                 if sounds.len() < MAX_SOUNDS {
-                    sounds.push(Sound { name, preference, uri: fill.attribute(list, "URI")? });
+                    let language = attribute(list, "LANGUAGE").map(str::to_owned);
+                    sounds.push(Sound { name, language, preference, uri: fill.attribute(list, "URI")? });
                 }
             }
             Some(_) => {}

@@ -2,7 +2,7 @@
 
 use super::rendition::Rendition;
 use crate::media::fault::Fault;
-use crate::media::frames::{Raw, Track};
+use crate::media::frames::{Raw, Renumberer, Track};
 use crate::media::timing::USUAL_FRAME_MS;
 
 /// A cut that the other rendition has played past by this much is not shared by it.
@@ -12,6 +12,8 @@ pub struct Input {
     pub rendition: Rendition,
     /// A track that comes from the other input instead.
     ignores: Option<Track>,
+    /// For sound that a target has chosen.
+    pub extra: Option<Renumberer>,
     head: Option<Option<Raw>>,
     /// Added to the rendition's times, once its clock has parted from the other's.
     skew_ms: i64,
@@ -21,7 +23,7 @@ pub struct Input {
 
 impl Input {
     pub fn new(rendition: Rendition, ignores: Option<Track>) -> Self {
-        Self { rendition, ignores, head: None, skew_ms: 0, reached_ms: None }
+        Self { rendition, ignores, extra: None, head: None, skew_ms: 0, reached_ms: None }
     }
 
     async fn fill(&mut self) -> Result<(), Fault> {
@@ -52,6 +54,9 @@ impl Input {
         let mut raw = self.head.take().flatten();
         if let Some(Raw::Frame(frame)) = &mut raw {
             frame.dts_ms += self.skew_ms;
+            if let Some(extra) = &mut self.extra {
+                frame.format = extra.format(&frame.format);
+            }
         }
         raw
     }
@@ -65,8 +70,8 @@ pub async fn merge(inputs: &mut [Input], unrelated_ms: i64) -> Result<Option<Raw
         }
         pass_lone_cut(inputs);
     }
-    if let [main, audio] = inputs {
-        align(main, audio, unrelated_ms);
+    if let [main, sounds @ ..] = inputs {
+        sounds.iter_mut().for_each(|audio| align(main, audio, unrelated_ms));
     }
     let raw = inputs.iter_mut().min_by_key(|input| input.turn()).and_then(Input::take);
     if matches!(raw, Some(Raw::Cut)) {

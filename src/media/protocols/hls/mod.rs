@@ -16,10 +16,10 @@ use url::Url;
 use crate::media::fault::Fault;
 use crate::media::formats::left_out::{self, Listed};
 use crate::media::formats::m3u::{Listing, Master, Variables, Variant};
-use crate::media::frames::{Kind, Raw, Track};
-use crate::media::source::{Fetcher, Origin, Reader};
+use crate::media::frames::{Kind, Raw, Renumberer, Track};
+use crate::media::source::{Fetcher, Origin, Reader, web_url};
 use crate::media::timing::UNRELATED_MS;
-use crate::stream::TrackChoice;
+use crate::stream::{ExtraAudio, TrackChoice};
 use download::{Loaded, load};
 use follow::Choices;
 use merge::{Input, merge};
@@ -30,7 +30,7 @@ const FIRST_ANSWER: Duration = Duration::from_secs(3);
 
 pub fn read_media(fetcher: &Fetcher, url: Url, listing: Listing, offset_ms: i64, choice: TrackChoice) -> Reader {
     let choices = Choices { urls: vec![url.clone()], current: 0, variables: Variables::default() };
-    read(fetcher, vec![(choices, Loaded::new(url, listing))], offset_ms, choice, Vec::new())
+    read(fetcher, vec![(choices, Loaded::new(url, listing))], Vec::new(), offset_ms, choice, Vec::new())
 }
 
 /// Starts with the best variant that answers. The others are its spares.
@@ -60,14 +60,42 @@ pub async fn read_master(
                     ))
                 }));
                 // Unless the playlist offers several sounds, the choice is among the tracks of the segments.
-                let audio = choice.audio.filter(|_| master.sounds_of(variant).len() < 2);
-                return Ok(read(fetcher, renditions.collect(), offset_ms, TrackChoice { audio, ..choice }, news));
+                let (mut choice, mut extras) = (choice, Vec::new());
+                if master.sounds_of(variant).len() > 1 {
+                    extras = load_extras(fetcher, (url, master, variant), choice.extra_audio).await;
+                    (choice.audio, choice.extra_audio) = Default::default();
+                }
+                return Ok(read(fetcher, renditions.collect(), extras, offset_ms, choice, news));
             }
             Err(fault) if fault.is_ours() => return Err(fault),
             Err(fault) => _ = first_fault.get_or_insert(fault),
         }
     }
     Err(first_fault.unwrap_or_else(|| "the HLS master playlist has no variant".into()))
+}
+
+/// The sounds that targets have chosen, each with its track's number. The usual one stands in for any that does not open.
+async fn load_extras(
+    fetcher: &Fetcher,
+    (base, master, variant): (&Url, &Master, &Variant),
+    wanted: ExtraAudio,
+) -> Vec<(u8, Choices, Loaded)> {
+    let mut extras = Vec::new();
+    for (track, choice) in wanted.each() {
+        let found =
+            master.sounds_of(variant).iter().zip(0..).find(|(sound, at)| choice.is(*at, sound.language.as_deref()));
+        // One with no playlist of its own is in the variant's.
+        if let Some(url) = found.and_then(|(sound, _)| web_url(base, sound.uri.as_ref().unwrap_or(&variant.uri)))
+            && let Ok(playlist) = load(&fetcher.with_patience(FIRST_ANSWER), &url, &master.variables).await
+        {
+            extras.push((
+                track,
+                Choices { urls: vec![url], current: 0, variables: master.variables.clone() },
+                playlist,
+            ));
+        }
+    }
+    extras
 }
 
 fn left_out_of(master: &Master, variant: &Variant, choice: TrackChoice) -> impl Iterator<Item = String> {
@@ -81,6 +109,7 @@ fn left_out_of(master: &Master, variant: &Variant, choice: TrackChoice) -> impl 
 fn read(
     fetcher: &Fetcher,
     renditions: Vec<(Choices, Loaded)>,
+    extras: Vec<(u8, Choices, Loaded)>,
     offset_ms: i64,
     choice: TrackChoice,
     news: Vec<Raw>,
@@ -92,13 +121,19 @@ fn read(
     let ignored = if renditions.len() == 1 { [None, None] } else { [Some(Track::AUDIO), Some(Track::VIDEO)] };
     let inputs = renditions.into_iter().zip(ignored).map(|((choices, playlist), ignores)| {
         let choice = match ignores {
-            Some(Track::VIDEO) => TrackChoice { audio: choice.audio, ..TrackChoice::default() },
-            Some(_) => TrackChoice { audio: None, ..choice },
+            Some(Track::VIDEO) => TrackChoice { program: None, video: None, ..choice },
+            Some(_) => TrackChoice { audio: None, extra_audio: ExtraAudio::default(), ..choice },
             None => choice,
         };
         Input::new(Rendition::start(fetcher.clone(), choices, playlist, offset_ms, choice), ignores)
     });
-    let inputs: Vec<_> = inputs.collect();
+    let extras = extras.into_iter().map(|(track, choices, playlist)| {
+        let rendition = Rendition::start(fetcher.clone(), choices, playlist, offset_ms, TrackChoice::default());
+        let mut input = Input::new(rendition, Some(Track::VIDEO));
+        input.extra = Some(Renumberer::to(track));
+        input
+    });
+    let inputs: Vec<_> = inputs.chain(extras).collect();
     let is_behind = inputs[0].rendition.is_behind.clone();
     // Renditions on one clock may still start a few segments apart.
     let unrelated_ms = UNRELATED_MS + three_segments.as_millis() as i64;

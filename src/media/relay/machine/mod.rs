@@ -2,17 +2,18 @@
 //!
 //! Every attempt ends. While no output is live, each gets one try, and each try has a deadline.
 
+mod alarms;
 mod outputs;
 mod renditions;
-mod slot;
 mod sources;
 #[cfg(test)]
 mod tests;
 mod types;
-mod warnings;
 
 use std::sync::Arc;
 
+#[cfg(test)]
+pub use types::WatchId;
 pub use types::{
     Destination, Effect, FeedId, FeedNews, Input, LinkId, LinkNews, LinkReading, Readings, RenditionId, RenditionNews,
     Stream,
@@ -21,8 +22,9 @@ pub use types::{
 use super::{AttemptNews, Command, Event, Report, Setup};
 use crate::media::fault::Fault;
 use crate::net::Reach;
-use crate::stream::status::{Health, MediaStatus};
-use crate::stream::{Job, Kind, Use};
+use crate::stream::status::Health;
+use crate::stream::{ExtraAudio, Job, Kind};
+use alarms::Watch;
 use outputs::Outputs;
 use renditions::Renditions;
 use sources::{SourceEnd, Sources};
@@ -65,6 +67,7 @@ pub struct Machine {
     sources: Sources,
     renditions: Renditions,
     outputs: Outputs,
+    watch: Watch,
     step: Step,
     /// When media last reached an output.
     progress_ms: i64,
@@ -73,6 +76,7 @@ pub struct Machine {
     stalled: Option<Kind>,
     report_at_ms: i64,
     health: Health,
+    lacking_audio: Vec<u8>,
     objections: Vec<String>,
     warnings: Vec<String>,
     snapshots: u32,
@@ -88,15 +92,17 @@ impl Machine {
             reach: setup.access.reach,
             attempt: 0,
             stage: Stage::Idle,
-            sources: Sources::new(setup.job.source.clone(), setup.status.position),
+            sources: Sources::new(setup),
             renditions: Renditions::default(),
             outputs: Outputs::new(&setup.job, &setup.status, now_ms),
+            watch: Watch::default(),
             step,
             progress_ms: now_ms - 1,
             flowed_at_ms: now_ms,
             stalled: None,
             report_at_ms: now_ms,
             health: Health::default(),
+            lacking_audio: Vec::new(),
             objections: Vec::new(),
             warnings: Vec::new(),
             snapshots: 0,
@@ -106,6 +112,10 @@ impl Machine {
 
     pub fn is_on_air(&self) -> bool {
         self.stage == Stage::OnAir
+    }
+
+    pub fn extra_audio(&self) -> ExtraAudio {
+        self.sources.extra_audio()
     }
 
     /// When [`Input::Tick`] is next needed.
@@ -119,7 +129,7 @@ impl Machine {
             Stage::Draining { until_ms, is_on_air: true } => Some(until_ms.min(self.progress_ms + QUIET_MS)),
             Stage::Draining { until_ms, is_on_air: false } => Some(until_ms),
         };
-        let retry = if self.runs_outputs() { self.outputs.next_retry_ms() } else { None };
+        let retry = if self.runs_outputs() { self.outputs.deadline_ms() } else { None };
         [own, retry, self.sources.deadline_ms()].into_iter().flatten().fold(self.report_at_ms, i64::min)
     }
 
@@ -148,7 +158,7 @@ impl Machine {
             0
         };
         self.sources.read(readings.played_ms, readings.without_pictures_ms, now_ms);
-        self.stalled = readings.stalled;
+        (self.stalled, self.lacking_audio) = (readings.stalled, readings.lacking_audio);
         self.renditions.read(readings.dropped_frames, flowed_ms, self.stalled, now_ms);
         self.outputs.read(&readings.links, flowed_ms);
         let deliveries = readings.links.iter().filter_map(|link| link.last_delivery_ms);
@@ -160,20 +170,28 @@ impl Machine {
         match input {
             Input::Tick => {}
             Input::Command(command) => self.apply_command(command),
-            Input::Feed(feed, news) => match self.sources.hear(feed, news, &mut self.step) {
-                Some(SourceEnd::Failed(fault)) => self.fail(fault),
-                Some(SourceEnd::Finished) => {
-                    self.stage = Stage::Draining { until_ms: self.step.now_ms + DRAIN_MS, is_on_air: self.is_on_air() };
-                    self.step.ask(Effect::Drain);
-                }
-                None => {}
-            },
+            Input::Feed(feed, news) => {
+                let end = self.sources.hear(feed, news, &mut self.step);
+                self.follow_end(end);
+            }
+            Input::Watch(watch, verdict) => self.watch.hear(watch, verdict),
             Input::Link(link, news) => self.outputs.hear(link, news, &mut self.step),
             Input::Rendition(rendition, news) => self.renditions.hear(rendition, news, self.step.now_ms),
             Input::Snapshot(outcome) => {
                 self.snapshots += u32::from(outcome.is_ok());
                 self.snapshot_fault = outcome.err();
             }
+        }
+    }
+
+    fn follow_end(&mut self, end: Option<SourceEnd>) {
+        match end {
+            Some(SourceEnd::Failed(fault)) => self.fail(fault),
+            Some(SourceEnd::Finished) => {
+                self.stage = Stage::Draining { until_ms: self.step.now_ms + DRAIN_MS, is_on_air: self.is_on_air() };
+                self.step.ask(Effect::Drain);
+            }
+            None => {}
         }
     }
 
@@ -190,7 +208,7 @@ impl Machine {
             }
             Command::Update(job, access) => {
                 let reach_changed = std::mem::replace(&mut self.reach, access.reach) != access.reach;
-                self.sources.update(job.source.clone(), reach_changed, &mut self.step);
+                self.sources.update(&job, reach_changed, &mut self.step);
                 self.renditions.update(&job, &mut self.step);
                 self.outputs.update(&job, reach_changed, &mut self.renditions, &mut self.step);
                 if job.snapshots.is_none() {
@@ -199,6 +217,8 @@ impl Machine {
                 self.job = job;
             }
             Command::RestartTarget(name) => self.outputs.restart(&name, &mut self.renditions, &mut self.step),
+            Command::Cues(turns) => self.sources.set_cues(turns, &mut self.step),
+            Command::Skip => self.sources.skip(&mut self.step),
             Command::Preview => self.step.ask(Effect::SavePreview),
             Command::Stop => {}
         }
@@ -211,11 +231,14 @@ impl Machine {
     /// Starts what is due, and draws the conclusions from how things stand.
     fn proceed(&mut self) {
         let now_ms = self.step.now_ms;
-        self.sources.proceed(&mut self.step);
+        let end = self.sources.proceed(self.watch.shunned(), &mut self.step);
+        self.follow_end(end);
+        self.outputs.follow_backup(self.sources.is_on_backup(), &mut self.step);
         if self.runs_outputs() {
             self.outputs.retry_due(&mut self.renditions, &mut self.step);
-            self.renditions.proceed(&self.job, self.sources.tracks(), &mut self.step);
-            self.outputs.proceed(&mut self.renditions, self.sources.tracks(), self.stalled, &mut self.step);
+            let tracks = (self.sources.kinds(), self.sources.extra_audio());
+            self.renditions.proceed(&self.job, tracks.0, &mut self.step);
+            self.outputs.proceed(&mut self.renditions, tracks, self.stalled, &mut self.step);
         }
         let total_failure = if self.runs_outputs() { self.outputs.total_failure() } else { None };
         if let Some(fault) = total_failure {
@@ -223,6 +246,7 @@ impl Machine {
             self.sources.disconnect(&mut self.step);
             self.fail(fault);
         }
+        self.follow_watch();
         self.notice_going_off_air();
         match self.stage {
             Stage::Trying { since_ms }
@@ -243,6 +267,16 @@ impl Machine {
         }
         if now_ms >= self.report_at_ms {
             self.send_report();
+        }
+    }
+
+    /// A watch that ends takes its alarms with it, so a source that was shunned may air again.
+    fn follow_watch(&mut self) {
+        let was_shunned = self.watch.shunned().is_some();
+        self.watch.follow(self.sources.feed_to_watch().zip(self.job.alarms), &mut self.step);
+        if was_shunned && self.watch.shunned().is_none() {
+            let end = self.sources.proceed(None, &mut self.step);
+            self.follow_end(end);
         }
     }
 
@@ -278,23 +312,35 @@ impl Machine {
     }
 
     fn report(&mut self) -> Report {
-        let mut status =
-            MediaStatus { on_air: self.sources.on_air(), position: self.sources.position(), ..MediaStatus::default() };
+        let mut report = Report { snapshots: std::mem::take(&mut self.snapshots), ..Report::default() };
+        let status = &mut report.status;
         if self.sources.is_flowing() {
             status.health = Some(self.health.clone());
             if self.job.targets.iter().any(|target| target.enabled && target.transcode.is_none()) {
                 status.warnings.extend(self.objections.iter().map(|text| self.sources.about_what_airs(text)));
             }
             status.warnings.extend(self.warnings.iter().cloned());
+            for target in self.job.targets.iter().filter(|target| target.enabled) {
+                let is_lacking = |audio: &_| {
+                    self.sources
+                        .extra_audio()
+                        .number_of(*audio)
+                        .is_some_and(|number| self.lacking_audio.contains(&number))
+                };
+                let lack = |audio| {
+                    format!("target {}: the source has no audio track {audio}, so it gets the usual one", target.name)
+                };
+                status.warnings.extend(target.audio.filter(is_lacking).map(lack));
+            }
         }
-        status.warnings.extend(self.sources.warnings(self.step.now_ms));
-        status.warnings.extend(self.snapshot_fault.iter().map(|fault| format!("snapshots are failing: {fault}")));
-        let mut report = Report { status, snapshots: std::mem::take(&mut self.snapshots), ..Report::default() };
+        self.sources.report(&mut report, self.step.now_ms);
+        self.watch.report(&mut report.status);
+        report
+            .status
+            .warnings
+            .extend(self.snapshot_fault.iter().map(|fault| format!("snapshots are failing: {fault}")));
         if self.is_on_air() {
             report.silent_ms = self.step.now_ms - self.progress_ms;
-        }
-        if self.sources.plays_from_disk() {
-            report.in_use.push(Use::LocalCopy);
         }
         let no_pictures_since_ms = self.sources.no_pictures_since_ms();
         self.renditions.report(

@@ -1,13 +1,13 @@
 //! The state, retries and counts of each of a task's outputs.
 
 use super::renditions::{Renditions, starvation};
-use super::sources::Tracks;
+use super::sources::Kinds;
 use super::types::{Destination, Effect, LinkId, LinkNews, LinkReading, RenditionNews, Step, Stream};
 use super::{HUNG_MS, QUIET_MS};
 use crate::media::fault::{Cause, Fault};
 use crate::media::relay::{Event, Report, Sent};
 use crate::stream::status::{MediaStatus, Outage, OutputState, OutputStatus};
-use crate::stream::{Job, Kind, Transcode, Use, next_eager_try_ms};
+use crate::stream::{ExtraAudio, Job, Kind, Transcode, Use, next_eager_try_ms};
 
 /// The shortest time over which a bitrate means something.
 const RATE_WINDOW_MS: i64 = 1000;
@@ -16,6 +16,7 @@ pub struct Outputs {
     list: Vec<Output>,
     retry_interval_ms: i64,
     retries_eagerly: bool,
+    skips_backup: bool,
     /// Of targets that have been changed or removed since the last report.
     unreported: Vec<Sent>,
     rates_since_ms: i64,
@@ -33,6 +34,8 @@ struct Output {
     lost_at_ms: Option<i64>,
     unreported_bytes: u64,
     bytes_at_last_rate: u64,
+    /// A recorder that leaves out the backup which is on air.
+    is_resting: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -48,6 +51,8 @@ struct Link {
     last_delivery_ms: Option<i64>,
     /// How long the programme has flowed since the last delivery.
     starved_ms: i64,
+    /// It has been told to end, so that its target is published to afresh.
+    is_ending: bool,
 }
 
 impl Outputs {
@@ -63,6 +68,7 @@ impl Outputs {
             list: list.collect(),
             retry_interval_ms: job.retry_interval_ms,
             retries_eagerly: job.retries_eagerly,
+            skips_backup: skips_backup(job),
             unreported: Vec::new(),
             rates_since_ms: now_ms,
             last_loss: None,
@@ -71,6 +77,7 @@ impl Outputs {
 
     pub fn update(&mut self, job: &Job, reach_changed: bool, renditions: &mut Renditions, step: &mut Step) {
         (self.retry_interval_ms, self.retries_eagerly) = (job.retry_interval_ms, job.retries_eagerly);
+        self.skips_backup = skips_backup(job);
         let mut old = std::mem::take(&mut self.list);
         self.unreported.extend(old.iter_mut().filter_map(Output::take_sent));
         for destination in destinations(job) {
@@ -109,9 +116,19 @@ impl Outputs {
         }
     }
 
-    pub fn next_retry_ms(&self) -> Option<i64> {
+    pub fn deadline_ms(&self) -> Option<i64> {
         let steady_ms = self.steady_from_ms()?;
-        self.list.iter().filter_map(|output| output.retry_due_ms(steady_ms)).min()
+        self.list.iter().flat_map(|output| [output.retry_due_ms(steady_ms), output.republish_at_ms()]).flatten().min()
+    }
+
+    /// Closes the recordings that leave a backup out, for as long as it is on.
+    pub fn follow_backup(&mut self, is_on_backup: bool, step: &mut Step) {
+        for output in self.list.iter_mut().filter(|output| output.destination.target().is_none()) {
+            output.is_resting = is_on_backup && self.skips_backup;
+            if output.is_resting && output.link.is_some() {
+                output.unlink(step);
+            }
+        }
     }
 
     pub fn retry_due(&mut self, renditions: &mut Renditions, step: &mut Step) {
@@ -131,13 +148,20 @@ impl Outputs {
     }
 
     /// Connects each output to its stream, as far as it can.
-    pub fn proceed(&mut self, renditions: &mut Renditions, tracks: Tracks, stalled: Option<Kind>, step: &mut Step) {
+    pub fn proceed(
+        &mut self,
+        renditions: &mut Renditions,
+        (kinds, sounds): (Kinds, ExtraAudio),
+        stalled: Option<Kind>,
+        step: &mut Step,
+    ) {
         for at in 0..self.list.len() {
             let output = &mut self.list[at];
             if output.fault.is_some() || !output.is_enabled() {
                 continue;
             }
-            match (renditions.find(output.transcode(), tracks), &mut output.link) {
+            let republishes = output.republish_at_ms().is_some_and(|at_ms| at_ms <= step.now_ms);
+            match (renditions.find(output.transcode(), kinds), &mut output.link) {
                 (Err(fault), _) => self.fail(at, fault, step),
                 (Ok(_), Some(link)) if link.starved_ms >= HUNG_MS => {
                     let (stream, fault) = (link.stream, starvation("no media reached it", stalled));
@@ -153,8 +177,13 @@ impl Outputs {
                     link.stream = stream;
                     step.ask(Effect::MoveLink(link.id, stream));
                 }
+                (Ok(_), Some(link)) if republishes => {
+                    // If the next publish fails, it is retried as after any other loss.
+                    (link.is_ending, output.lost_at_ms) = (true, Some(step.now_ms));
+                    step.ask(Effect::EndLinkAtKeyframe(link.id));
+                }
                 (Ok(_), Some(_)) => {}
-                (Ok(stream), None) => output.connect(stream, step),
+                (Ok(stream), None) => output.connect(stream, sounds, step),
             }
         }
     }
@@ -293,11 +322,12 @@ impl Output {
             lost_at_ms: None,
             unreported_bytes: 0,
             bytes_at_last_rate,
+            is_resting: false,
         }
     }
 
     /// With no stream yet, it waits for its encoder.
-    fn connect(&mut self, stream: Option<Stream>, step: &mut Step) {
+    fn connect(&mut self, stream: Option<Stream>, sounds: ExtraAudio, step: &mut Step) {
         // One that has failed counts as down until it is live again.
         if self.status.state != OutputState::Retrying {
             self.status.state = OutputState::Connecting;
@@ -305,8 +335,10 @@ impl Output {
         if let Some(stream) = stream {
             self.status.outage.iter_mut().for_each(|outage| outage.attempts = outage.attempts.saturating_add(1));
             let id = LinkId(step.new_id());
-            self.link = Some(Link { id, stream, live_since_ms: None, last_delivery_ms: None, starved_ms: 0 });
-            step.ask(Effect::OpenLink { link: id, destination: self.destination.clone(), stream });
+            self.link =
+                Some(Link { id, stream, live_since_ms: None, last_delivery_ms: None, starved_ms: 0, is_ending: false });
+            let audio = self.destination.target().and_then(|target| sounds.number_of(target.audio?)).unwrap_or(0);
+            step.ask(Effect::OpenLink { link: id, destination: self.destination.clone(), stream, audio });
         }
     }
 
@@ -316,8 +348,13 @@ impl Output {
         self.retry.map(|next| if next.is_eager { next.at_ms } else { next.at_ms.max(steady_ms) })
     }
 
+    fn republish_at_ms(&self) -> Option<i64> {
+        let live_since_ms = self.link.as_ref().filter(|link| !link.is_ending)?.live_since_ms?;
+        Some(live_since_ms + i64::from(self.destination.target()?.republish_after_minutes?) * 60_000)
+    }
+
     fn is_enabled(&self) -> bool {
-        self.destination.target().is_none_or(|target| target.enabled)
+        !self.is_resting && self.destination.target().is_none_or(|target| target.enabled)
     }
 
     fn is_live(&self) -> bool {
@@ -363,10 +400,18 @@ impl Output {
     }
 }
 
+fn skips_backup(job: &Job) -> bool {
+    job.recording.as_ref().is_some_and(|recording| recording.skip_backup)
+}
+
 fn destinations(job: &Job) -> impl Iterator<Item = Destination> {
     let recordings = job.recording.iter().flat_map(|recording| {
-        let segment_seconds = recording.segment_seconds;
-        recording.formats.iter().map(move |format| Destination::Recording { format: *format, segment_seconds })
+        let (segment_seconds, timezone) = (recording.segment_seconds, recording.timezone);
+        recording.formats.iter().map(move |format| Destination::Recording {
+            format: *format,
+            segment_seconds,
+            timezone,
+        })
     });
     job.targets.iter().map(|target| Destination::Target(Box::new(target.clone()))).chain(recordings)
 }

@@ -1,7 +1,7 @@
 //! Which encoders run: one for each distinct rendition that a target asks for.
 
 use super::HUNG_MS;
-use super::sources::Tracks;
+use super::sources::Kinds;
 use super::types::{Effect, RenditionId, RenditionNews, Step, Stream};
 use crate::media::fault::Fault;
 use crate::media::relay::Report;
@@ -46,9 +46,9 @@ enum State {
 
 impl Renditions {
     /// The stream for these settings, once it has begun.
-    pub fn find(&self, settings: Option<&Transcode>, tracks: Tracks) -> Result<Option<Stream>, Fault> {
+    pub fn find(&self, settings: Option<&Transcode>, kinds: Kinds) -> Result<Option<Stream>, Fault> {
         let Some(settings) = settings else { return Ok(Some(Stream::Programme)) };
-        if !tracks.has(kind_of(settings)) {
+        if !kinds.has(kind_of(settings)) {
             let kind = if settings.is_audio_only() { "audio" } else { "video" };
             return Err(Fault::new(format!("the source has no {kind} to transcode")));
         }
@@ -62,9 +62,9 @@ impl Renditions {
         }
     }
 
-    pub fn proceed(&mut self, job: &Job, tracks: Tracks, step: &mut Step) {
+    pub fn proceed(&mut self, job: &Job, kinds: Kinds, step: &mut Step) {
         for settings in stream::renditions(&job.targets) {
-            if tracks.has(kind_of(settings)) && self.list.iter().all(|rendition| rendition.settings != *settings) {
+            if kinds.has(kind_of(settings)) && self.list.iter().all(|rendition| rendition.settings != *settings) {
                 let id = RenditionId(step.new_id());
                 let state = State::Starting { waited_ms: 0 };
                 self.list.push(Rendition { id, settings: settings.clone(), state, mark_fault: None });

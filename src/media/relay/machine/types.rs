@@ -1,10 +1,13 @@
 //! The words of the relay's machine. Times are milliseconds on any clock that only rises.
 
+use chrono_tz::Tz;
+
+use crate::media::alarms::Verdict;
 use crate::media::fault::{Fault, Part};
 use crate::media::feed::{Aside, Item, Warning};
 use crate::media::relay::{Command, Event};
 use crate::stream::status::{Health, Position};
-use crate::stream::{Address, Kind, Place, Playlist, RecordingFormat, Source, Target, Transcode};
+use crate::stream::{Address, Alarms, Kind, Place, Playlist, RecordingFormat, Source, Target, Transcode};
 
 /// One opening of a source. No id of any kind is used twice, so news of something closed is known for what it is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -28,7 +31,7 @@ pub enum Stream {
 #[derive(Clone, Debug, PartialEq)]
 pub enum Destination {
     Target(Box<Target>),
-    Recording { format: RecordingFormat, segment_seconds: u32 },
+    Recording { format: RecordingFormat, segment_seconds: u32, timezone: Option<Tz> },
 }
 
 impl Destination {
@@ -47,6 +50,10 @@ impl Destination {
     }
 }
 
+/// One watch over a feed's content.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct WatchId(pub u64);
+
 #[derive(Debug)]
 pub enum Input {
     /// The deadline has come.
@@ -56,6 +63,7 @@ pub enum Input {
     Link(LinkId, LinkNews),
     Rendition(RenditionId, RenditionNews),
     Snapshot(Result<(), Fault>),
+    Watch(WatchId, Verdict),
 }
 
 #[derive(Debug)]
@@ -120,8 +128,10 @@ pub struct Readings {
     pub stalled: Option<Kind>,
     /// For how long the programme's sound has gone on without the pictures that there were.
     pub without_pictures_ms: Option<i64>,
-    /// How far the playlist item that is on air has played.
-    pub played_ms: Option<(FeedId, i64)>,
+    /// How far each feed's latest playlist item has played.
+    pub played_ms: Vec<(FeedId, i64)>,
+    /// The extra audio tracks that the usual sound stands in for.
+    pub lacking_audio: Vec<u8>,
     pub links: Vec<LinkReading>,
     /// Those that did not reach every encoder.
     pub dropped_frames: u64,
@@ -145,7 +155,7 @@ pub enum Effect {
     /// A feed that is off air is held at its first frame if it is a clip, and otherwise kept at its last keyframe.
     OpenFeed {
         feed: FeedId,
-        source: Source,
+        source: Box<Source>,
         position: Option<Position>,
         /// Sound alone counts as a failure.
         needs_video: bool,
@@ -153,7 +163,12 @@ pub enum Effect {
     CloseFeed(FeedId),
     /// Put it on air: at its next keyframe if another is airing, and otherwise as soon as it can start.
     Air(FeedId),
-    EditPlaylist(FeedId, Playlist),
+    EditPlaylist(FeedId, Box<Playlist>),
+    Skip(FeedId),
+    /// In place of any other watch.
+    Watch(Option<(WatchId, FeedId, Alarms)>),
+    /// For renditions' texts.
+    SetTitle(String),
     SetTimeout {
         feed: FeedId,
         seconds: u32,
@@ -165,7 +180,11 @@ pub enum Effect {
         link: LinkId,
         destination: Destination,
         stream: Stream,
+        /// The number of the audio track that it takes.
+        audio: u8,
     },
+    /// Let it deliver all before the next keyframe, and then end.
+    EndLinkAtKeyframe(LinkId),
     MoveLink(LinkId, Stream),
     CloseLink(LinkId),
     /// Let every output deliver what it holds, and then end.

@@ -98,11 +98,11 @@ fn decode_all(queue: &Queue, encoders: &Inboxes, reporter: &Reporter) {
 }
 
 /// A failure here loses only the last pictures.
-fn held_by(decoder: Option<PictureDecoder>) -> Vec<Piece> {
+pub fn held_by(decoder: Option<PictureDecoder>) -> Vec<Piece> {
     decoder.and_then(|decoder| decoder.finish().ok()).unwrap_or_default()
 }
 
-fn decode(decoding: &mut Option<PictureDecoder>, frame: &Frame) -> Result<Vec<Piece>, Fault> {
+pub fn decode(decoding: &mut Option<PictureDecoder>, frame: &Frame) -> Result<Vec<Piece>, Fault> {
     let mut pictures = Vec::new();
     if frame.keyframe && decoding.as_ref().is_none_or(|decoder| !decoder.takes(&frame.format)) {
         pictures = held_by(decoding.take());

@@ -3,10 +3,12 @@
 //! The codecs' threads have a low priority, so that encoding never starves the relays beside it.
 
 mod decoder;
+mod file;
 mod inboxes;
 mod last_picture;
 mod rendition;
 mod reporter;
+mod text;
 mod video;
 mod watermark;
 
@@ -14,11 +16,13 @@ use std::collections::HashMap;
 use std::io;
 use std::sync::Arc;
 
+pub use file::FileVideo;
+
 use super::messages::Order;
 use crate::media::child::{Parent, Unpacker};
 use crate::media::gstreamer::{self, decoder_for};
 use decoder::Decoder;
-use rendition::{Encoder, LatestHold};
+use rendition::{Encoder, Latest};
 use reporter::Reporter;
 
 const NICENESS: i32 = 10;
@@ -28,7 +32,7 @@ pub fn serve(mut parent: Parent) -> io::Result<()> {
     let reporter = Reporter::start(parent.socket()?, decoder.drop_counter())?;
     decoder.start(reporter.clone())?;
     let (mut encoders, mut marks, mut unpacker) = (HashMap::new(), Vec::new(), Unpacker::default());
-    let hold = Arc::<LatestHold>::default();
+    let latest = Arc::<Latest>::default();
     while let Some((order, body)) = parent.receive()? {
         match order {
             Order::Start { id, settings, element, resume } => {
@@ -37,7 +41,7 @@ pub fn serve(mut parent: Parent) -> io::Result<()> {
                 } else {
                     preload(&["videorate", "videoscale", "videoconvert", "h264parse", &element], &reporter);
                 }
-                match Encoder::start(id, settings, element, *resume, &decoder, hold.clone(), reporter.clone()) {
+                match Encoder::start(id, settings, element, *resume, &decoder, latest.clone(), reporter.clone()) {
                     Ok(encoder) => _ = encoders.insert(id, encoder),
                     Err(error) => reporter.ended(id, Err(error.into())),
                 }
@@ -46,10 +50,14 @@ pub fn serve(mut parent: Parent) -> io::Result<()> {
                 preload(&[if placement.image.is_png { "pngdec" } else { "jpegdec" }, "gdkpixbufoverlay"], &reporter);
                 marks.push((placement, body));
             }
-            Order::UseMarks(id) => {
+            Order::Title(title) => *latest.title.lock() = title,
+            Order::UseMarks(id, texts) => {
+                if !texts.is_empty() {
+                    preload(&["textoverlay"], &reporter);
+                }
                 let marks = std::mem::take(&mut marks);
                 if let Some(encoder) = encoders.get(&id) {
-                    encoder.set_watermarks(marks);
+                    encoder.set_overlays(marks, texts);
                 }
             }
             Order::Stop(id) => _ = encoders.remove(&id),
@@ -61,7 +69,7 @@ pub fn serve(mut parent: Parent) -> io::Result<()> {
                 }
                 decoder.push(frame);
             }
-            Order::Hold(latest) => *hold.lock() = Some(latest),
+            Order::Hold(hold) => *latest.hold.lock() = Some(hold),
             Order::Finish => decoder.finish(),
         }
     }

@@ -19,15 +19,20 @@ use crate::media::gstreamer::Piece;
 use crate::media::output::SteadyAudio;
 use crate::media::transcode::messages::{self, News, Resume, sound_format};
 use crate::media::work::guarded_sync;
-use crate::stream::Transcode;
+use crate::stream::{Text, Transcode};
 
 /// Sound waits for the picture of its time, but not for a picture that has stopped coming.
 const MAX_HELD_SOUND_MS: i64 = 3000;
 
-/// Watermarks that have come and are not yet in use.
-type NewMarks = Mutex<Option<Vec<messages::Mark>>>;
+/// Watermarks and texts that have come and are not yet in use.
+type NewMarks = Mutex<Option<(Vec<messages::Mark>, Vec<Text>)>>;
 
-pub type LatestHold = Mutex<Option<Hold>>;
+/// What the parent has last said of the stream.
+#[derive(Default)]
+pub struct Latest {
+    pub hold: Mutex<Option<Hold>>,
+    pub title: Mutex<String>,
+}
 
 /// Dropping it stops the encoder.
 pub struct Encoder(Arc<NewMarks>);
@@ -40,7 +45,7 @@ impl Encoder {
         element: String,
         mut resume: Resume,
         decoder: &Decoder,
-        hold: Arc<LatestHold>,
+        latest: Arc<Latest>,
         reporter: Reporter,
     ) -> std::io::Result<Self> {
         let encoder = Self(Arc::default());
@@ -54,7 +59,7 @@ impl Encoder {
             new_marks: Arc::downgrade(&encoder.0),
             marks: None,
             video: None,
-            hold,
+            latest,
             last_picture: LastPicture::default(),
             sound,
             held_sound: VecDeque::new(),
@@ -68,8 +73,8 @@ impl Encoder {
         Ok(encoder)
     }
 
-    pub fn set_watermarks(&self, marks: Vec<messages::Mark>) {
-        *self.0.lock() = Some(marks);
+    pub fn set_overlays(&self, marks: Vec<messages::Mark>, texts: Vec<Text>) {
+        *self.0.lock() = Some((marks, texts));
     }
 }
 
@@ -86,7 +91,7 @@ struct Worker {
     new_marks: std::sync::Weak<NewMarks>,
     marks: Option<Vec<Mark>>,
     video: Option<Video>,
-    hold: Arc<LatestHold>,
+    latest: Arc<Latest>,
     last_picture: LastPicture,
     sound: Option<SteadyAudio>,
     held_sound: VecDeque<Frame>,
@@ -99,13 +104,13 @@ impl Worker {
         for work in work {
             let Some(new_marks) = self.new_marks.upgrade() else { return Ok(()) };
             let loaded = new_marks.lock().take();
-            if let Some(marks) = loaded {
+            if let Some((marks, texts)) = loaded {
                 let marks =
                     self.reporter.watched(|| marks.into_iter().map(Mark::new).collect::<Result<Vec<_>, _>>())?;
                 if let Some(video) = &mut self.video {
-                    video.set_marks(&marks)?;
+                    video.set_overlays(&marks, &texts)?;
                 }
-                self.marks = Some(marks);
+                (self.marks, self.settings.texts) = (Some(marks), texts);
             }
             match work {
                 Work::Picture(picture) if self.last_picture.keep(&picture) => self.encode(picture)?,
@@ -115,7 +120,7 @@ impl Worker {
             }
         }
         if let Some(video) = self.video.take() {
-            self.send_video(video.finish(&self.reporter)?);
+            self.send_video(video.finish(Some(&self.reporter))?);
         }
         if let Some(sound) = &mut self.sound {
             sound.flush(i64::MAX, &mut self.held_sound);
@@ -134,7 +139,9 @@ impl Worker {
             Some(video) => video,
             None => Video::new(&self.settings, &self.element, &self.resume, &picture.format, marks)?,
         };
-        let coded = self.video.insert(video).encode(picture, &self.reporter)?;
+        let (video, title) = (self.video.insert(video), self.latest.title.lock().clone());
+        video.write(&title);
+        let coded = video.encode(picture, Some(&self.reporter))?;
         self.send_video(coded);
         Ok(())
     }
@@ -159,7 +166,7 @@ impl Worker {
             self.release_sound(i64::MAX);
             return Ok(());
         }
-        let hold = *self.hold.lock();
+        let hold = *self.latest.hold.lock();
         if let Some(hold) = hold.filter(|hold| hold.covers(newest_ms))
             && let Some(copy) = self.last_picture.copy_at(newest_ms - hold.trails_ms)?
         {

@@ -7,7 +7,7 @@ use crate::media::frames::Format;
 use crate::media::gstreamer::{Chain, Piece, caps_filter, element, element_with, parser_for};
 use crate::media::transcode::messages::Resume;
 use crate::stream::codec::Codec;
-use crate::stream::{Fit, Preset, Transcode, TranscodeCodec};
+use crate::stream::{Fit, Preset, Text, Transcode, TranscodeCodec};
 
 /// A longer gap between pictures is left open rather than filled with copies.
 const MAX_FILLED_NS: u64 = 10_000_000_000;
@@ -29,17 +29,21 @@ struct Finisher {
 }
 
 impl Finisher {
-    fn encode(&mut self, pictures: Vec<Piece>, reporter: &Reporter) -> Result<Vec<Piece>, Fault> {
+    fn encode(&mut self, pictures: Vec<Piece>, reporter: Option<&Reporter>) -> Result<Vec<Piece>, Fault> {
         let mut coded = Vec::new();
         for picture in pictures {
-            reporter.watched(|| {
+            let finish = || {
                 for shaped in self.shaper.push_piece(picture)? {
                     for marked in self.overlay.apply(shaped)? {
                         coded.extend(self.encoder.push_piece(marked)?);
                     }
                 }
                 Ok(())
-            })?;
+            };
+            match reporter {
+                Some(reporter) => reporter.watched(finish)?,
+                None => finish()?,
+            }
         }
         Ok(coded)
     }
@@ -75,7 +79,9 @@ impl Video {
             .field("format", "I420")
             .field("width", size.0 as i32)
             .field("height", size.1 as i32);
+        // All that the encoder's header states is fixed, so that the same settings always give the same header.
         let shape = shape.field("pixel-aspect-ratio", gst::Fraction::from(1)).field("colorimetry", "bt709");
+        let shape = shape.field("chroma-site", "mpeg2");
         shaping.extend([
             element_with("videoscale", &[("add-borders", &true)])?,
             element("videoconvert")?,
@@ -115,24 +121,30 @@ impl Video {
         )?;
         let parser = parser_for(Codec::named(settings.codec.name()))?;
         let encoder = Chain::new([vec![element("videoconvert")?, encoder], parser].concat())?;
-        let finisher = Finisher { shaper: Chain::new(shaping)?, overlay: Overlay::new(marks, size)?, encoder };
+        let finisher =
+            Finisher { shaper: Chain::new(shaping)?, overlay: Overlay::new(marks, &settings.texts, size)?, encoder };
         Ok(Self { size, pacer: pacer(rate)?, rate, finisher })
     }
 
-    pub fn encode(&mut self, picture: Piece, reporter: &Reporter) -> Result<Vec<Piece>, Fault> {
+    pub fn encode(&mut self, picture: Piece, reporter: Option<&Reporter>) -> Result<Vec<Piece>, Fault> {
         self.finisher.encode(self.pacer.push_piece(picture)?, reporter)
     }
 
     /// Returns what was still held.
-    pub fn finish(mut self, reporter: &Reporter) -> Result<Vec<Piece>, Fault> {
+    pub fn finish(mut self, reporter: Option<&Reporter>) -> Result<Vec<Piece>, Fault> {
         let mut coded = self.finisher.encode(self.pacer.finish(), reporter)?;
         coded.extend(self.finisher.encoder.finish());
         Ok(coded)
     }
 
-    pub fn set_marks(&mut self, marks: &[Mark]) -> Result<(), Fault> {
-        self.finisher.overlay = Overlay::new(marks, self.size)?;
+    pub fn set_overlays(&mut self, marks: &[Mark], texts: &[Text]) -> Result<(), Fault> {
+        self.finisher.overlay = Overlay::new(marks, texts, self.size)?;
         Ok(())
+    }
+
+    /// Brings its texts up to date.
+    pub fn write(&mut self, title: &str) {
+        self.finisher.overlay.writers.iter_mut().for_each(|writer| writer.write(title));
     }
 
     /// Goes on from the next picture, with no copies up to it.

@@ -7,9 +7,11 @@ use std::os::fd::AsRawFd;
 use gst::prelude::*;
 use rustix::fs::{MemfdFlags, memfd_create};
 
+use super::text::Writer;
 use crate::media::fault::Fault;
 use crate::media::gstreamer::{Chain, Piece, element, element_with};
 use crate::media::transcode::messages::{self, Placement};
+use crate::stream::Text;
 
 pub struct Mark {
     place: Placement,
@@ -42,16 +44,23 @@ impl Mark {
 }
 
 /// A chain of its own, so that it can be replaced while the encoder runs on.
-pub struct Overlay(Option<Chain>);
+pub struct Overlay {
+    chain: Option<Chain>,
+    pub writers: Vec<Writer>,
+}
 
 impl Overlay {
-    pub fn new(marks: &[Mark], picture_size: (u32, u32)) -> Result<Self, Fault> {
-        let elements = marks.iter().map(|mark| mark.element(picture_size)).collect::<Result<Vec<_>, _>>()?;
-        Ok(Self(if elements.is_empty() { None } else { Some(Chain::new(elements)?) }))
+    pub fn new(marks: &[Mark], texts: &[Text], picture_size: (u32, u32)) -> Result<Self, Fault> {
+        let mut elements = marks.iter().map(|mark| mark.element(picture_size)).collect::<Result<Vec<_>, _>>()?;
+        let writers = texts.iter().map(|text| Writer::new(text, picture_size.1)).collect::<Result<Vec<_>, _>>()?;
+        for writer in &writers {
+            elements.extend(writer.elements()?);
+        }
+        Ok(Self { chain: if elements.is_empty() { None } else { Some(Chain::new(elements)?) }, writers })
     }
 
     pub fn apply(&mut self, picture: Piece) -> Result<Vec<Piece>, Fault> {
-        match &mut self.0 {
+        match &mut self.chain {
             Some(chain) => chain.push_piece(picture),
             None => Ok(vec![picture]),
         }

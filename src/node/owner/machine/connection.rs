@@ -1,5 +1,6 @@
 //! Opening and closing the task's relay, one at a time.
 
+use super::cues::ToldCues;
 use super::{Action, LogLine, Machine, RELAY_CHECK_MS, Step};
 use crate::media::ingest::Presence;
 use crate::media::relay::Command;
@@ -31,6 +32,8 @@ impl Machine {
                 let next_check = step.host.relays_report_steadily().then_some(step.now + RELAY_CHECK_MS);
                 self.connection = Connection::Open { last_progress: step.now, next_check, silent_checks: 0 };
                 self.meters.last_report = step.now;
+                self.cues = ToldCues::default();
+                self.cues.look_again_at = Some(step.now);
                 step.actions.push(Action::Open(self.task.status.clone()));
             }
         }
@@ -60,7 +63,7 @@ impl Machine {
         }
         self.connection = Connection::None;
         if rewinds {
-            self.task.status.position = None;
+            self.task.status.rewind();
         }
         if let Some(attempt) = next_attempt {
             self.connect(attempt, step);

@@ -135,9 +135,11 @@ impl Machine {
         let reasons = outputs.flat_map(|output| {
             output.last_error.iter_mut().chain(output.outage.as_mut().map(|outage| &mut outage.first_reason))
         });
-        for text in reasons.chain(&mut status.warnings) {
+        let of_cues = status.cues.values_mut().flat_map(|cue| &mut cue.last_error);
+        for text in reasons.chain(of_cues).chain(&mut status.warnings) {
             *text = self.scrubber.scrub(text);
         }
+        status.playing_at = status.playing.map(|_| step.now);
         note_next_tries(&mut report, step.now);
         if matches!(self.connection, Connection::Open { .. }) {
             report.status.warnings.extend(self.assignment.is_storage_full.then(|| STORAGE_FULL.to_owned()));
@@ -180,6 +182,13 @@ impl Machine {
                     state: target.state,
                 });
             }
+        }
+        let (before, now) = (&self.task.status.raised_alarms, &status.raised_alarms);
+        let cleared = before.iter().filter(|kind| !now.contains(kind)).map(|&kind| EventData::AlarmCleared { kind });
+        let raised = now.iter().filter(|kind| !before.contains(kind)).map(|&kind| EventData::AlarmRaised { kind });
+        for data in cleared.chain(raised) {
+            step.log(LogLine::Event { kind: data.kind(), data: serde_json::json!(data) });
+            step.write.events.push(NewEvent::of_task(step.now, &self.task.account, &self.task.id, data));
         }
         for warning in &status.warnings {
             if !self.task.status.warnings.contains(warning) && self.warned.admits(warning, step.now) {

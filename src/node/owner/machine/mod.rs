@@ -1,6 +1,7 @@
 //! What an owner decides, as a pure function: an input and the time go in; a ledger entry and actions come out.
 
 mod connection;
+mod cues;
 mod hearing;
 mod warned;
 
@@ -21,8 +22,9 @@ use crate::stream::Source;
 use crate::stream::status::{MediaStatus, Outage, OutputState};
 use crate::task::TaskSpec;
 use crate::task::lifecycle::{self, Effect, Lifecycle, Phase, Policy, State, Wait};
-use crate::time::{Timestamp, earliest};
+use crate::time::Timestamp;
 use connection::Connection;
+use cues::ToldCues;
 use warned::Warned;
 
 /// A task that needs no node for longer than this is given back to the store.
@@ -95,6 +97,7 @@ pub struct Machine {
     meters: Meters,
     warned: Warned,
     connection: Connection,
+    cues: ToldCues,
     /// The publisher that the newest attempt relays, unless it has been lost since.
     publisher_tried: Option<u64>,
     hand_over_at: Option<Timestamp>,
@@ -130,6 +133,7 @@ impl Machine {
             assignment,
             meters: Meters::default(),
             connection: Connection::None,
+            cues: ToldCues::default(),
             publisher_tried: None,
             hand_over_at: None,
             has_requests_to_confirm: false,
@@ -158,14 +162,18 @@ impl Machine {
     /// When [`Input::Tick`] is next needed.
     pub fn deadline(&self) -> Option<Timestamp> {
         let next_check = if let Connection::Open { next_check, .. } = self.connection { next_check } else { None };
-        earliest(earliest(self.lifecycle.deadline(), self.hand_over_at), next_check)
+        [self.lifecycle.deadline(), self.hand_over_at, next_check, self.cues.look_again_at].into_iter().flatten().min()
     }
 
     pub fn step(&mut self, input: Input, host: &dyn Host, now: Timestamp) -> (TaskWrite, Vec<Action>) {
         let (task, account, epoch) = (self.task.id.clone(), self.task.account.clone(), self.task.epoch);
         let write = TaskWrite { task, account, epoch, ..TaskWrite::default() };
         let mut step = Step { now, host, write, actions: Vec::new() };
+        if matches!(input, Input::Requests(..) | Input::Publishers) {
+            self.cues.look_again_at = Some(now);
+        }
         self.apply(input, &mut step);
+        self.follow_cues(&mut step);
         if !matches!(self.connection, Connection::Closing { .. }) {
             if std::mem::take(&mut self.has_requests_to_confirm) {
                 step.write.changes.push(Change::RequestsDone(self.task.commands_done));
@@ -224,6 +232,9 @@ impl Machine {
             self.scrubber = spec.scrubber().and(&old.spec.scrubber());
             step.actions.push(Action::Update);
         }
+        if !self.lifecycle.is_connected() && spec.source.airs_backup_before_show() {
+            self.allow_backup_again(&requests);
+        }
         self.refresh_policy(step);
         if old.spec.labels != spec.labels {
             self.meters.reconcile(self.lifecycle.phase(), step.now, &spec.labels, &mut step.write);
@@ -240,6 +251,18 @@ impl Machine {
         }
     }
 
+    /// An edit gives a backup that has failed another try. Only a restart gives one that has reached its limit more time.
+    fn allow_backup_again(&mut self, requests: &[(i64, Request)]) {
+        for (_, request) in requests.iter().filter(|(number, _)| *number > self.task.commands_done) {
+            if *request == Request::Command(lifecycle::Command::Restart) {
+                self.task.status.rewind();
+            }
+            if !stops(request) {
+                self.task.phase.reason.take_if(|reason| reason == Wait::Publisher.name());
+            }
+        }
+    }
+
     fn carry_out(&mut self, request: Request, step: &mut Step) {
         match request {
             Request::Command(command) => self.advance(lifecycle::Input::Command(command), step),
@@ -247,6 +270,7 @@ impl Machine {
                 step.actions.push(Action::Send(Command::RestartTarget(name)));
                 self.advance(lifecycle::Input::TryNow, step);
             }
+            Request::Skip => step.actions.push(Action::Send(Command::Skip)),
             Request::Preview => step.actions.push(Action::Send(Command::Preview)),
             // A request that comes late may find the task already with its successor.
             Request::HandOver if self.hand_over_at.is_some() || self.lacks_publisher(step) => {
@@ -272,7 +296,7 @@ impl Machine {
         let (spec, presence) = (&self.assignment.spec, self.presence(step));
         let in_region = spec.region.as_ref().is_none_or(|region| *region == step.host.config().region);
         let was_connected = self.lifecycle.is_connected();
-        let needs_publisher = was_connected || !goes_back_to_backup(spec, self.lifecycle.phase());
+        let needs_publisher = was_connected || !starts_on_backup(spec, &self.task);
         let waits_for = match presence {
             Some(Presence::Absent | Presence::Left) if needs_publisher => Some(Wait::Publisher),
             Some(_) | None => (!in_region || !step.host.reserve(spec.load(), was_connected)).then_some(Wait::Node),
@@ -333,7 +357,7 @@ impl Machine {
                 Effect::Disconnect => self.disconnect(was_billable, step),
                 Effect::Rewind => match &mut self.connection {
                     Connection::Closing { rewinds, .. } => *rewinds = true,
-                    Connection::None | Connection::Open { .. } => self.task.status.position = None,
+                    Connection::None | Connection::Open { .. } => self.task.status.rewind(),
                 },
             }
         }
@@ -377,11 +401,15 @@ impl Machine {
     }
 }
 
-/// Whether an ingest task goes on air without waiting for a publisher, since its show was only interrupted.
-pub fn goes_back_to_backup(spec: &TaskSpec, phase: &Phase) -> bool {
-    phase.state == State::Interrupted
+/// Whether an ingest task goes on air without waiting for a publisher: it asks to, or its show was only interrupted.
+/// One that has come to wait for its publisher has tried that already.
+pub fn starts_on_backup(spec: &TaskSpec, StoredTask { phase, status, .. }: &StoredTask) -> bool {
+    let reason = phase.reason.as_deref();
+    let asks_to = spec.source.airs_backup_before_show() && reason != Some(Wait::Publisher.name());
+    (asks_to || phase.state == State::Interrupted)
         && spec.source.backup().is_some()
-        && phase.reason.as_deref() != Some(PUBLISHER_MOVED)
+        && spec.source.backup_limit_ms().is_none_or(|limit_ms| status.backup_aired_ms[0] < limit_ms)
+        && reason != Some(PUBLISHER_MOVED)
 }
 
 fn policy_of(assignment: &Assignment) -> Policy {

@@ -1,5 +1,7 @@
 //! The machine by itself, in the simulation's world. What its choices cost is tested with the owner, over there.
 
+mod channels;
+
 use serde_json::{Value, json};
 
 use super::RenditionNews;
@@ -42,6 +44,7 @@ fn job(has_backup: bool, targets: &[(&str, Value)]) -> Job {
         targets,
         recording: None,
         snapshots: None,
+        alarms: None,
         silent_audio: true,
         retry_interval_ms: 3000,
         retries_eagerly: false,

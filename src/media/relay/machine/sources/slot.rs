@@ -1,13 +1,18 @@
-//! One source, the main or the backup, across its openings: its feed, its place and what is known of it.
+//! One source, be it the main one, a backup or a cue's, across its openings: its feed, its place and what is known of it.
 
-use super::types::{Effect, FeedId, Step};
 use super::warnings::Warnings;
 use crate::media::fault::Fault;
 use crate::media::feed::Item;
 use crate::media::health::VIDEO_STOPPED;
 use crate::media::relay::Notice;
+use crate::media::relay::machine::types::{Effect, FeedId, Step};
 use crate::stream::status::Position;
 use crate::stream::{Address, Place, Source};
+
+/// How often a source that has failed is tried.
+const PROBE_INTERVAL_MS: i64 = 1000;
+/// The same for a clip or an image, which may be a large download.
+const CLIP_PROBE_INTERVAL_MS: i64 = 5000;
 
 pub struct Slot {
     pub source: Source,
@@ -63,8 +68,23 @@ impl Slot {
         if self.next_try_ms().is_some_and(|due_ms| due_ms <= step.now_ms) {
             let feed = *self.feed.insert(FeedId(step.new_id()));
             let needs_video = self.has_had_video && (has_stand_in || self.lost_video_at_ms.is_some());
-            step.ask(Effect::OpenFeed { feed, source: self.source.clone(), position: self.position, needs_video });
+            step.ask(Effect::OpenFeed {
+                feed,
+                source: self.source.clone().into(),
+                position: self.position,
+                needs_video,
+            });
         }
+    }
+
+    /// Returns whether the reason is a new one. Probes come every second, so only that is worth telling.
+    pub fn fail(&mut self, fault: &Fault, now_ms: i64) -> bool {
+        let due_ms = now_ms + if self.source.is_clip() { CLIP_PROBE_INTERVAL_MS } else { PROBE_INTERVAL_MS };
+        self.failure.replace((fault.clone(), due_ms)).is_none_or(|(earlier, _)| earlier != *fault)
+    }
+
+    pub fn fault(&self) -> Option<&Fault> {
+        self.failure.as_ref().map(|(fault, _)| fault)
     }
 
     pub fn note_opening(&mut self, has_video: bool, now_ms: i64) {
@@ -79,11 +99,15 @@ impl Slot {
     }
 
     /// Takes up a new description of the source. With `can_stay`, an open feed goes on if it is able to.
-    pub fn update(&mut self, source: Source, can_stay: bool, step: &mut Step) {
+    pub fn follow(&mut self, source: Source, can_stay: bool, is_chosen: bool, step: &mut Step) {
+        // A clip that waits off air has read ahead, so it is opened anew.
+        let can_stay = can_stay && (is_chosen || !source.is_clip() || source == self.source);
         match (&source, &self.source, self.feed) {
             (new, old, _) if new.same_connection(old) && can_stay => {}
-            (Source::Playlist(list), Source::Playlist(_), Some(feed)) if can_stay => {
-                step.ask(Effect::EditPlaylist(feed, list.clone()));
+            (Source::Playlist(list), Source::Playlist(old), Some(feed))
+                if can_stay && (&list.picture, list.tracks.extra_audio) == (&old.picture, old.tracks.extra_audio) =>
+            {
+                step.ask(Effect::EditPlaylist(feed, list.clone().into()));
             }
             (Source::Playlist(list), Source::Playlist(old), _) => {
                 self.position = self.position.map(|position| list.place_of(position, old).position());
