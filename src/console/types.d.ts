@@ -38,7 +38,8 @@ interface Output {
 }
 interface Target extends Output {
   name: string; url: string; key?: string; enabled: boolean; party: string; transcode?: Json;
-  destination?: string; extra_codecs?: string[]; copy_audio?: boolean;
+  destination?: string; extra_codecs?: string[]; copy_audio?: boolean; audio?: number | string;
+  republish_after_minutes?: number;
 }
 interface Health {
   video_codec?: string; width?: number; height?: number; frame_rate?: number; audio_codec?: string;
@@ -50,9 +51,34 @@ interface Task {
   on_air?: string; position?: { pass: number; index: number }; health?: Health; warnings: string[];
   recording?: Json; recorders: Record<string, Output>; snapshots?: Json; retry?: Json; silent_audio?: boolean;
   labels?: Record<string, string>; schedule?: string; created_at: string; version: number;
+  alarms?: Json; raised_alarms: string[]; backup_level?: number; cue?: string;
+  cues?: Pick<Cue, "id" | "name" | "source">[];
+}
+interface Item {
+  url?: string; folder?: string; recording?: string; latest_recording?: string; title?: string; in_seconds?: number;
+  out_seconds?: number; seconds?: number;
+}
+type Entry = string | Item;
+interface Showing {
+  index: number; pass: number; url: string; title: string; on_air: boolean; start_at: string | null;
+  duration_seconds: number | null;
+}
+interface Cue {
+  id: string; name?: string; source: Json; start_at?: string; end_at?: string; state: string; last_error?: string;
+  repeat?: { cron: string; timezone: string; duration_minutes: number }; turn_start_at?: string; turn_end_at?: string;
+  warnings?: string[];
 }
 interface Interval { state: string; start: string; end?: string; billable: boolean; reason?: string }
 interface MediaFile { name: string; format: string; start: string; end: string; bytes: number; url: string; download_url: string }
+
+interface LibraryFile {
+  path: string; size: number; duration_seconds: number | null; format: Health | null; warnings: string[];
+  has_picture: boolean; modified_at: string;
+}
+interface Conversion {
+  id: string; path: string; output: string; format: Json; loudness_lufs: number; state: string; percent: number;
+  error?: string; warnings: string[]; created_at: string;
+}
 
 interface NodeProcess {
   pid: number; role: string; version: string; tasks: string[]; outdated: boolean; isolated: boolean;

@@ -6,7 +6,7 @@ import { laterTask } from "./support/tasks.js";
 
 const SCREENS = [
   "tasks", "tasks/+new", "tasks/show", "tasks/show/edit", "schedules", "schedules/+new", "billing", "invoices", "plans",
-  "tasks/show/copy", "destinations", "accounts", "tokens", "webhooks", "nodes",
+  "tasks/show/copy", "library", "destinations", "accounts", "tokens", "webhooks", "nodes",
 ];
 
 /** Runs in the page. */

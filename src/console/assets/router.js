@@ -13,6 +13,7 @@ import { plansView } from "./billing/plans.js";
 import { Problem } from "./lib/api.js";
 import { box, fill } from "./lib/dom.js";
 import { messageOf } from "./lib/format.js";
+import { libraryView } from "./library/page.js";
 import { copyTaskView, editScheduleView, editTaskView, newScheduleView, newTaskView } from "./tasks/editor.js";
 import { taskListView } from "./tasks/list.js";
 import { taskView } from "./tasks/page.js";
@@ -25,6 +26,7 @@ const VIEWS = {
   "tasks/*": taskView,
   "tasks/*/edit": editTaskView,
   "tasks/*/copy": copyTaskView,
+  "library": libraryView,
   "destinations": destinationsView,
   "schedules": schedulesView,
   "schedules/+new": newScheduleView,

@@ -12,7 +12,8 @@ import { button, link, note, notice } from "./ui/parts.js";
 import { toastArea } from "./ui/toast.js";
 
 const SECTIONS = /** @type {const} */ ([
-  "tasks", "schedules", "destinations", "billing", "invoices", "plans", "accounts", "tokens", "webhooks", "nodes",
+  "tasks", "schedules", "library", "destinations", "billing", "invoices", "plans", "accounts", "tokens", "webhooks",
+  "nodes",
 ]);
 
 /** @param {string} current */

@@ -32,6 +32,12 @@ export function withQuery(address, query) {
   return given.length ? `${address}?${new URLSearchParams(given.map(([name, value]) => [name, `${value}`]))}` : address;
 }
 
+/** @param {number} status @param {Json | null} problem */
+function refusal(status, problem) {
+  if (status === 401 && session.token) forget("Your token is no longer valid. Sign in with another.");
+  return new Problem(status, problem?.detail ?? `The service answered ${status}.`, problem?.field);
+}
+
 /**
  * A file's bytes may take as long as they need, once they have begun to come.
  * @param {string} method @param {string} address @param {Json} [body] @param {Record<string, string>} [extra]
@@ -53,9 +59,7 @@ async function request(method, address, body, extra, kind = "text") {
     const response = await fetch(address, { ...options, cache: "no-store" }).catch(lost);
     if (response.ok && kind === "blob") clearTimeout(timer);
     if (response.ok) return { content: await response[kind]().catch(lost), headers: response.headers };
-    if (response.status === 401 && session.token) forget("Your token is no longer valid. Sign in with another.");
-    const problem = await response.json().catch(() => ({}));
-    throw new Problem(response.status, problem.detail ?? `The service answered ${response.status}.`, problem.field);
+    throw refusal(response.status, await response.json().catch(() => null));
   } finally {
     clearTimeout(timer);
   }
@@ -68,6 +72,28 @@ async function request(method, address, body, extra, kind = "text") {
 export async function send(method, address, body, headers) {
   const { content } = await request(method, address, body, headers);
   return content ? JSON.parse(content) : null;
+}
+
+/**
+ * Puts a file, for as long as that takes. `fetch` cannot tell how much has been sent.
+ * @param {string} address @param {Blob} file
+ * @param {{headers: Record<string, string>, progress: (sent: number) => void, signal: AbortSignal}} options
+ */
+export function upload(address, file, { headers, progress, signal }) {
+  const put = new XMLHttpRequest();
+  put.open("PUT", address);
+  put.responseType = "json";
+  Object.entries({ authorization: `Bearer ${session.secret}`, ...headers })
+    .forEach(([name, value]) => put.setRequestHeader(name, value));
+  put.upload.onprogress = ({ loaded }) => progress(loaded);
+  signal.addEventListener("abort", () => put.abort());
+  return new Promise((resolve, reject) => {
+    put.onload = () => (put.status < 300 ? resolve(put.response) : reject(refusal(put.status, put.response)));
+    // The service hangs up on a large file that it refuses, and the browser may then miss the reason.
+    put.onerror = put.onabort = () =>
+      reject(new Problem(0, "The connection broke. The service may be down, or have no room for the file."));
+    put.send(file);
+  });
 }
 
 /** @param {string} address */

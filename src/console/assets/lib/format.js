@@ -38,6 +38,13 @@ export function duration(seconds) {
   return minutes ? `${minutes} min ${whole % 60} s` : `${whole} s`;
 }
 
+/** A place in a file: 90.5 as `1:30.5`. @param {number} seconds */
+export function pointText(seconds) {
+  const [hours, minutes] = [Math.floor(seconds / 3600), Math.floor(seconds / 60) % 60];
+  const rest = `${Number((seconds % 60).toFixed(3))}`.replace(/^\d(?!\d)/, "0$&");
+  return hours ? `${hours}:${`${minutes}`.padStart(2, "0")}:${rest}` : `${minutes}:${rest}`;
+}
+
 /** @param {number} value */
 export const rounded = (value) => NUMBER.format(value);
 

@@ -28,11 +28,13 @@ export function taskPatch(before, after, current) {
 
 /** @param {Json} task */
 export function taskParts(task) {
-  const targets = task.targets.map((/** @type {Json} */ each) =>
-    [each.name, each.destination ?? each.url, each.enabled, each.transcode, each.extra_codecs, each.copy_audio]);
+  const targets = task.targets.map((/** @type {Json} */ each) => [
+    each.name, each.destination ?? each.url, each.enabled, each.transcode, each.extra_codecs, each.copy_audio,
+    each.audio, each.republish_after_minutes,
+  ]);
   return {
     "the name": task.name, "the source": task.source, "the targets": targets, "the times": [task.start_at, task.end_at],
     "the recording": task.recording, "the options": [task.snapshots, task.retry, task.region, task.silent_audio],
-    "the labels": task.labels,
+    "the labels": task.labels, "the alarms": task.alarms ?? null, "the cues": task.cues ?? null,
   };
 }

@@ -1,13 +1,21 @@
 // A task's parts in a few words, the same in every view.
 
-import { bitrate, clock, count, duration, rounded, words } from "../lib/format.js";
+import { bitrate, clock, count, duration, pointText, rounded, words } from "../lib/format.js";
 import { badge } from "../ui/parts.js";
 
 /** @param {Task} task */
 export const titleOf = (task) => task.name || task.id;
 
+/** @type {Record<string, string>} */
+const ALARMS = { black: "black_picture", frozen: "frozen_picture" };
+
 /** @param {Task} task */
-export const stateBadges = (task) => [badge(task.state), task.degraded && badge("degraded")];
+export function stateBadges({ state, degraded, on_air: onAir, raised_alarms: alarms }) {
+  return [
+    badge(state), degraded && badge("degraded"), onAir === "cue" && badge("cue_on_air"),
+    onAir === "backup" && badge("on_backup"), alarms.map((kind) => badge(ALARMS[kind] ?? kind)),
+  ];
+}
 
 /**
  * How the tries stand. @param {Outage} outage @param {string | undefined} lastReason @param {number} nowMs
@@ -28,6 +36,27 @@ export function sourceText(source) {
   if (!source) return "Its settings cannot be read";
   if (source.kind === "playlist") return `Playlist of ${count(source.items.length, "item")}`;
   return source.kind === "ingest" ? "Published by an encoder" : source.url;
+}
+
+/** A source, and then its backups. @param {Json | undefined} source @returns {Json[]} */
+export const levelsOf = (source) => (source ? [source, ...levelsOf(source.backup)] : []);
+
+/** @param {Item} item */
+function subjectOf({ url, folder, recording, latest_recording: schedule }) {
+  if (folder) return `Folder ${folder}`;
+  if (recording) return `Recording ${recording}`;
+  return schedule ? `Latest recording of ${schedule}` : url ?? "";
+}
+
+/** @param {Entry} entry */
+export function entryRow(entry) {
+  if (typeof entry === "string") return { name: entry };
+  const { title, in_seconds: from, out_seconds: to, seconds } = entry;
+  const details = [
+    title && subjectOf(entry), from && `from ${pointText(from)}`, to && `to ${pointText(to)}`,
+    seconds && `shown for ${duration(seconds)}`,
+  ];
+  return { name: title || subjectOf(entry), detail: details.filter(Boolean).join(" · ") };
 }
 
 /** @param {Health} health */

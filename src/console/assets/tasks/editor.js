@@ -1,11 +1,12 @@
 // The form that creates or edits a task, or the task that a schedule repeats.
 
 import { get, list, newId, path, send } from "../lib/api.js";
-import { box, fill, h } from "../lib/dom.js";
+import { box, h } from "../lib/dom.js";
 import { changed, editOf } from "../ui/edit.js";
-import { accountChoices, checkbox, field, form, input, select, textOf, tick, withoutNulls } from "../ui/form.js";
+import { accountChoices, field, form, input, select, textOf, withoutNulls } from "../ui/form.js";
 import { card, heading, link } from "../ui/parts.js";
 import { toast } from "../ui/toast.js";
+import { backupFields } from "./backup-fields.js";
 import { taskParts, taskPatch } from "./changes.js";
 import { titleOf } from "./describe.js";
 import { estimatePanel } from "./estimate.js";
@@ -24,18 +25,6 @@ import { ruleFields, spanFields } from "./time-fields.js";
  * @typedef {{spec: Json, when: Json, account: string}} Filled
  */
 
-/** @param {Json | undefined} saved @param {() => string} account */
-function backupFields(saved, account) {
-  const wanted = checkbox("backup", Boolean(saved));
-  const backup = sourceFields("source.backup", saved, { account });
-  const place = box("");
-  const show = () => fill(place, wanted.checked && box("target", backup.element));
-  wanted.onchange = show;
-  show();
-  const element = box("stack", tick("Switch to a backup when this source fails", wanted), place);
-  return { element, forgetTest: backup.forgetTest, read: () => (wanted.checked ? backup.read() : null) };
-}
-
 /** @param {AbortSignal} signal @param {Editing} editing */
 async function editor(signal, { submitLabel, back, task, when, save }) {
   const [all, destinations] = await Promise.all([list("/v1/accounts", { brief: true }), list("/v1/destinations")]);
@@ -44,19 +33,17 @@ async function editor(signal, { submitLabel, back, task, when, save }) {
   const account = select("account", accounts, task.account ?? "default", { disabled: Boolean(task.account) });
   const estimate = estimatePanel(describe, signal);
   const source = sourceFields("source", task.source, { account: () => account.value, tested: estimate.useMeasured });
-  const backup = backupFields(task.source?.backup, () => account.value);
+  const backup = backupFields("source", task.source, () => account.value);
   const [targets, options] = [targetFields(task.targets, destinations), optionFields(task)];
   targets.offerSavedOf(account.value);
   account.onchange = () => {
     [source, backup].forEach((each) => each.forgetTest());
     targets.offerSavedOf(account.value);
   };
-  const takesBackup = () => ["live", "ingest"].includes(source.read().kind);
-  const backupPlace = box("");
 
   const spec = () => ({
     name: textOf(name),
-    source: { ...source.read(), backup: takesBackup() ? backup.read() : null },
+    source: { ...source.read(), ...backup.read(source.kind()) },
     targets: targets.read(),
     ...options.read(),
   });
@@ -73,7 +60,7 @@ async function editor(signal, { submitLabel, back, task, when, save }) {
   }
 
   function follow() {
-    if (takesBackup() !== backupPlace.hasChildNodes()) fill(backupPlace, takesBackup() && backup.element);
+    backup.follow(source.kind());
     estimate.refresh();
   }
 
@@ -84,7 +71,7 @@ async function editor(signal, { submitLabel, back, task, when, save }) {
   const root = form(submitLabel, submit, box("editor",
     box("stack",
       card(null, null, box("row", field("Name", name), accounts.length > 1 && field("Account", account))),
-      card("Source", null, box("stack", source.element, backupPlace)),
+      card("Source", null, box("stack", source.element, backup.element)),
       card("Targets", null, targets.element),
       card("When", null, when.element),
       card("Recording and options", null, options.element)),

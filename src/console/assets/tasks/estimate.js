@@ -10,13 +10,14 @@ import { readRefusal } from "../ui/refusal.js";
 const SETTLE_MS = 400;
 const USUAL_KBPS = 4500;
 
-/** @param {Summary & {plan: string}} estimate @param {string} span */
-function breakdown({ total, currency, charges, complete, plan }, span) {
+/** @param {Summary & {plan: string, notes: string[]}} estimate @param {string} span */
+function breakdown({ total, currency, charges, complete, plan, notes }, span) {
   return [
     box("", h("strong", { class: "total" }, money(roughly(total), currency)), note(`${span}, on plan ${plan}`)),
     charges.map(({ charge, amount, ...line }) =>
       box("spread", box("", words(charge), note(quantityOf(line))), money(amount && roughly(amount), currency))),
     !complete && notice("warn", "The plan has no price for part of this task."),
+    notes.map((text) => notice("busy", text)),
     note("As if it ran without a fault and the account had no other usage."),
   ];
 }

@@ -15,11 +15,15 @@ const PAGE_ROWS = 50;
 const FIRST_LOAD = 200;
 const MAX_DOTS = 6;
 const STATES = [
-  "running", "degraded", "starting", "retrying", "interrupted", "failed", "scheduled", "paused", "suspended", "ended",
+  "running", "degraded", "alarm", "starting", "retrying", "interrupted", "failed", "scheduled", "paused", "suspended",
+  "ended",
 ];
 
 /** @param {Task} task @param {string} state */
-const isIn = (task, state) => !state || (state === "degraded" ? task.degraded : task.state === state);
+function isIn(task, state) {
+  if (state === "alarm") return task.raised_alarms.length > 0;
+  return !state || (state === "degraded" ? task.degraded : task.state === state);
+}
 
 /** @param {Task} task @param {string[]} terms */
 function mentions(task, terms) {

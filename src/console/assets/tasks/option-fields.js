@@ -1,8 +1,9 @@
-// The part of a form for what is optional: recording, snapshots, retries, region and labels.
+// The part of a form for what is optional: recording, alarms, snapshots, retries, region and labels.
 
 import { Problem } from "../lib/api.js";
 import { box, h } from "../lib/dom.js";
-import { checkbox, field, input, linesOf, numberOf, textOf, tick } from "../ui/form.js";
+import { checkbox, field, input, linesOf, numberOf, textOf, tick, zoneSelect } from "../ui/form.js";
+import { alarmFields } from "./alarm-fields.js";
 import { labelTexts } from "./describe.js";
 
 const FORMATS = ["mp4", "hls", "flv"];
@@ -25,6 +26,9 @@ function switchOf({ checked }, saved) {
 /** @param {Partial<Task>} task */
 export function optionFields(task) {
   const formats = FORMATS.map((format) => checkbox(format, task.recording?.formats.includes(format)));
+  const skipBackup = checkbox("recording.skip_backup", task.recording?.skip_backup);
+  const zone = zoneSelect("recording.timezone", task.recording?.timezone, [["", "No local time in names"]]);
+  const alarms = alarmFields(task.alarms);
   const snapshots = input("snapshots.interval_seconds", task.snapshots?.interval_seconds, { type: "number", min: 1 });
   const attempts = input("retry.attempts", task.retry?.attempts, { pattern: "\\d+|until_end" });
   const interval = input("retry.interval_seconds", task.retry?.interval_seconds, { type: "number", min: 1 });
@@ -44,7 +48,9 @@ export function optionFields(task) {
       keep_trying: switchOf(persistent, task.retry?.keep_trying),
     };
     return {
-      recording: recorded.length ? { formats: recorded } : null,
+      recording: recorded.length
+        ? { formats: recorded, skip_backup: skipBackup.checked, timezone: textOf(zone) } : null,
+      alarms: alarms.read(),
       snapshots: snapshots.value ? { interval_seconds: numberOf(snapshots) } : null,
       retry: Object.values(retry).some((value) => value !== null) ? retry : null,
       region: textOf(region),
@@ -53,9 +59,19 @@ export function optionFields(task) {
     };
   }
 
+  const recording = h("details", { open: skipBackup.checked || Boolean(zone.value) },
+    h("summary", {}, "What is recorded, and its names"), box("stack",
+      tick("Record nothing while a backup is on air", skipBackup),
+      field("Zone in file names", zone, "With one, each name starts with the task's id and the local time.")));
+  const offerRecording = () => (recording.hidden = !formats.some((format) => format.checked));
+  formats.forEach((format) => (format.onchange = offerRecording));
+  offerRecording();
+
   const element = box("stack",
     box("actions", formats.map((format) => tick(`Record ${format.name.toUpperCase()}`, format))),
+    recording,
     tick("Add silence if the source has no audio, which some platforms need", silence),
+    alarms.element,
     h("details", {}, h("summary", {}, "Retries, snapshots, region and labels"), box("stack",
       box("row", field("Retry attempts", attempts,
         "A number or “until_end”. With no retry field set, the plan's policy applies."),

@@ -31,7 +31,9 @@ export function outputTable(task, nowMs, refresh) {
   const targets = task.targets.map((target) => ({
     ...target,
     detail: [target.destination && `Destination ${target.destination}`, target.url,
-      `${target.party} party`, target.transcode && renditionText(target.transcode)],
+      `${target.party} party`, target.transcode && renditionText(target.transcode),
+      target.audio !== undefined && `audio track ${target.audio}`,
+      target.republish_after_minutes && `republishes after ${target.republish_after_minutes} min`],
     actions: isEditable && targetActions(task, target, refresh),
   }));
   const recorders = Object.entries(task.recorders).map(([format, status]) =>

@@ -11,14 +11,19 @@ import { button, card, facts, heading, link, note, notice } from "../ui/parts.js
 import { toast } from "../ui/toast.js";
 import { bitratePanel } from "./bitrate.js";
 import { canPause, canResume, command } from "./commands.js";
-import { labelTexts, mediaText, outageText, sourceText, stateBadges, titleOf } from "./describe.js";
+import { cuesPanel } from "./cues.js";
+import { labelTexts, levelsOf, mediaText, outageText, sourceText, stateBadges, titleOf } from "./describe.js";
 import { filesPanel } from "./files.js";
 import { outputTable } from "./outputs.js";
+import { playlistPanel } from "./playlist.js";
 import { previewPanel } from "./preview.js";
 import { timelinePanel } from "./timeline.js";
 
 const REFRESH_MS = 1000;
 const FILES_REFRESH_MS = 5000;
+
+/** @type {Record<string, string>} */
+const ALARMS = { black: "The picture is black.", frozen: "The picture is frozen.", silence: "The sound is silent." };
 
 /** The browser's clock may be wrong. */
 const serviceTime = async () => Date.parse((await get("/v1/clock")).now);
@@ -48,24 +53,39 @@ function commandButtons(task, refresh) {
   ];
 }
 
+/** @param {Task} task */
+function onAirNotice({ on_air: onAir, backup_level: level, cue, cues, source, alarms }) {
+  if (onAir === "cue") {
+    return notice("busy", `The cue ${cues?.find(({ id }) => id === cue)?.name || cue} is on air.`);
+  }
+  if (onAir !== "backup") return null;
+  if (level === 2) return notice("warn", "The main source and its backup are down, and the second backup is on air.");
+  if (source.kind === "ingest") return notice("warn", "The backup is on air in place of the encoder.");
+  const trouble = alarms?.use_backup ? "is down or has an alarm" : "is down";
+  return notice("warn", `The main source ${trouble}, and the backup is on air.`);
+}
+
 /** @param {Task} task @param {number} nowMs */
-function notices({ state, reason, outage, retry, warnings, on_air: onAir }, nowMs) {
+function notices(task, nowMs) {
+  const { state, reason, outage, retry, warnings, raised_alarms: alarms } = task;
   const tone = state === "failed" ? "bad" : ["retrying", "interrupted", "suspended"].includes(state) ? "warn" : "busy";
   return [
     reason && state !== "running" && notice(tone, h("strong", {}, `${words(state)}. `), words(reason),
       outage && note(outageText(outage, reason, nowMs, retry?.attempts))),
-    onAir === "backup" && notice("warn", "The main source is down, and the backup is on air."),
+    alarms.map((kind) => notice("bad", h("strong", {}, "Alarm. "), ALARMS[kind] ?? words(kind))),
+    onAirNotice(task),
     warnings.map((warning) => notice("warn", capital(warning))),
   ];
 }
 
-/** @param {Task} task */
-function details(task) {
-  const { source = {}, position, retry } = task;
+/** @param {Task} task @param {Showing} [playing] */
+function details(task, playing) {
+  const [{ retry }, [, backup, second]] = [task, levelsOf(task.source)];
   return facts([
     ["Source", sourceText(task.source)],
-    ["Backup", source.backup && sourceText(source.backup)],
-    ["Playing", position && `${source.items?.[position.index] ?? `Item ${position.index + 1}`}`],
+    ["Backup", backup && sourceText(backup)],
+    ["Second backup", second && sourceText(second)],
+    ["Playing", playing?.title],
     ["Media", task.health && mediaText(task.health)],
     ["Start", dateTime(task.start_at ?? task.created_at)],
     ["End", task.end_at ? dateTime(task.end_at) : "When stopped"],
@@ -102,16 +122,18 @@ async function presentTask({ id, signal }) {
   const [top, about, outputs] = [box("stack"), box(""), box("")];
   const [preview, rates, states] = [previewPanel(signal), bitratePanel(signal), timelinePanel(signal)];
   const [recordings, snapshots] = [filesPanel(id, "recordings"), filesPanel(id, "snapshots")];
+  const [playlist, cues] = [playlistPanel(() => refresh()), cuesPanel(() => refresh())];
   let makes = { recordings: false, snapshots: false };
 
   /** @type {() => Promise<void>} */
   const refresh = await poll(signal, REFRESH_MS, async () => {
     /** @type {[Task, Interval[], number]} */
     const [task, timeline, nowMs] = await Promise.all([get(address), listPages(`${address}/timeline`), serviceTime()]);
+    const [playing] = await Promise.all([playlist.show(task, nowMs), cues.show(task)]);
     const subtitle = [stateBadges(task), " ", h("code", {}, task.id)];
     const commands = may.operate() && commandButtons(task, () => refresh());
     update(top, heading(titleOf(task), subtitle, commands), notices(task, nowMs));
-    update(about, details(task));
+    update(about, details(task, playing));
     update(outputs, outputTable(task, nowMs, () => refresh()));
     makes = { recordings: Boolean(task.recording), snapshots: Boolean(task.snapshots) };
     states.show(timeline, nowMs, task.billable_seconds);
@@ -123,7 +145,7 @@ async function presentTask({ id, signal }) {
     () => Promise.all([recordings.show(makes.recordings), snapshots.show(makes.snapshots)]));
 
   return [
-    top, box("columns", preview.element, rates.element), card("Outputs", null, outputs), states.element,
-    recordings.element, snapshots.element, card("Details", null, about),
+    top, box("columns", preview.element, rates.element), card("Outputs", null, outputs), playlist.element,
+    cues.element, states.element, recordings.element, snapshots.element, card("Details", null, about),
   ];
 }

@@ -3,10 +3,12 @@
 import { newId, send } from "../lib/api.js";
 import { box, fill, h } from "../lib/dom.js";
 import { capital } from "../lib/format.js";
-import { checkbox, field, input, linesOf, MASK, select, textOf, tick, withoutNulls } from "../ui/form.js";
+import { picturesOf } from "../library/files.js";
+import { checkbox, field, input, linesOf, MASK, select, suggest, textOf, tick, withoutNulls } from "../ui/form.js";
 import { button, note, notice } from "../ui/parts.js";
 import { readRefusal } from "../ui/refusal.js";
 import { mediaText } from "./describe.js";
+import { entryFields } from "./entry-fields.js";
 
 /** @type {Choice[]} */
 const KINDS = [
@@ -16,10 +18,10 @@ const KINDS = [
   ["image", "A still image"],
 ];
 
-/** A patch has to clear what another kind of source left behind. */
+/** A patch has to clear what another kind of source left behind. Backups have fields of their own. */
 const CLEARED = {
   url: null, username: null, password: null, headers: null, key: null, items: null, plays: null, local: null,
-  tracks: null,
+  tracks: null, shuffle: null, picture: null, backup: null, backup_limit_minutes: null, backup_before_show: null,
 };
 
 /** @param {string} name The source's field in a task. @param {Record<string, string>} saved */
@@ -58,13 +60,22 @@ function trackFields(name, saved = {}) {
   return { element, read };
 }
 
+/** @param {string} name The source's field in a task. @param {string} saved @param {() => string} account */
+function pictureFields(name, saved, account) {
+  const picture = suggest(input(`${name}.picture`, saved), () => picturesOf(account()));
+  const element = h("details", { open: Boolean(saved) }, h("summary", {}, "Picture for radio"),
+    field("Picture", picture, "Shown while the source has only sound. A PNG or JPEG, by URL or path in the library."));
+  return { element, read: () => textOf(picture) };
+}
+
 /**
  * @param {string} name The source's field in a task.
  * @param {Json | undefined} source
- * @param {{account: () => string, tested?: (health: Health) => void}} context
+ * @param {{account: () => string, isBackup?: boolean, tested?: (health: Health) => void}} context
  */
-export function sourceFields(name, source = {}, { account, tested }) {
-  const kind = select(`${name}.kind`, KINDS, source.kind, { onchange: showKind });
+export function sourceFields(name, source = {}, { account, isBackup, tested }) {
+  const offered = KINDS.filter(([each]) => !isBackup || each !== "ingest");
+  const kind = select(`${name}.kind`, offered, source.kind, { onchange: showKind });
   /** @param {string} wanted @param {string} placeholder */
   const address = (wanted, placeholder) =>
     input(`${name}.url`, source.kind === wanted ? source.url : "", { required: true, placeholder });
@@ -72,9 +83,11 @@ export function sourceFields(name, source = {}, { account, tested }) {
   const username = input(`${name}.username`, source.username);
   const password = input(`${name}.password`, source.password, { type: "password", autocomplete: "new-password" });
   const key = input(`${name}.key`, source.key ?? newId(newId("key")), { required: true, class: "code" });
-  const items = h("textarea", { name: `${name}.items`, required: true, rows: 4 }, source.items?.join("\n"));
+  const items = entryFields(source.items, account);
   const plays = input(`${name}.plays`, source.plays ?? 1, { pattern: "\\d+|forever", required: true });
   const local = checkbox(`${name}.local`, source.local);
+  const shuffle = checkbox(`${name}.shuffle`, source.shuffle);
+  const picture = pictureFields(name, source.picture, account);
   const headers = headerFields(name, source.headers);
   const tracks = trackFields(name, source.tracks);
 
@@ -87,10 +100,11 @@ export function sourceFields(name, source = {}, { account, tested }) {
           box("row", field("User name", username), field("Password", password))),
         headers.element,
         tracks.element,
+        picture.element,
       ],
       read: () => ({
         url: textOf(stream), username: textOf(username), password: password.value || null, headers: headers.read(),
-        tracks: tracks.read(),
+        tracks: tracks.read(), picture: picture.read(),
       }),
     },
     ingest: {
@@ -98,31 +112,38 @@ export function sourceFields(name, source = {}, { account, tested }) {
         field("Ingest key", key,
           "Publish to rtmp://INGEST/live/KEY, where INGEST is the service's ingest address. Copy the key now."),
         tracks.element,
+        picture.element,
       ],
-      read: () => ({ key: textOf(key), tracks: tracks.read() }),
+      read: () => ({ key: textOf(key), tracks: tracks.read(), picture: picture.read() }),
     },
     playlist: {
       fields: [
-        field("Items", items, "One a line: a URL, or a path under the media folder."),
+        items.element,
         field("Plays", plays, "How many passes, or “forever”."),
+        tick("Shuffle each pass", shuffle),
         tick("Download each item once and play it from disk", local),
         headers.element,
         tracks.element,
+        picture.element,
       ],
       read: () => ({
-        items: linesOf(items), plays: Number(plays.value) || plays.value, local: local.checked, headers: headers.read(),
-        tracks: tracks.read(),
+        items: items.read(), plays: Number(plays.value) || plays.value, local: local.checked, headers: headers.read(),
+        tracks: tracks.read(), picture: picture.read(), shuffle: shuffle.checked,
+        // A shuffled list picks its own start.
+        ...(shuffle.checked && { start_index: null }),
       }),
     },
     image: {
-      fields: field("Image", image, "A URL, or a path under the media folder."),
+      fields: field("Image", suggest(image, () => picturesOf(account())), "A URL, or a path in the library."),
       read: () => ({ url: textOf(image) }),
     },
   };
 
   const [fields, result] = [box("stack"), h("div", { role: "status" })];
   const tester = button("Test source", test);
-  const read = () => ({ ...CLEARED, kind: kind.value, ...kinds[kind.value].read() });
+  // What the form does not show goes along, since a backup is sent whole when the source above it changes its kind.
+  const read = () =>
+    ({ ...(kind.value === source.kind && source), ...CLEARED, kind: kind.value, ...kinds[kind.value].read() });
 
   /** A result, even one that is still to come, holds only for the source that was tested. */
   let turn = 0;
@@ -139,7 +160,7 @@ export function sourceFields(name, source = {}, { account, tested }) {
   }
 
   async function test() {
-    if (![stream, image, items].every((control) => !control.isConnected || control.reportValidity())) return;
+    if (![stream, image, items.typed].every((control) => !control.isConnected || control.reportValidity())) return;
     if (JSON.stringify(read()).includes(MASK)) {
       return fill(result, notice("warn", "Saved secrets are hidden. Type them again to test this source."));
     }
@@ -160,5 +181,6 @@ export function sourceFields(name, source = {}, { account, tested }) {
   }
 
   showKind();
-  return { element: box("stack", field("Kind", kind), fields, box("actions", tester), result), read, forgetTest };
+  const element = box("stack", field("Kind", kind), fields, box("actions", tester), result);
+  return { element, read, forgetTest, kind: () => kind.value };
 }

@@ -1,9 +1,10 @@
 // The part of a form that describes targets, with presets for the large platforms.
 
 import { box, fill, h } from "../lib/dom.js";
-import { checkbox, field, input, select, textOf, tick } from "../ui/form.js";
+import { checkbox, field, input, numberOf, select, textOf, tick } from "../ui/form.js";
 import { button, note } from "../ui/parts.js";
 import { renditionText } from "./describe.js";
+import { textFields } from "./text-fields.js";
 
 /** @typedef {{name: string, title: string, url: string, keyHint: string}} Preset */
 
@@ -37,6 +38,17 @@ function targetRow(preset, target, remove) {
   const codecs = EXTRA_CODECS.map((codec) => checkbox(codec, target.extra_codecs?.includes(codec)));
   const copyAudio = checkbox("copy_audio", target.copy_audio);
   const enabled = checkbox("enabled", target.enabled ?? true);
+  const audio = input("audio", target.audio, { pattern: "\\d+|[A-Za-z]{2,3}" });
+  const republish = input("republish_after_minutes", target.republish_after_minutes, { type: "number", min: 1 });
+  const texts = textFields(target.transcode?.texts);
+  const rendition = () => renditions[Number(quality.value)];
+  quality.onchange = () => texts.offer(Boolean(rendition()));
+  texts.offer(Boolean(rendition()));
+  const more = h("details", { open: Boolean(audio.value || republish.value || texts.read()) },
+    h("summary", {}, "Audio track, time limit and text"), box("stack",
+      box("row", field("Audio track to send", audio, "Its number from 0, or a language such as de."),
+        field("Republish after minutes", republish, "Facebook cuts a stream at 480.")),
+      texts.element));
   const askedCodecs = () => EXTRA_CODECS.filter((_, at) => codecs[at].checked);
   const element = h("div", { class: "target stack", role: "group", "aria-label": preset.title },
     h("header", {}, h("h3", {}, preset.title), button("Remove", remove, { class: "small" })),
@@ -46,18 +58,25 @@ function targetRow(preset, target, remove) {
     box("row", field("Target name", name), field("Quality", quality)),
     box("actions", tick("Enabled", enabled),
       codecs.map((control, at) => tick(`Takes ${EXTRA_CODECS[at].toUpperCase()} as it is`, control)),
-      tick("Takes any AAC as it is, such as 5.1", copyAudio)));
+      tick("Takes any AAC as it is, such as 5.1", copyAudio)),
+    more);
   return {
     element,
     focus: () => (target.destination ? name : url.value ? key : url).focus(),
     /** @param {number} at */
     number(at) {
-      Object.entries({ name, url, key, transcode: quality, extra_codecs: codecs[0], copy_audio: copyAudio })
-        .forEach(([part, control]) => (control.name = `targets[${at}].${part}`));
+      Object.entries({
+        name, url, key, transcode: quality, extra_codecs: codecs[0], copy_audio: copyAudio, audio,
+        republish_after_minutes: republish,
+      }).forEach(([part, control]) => (control.name = `targets[${at}].${part}`));
+      texts.rename(`targets[${at}].transcode.texts`);
     },
     // The key is opaque, so it is not trimmed.
     read: () => ({
-      name: textOf(name), transcode: renditions[Number(quality.value)], destination: target.destination ?? null,
+      name: textOf(name), destination: target.destination ?? null,
+      transcode: rendition() && { ...rendition(), texts: texts.read() },
+      audio: /^\d+$/.test(audio.value) ? Number(audio.value) : textOf(audio),
+      republish_after_minutes: numberOf(republish),
       ...(!target.destination && { url: textOf(url), key: key.value || null }),
       extra_codecs: askedCodecs(), copy_audio: copyAudio.checked, enabled: enabled.checked,
       // A new target may be given the name of one that was removed, and must get nothing of that one's.

@@ -19,7 +19,7 @@ export function simpleRule(cron) {
 }
 
 /** @param {string} name @param {string} [saved] */
-function timeInput(name, saved) {
+export function timeInput(name, saved) {
   const control = input(name, saved && localInput(saved), { type: "datetime-local" });
   // The input has no seconds, so an untouched one gives back what was saved.
   const read = () => {
@@ -41,14 +41,15 @@ export function spanFields(task) {
   };
 }
 
-/** @param {Json} schedule */
-export function ruleFields({ cron: saved = "0 10 * * 0", timezone = ownZone, duration_minutes: length = 60 }) {
+/** @param {Json} repeat @param {string} prefix Of its fields' names. */
+export function ruleFields(repeat, prefix = "") {
+  const { cron: saved = "0 10 * * 0", timezone = ownZone, duration_minutes: length = 60 } = repeat;
   const rule = simpleRule(saved);
   const days = select("days", [...DAYS, ["", "By a cron expression"]], rule?.days ?? "", { onchange: showKind });
   const time = input("time", rule?.time ?? "10:00", { type: "time", required: true });
-  const cron = input("cron", saved, { required: true, class: "code" });
-  const zone = zoneSelect("timezone", timezone);
-  const minutes = input("duration_minutes", length, { type: "number", min: 1, required: true });
+  const cron = input(`${prefix}cron`, saved, { required: true, class: "code" });
+  const zone = zoneSelect(`${prefix}timezone`, timezone);
+  const minutes = input(`${prefix}duration_minutes`, length, { type: "number", min: 1, required: true });
   const [timeField, cronField] = [field("At", time), field("Cron expression", cron, "Minute hour day month weekday.")];
 
   function showKind() {

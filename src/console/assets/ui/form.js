@@ -19,6 +19,21 @@ export function input(name, value, attributes = {}) {
   return control;
 }
 
+/**
+ * Offers values as the user types. They are asked for only once the control has focus.
+ * @param {HTMLInputElement} control @param {() => Promise<string[]>} choices
+ */
+export function suggest(control, choices) {
+  const offered = h("datalist", { id: `choices-${++lastId}` });
+  control.setAttribute("list", offered.id);
+  control.addEventListener("focus", async () => {
+    control.parentElement?.append(offered);
+    // Any value can still be typed without them.
+    fill(offered, (await choices().catch(() => [])).map((value) => h("option", { value })));
+  });
+  return control;
+}
+
 /** @param {string} name @param {string} [text] @param {Json} attributes */
 export function textArea(name, text, attributes = {}) {
   return h("textarea", { name, rows: 3, spellcheck: "false", ...attributes }, text);
@@ -82,7 +97,12 @@ function markField(root, error) {
 }
 
 /** @param {Element} control */
-const unfold = (control) => control.closest("details")?.setAttribute("open", "");
+function unfold(control) {
+  const details = control.parentElement?.closest("details");
+  if (!details) return;
+  details.open = true;
+  unfold(details);
+}
 
 /** @param {Conflict} conflict @param {HTMLFormElement} root */
 function conflictNotice(conflict, root) {

@@ -5,6 +5,7 @@ import { svg } from "../lib/dom.js";
 const PATHS = {
   tasks: "M3 4h14v12H3zM8.5 7.5v5l4-2.5z",
   schedules: "M3 5h14v12H3zM3 9h14M7 3v3M13 3v3",
+  library: "M2.5 4h5l2 2.5h8V16h-15zM8.5 9v4.5l3.5-2.25z",
   destinations: "M3 10l14-6l-5 13l-3-5zM9 12l8-8",
   billing: "M3 17h14M5.5 14v-4M10 14V4M14.5 14V7",
   invoices: "M5 2.5h10v15H5zM8 7h4M8 10h4M8 13h2",

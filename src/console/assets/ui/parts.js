@@ -6,10 +6,13 @@ import { readRefusal } from "./refusal.js";
 import { toast } from "./toast.js";
 
 const TONES = {
-  good: ["running", "live", "good", "delivered", "active", "closed", "current"],
-  busy: ["starting", "connecting", "scheduled", "open", "pending"],
-  warn: ["retrying", "interrupted", "degraded", "grace", "restricted", "draining", "outdated", "isolated"],
-  bad: ["failed", "suspended", "frozen", "reclaimed", "lost", "over_limit"],
+  good: ["running", "live", "good", "delivered", "active", "closed", "current", "on_air", "done"],
+  busy: ["starting", "connecting", "scheduled", "open", "pending", "waiting", "cue_on_air"],
+  warn: ["retrying", "interrupted", "degraded", "grace", "restricted", "draining", "outdated", "isolated", "on_backup"],
+  bad: [
+    "failed", "suspended", "frozen", "reclaimed", "lost", "over_limit", "alarm", "black_picture", "frozen_picture",
+    "silence",
+  ],
 };
 
 /** The class that gives a state its colour. @param {string} state */

@@ -34,10 +34,10 @@ export function readRefusal(error, root) {
   });
   if (!given) return { beside: text, alone: text };
   const field = given.replace(/^task\./, "");
-  const control = controls.find(({ name }) =>
-    field === name || [".", "["].some((mark) => field.startsWith(name + mark)));
+  const control = controls.find(({ name }) => field === name)
+    ?? controls.find(({ name }) => [".", "["].some((mark) => field.startsWith(name + mark)));
   const part = control && spokenName(field.slice(control.name.length).replace(/^\[/, "line[").replace(/^\./, ""));
-  const owner = field.match(/^targets\[\d+\]|^source\.backup/)?.[0];
+  const owner = field.match(/^targets\[\d+\]|^source(\.backup\b)+/)?.[0];
   const name = control
     ? [owner && spokenName(owner), labelOf(control), part].filter(Boolean).join(", ")
     : spokenName(field);
