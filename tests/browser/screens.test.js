@@ -6,7 +6,8 @@ import { laterTask } from "./support/tasks.js";
 
 const SCREENS = [
   "tasks", "tasks/+new", "tasks/show", "tasks/show/edit", "schedules", "schedules/+new", "billing", "invoices", "plans",
-  "tasks/show/copy", "library", "destinations", "accounts", "tokens", "webhooks", "nodes",
+  "tasks/show/copy", "library", "destinations", "accounts", "tokens", "webhooks", "nodes", "tasks/list",
+  "tasks/list/edit",
 ];
 
 /** Runs in the page. */
@@ -18,6 +19,10 @@ function controls() {
 test("every screen fits a phone, and each of its controls has a name and is reached by Tab", withConsole(async (ui) => {
   const { page, api } = ui;
   await api("POST", "/v1/tasks", laterTask("show", { name: "A".repeat(120) }));
+  const playlist = { kind: "playlist", items: [`${"d".repeat(120)}.mp4`, { folder: "shows", title: "E".repeat(120) }] };
+  await api("POST", "/v1/tasks", laterTask("list", {
+    source: playlist, alarms: { black_seconds: 5 }, cues: [{ name: "F".repeat(120), source: playlist }],
+  }));
   await api("POST", "/v1/accounts/default/topups", { id: "first", amount: "5", note: "B".repeat(200) });
   await api("POST", "/v1/tokens", { role: "viewer", name: "C".repeat(120) });
   await ui.signIn();
