@@ -30,4 +30,5 @@ CREATE TABLE conversions (
     error TEXT,
     warnings TEXT NOT NULL
 );
+CREATE INDEX conversions_by_account ON conversions (account, beat_ms);
 CREATE INDEX conversions_to_do ON conversions (created_ms) WHERE state IN ('waiting', 'running');

@@ -3,7 +3,7 @@
 use reqwest::Method;
 use serde_json::{Value, json};
 
-use super::client::{Remote, items, without_nulls};
+use super::client::{Client, Remote, items, without_nulls};
 use super::failure::Exit;
 use super::table::print_columns;
 use super::task::TaskOptions;
@@ -49,7 +49,8 @@ struct Fields {
 }
 
 impl Fields {
-    fn body(mut self) -> anyhow::Result<Value> {
+    async fn body(mut self, client: &Client) -> anyhow::Result<Value> {
+        self.task.read_m3u(client, None).await?;
         let seconds = self.task.duration.take().map(|length| length.as_secs());
         if seconds.is_some_and(|seconds| seconds % 60 != 0) {
             return Err(Exit::BadInput.because("--duration: must be whole minutes"));
@@ -74,8 +75,8 @@ impl Schedule {
             }
             Action::Delete { schedule } => return client.delete(&["schedules", &schedule]).await,
             Action::Show { schedule } => client.get(&["schedules", &schedule]).await?,
-            Action::Create(fields) => client.send(Method::POST, &["schedules"], fields.body()?).await?,
-            Action::Edit { schedule, fields } => edit(schedule, fields.body()?).await?,
+            Action::Create(fields) => client.send(Method::POST, &["schedules"], fields.body(&client).await?).await?,
+            Action::Edit { schedule, fields } => edit(schedule, fields.body(&client).await?).await?,
             Action::Enable { schedule } => edit(schedule, json!({"enabled": true})).await?,
             Action::Disable { schedule } => edit(schedule, json!({"enabled": false})).await?,
         };

@@ -27,11 +27,34 @@ pub struct Inspection {
     pub picture: Option<String>,
 }
 
+/// When a track's frames are shown. Decoding times would add the lead that reordered pictures need.
+#[derive(Default)]
+struct Extent {
+    edges_ms: Option<(i64, i64)>,
+    frames: u32,
+}
+
+impl Extent {
+    fn add(&mut self, at_ms: i64) {
+        let (first_ms, last_ms) = self.edges_ms.unwrap_or((at_ms, at_ms));
+        (self.edges_ms, self.frames) = (Some((first_ms.min(at_ms), last_ms.max(at_ms))), self.frames + 1);
+    }
+
+    fn step_ms(&self) -> Option<f64> {
+        let (first_ms, last_ms) = self.edges_ms.filter(|(first_ms, last_ms)| first_ms < last_ms)?;
+        Some((last_ms - first_ms) as f64 / f64::from(self.frames - 1))
+    }
+
+    fn length_ms(&self) -> i64 {
+        (self.step_ms().unwrap_or(0.0) * f64::from(self.frames)).round() as i64
+    }
+}
+
 /// `source` is a playlist of the one file. `progress` is called for as long as the reading goes on.
 pub async fn inspect(source: Source, context: Context, mut progress: impl FnMut(f64)) -> Result<Inspection, Fault> {
     let (mut file, mut monitor) = (WholeFile::open(source, context.clone()), Monitor::default());
     let (mut timeline, mut keyframe, mut is_still, mut bytes) = (Timeline::default(), None, false, 0);
-    let mut objections = Vec::new();
+    let (mut objections, mut pictures, mut sound) = (Vec::new(), Extent::default(), Extent::default());
     while let Some(reading) = file.next().await? {
         match reading {
             Reading::Begin(start) => {
@@ -44,6 +67,7 @@ pub async fn inspect(source: Source, context: Context, mut progress: impl FnMut(
                 timeline.place(&mut frame, i64::MAX);
                 monitor.observe(&frame);
                 bytes += frame.data.len() as i64;
+                if frame.is_video() { &mut pictures } else { &mut sound }.add(frame.pts_ms());
                 if frame.starts_group() {
                     keyframe.take_if(|kept: &mut Frame| kept.dts_ms < PICTURE_FROM_MS);
                     keyframe.get_or_insert(frame);
@@ -63,11 +87,12 @@ pub async fn inspect(source: Source, context: Context, mut progress: impl FnMut(
         },
         None => None,
     };
-    let (mut format, duration_ms) = (monitor.health(), timeline.end().max(1));
+    let (mut format, duration_ms) = (monitor.health(), pictures.length_ms().max(sound.length_ms()).max(1));
     if is_still {
         let format = Health { width: format.width, height: format.height, ..Health::default() };
         return Ok(Inspection { duration_ms: None, format, warnings, picture });
     }
+    format.frame_rate = pictures.step_ms().map(|step_ms| (100_000.0 / step_ms).round() / 100.0);
     format.bitrate_in_kbps = (bytes * 8 / duration_ms) as u32;
     for warning in [objections, monitor.objections(), monitor.warnings()].concat() {
         let warning = warning.replace("the source", "it");

@@ -97,6 +97,10 @@ pub enum Line {
     Encoder {
         transcript: Vec<u8>,
     },
+    Signed {
+        key: String,
+        url: Option<String>,
+    },
     /// It has no task left, and will get none.
     Exit,
 }

@@ -13,6 +13,7 @@ pub(crate) mod controller;
 mod logging;
 mod messages;
 pub(crate) mod setup;
+mod signatures;
 pub(crate) mod supervisor;
 pub(crate) mod worker;
 

@@ -11,6 +11,7 @@ use serde_json::Value;
 
 use crate::config::Config;
 use crate::config::data_dir::{SECRET_KEY_FILE, stored_secret_key, write_private};
+use crate::media::context::Signer;
 use crate::media::{self, Engine, Ingest};
 use crate::net::Networks;
 use crate::node::plans::{Files, Plans};
@@ -123,7 +124,7 @@ impl Contents {
     }
 
     /// Must be called on a tokio runtime.
-    pub fn engine(&self, networks: Networks, ingest: Ingest) -> anyhow::Result<Engine> {
+    pub fn engine(&self, networks: Networks, ingest: Ingest, signer: Option<Signer>) -> anyhow::Result<Engine> {
         let config = &self.config;
         let (cache_dir, cache_bytes) = (config.data_dir.join("cache"), u64::from(config.cache_mib) << 20);
         let settings = media::Settings {
@@ -132,12 +133,6 @@ impl Contents {
             cache_bytes,
             encoders: config.encoders.clone(),
         };
-        let signer = config
-            .files_bucket
-            .as_deref()
-            .map(crate::node::bucket::Bucket::open)
-            .transpose()?
-            .map(|bucket| bucket.signer());
         Ok(Engine::for_process(settings, networks, ingest, config.workers(), signer)?.trusting(&self.authorities))
     }
 }

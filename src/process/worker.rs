@@ -14,6 +14,7 @@ use tokio_util::task::AbortOnDropHandle;
 use super::channel::{self, ReceiveError, Receiver, Sender};
 use super::messages::{FromChild, Line, ToWorker};
 use super::setup::Contents;
+use super::signatures::Signatures;
 use super::{ALIVE_INTERVAL, logging};
 use crate::media::ingest::Arrival;
 use crate::media::{Engine, Ingest};
@@ -35,6 +36,7 @@ struct Process {
     ingest: Ingest,
     clock: Arc<FollowingClock>,
     outbox: Outbox,
+    signatures: Signatures,
     pulses: std::sync::mpsc::SyncSender<Pulse>,
 }
 
@@ -66,13 +68,16 @@ async fn prepare(parent: &mut Receiver) -> anyhow::Result<Process> {
     let contents = Contents::of(&contents)?;
     logging::start(&contents.config)?;
     let (ingest, clock, outbox) = (Ingest::default(), Arc::<FollowingClock>::default(), Outbox::default());
-    let engine = contents.engine(contents.networks()?, ingest.clone())?;
+    let (signatures, sign_outbox) = (Signatures::default(), outbox.clone());
+    let signer = signatures.signer(move |key| tell(&sign_outbox, News::Sign { key }));
+    let signer = contents.config.files_bucket.is_some().then_some(signer);
+    let engine = contents.engine(contents.networks()?, ingest.clone(), signer)?;
     let pulses = start_saving(PulseFiles::new(&contents.config.data_dir))?;
     let news_outbox = outbox.clone();
     let worker = Worker::new(contents.config, clock.clone(), Arc::new(engine.clone()), ingest.clone(), move |news| {
         tell(&news_outbox, news);
     });
-    Ok(Process { worker, engine, ingest, clock, outbox, pulses })
+    Ok(Process { worker, engine, ingest, clock, outbox, signatures, pulses })
 }
 
 fn tell(outbox: &Outbox, news: News) {
@@ -126,6 +131,7 @@ impl Process {
                         Some(socket) => self.ingest.take(Arrival { socket, transcript }),
                         None => tracing::error!("an encoder was lost, as the worker is out of file descriptors"),
                     },
+                    Ok((Line::Signed { key, url }, _)) => self.signatures.answer(&key, url),
                     Ok((Line::Exit, _)) => break,
                     Err(cause @ ReceiveError::Unknown) => tracing::warn!(%cause, "passed over an order of the controller"),
                     Err(_) => controller = None,
@@ -154,6 +160,7 @@ impl Process {
         *self.outbox.lock() = Some(outbox);
         tell(&self.outbox, News::Codecs(self.engine.codec_processes().borrow().clone()));
         self.worker.greet();
+        self.signatures.unanswered().into_iter().for_each(|key| tell(&self.outbox, News::Sign { key }));
         Ok(Controller { receiver, _writer: AbortOnDropHandle::new(tokio::spawn(send_all(sender, unsent))) })
     }
 

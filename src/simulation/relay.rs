@@ -33,6 +33,7 @@ pub struct SimulatedRelay {
     watch: Option<WatchId>,
     /// Frames that the encoders will be found to have dropped.
     pub dropped_frames: u64,
+    pub links_opened: u32,
     pub is_hung: bool,
     /// Streams that give nothing, though the programme flows.
     stuck: Vec<Stream>,
@@ -78,6 +79,7 @@ impl SimulatedRelay {
             is_draining: false,
             watch: None,
             dropped_frames: 0,
+            links_opened: 0,
             is_hung: false,
             stuck: Vec::new(),
             stalled: None,
@@ -295,6 +297,7 @@ impl SimulatedRelay {
                     is_ending: false,
                 };
                 self.links.push(link);
+                self.links_opened += 1;
             }
             Effect::MoveLink(id, stream) => {
                 self.check_runs(stream);

@@ -63,9 +63,12 @@ impl Connection {
         self.all_readable(sql!(query, account), "a conversion", read).await
     }
 
-    /// The oldest that no node has worked on since `stale`.
+    /// The oldest that no node has worked on since `stale`, of the account that has waited longest.
     pub(crate) async fn next_conversion(&mut self, stale: Timestamp) -> Result<Option<StoredConversion>> {
-        let query = format!("SELECT * FROM conversions WHERE {TO_DO} AND beat_ms < $1 ORDER BY created_ms LIMIT 10");
+        let query = format!(
+            "SELECT * FROM conversions WHERE {TO_DO} AND beat_ms < $1
+             ORDER BY (SELECT MAX(beat_ms) FROM conversions own WHERE own.account = conversions.account), created_ms LIMIT 10"
+        );
         Ok(self.all_readable(sql!(query, stale), "a conversion", read).await?.into_iter().next())
     }
 }

@@ -197,12 +197,32 @@ fn unmask(patch: &mut Value, masked: &Value, clear: &Value) {
                 let mut alike = old_items.iter().enumerate().filter(|(_, old)| *old == item).map(|(at, _)| at);
                 match (alike.next(), alike.next()) {
                     (Some(moved_from), None) => *item = clear[moved_from].clone(),
-                    (None, _) => unmask(item, &masked[at], &clear[at]),
+                    (None, _) => unmask_entry(item, at, (old_items, clear)),
                     _ => {}
                 }
             }
         }
         _ => {}
+    }
+}
+
+/// One that has changed is known by its id or address, if no other had it, and otherwise by its place.
+fn unmask_entry(entry: &mut Value, at: usize, (masked, clear): (&[Value], &Value)) {
+    fn address(entry: &Value) -> &Value {
+        entry.get("url").unwrap_or(entry)
+    }
+    fn identity(entry: &Value) -> &Value {
+        entry.get("id").unwrap_or(address(entry))
+    }
+    let mut alike = (0..masked.len()).filter(|old| identity(&masked[*old]) == identity(entry));
+    let old = if let (Some(old), None) = (alike.next(), alike.next()) { old } else { at };
+    let (masked, clear) = (masked.get(old).unwrap_or(&Value::Null), &clear[old]);
+    if entry.is_string() {
+        unmask(entry, address(masked), address(clear));
+    } else if let Some(url) = entry.get_mut("url").filter(|_| masked.is_string()) {
+        unmask(url, masked, clear);
+    } else {
+        unmask(entry, masked, clear);
     }
 }
 
@@ -229,6 +249,16 @@ mod tests {
         reply["state"] = json!("running");
         reply["targets"][0]["bytes_sent"] = json!(5);
         assert_eq!(patched(&spec(), reply).unwrap(), spec());
+    }
+
+    #[test]
+    fn a_signed_item_can_gain_a_title_move_and_lose_it_again() {
+        let with_items = |spec: &TaskSpec, items| patched(spec, json!({"source": {"items": items}})).unwrap();
+        let [one, two] = [1, 2].map(|number| format!("https://a.example/{number}.mp4?sig=****"));
+        let titled = with_items(&spec(), json!([{"url": two, "title": "Two"}, one]));
+        let edited = with_items(&titled, json!([one, {"url": two, "title": "Second"}]));
+        assert_eq!(reveal(&edited)["source"]["items"][1]["url"], "https://a.example/2.mp4?sig=two");
+        assert_eq!(with_items(&edited, json!([one, two])), spec());
     }
 
     #[test]

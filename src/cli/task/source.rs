@@ -97,7 +97,7 @@ impl SourceOptions {
 
     /// Its other fields.
     pub fn details(&self) -> Checked<Value> {
-        require(self.m3u.is_none(), "--m3u", "is only for creating and changing a task or a cue")?;
+        require(self.m3u.is_none(), "--m3u", "is only for creating and changing a task, a schedule or a cue")?;
         let headers = self.header.iter().map(|header| {
             let (name, value) = header.split_once(':').ok_or(Invalid::new("--header", "must be NAME: VALUE"))?;
             Ok((name.trim(), value.trim()))

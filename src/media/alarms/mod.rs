@@ -40,6 +40,7 @@ pub struct Watcher {
     keyframes: mpsc::Sender<Frame>,
     sound: mpsc::Sender<Frame>,
     next_glance_ms: i64,
+    last_sound_ms: Option<i64>,
     is_still: bool,
     has_sound: bool,
     _tasks: [AbortOnDropHandle<()>; 2],
@@ -69,7 +70,17 @@ impl Watcher {
             Arc::new(Bench { state: Mutex::new((Judge::new(alarms), Verdict::default())), tell: Box::new(tell) });
         let ((keyframes, unseen), (sound, unheard)) = (mpsc::channel(1), mpsc::channel(256));
         let _tasks = [spawn(look(unseen, stills, bench.clone())), spawn(listen(unheard, bench.clone()))];
-        Self { alarms, bench, keyframes, sound, next_glance_ms: i64::MIN, is_still: false, has_sound: true, _tasks }
+        Self {
+            alarms,
+            bench,
+            keyframes,
+            sound,
+            next_glance_ms: i64::MIN,
+            last_sound_ms: None,
+            is_still: false,
+            has_sound: true,
+            _tasks,
+        }
     }
 
     /// A picture that is still on purpose raises nothing, and neither does its lack of sound.
@@ -83,15 +94,17 @@ impl Watcher {
     /// What cannot be looked at in time is passed over.
     pub fn offer(&mut self, frame: &Frame) {
         if frame.track() == Track::AUDIO && self.alarms.silence_seconds.is_some() {
+            self.last_sound_ms = Some(frame.dts_ms);
             let _ = self.sound.try_send(frame.clone());
         }
         if !frame.starts_group() {
             return;
         }
-        self.bench.consider(|judge, _| match self.is_still && !self.has_sound {
-            true => judge.hear_sound(frame.dts_ms),
-            false => judge.hear_nothing(frame.dts_ms - if self.has_sound { SOUND_LAG_MS } else { 0 }),
-        });
+        if self.is_still && !self.has_sound {
+            self.bench.consider(|judge, _| judge.hear_sound(frame.dts_ms));
+        } else if !self.has_sound || frame.dts_ms - *self.last_sound_ms.get_or_insert(frame.dts_ms) >= SOUND_LAG_MS {
+            self.bench.consider(|judge, _| judge.hear_nothing(frame.dts_ms));
+        }
         let wants_pictures = self.alarms.black_seconds.or(self.alarms.frozen_seconds).is_some() && !self.is_still;
         if wants_pictures && frame.dts_ms >= self.next_glance_ms {
             self.next_glance_ms = frame.dts_ms + GLANCE_INTERVAL_MS;

@@ -98,6 +98,8 @@ impl<'a> Frames<'a> {
 }
 
 pub struct Muxer {
+    /// `mp4mux` fails even on caps that only describe the same format in other words, as another demuxer does.
+    takes_new_caps: bool,
     pub pipe: Pipe,
     inputs: Tracks<(AppSrc, &'static Codec)>,
     origin_ms: i64,
@@ -145,7 +147,14 @@ impl Muxer {
             inputs.set(track, (source, codec));
         }
         pipe.set_state(gst::State::Playing).await?;
-        Ok(Self { pipe, inputs, origin_ms: origin_ms - decode_lead_ms, decode_lead_ms, aligns_starts: false })
+        Ok(Self {
+            pipe,
+            inputs,
+            origin_ms: origin_ms - decode_lead_ms,
+            decode_lead_ms,
+            aligns_starts: false,
+            takes_new_caps: container != Container::Mp4,
+        })
     }
 
     /// Whether this muxer has an input for the frame's track and codec.
@@ -167,7 +176,7 @@ impl Muxer {
             frame.dts_ms -= self.decode_lead_ms;
             frame.cts_ms = (frame.cts_ms + self.decode_lead_ms as i32).max(0);
         }
-        if source.caps().is_none_or(|caps| caps != frame.format.caps) {
+        if source.caps().is_none_or(|caps| self.takes_new_caps && caps != frame.format.caps) {
             source.set_caps(Some(&frame.format.caps));
         }
         source.push_buffer(buffer_of(&frame, -self.origin_ms)).map(drop).map_err(Fault::new)

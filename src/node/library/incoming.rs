@@ -1,7 +1,7 @@
 //! A file on its way into a library. It is in a hidden folder until it is whole and has been inspected.
 
 use std::fs::File;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use tempfile::TempDir;
@@ -58,10 +58,25 @@ fn unwritable(error: std::io::Error) -> Error {
     Error::Conflict(format!("the file cannot be put in the media folder: {error}"))
 }
 
+async fn check_place(dir: &Path, path: &str) -> Result<()> {
+    for (part, depth) in Path::new(path).ancestors().zip(0..) {
+        let Ok(found) = tokio::fs::metadata(dir.join(part)).await else { continue };
+        if found.is_dir() == (depth == 0) {
+            let (is, wanted) = if found.is_dir() { ("folder", "file") } else { ("file", "folder") };
+            return Err(Error::Conflict(format!("{part:?} is a {is} of the library, so it cannot be a {wanted}")));
+        }
+    }
+    Ok(())
+}
+
 impl Library<'_> {
     pub async fn receive(&self, account: &str, path: &str) -> Result<Incoming> {
         self.engine()?;
         let (access, room) = (self.access_to(account, "path", path).await?, self.room_for(account, path).await?);
+        if self.node.bucket.is_some() && self.node.store.connect().await?.is_held().await? {
+            return Err(Error::Conflict("no file goes into the bucket while the service is on hold".to_owned()));
+        }
+        check_place(&access.media_dir, path).await?;
         let parent = self.node.config.media_dir().join(FOLDER);
         let (account, path) = (account.to_owned(), path.to_owned());
         let make = move || {
@@ -130,7 +145,7 @@ impl Library<'_> {
     }
 
     /// For one whose way into the bucket was cut short.
-    pub(super) async fn abandon(&self, dir: &std::path::Path) -> Result<()> {
+    pub(super) async fn abandon(&self, dir: &Path) -> Result<()> {
         if let Some(bucket) = &self.node.bucket {
             bucket.abort_abandoned(dir).await?;
         }

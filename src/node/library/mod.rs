@@ -136,6 +136,10 @@ impl Library<'_> {
             let Some(file) = self.find(&account, &path).await?.filter(|file| file.inspection.is_null()) else {
                 continue;
             };
+            // A copy on this node's disk must not make the other nodes forget an upload.
+            if self.node.store.connect().await?.media_file(&account, &path).await?.is_some_and(|row| row.in_bucket) {
+                continue;
+            }
             let inspection = match engine.inspect(&playlist_of(&path)?, self.access(&account).await?).await {
                 Ok(inspection) => inspection,
                 Err(fault) if fault.cause == crate::media::fault::Cause::Shortage => {
@@ -172,7 +176,11 @@ impl Library<'_> {
         }
         let is_it =
             |written: &str| std::path::Path::new(written.trim_start_matches("./")) == std::path::Path::new(path);
-        let names_it = |spec: &TaskSpec| spec.addresses().iter().any(|(_, address)| is_it(address.expose()));
+        let names_it = |spec: &TaskSpec| {
+            let mut spec = spec.clone();
+            spec.cues.retain(|cue| cue.turn(self.node.clock.now()).is_some());
+            spec.addresses().iter().any(|(_, address)| is_it(address.expose()))
+        };
         let user = self.node.tasks().users(&mut db, account, names_it).await?.first();
         let mut conversions = db.unended_conversions(account).await?.into_iter();
         let conversion =

@@ -174,7 +174,7 @@ impl Owner {
         for action in actions {
             match (action, &mut self.relay) {
                 (Action::Open(status), None) => {
-                    self.relay = Some(Relay::open(&*worker.media, task, self.machine.assignment(), status));
+                    self.relay = Some(Relay::open(&*worker.media, task, self.machine.assignment(), *status));
                 }
                 (Action::Send(command), Some(relay)) => relay.0.send(command),
                 (Action::Update, Some(relay)) => relay.0.update(self.machine.assignment()),

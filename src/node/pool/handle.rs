@@ -47,6 +47,10 @@ enum Line {
 pub(crate) enum Outgoing {
     Order(Order),
     Encoder(Arrival),
+    Signed {
+        key: String,
+        url: Option<String>,
+    },
     /// It is no longer needed.
     Exit,
 }
@@ -116,13 +120,13 @@ impl WorkerHandle {
         self.send(Outgoing::Order(order));
     }
 
-    pub(in crate::node) fn send(&self, outgoing: Outgoing) {
+    pub fn send(&self, outgoing: Outgoing) {
         match (&self.line, outgoing) {
             // A process that has gone is noticed by the supervisor.
             (Line::Process(line), outgoing) => _ = line.send(outgoing),
             (Line::Within(worker), Outgoing::Order(order)) => worker.carry_out(order),
             (Line::Within(worker), Outgoing::Encoder(arrival)) => worker.ingest.take(arrival),
-            (Line::Within(_), Outgoing::Exit) => {}
+            (Line::Within(_), Outgoing::Signed { .. } | Outgoing::Exit) => {}
         }
     }
 
@@ -165,6 +169,8 @@ impl WorkerHandle {
                 state.publishers = publishers;
             }
             News::Codecs(codecs) => state.codecs = codecs,
+            // Its line answers this.
+            News::Sign { .. } => {}
         }
         signals.heard.notify_waiters();
     }

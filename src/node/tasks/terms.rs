@@ -63,7 +63,7 @@ impl Tasks<'_> {
             || (new.source.backup().is_some() && new.source.backup() != old.source.backup())
             || new.cues.iter().any(|cue| !old.cues.contains(cue))
             || new.source.backup_limit_ms().unwrap_or(i64::MAX) > old.source.backup_limit_ms().unwrap_or(i64::MAX)
-            || new.source.airs_backup_before_show() > old.source.airs_backup_before_show()
+            || (new.source.airs_backup_before_show() && !old.source.airs_backup_before_show())
             || new.window().end > old.window().end
             || (new.window().start < old.window().start && old.window().start > self.clock.now())
             || (new.retry.is_some() && retries(new).outlasts(retries(old)))

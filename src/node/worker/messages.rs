@@ -133,6 +133,10 @@ pub enum News {
     /// Each connected encoder's key, and how long it has been silent.
     Publishers(Vec<(Secret, Duration)>),
     Codecs(Vec<CodecProcess>),
+    /// Asks for a URL at which this object of the bucket can be read.
+    Sign {
+        key: String,
+    },
 }
 
 #[derive(Default, Serialize, Deserialize)]

@@ -10,9 +10,12 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use super::parent::Parent;
+use crate::media::context::Signer;
 use crate::node::Node;
+use crate::node::bucket::Bucket;
 use crate::node::clock::{Clock, origin_of};
 use crate::node::pool::{Kind, Outgoing, WorkerHandle};
+use crate::node::worker::messages::News;
 use crate::process::channel::{self, ReceiveError, Receiver, Sender};
 use crate::process::messages::{FromChild, Line};
 
@@ -44,8 +47,9 @@ impl Lines {
         };
         let write = write(sender, unsent, self.node.clock.clone(), self.closing.clone());
         self.open.spawn(write);
+        let signer = self.node.bucket.as_ref().map(Bucket::signer);
         tokio::spawn(self.closing.clone().run_until_cancelled_owned(async move {
-            read(receiver, &worker).await;
+            read(receiver, &worker, signer).await;
             parent.tell(FromChild::KillWorker { pid });
         }));
     }
@@ -59,11 +63,12 @@ impl Lines {
 }
 
 /// Returns once the worker must be replaced, unless it has exited by then.
-async fn read(mut receiver: Receiver, worker: &WorkerHandle) {
+async fn read(mut receiver: Receiver, worker: &Arc<WorkerHandle>, signer: Option<Signer>) {
     let mut check_at = None;
     let cause = loop {
         tokio::select! {
             news = receiver.receive() => match news {
+                Ok((News::Sign { key }, _)) => _ = tokio::spawn(sign(key, signer.clone(), worker.clone())),
                 Ok((news, _)) => worker.hear(news),
                 // A newer worker may say more than this release knows. That matters only if it was an answer.
                 Err(ReceiveError::Unknown) => _ = check_at.get_or_insert(Instant::now() + ANSWER_PATIENCE),
@@ -79,6 +84,14 @@ async fn read(mut receiver: Receiver, worker: &WorkerHandle) {
         }
     };
     tracing::error!(pid = worker.pid, %cause, "cannot talk to a worker, so it is replaced");
+}
+
+async fn sign(key: String, signer: Option<Signer>, worker: Arc<WorkerHandle>) {
+    let url = match signer {
+        Some(sign) => sign(key.clone()).await,
+        None => None,
+    };
+    worker.send(Outgoing::Signed { key, url });
 }
 
 async fn write(
@@ -104,6 +117,7 @@ async fn write(
             Outgoing::Encoder(arrival) => {
                 sender.send(&Line::Encoder { transcript: arrival.transcript }, &[arrival.socket.as_fd()]).await?;
             }
+            Outgoing::Signed { key, url } => sender.send(&Line::Signed { key, url }, &[]).await?,
             Outgoing::Exit => return sender.send(&Line::Exit, &[]).await,
         }
     }

@@ -121,9 +121,9 @@ async fn prepare(setup: &Setup) -> anyhow::Result<Prepared> {
     logging::start(config)?;
     let store = Store::open_unlocked(config.database_url().expose(), Use::Serve).await?;
     let networks = contents.networks()?;
-    let engine = contents.engine(networks.clone(), Ingest::default())?;
+    let bucket = config.files_bucket.as_deref().map(crate::node::bucket::Bucket::open).transpose()?;
+    let engine = contents.engine(networks.clone(), Ingest::default(), bucket.map(|bucket| bucket.signer()))?;
     let _ = std::fs::create_dir_all(config.media_dir());
-    config.files_bucket.as_deref().map(crate::node::bucket::Bucket::open).transpose()?;
     let (vault, plans) = (Vault::new(&secret_key(&contents)?), Plans::of_files(contents.plans.clone()));
     let now = crate::node::clock::Clock::now(&SystemClock::for_store(&store).await?);
     Node::check_store(&store, &vault, &plans, now).await?;

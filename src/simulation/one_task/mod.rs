@@ -238,7 +238,7 @@ impl Simulation {
             let command = match action {
                 Action::Open(status) => {
                     assert!(self.relay.is_none(), "the task has two relays");
-                    let setup = Setup { task: "task".to_owned(), job: spec.job().into(), access, status };
+                    let setup = Setup { task: "task".to_owned(), job: spec.job().into(), access, status: *status };
                     self.relay = Some(SimulatedRelay::new(&setup, 0, self.now_ms));
                     self.world.observer.relay_opened(self.now_ms);
                     continue;

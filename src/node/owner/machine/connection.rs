@@ -34,7 +34,7 @@ impl Machine {
                 self.meters.last_report = step.now;
                 self.cues = ToldCues::default();
                 self.cues.look_again_at = Some(step.now);
-                step.actions.push(Action::Open(self.task.status.clone()));
+                step.actions.push(Action::Open(self.task.status.clone().into()));
             }
         }
         self.publisher_tried = self.presence(step).and_then(Presence::publisher);

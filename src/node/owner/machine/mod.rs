@@ -67,7 +67,7 @@ pub enum Input {
 
 #[derive(Debug)]
 pub enum Action {
-    Open(MediaStatus),
+    Open(Box<MediaStatus>),
     Send(Command),
     /// Give the relay the assignment as it is now.
     Update,

@@ -68,6 +68,7 @@ impl Cues {
             let kept = old.extract_if(.., goes_on).next();
             self.list.push(match kept {
                 Some(mut cue) => {
+                    cue.is_finished &= source.is_clip();
                     cue.slot.follow(source, true, airing == Some(&turn.id), step);
                     cue.slot.failure.iter_mut().for_each(|(_, due_ms)| *due_ms = step.now_ms);
                     Cue { turn, leaves_at_ms: None, ..cue }

@@ -287,7 +287,8 @@ impl Sources {
     }
 
     pub fn read(&mut self, played_ms: Vec<(FeedId, i64)>, without_pictures_ms: Option<i64>, now_ms: i64) {
-        self.allowance.count(self.airing_level(), now_ms);
+        // A main source that airs with an alarm, for want of a backup, has not come back.
+        self.allowance.count(self.airing_level().filter(|level| !self.is_shunned(&Side::Own(*level))), now_ms);
         for (feed, played_ms) in played_ms {
             if let Some(slot) = self.side_of(feed).and_then(|side| self.slot_mut(&side)) {
                 slot.note_played(played_ms);

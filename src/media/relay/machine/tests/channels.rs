@@ -2,14 +2,12 @@
 
 use super::*;
 use crate::stream::{AlarmKind, CueTurn};
-use crate::time::Timestamp;
 
 const SHOW: &str = "rtmp://studio.example/live/show";
 
-fn running(source: Value, edit: impl FnOnce(&mut Job)) -> Trial {
-    let mut source_json = json!({"kind": "live", "url": "rtmp://origin.example/live/in"});
-    crate::task::merge_patch(&mut source_json, &source);
-    let mut job = Job { source: serde_json::from_value(source_json).unwrap(), ..job(false, &[("a", json!({}))]) };
+fn running(mut source: Value, edit: impl FnOnce(&mut Job)) -> Trial {
+    (source["kind"], source["url"]) = (json!("live"), json!("rtmp://origin.example/live/in"));
+    let mut job = Job { source: serde_json::from_value(source).unwrap(), ..job(false, &[("a", json!({}))]) };
     edit(&mut job);
     let mut trial = Trial::of(job, Command::Attempt(1));
     trial.until(5);
@@ -22,7 +20,7 @@ fn slate() -> Value {
 
 fn show(is_due: bool) -> Command {
     let source = serde_json::from_value(json!({"kind": "live", "url": SHOW})).unwrap();
-    Command::Cues(vec![CueTurn { id: "show".to_owned(), name: None, start: Timestamp::EPOCH, source, is_due }])
+    Command::Cues(vec![CueTurn { id: "show".to_owned(), name: None, start: Default::default(), source, is_due }])
 }
 
 #[test]
@@ -38,8 +36,8 @@ fn a_cue_is_readied_airs_when_due_and_gives_way_when_it_fails_or_ends() {
     trial.until(40);
     trial.command(Command::Cues(Vec::new()));
     trial.until(45);
-    assert_eq!(trial.told, ["0.5 OnAir", "15.5 to cue", "20.5 to main", "25 to cue", "40.5 to main"]);
-    assert_eq!(trial.report.status.targets["a"].reconnects, 0);
+    assert_eq!(trial.told, ["0.5 OnAir", "15.5 to cue", "20.5 to main", "25.5 to cue", "40.5 to main"]);
+    assert_eq!(trial.relay.links_opened, 1);
 }
 
 #[test]
@@ -86,9 +84,18 @@ fn an_alarm_brings_the_backup_on_only_if_it_is_asked_to() {
 }
 
 #[test]
+fn a_backup_that_covers_an_alarm_has_its_limit_too() {
+    let alarms = serde_json::from_value(json!({"black_seconds": 3, "use_backup": true})).unwrap();
+    let mut trial = running(json!({"backup": slate(), "backup_limit_minutes": 1}), |job| job.alarms = Some(alarms));
+    trial.relay.raise(&[AlarmKind::Black], &trial.world, trial.now_ms);
+    trial.until(300);
+    assert!(trial.told.len() == 3 && trial.told[2].ends_with("to main"), "{:?}", trial.told);
+}
+
+#[test]
 fn a_planned_republish_is_no_failure_and_ends_no_attempt() {
     let mut trial = running(json!({}), |job| job.targets[0].republish_after_minutes = Some(1));
     trial.until(200);
     assert_eq!((trial.told.join(", ").as_str(), trial.failures), ("0.5 OnAir", 0));
-    assert_eq!((trial.states(), trial.report.status.targets["a"].reconnects), (vec![OutputState::Live], 3));
+    assert_eq!((trial.states(), trial.relay.links_opened), (vec![OutputState::Live], 4));
 }
