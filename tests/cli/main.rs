@@ -5,6 +5,7 @@ mod support;
 
 mod apply;
 mod books;
+mod channels;
 mod daily;
 mod manual;
 mod money;

@@ -4,12 +4,9 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 
-use crate::clips::{colour_changes, shape, stream};
+use crate::clips::{BLUE, RED, colour_changes, shape, stream};
 use crate::peers::{Mood, Web};
 use crate::rig::{Rig, playlist, with};
-
-const RED: &str = "-vf drawbox=c=red:t=fill";
-const BLUE: &str = "-vf drawbox=c=blue:t=fill";
 
 fn check(rig: &Rig, backup: Value, outage: Mood) {
     let main = rig.live(RED);

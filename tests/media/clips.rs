@@ -13,6 +13,9 @@ use crate::support::ffmpeg;
 const INPUTS: &str = "-f lavfi -i testsrc2=s=320x180:r=25,drawbox=y=20:c=black:t=fill:enable='lt(mod(t,2),1)' \
                       -f lavfi -i aevalsrc='0.5*sin(2*PI*440*t)*gte(mod(t,2),1)':s=48000:c=stereo";
 const CODECS: &str = "-c:v libx264 -preset ultrafast -bf 2 -g 25 -threads 1 -pix_fmt yuv420p -c:a aac -aac_coder fast";
+pub const RED: &str = "-vf drawbox=c=red:t=fill";
+pub const GREEN: &str = "-vf drawbox=c=lime:t=fill";
+pub const BLUE: &str = "-vf drawbox=c=blue:t=fill";
 pub const H265: &str = "-c:v libx265 -x265-params log-level=none:keyint=25:open-gop=0:pools=none";
 
 /// Runs ffmpeg to its end.

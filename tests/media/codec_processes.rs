@@ -6,12 +6,10 @@ use relaymeter::media::flv::{AUDIO, VIDEO};
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::{Value, json};
 
-use crate::clips::{colour_changes, shape};
+use crate::clips::{BLUE, colour_changes, shape};
 use crate::peers::{Publish, Web};
 use crate::rig::{Rig, live, looped, playlist, with};
 use crate::support::{Service, wait_for};
-
-const BLUE: &str = "-vf drawbox=c=blue:t=fill";
 
 /// Empty once the process has gone.
 fn read(pid: u32, file: &str) -> String {

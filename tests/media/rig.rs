@@ -11,7 +11,7 @@ use tempfile::NamedTempFile;
 
 use crate::clips::{self, assert_in_sync, assert_run_of, pictures};
 use crate::peers::{Live, Publish, Sink};
-use crate::support::{Process, Service, ffmpeg, wait_for};
+use crate::support::{Process, Service, TOKEN, ffmpeg, wait_for};
 
 pub struct Rig {
     pub service: Service,
@@ -58,6 +58,32 @@ impl Rig {
         let path = self.media.join(name);
         clips::make(&path, seconds, options);
         path
+    }
+
+    /// Makes a clip, uploads it, and returns the library's description of it.
+    #[track_caller]
+    pub fn upload(&self, name: &str, seconds: f64, options: &str) -> Value {
+        let made = self.path(&name.replace('/', "-"));
+        clips::make(&made, seconds, options);
+        let reply = self.send_as(TOKEN, "PUT", &format!("/v1/media/{name}"), &std::fs::read(made).unwrap());
+        assert_eq!(reply.status, 201, "{}", reply.text());
+        reply.json()
+    }
+
+    /// Stops the task, and names the colours that its only publish with the key `out` went through.
+    #[track_caller]
+    pub fn colours_aired(&self, task: &str) -> String {
+        self.act(task, "stop");
+        let publish = self.sink.whole("out");
+        publish.assert_steady(400);
+        clips::colour_changes(&self.save(&publish), (100, 100))
+    }
+
+    /// Waits until that side is on air, and has sent a second of pictures to `out`.
+    #[track_caller]
+    pub fn await_air(&self, task: &str, side: &str) {
+        self.until(side, task, |task| task["on_air"] == side);
+        self.sink.more_pictures("out", 25);
     }
 
     pub fn tags(&self, seconds: f64, options: &str) -> Vec<Tag> {

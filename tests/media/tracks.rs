@@ -99,3 +99,23 @@ fn captions_and_cue_points_keep_their_time_on_every_pass_and_through_conversion(
         assert!(times.len() == 4 && times.iter().zip(expected).all(is_on_time), "{key}: {times:?} for {expected:?}");
     }
 }
+
+#[test]
+fn each_target_chooses_its_sound_by_number_or_language() {
+    let rig = Rig::start();
+    let (clip, quiet) = (rig.clip("a.mp4", 3.0, ""), rig.clip("quiet.m4a", 3.0, "-vn -af volume=0"));
+    let choices = [("usual", json!(null)), ("number", json!(1)), ("language", json!("de")), ("absent", json!("fr"))];
+    let tasks = ["two.mp4", "two.mkv", "two.ts"].map(|name| {
+        let tracks = "-map 0:v -map 1:a -map 0:a -c copy -metadata:s:a:1 language=deu";
+        run(&format!("-i {} -i {} {tracks} {}", clip.display(), quiet.display(), rig.media.join(name).display()));
+        let target = |(key, audio): &(&str, Value)| {
+            with(rig.sink.target(&format!("{key}-{name}")), json!({"name": key, "audio": audio}))
+        };
+        (name, rig.relay_to(playlist(json!([name])), choices.iter().map(target).collect()))
+    });
+    for (name, task) in tasks {
+        let loud = choices.each_ref().map(|(key, _)| is_loud(&rig.sink.whole(&format!("{key}-{name}"))));
+        assert_eq!(loud, [false, true, true, false], "{name}");
+        assert!(warnings_told(&rig, &task).contains("fr"), "{name}");
+    }
+}

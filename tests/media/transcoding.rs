@@ -3,11 +3,9 @@
 use relaymeter::media::flv::{AUDIO, Tag, VIDEO};
 use serde_json::{Value, json};
 
-use crate::clips::{H265, assert_in_sync, colour_changes, is_keyframe, pictures, shape, stream};
+use crate::clips::{BLUE, H265, assert_in_sync, colour_changes, is_keyframe, pictures, shape, stream};
 use crate::rig::{Rig, id_of, looped, playlist, with};
 use crate::support::Postgres;
-
-const BLUE: &str = "-vf drawbox=c=blue:t=fill";
 
 fn rendition(rig: &Rig, key: &str, transcode: Value) -> Value {
     with(rig.sink.target(key), json!({"transcode": transcode}))

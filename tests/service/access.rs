@@ -12,9 +12,10 @@ fn rule(method: &str, path: &str) -> (&'static str, bool) {
     match (method, path.split('/').nth(2).unwrap_or("metrics")) {
         (_, "tokens" | "audit") => ("admin", true),
         ("GET", "nodes" | "metrics" | "issuer" | "repricings") => (ALL, false),
-        ("GET", _) | (_, "estimate") => (ALL, true),
+        ("GET", _) | (_, "estimate" | "m3u") => (ALL, true),
         (_, "tasks" | "probe" | "schedules" | "webhooks" | "destinations" | "rehearsal") => ("admin operator", true),
         ("POST", "accounts") if path == "/v1/accounts" => ("admin", false),
+        (_, "media" | "conversions") => ("admin operator", true),
         (_, "usage" | "plans" | "accounts" | "invoices" | "issuer" | "repricings") => ("admin billing", false),
         _ => ("admin", false),
     }
@@ -84,6 +85,12 @@ async fn every_route_in_the_document_enforces_roles_and_accounts() {
                 assert_eq!(reply.status != 403, roles.contains(role) && (tenants_may || !is_tenant), "{context}");
                 if *is_tenant && reply.status != 403 {
                     let names_something = ["{id}", "{name}", "{number}"].iter().any(|part| template.contains(part));
+                    // The path of a library's file is the tenant's own to choose.
+                    if template.starts_with("/v1/media/") {
+                        let others = format!("{}?account=victim", path_with("a.mp4"));
+                        assert_eq!(sim.send_as(token, &method, &others, json!({})).await.status, 403, "{context}");
+                        continue;
+                    }
                     assert!(
                         if names_something { reply.status == 404 } else { !reply.text().contains("victim") },
                         "{context}"

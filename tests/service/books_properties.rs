@@ -129,6 +129,8 @@ async fn a_crash_during_a_close_bills_the_day_exactly_once(site: &Site) {
         let (mut close, mut polls) = (Box::pin(books.keep()), 0);
         let cut_short = std::future::poll_fn(|context| {
             polls += 1;
+            // With little of tokio's budget left, the close must pause even if the store answers at once.
+            (0..120).for_each(|_| _ = std::pin::pin!(tokio::task::coop::consume_budget()).poll(context));
             if polls > crashes { std::task::Poll::Ready(None) } else { close.as_mut().poll(context).map(Some) }
         });
         match tokio::time::timeout(Duration::from_secs(60), cut_short).await.unwrap() {

@@ -126,11 +126,55 @@ fn seaweedfs(dir: &std::path::Path) -> (Process, String) {
     (server, format!("http://127.0.0.1:{}", ports[3].1))
 }
 
+fn has_seaweedfs() -> bool {
+    let is_there = Command::new("weed").arg("version").output().is_ok();
+    if !is_there {
+        assert!(std::env::var_os("REQUIRE_SEAWEEDFS").is_none(), "SeaweedFS (weed) is not on PATH");
+        eprintln!("skipped: SeaweedFS (weed) is not on PATH");
+    }
+    is_there
+}
+
+#[test]
+fn an_upload_is_listed_converted_and_played_by_any_node_through_s3() {
+    if !has_seaweedfs() {
+        return;
+    }
+    let (dir, postgres) = (tempfile::tempdir().unwrap(), Postgres::start());
+    let (_server, endpoint) = seaweedfs(dir.path());
+    let [taker, player] = ["here", "there"].map(|name| {
+        Service::start_in(
+            &bucket_at(&endpoint),
+            &["--database-url", &postgres.url, "--node-id", name, "--region", name],
+        )
+    });
+    let made = dir.path().join("clip.mp4");
+    assert!(ffmpeg("-f lavfi -i testsrc2=s=160x90 -t 2 -c:v libx264").arg(&made).status().unwrap().success());
+    let bytes = std::fs::read(made).unwrap();
+    assert_eq!(taker.send_as(TOKEN, "PUT", "/v1/media/shows/a%20b.mp4", &bytes).status, 201);
+    drop(taker);
+
+    assert_eq!(player.items("/v1/media")[0]["duration_seconds"], 2.0);
+    assert_eq!(player.send("GET", "/v1/media/shows/a%20b.mp4?part=content", Value::Null).body, bytes);
+    let format = json!({"width": 128, "height": 72, "frame_rate": 10});
+    player.call("POST", "/v1/conversions", json!({"id": "c", "path": "shows/a b.mp4", "format": format}));
+    player.until("the conversion", "/v1/conversions/c", |conversion| conversion["state"] == "done");
+    let source = json!({"kind": "playlist", "items": [{"folder": "shows"}, "converted/shows/a b.mp4"]});
+    let task = player.create(json!({"source": source, "recording": {}, "region": "there"}));
+    assert!(player.reach(&task, "ended")["billable_seconds"].as_f64() > Some(3.5));
+    assert_eq!(player.items("/v1/events?type=playlist.item_skipped"), [] as [Value; 0]);
+    player.call("DELETE", "/v1/media/shows/a%20b.mp4", Value::Null);
+    assert_eq!(player.items("/v1/media").len(), 1);
+    drop(player);
+
+    let copy = Service::start_in(&bucket_at(&endpoint), &["--hold"]);
+    assert_eq!(copy.send_as(TOKEN, "PUT", "/v1/media/a.mp4", &bytes).status, 409);
+}
+
 #[test]
 fn a_recording_is_served_by_any_node_through_s3() {
-    if Command::new("weed").arg("version").output().is_err() {
-        assert!(std::env::var_os("REQUIRE_SEAWEEDFS").is_none(), "SeaweedFS (weed) is not on PATH");
-        return eprintln!("skipped: SeaweedFS (weed) is not on PATH");
+    if !has_seaweedfs() {
+        return;
     }
     let (dir, postgres) = (tempfile::tempdir().unwrap(), Postgres::start());
     let (_server, endpoint) = seaweedfs(dir.path());

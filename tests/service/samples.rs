@@ -9,10 +9,14 @@ async fn every_sample_body_is_accepted_as_it_stands() {
     let site = Site::sqlite();
     let sim = site.boot("2027-01-31 10:00").await;
     sim.go_to("2027-02-02 10:00").await;
+    std::fs::create_dir(site.dir.path().join("media")).unwrap();
+    std::fs::write(site.dir.path().join("media/intro.mp4"), "").unwrap();
     let mut samples = Vec::new();
     for (template, methods) in sim.get("/openapi.json").await["paths"].as_object().unwrap() {
         for (method, operation) in methods.as_object().unwrap() {
+            // An upload's body is a film, which has no sample.
             let bodies = operation["requestBody"]["content"].as_object().into_iter().flat_map(|types| types.values());
+            let bodies = bodies.filter(|_| !template.starts_with("/v1/media/"));
             samples.extend(bodies.map(|body| (template.clone(), method.to_uppercase(), body["example"].clone())));
         }
     }
