@@ -44,12 +44,14 @@ class Numbering:
 
 
 def generate(size: str, kbps: int) -> Clip:
-    """A keyframe comes every second. At 48 kHz the audio frames fill the clip exactly, so it loops cleanly.
+    """The sound is noise, so that no two frames are alike."""
+    return generate_from(f"testsrc2=size={size}:rate={FRAMES_PER_SECOND}", "anoisesrc=sample_rate=48000:seed=1", kbps)
 
-    The sound is noise, so that no two frames are alike.
-    """
-    command = f"""ffmpeg -nostdin -loglevel error -f lavfi -i testsrc2=size={size}:rate={FRAMES_PER_SECOND}
-        -f lavfi -i anoisesrc=sample_rate=48000:seed=1 -t {SECONDS} -c:v libx264 -preset veryfast -bf 0 -sc_threshold 0
+
+def generate_from(picture: str, sound: str, kbps: int) -> Clip:
+    """A keyframe comes every second. At 48 kHz the audio frames fill the clip exactly, so it loops cleanly."""
+    command = f"""ffmpeg -nostdin -loglevel error -f lavfi -i {picture}
+        -f lavfi -i {sound} -t {SECONDS} -c:v libx264 -preset veryfast -bf 0 -sc_threshold 0
         -g {FRAMES_PER_SECOND} -b:v {kbps}k -maxrate {kbps}k -bufsize {kbps}k -c:a aac -b:a 96k -f flv -"""
     tags = list(_media_tags(subprocess.run(command.split(), check=True, stdout=subprocess.PIPE).stdout))
     return Clip(

@@ -76,12 +76,12 @@ class Service:
         env = {key: value for key, value in self._env.items() if key != "RELAYMETER_CONFIG"}
         return subprocess.run(command, env=env, capture_output=True, text=True, timeout=120)
 
-    def request(self, method: str, path: str, body: Json | None = None) -> tuple[int, Json]:
+    def request(self, method: str, path: str, body: Json | bytes | None = None) -> tuple[int, Json]:
         """The status, which may be NO_CONNECTION or NO_ANSWER, and the reply."""
         headers = {"Authorization": f"Bearer {TOKEN}", "Content-Type": "application/json"}
         try:
             with closing(http.client.HTTPConnection(LOOPBACK, self._port, timeout=30)) as connection:
-                connection.request(method, path, None if body is None else json.dumps(body), headers)
+                connection.request(method, path, json.dumps(body) if isinstance(body, dict) else body, headers)
                 reply = connection.getresponse()
                 return reply.status, json.loads(reply.read() or "{}")
         except ConnectionRefusedError as error:
@@ -89,7 +89,7 @@ class Service:
         except (OSError, http.client.HTTPException) as error:
             return NO_ANSWER, {"detail": str(error)}
 
-    def call(self, method: str, path: str, body: Json | None = None) -> Json:
+    def call(self, method: str, path: str, body: Json | bytes | None = None) -> Json:
         status, reply = self.request(method, path, body)
         if not 200 <= status < 300:
             raise RigError(f"{method} {path} on {self.name} gave {status}: {reply}")

@@ -10,6 +10,7 @@ from pathlib import Path
 from .. import clip
 from ..endpoints import Endpoints
 from ..processes import RigError, build, install_packages, work_folder
+from .channel import channel
 from .chaos import chaos
 from .cluster import cluster, handover
 from .disk import full_disk
@@ -22,6 +23,7 @@ SCENARIOS: dict[str, Callable[[Trial, argparse.Namespace], None]] = {
     "crash-loop": lambda trial, _: crash_loop(trial),
     "cluster": lambda trial, _: cluster(trial),
     "handover": lambda trial, _: handover(trial),
+    "channel": lambda trial, options: channel(trial, options.minutes),
     "disk": lambda trial, options: full_disk(trial, try_tmpfs=not options.no_tmpfs),
 }
 
@@ -30,7 +32,7 @@ def _options() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description="Break a real service, and compare its ledger with what arrived.")
     parser.add_argument("scenarios", nargs="*", metavar="SCENARIO", help=f"of {', '.join(SCENARIOS)} (default: all)")
     parser.add_argument("--rounds", type=int, default=100, help="rounds of kill -9, of about 7 s each (default: 100)")
-    parser.add_argument("--minutes", type=float, default=10, help="of chaos, with ten faults in each (default: 10)")
+    parser.add_argument("--minutes", type=float, default=10, help="of chaos and of the channel (default: 10)")
     parser.add_argument("--tasks", type=int, help="relays to run (default: 50 for chaos, and otherwise 12)")
     parser.add_argument("--seed", type=int, default=random.randrange(1 << 32), help="repeats a run's faults")
     parser.add_argument("--no-tmpfs", action="store_true", help="use a file size limit even where mounting is allowed")
