@@ -51,6 +51,11 @@ impl Stamp {
         [&picture[..VIDEO_PREFIX_BYTES], &[0, 0, 0, 52, 6, 5, 48], STAMP_UUID, text.as_bytes(), &[0x80]].concat()
     }
 
+    /// Those of all the pictures in a file.
+    pub fn all_in(file: &[u8]) -> impl Iterator<Item = Self> {
+        (0..file.len()).filter(|at| file[*at..].starts_with(STAMP_UUID)).filter_map(|at| Self::of(&file[at..]))
+    }
+
     /// A relay may have put parameter sets before it.
     pub fn of(picture: &[u8]) -> Option<Self> {
         let at = picture.windows(STAMP_UUID.len()).take(256).position(|window| window == STAMP_UUID)?;

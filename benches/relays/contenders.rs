@@ -62,14 +62,20 @@ pub fn has_mediamtx() -> bool {
 }
 
 pub fn mediamtx(endpoints: &Endpoints, names: &[String]) -> Running {
-    let (dir, port) = (TempDir::new().unwrap(), free_port());
+    let port = free_port();
     let paths: String =
         names.iter().map(|name| format!("  live/{name}: {{source: '{}/{name}'}}\n", endpoints.url)).collect();
-    let settings = format!("rtsp: no\nhls: no\nwebrtc: no\nsrt: no\nrtmpAddress: 127.0.0.1:{port}\npaths:\n{paths}");
-    std::fs::write(dir.path().join("mediamtx.yml"), settings).unwrap();
+    let settings = format!("hls: no\nrtmpAddress: 127.0.0.1:{port}\npaths:\n{paths}");
+    read_from(start_mediamtx(&settings, port), port, endpoints, names)
+}
+
+/// `settings` say which of RTMP and HLS listens, at `port`.
+pub fn start_mediamtx(settings: &str, port: u16) -> (Process, TempDir) {
+    let dir = TempDir::new().unwrap();
+    std::fs::write(dir.path().join("mediamtx.yml"), format!("rtsp: no\nwebrtc: no\nsrt: no\n{settings}")).unwrap();
     let server = Process::spawn(Command::new("mediamtx").current_dir(&dir).stdout(Stdio::null()));
     wait_for("MediaMTX to listen", || is_listening(port).then_some(()));
-    read_from((server, dir), port, endpoints, names)
+    (server, dir)
 }
 
 pub fn nginx(endpoints: &Endpoints, names: &[String]) -> Running {

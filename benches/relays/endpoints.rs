@@ -106,6 +106,10 @@ impl Endpoints {
         self.shared.targets.lock().values().map(|target| target.lock().clone()).collect()
     }
 
+    pub fn age_of(&self, stamp: &Stamp) -> Duration {
+        Duration::from_micros(self.shared.now_us() - stamp.sent_us)
+    }
+
     pub fn plays(&self) -> Vec<SystemTime> {
         self.shared.plays.lock().clone()
     }

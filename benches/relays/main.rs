@@ -10,6 +10,7 @@ mod endpoints;
 mod measure;
 mod scale;
 mod transcode;
+mod viewers;
 mod wire;
 
 use std::path::PathBuf;
@@ -26,7 +27,7 @@ use endpoints::Load;
 struct Options {
     #[arg(default_values = ["rest", "compare"])]
     benchmarks: Vec<Benchmark>,
-    /// How many run at once
+    /// How many run, or watch, at once
     #[arg(long, value_parser = value_parser!(u16).range(2..=5000))]
     relays: Option<u16>,
     /// How many tasks wait for a later day
@@ -58,6 +59,8 @@ enum Benchmark {
     Compare,
     /// CPU for 720p to 360p beside ffmpeg with the same x264 settings: 2 relays, 20 s a run
     Transcode,
+    /// CPU for 1,000 HLS viewers of one stream, and the delay of low latency, beside MediaMTX: 20 s a run
+    Viewers,
     /// 300 relays for 600 s: dropped pictures, memory, and cost against a tenth of the load
     Hold,
     /// 200 tasks scheduled for the same second
@@ -94,6 +97,7 @@ fn main() -> anyhow::Result<()> {
                 None => compare::compare(&load, relays(50), options.rounds, seconds(20))?,
             },
             Benchmark::Transcode => transcode::compare(&load, relays(2), options.rounds, seconds(20))?,
+            Benchmark::Viewers => viewers::compare(&load, relays(1000), options.rounds, seconds(20))?,
             Benchmark::Hold => scale::hold(&load, relays(300), seconds(600))?,
             Benchmark::Burst => scale::burst(&load, relays(200)),
             Benchmark::Api => scale::api(&load, relays(300), options.stored.unwrap_or(100_000))?,

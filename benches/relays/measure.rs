@@ -30,17 +30,27 @@ pub fn settle(endpoints: &Endpoints) {
 
 /// Counts `processes` with all their descendants. `bytes_per_second` is the least that each target must receive.
 pub fn sample(endpoints: &Endpoints, processes: &[u32], seconds: f64, bytes_per_second: f64) -> Sample {
-    let (before, began, cpu_before) = (endpoints.arrivals(), Instant::now(), cpu_seconds(processes));
-    let delays_ms = endpoints.delays_during(|| std::thread::sleep(Duration::from_secs_f64(seconds)));
-    let (cpu, elapsed) = (cpu_seconds(processes) - cpu_before, began.elapsed().as_secs_f64());
+    let (before, began, mut delays_ms) = (endpoints.arrivals(), Instant::now(), Vec::new());
+    let (mut after, mut elapsed) = (Vec::new(), 0.0);
+    let (cpu_percent, memory_mib) = cost_of(processes, || {
+        delays_ms = endpoints.delays_during(|| std::thread::sleep(Duration::from_secs_f64(seconds)));
+        (after, elapsed) = (endpoints.arrivals(), began.elapsed().as_secs_f64());
+    });
     let is_short = |(before, after): &(&Arrivals, Arrivals)| {
         let falls_short = |count: u64, rate: f64| (count as f64) < (elapsed - SLACK_SECONDS) * rate;
         after.missed_pictures > before.missed_pictures
             || falls_short(after.pictures - before.pictures, FRAME_RATE.into())
             || falls_short(after.media_bytes - before.media_bytes, bytes_per_second)
     };
-    let short_targets = before.iter().zip(endpoints.arrivals()).filter(is_short).count();
-    Sample { cpu_percent: 100.0 * cpu / elapsed, memory_mib: memory_mib(processes), delays_ms, short_targets }
+    let short_targets = before.iter().zip(after).filter(is_short).count();
+    Sample { cpu_percent, memory_mib, delays_ms, short_targets }
+}
+
+/// The percent of a core that they take while `work` runs, and their MiB after it.
+pub fn cost_of(processes: &[u32], work: impl FnOnce()) -> (f64, f64) {
+    let (began, before) = (Instant::now(), cpu_seconds(processes));
+    work();
+    (100.0 * (cpu_seconds(processes) - before) / began.elapsed().as_secs_f64(), memory_mib(processes))
 }
 
 pub fn percentile(values: &[f64], percent: usize) -> f64 {

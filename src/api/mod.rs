@@ -23,6 +23,7 @@ mod nodes;
 mod openapi;
 mod payments;
 mod plans;
+mod playback;
 mod playlists;
 mod problem;
 mod repricings;
@@ -37,6 +38,7 @@ mod tokens;
 mod trials;
 mod usage;
 mod versions;
+mod viewers;
 mod webhooks;
 
 use std::collections::HashMap;
@@ -85,6 +87,7 @@ struct App {
     open_books: Arc<Semaphore>,
     /// The hashes of tokens that have read the metrics, and when they last did.
     scrapers: Arc<Mutex<HashMap<String, Timestamp>>>,
+    passing: Arc<viewers::Passing>,
     /// Ends the replies that would otherwise stream for ever.
     stopping: CancellationToken,
 }
@@ -131,13 +134,15 @@ pub(crate) fn supervised_router(
 fn router_with(node: Arc<Node>, engine: Option<Engine>, reload: Option<Reload>, stopping: CancellationToken) -> Router {
     let [probes, inspections, open_books] =
         [MAX_PROBES, MAX_INSPECTIONS, MAX_OPEN_BOOKS].map(|most| Arc::new(Semaphore::new(most)));
-    let app = App { node, engine, reload, probes, inspections, open_books, scrapers: Arc::default(), stopping };
+    let (scrapers, passing) = Default::default();
+    let app = App { node, engine, reload, probes, inspections, open_books, scrapers, passing, stopping };
     let parts = [
         tasks::routes(),
         targets::routes(),
         destinations::routes(),
         cues::routes(),
         playlists::routes(),
+        playback::routes(),
         library::routes(),
         conversions::routes(),
         files::routes(),
@@ -165,6 +170,7 @@ fn router_with(node: Arc<Node>, engine: Option<Engine>, reload: Option<Reload>, 
     router
         .route("/openapi.json", get(async move || Json(document.clone())))
         .merge(crate::console::routes())
+        .merge(viewers::routes())
         .fallback(async || Problem::new(StatusCode::NOT_FOUND, "there is no such route; /docs lists them"))
         .method_not_allowed_fallback(async || {
             Problem::new(StatusCode::METHOD_NOT_ALLOWED, "this route does not take that method")

@@ -23,7 +23,7 @@ fn sample(method: &str, path: &str) -> Value {
     let task = |name: &str| json!({"source": source, "targets": [target(name)]});
     match (method, path.trim_start_matches("/v1/")) {
         ("post", "tasks") => json!({
-            "id": "evening-show", "source": source, "targets": [target("main")],
+            "id": "evening-show", "source": source, "targets": [target("main")], "playback": {"access": "signed"},
             "start_at": "2099-01-06T18:00:00Z", "end_at": "2099-01-06T20:00:00Z",
         }),
         ("patch", "tasks/{id}") => json!({"name": "Evening show", "labels": {"project": "news"}}),
@@ -34,6 +34,7 @@ fn sample(method: &str, path: &str) -> Value {
             "id": "news", "source": {"kind": "live", "url": "rtmp://studio.example/live/news"},
             "repeat": {"cron": "0 19 * * *", "timezone": "Europe/Berlin", "duration_minutes": 15},
         }),
+        ("post", "tasks/{id}/playback-tokens") => json!({}),
         ("post", "m3u") => json!("#EXTM3U\n#EXTINF:95,Welcome\nintro.mp4\n"),
         ("post", "conversions") => {
             json!({"path": "intro.mp4", "format": {"width": 1280, "height": 720, "frame_rate": 30}})

@@ -12,7 +12,7 @@ use crate::node::Node;
 use crate::store::hold::HELD;
 use crate::store::tasks::StoredTask;
 use crate::stream::MAX_ITEMS;
-use crate::stream::status::Outage;
+use crate::stream::status::{Audience, Outage};
 use crate::task::lifecycle::{State, Wait};
 use crate::task::status::{Health, OnAir, OutputState, OutputStatus, Position};
 use crate::task::{AlarmKind, RecordingFormat, Target, TaskSpec};
@@ -48,6 +48,10 @@ pub struct Task {
     health: Option<Health>,
     warnings: Vec<String>,
     recorders: BTreeMap<RecordingFormat, OutputStatus>,
+    /// Playback's, by name.
+    variants: BTreeMap<String, OutputStatus>,
+    /// Once a task with playback has been on air.
+    audience: Option<Audience>,
     /// The repeating schedule that made it.
     schedule: Option<String>,
     created_at: Timestamp,
@@ -79,6 +83,8 @@ impl Task {
             }
         };
         task.status.warnings.extend(spec.iter().flat_map(crowded_out));
+        let inputs = spec.iter().flat_map(TaskSpec::ingests).filter_map(|ingest| ingest.udp);
+        task.status.warnings.extend(inputs.filter_map(|input| node.udp_ports.fault(&input)));
         let state = task.phase.state;
         let targets = spec.iter().flat_map(|spec| &spec.targets).map(|target| {
             let mut status = task.status.targets.get(&target.name).cloned().unwrap_or_default();
@@ -116,6 +122,8 @@ impl Task {
             health: task.status.health,
             warnings: task.status.warnings,
             recorders: task.status.recorders,
+            variants: task.status.variants,
+            audience: task.status.audience,
             schedule: task.schedule,
             created_at: task.created_at,
             version: task.version,

@@ -12,7 +12,7 @@ use super::rating::{NEVER, Tenure, rate_all_within};
 use super::statement::Summary;
 use crate::input::{Checked, in_range, require};
 use crate::metering::{Count, Meter, Series, Usage, UsageRecord};
-use crate::task::{Source, Target, TaskSpec, Transcode};
+use crate::task::{Playback, PlaybackProtocol, Source, Target, TaskSpec, Transcode};
 use crate::time::{DAY_MS, HOUR_MS, SECOND_MS, Span, Timestamp};
 
 /// For a rendition that takes its size from the source.
@@ -89,7 +89,36 @@ pub fn add_expected_usage(
         add(series, Some(i64::from(kbps) * span.length_ms() / 8));
         add(Series::of(Meter::TargetTime, [("party", party(target))]), None);
     }
+    if let Some(playback) = &spec.playback {
+        let bytes = |kbps: u32| i64::from(kbps) * span.length_ms() / 8;
+        for (series, kbps) in playback_rates(playback, bitrate_kbps, region) {
+            add(series, kbps.map(bytes));
+        }
+        if spec.source.ingest_key().is_some() {
+            add(Series::of_delivery(region, "up"), Some(bytes(bitrate_kbps)));
+        }
+    }
     Ok(())
+}
+
+/// With one viewer of the first variant, or one CDN that pulls it. Each counter has its bitrate.
+fn playback_rates(playback: &Playback, source_kbps: u32, region: &str) -> Vec<(Series, Option<u32>)> {
+    let kbps = |rendition: Option<&Transcode>| Some(rendition.map_or(source_kbps, rendition_kbps));
+    let watched = match playback.cdn_secret {
+        Some(_) => Series::of(Meter::OriginBytes, [("region", region)]),
+        None => Series::of_delivery(region, "down"),
+    };
+    let first = playback.variants().next().and_then(|(_, rendition)| rendition);
+    let mut rates = vec![(watched, kbps(first)), (Series::of_channel(false, "h264", ASSUMED_SOURCE.1), None)];
+    for (_, rendition) in playback.variants().filter(|_| playback.offers(PlaybackProtocol::Hls)) {
+        rates.extend(["in", "out"].map(|direction| (Series::of_packaging(region, direction), kbps(rendition))));
+        if !rendition.is_some_and(Transcode::is_audio_only) {
+            let (codec, size) =
+                rendition.map_or(("h264", ASSUMED_SOURCE), |own| (own.codec.name(), own.size_for(ASSUMED_SOURCE)));
+            rates.push((Series::of_channel(true, codec, size.1), None));
+        }
+    }
+    rates
 }
 
 /// What people overlook in the price of a task.
@@ -97,7 +126,8 @@ pub(crate) fn notes_on(spec: &TaskSpec) -> Vec<String> {
     let formats = spec.recording.as_ref().map_or(0, |recording| recording.formats.len());
     let note =
         format!("Each recording format counts as a stream, so {formats} formats are billed as {formats} recordings.");
-    (formats > 1).then_some(note).into_iter().collect()
+    let viewers = "Delivery is estimated for one viewer or CDN who watches throughout; each further one adds as much.";
+    (formats > 1).then_some(note).into_iter().chain(spec.playback.as_ref().map(|_| viewers.to_owned())).collect()
 }
 
 /// The kinds of usage that a task would cause, each with how much it would use of it in an hour.

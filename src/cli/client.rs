@@ -78,9 +78,14 @@ impl Client {
         if path.iter().any(|segment| ["", ".", ".."].contains(segment)) {
             return Err(Exit::BadInput.because("an id cannot be empty or only dots"));
         }
-        let mut url = self.base.clone();
-        url.path_segments_mut().map(|mut segments| _ = segments.pop_if_empty().push("v1").extend(path)).ok();
+        let url = self.url(&[&["v1"], path].concat());
         Ok(self.network.request(method, &url).map_err(anyhow::Error::msg)?.bearer_auth(self.token.expose()))
+    }
+
+    pub fn url(&self, path: &[&str]) -> Url {
+        let mut url = self.base.clone();
+        url.path_segments_mut().map(|mut segments| _ = segments.pop_if_empty().extend(path)).ok();
+        url
     }
 
     /// Turns a problem document into an error.

@@ -1,6 +1,6 @@
 //! `relaymeter internal`: the roles in which the service starts its own binary.
 
-use crate::program::become_child;
+use crate::program::{become_child, become_lasting_child};
 use crate::{media, process};
 
 #[derive(clap::Subcommand)]
@@ -8,6 +8,7 @@ pub enum Internal {
     Controller,
     Worker,
     Codec,
+    Tls,
 }
 
 impl Internal {
@@ -19,6 +20,10 @@ impl Internal {
             }
             Self::Worker => process::worker::run(become_child("worker")?),
             Self::Codec => media::codec::serve(become_child("codec")?),
+            Self::Tls => {
+                let parent = become_lasting_child("tls")?;
+                super::on_a_runtime(process::tls::run(parent))
+            }
         }
     }
 }

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use serde::Serialize;
 
 use super::settings::Settings;
-use crate::config::LogFormat;
+use crate::config::{LogFormat, PortRange};
 use crate::process::setup::Invocation;
 use crate::process::supervisor;
 
@@ -24,6 +24,26 @@ pub struct Serve {
     #[arg(long, value_name = "ADDR")]
     #[serde(skip_serializing_if = "Option::is_none")]
     ingest_listen: Option<SocketAddr>,
+    /// Where encoders publish over RTMPS [default: off]
+    #[arg(long, value_name = "ADDR")]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    ingest_tls_listen: Option<SocketAddr>,
+    /// Where encoders publish over SRT [default: off]
+    #[arg(long, value_name = "ADDR")]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    srt_listen: Option<SocketAddr>,
+    /// The ports that tasks may take MPEG-TS on, such as 0.0.0.0:5000-5099 [default: off]
+    #[arg(long, value_name = "ADDR")]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    udp_listen: Option<PortRange>,
+    /// A certificate chain as PEM; the API, console and playback then speak HTTPS
+    #[arg(long, value_name = "FILE")]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    tls_cert: Option<PathBuf>,
+    /// Its private key as PEM
+    #[arg(long, value_name = "FILE")]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    tls_key: Option<PathBuf>,
     /// The files that tasks may play [default: media in the data folder]
     #[arg(long, value_name = "DIR")]
     #[serde(skip_serializing_if = "Option::is_none")]

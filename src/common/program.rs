@@ -19,7 +19,7 @@ pub fn command(binary: impl AsRef<Path>, role: &str) -> Command {
     command
 }
 
-/// The child is killed when the calling thread ends, so that must be one that lasts.
+/// Unless it is a lasting one, the child is killed when the calling thread ends, so that must be one that lasts.
 pub fn spawn(mut command: Command) -> std::io::Result<(Child, UnixStream)> {
     let (ours, theirs) = UnixStream::pair()?;
     Ok((command.stdin(OwnedFd::from(theirs)).spawn()?, ours))
@@ -29,6 +29,11 @@ pub fn spawn(mut command: Command) -> std::io::Result<(Child, UnixStream)> {
 pub fn become_child(role: &str) -> std::io::Result<UnixStream> {
     // A parent that died before this is noticed by the end of the socket.
     rustix::process::set_parent_process_death_signal(Some(rustix::process::Signal::KILL))?;
+    become_lasting_child(role)
+}
+
+/// As [`become_child`], for one that goes on once its parent has gone.
+pub fn become_lasting_child(role: &str) -> std::io::Result<UnixStream> {
     // A terminal or a service manager may signal the whole family, and only `serve` knows the order in which to stop.
     control_signals().thread_set_mask()?;
     set_name(&format!("relaymeter-{role}"));

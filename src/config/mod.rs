@@ -1,6 +1,7 @@
 //! The service's settings. `config/relaymeter.toml` explains each one.
 
 pub(crate) mod data_dir;
+mod port_range;
 
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
@@ -13,6 +14,8 @@ use serde::{Deserialize, Serialize};
 use crate::input::{check_id, check_region, named_enum};
 use crate::media::Encoders;
 use crate::secret::Secret;
+use crate::stream::host_matches;
+pub use port_range::PortRange;
 
 const SHORTEST_SECRET: usize = 16;
 const MAX_WORKERS: u32 = 256;
@@ -41,11 +44,23 @@ pub struct Config {
     pub first_party_hosts: Vec<String>,
     pub provider_name: String,
     pub ca_file: Option<PathBuf>,
-    /// Both are left out while unset, since a process of an older release refuses what it does not know.
+    /// From here to `node_url`, each is left out while unset, since a process of an older release refuses what it does not know.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub smtp_url: Option<Secret>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub smtp_from: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub ingest_tls_listen: Option<SocketAddr>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub srt_listen: Option<SocketAddr>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub udp_listen: Option<PortRange>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub tls_cert: Option<PathBuf>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub tls_key: Option<PathBuf>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub node_url: Option<String>,
     pub cache_mib: u32,
     pub admin_token: Option<Secret>,
     pub secret_key: Option<Secret>,
@@ -82,6 +97,12 @@ impl Default for Config {
             ca_file: None,
             smtp_url: None,
             smtp_from: None,
+            ingest_tls_listen: None,
+            srt_listen: None,
+            udp_listen: None,
+            tls_cert: None,
+            tls_key: None,
+            node_url: None,
             cache_mib: 10_240,
             admin_token: None,
             secret_key: None,
@@ -133,6 +154,12 @@ impl Config {
         anyhow::ensure!(is_mailbox, "smtp_from must be an address such as relay@example.com");
         let is_smtp = |url: &Secret| ["smtp://", "smtps://"].iter().any(|scheme| url.expose().starts_with(scheme));
         anyhow::ensure!(self.smtp_url.iter().all(is_smtp), "smtp_url must start with smtp:// or smtps://");
+        anyhow::ensure!(self.tls_cert.is_some() == self.tls_key.is_some(), "tls_cert and tls_key need each other");
+        let has_tls = self.tls_cert.is_some();
+        anyhow::ensure!(has_tls || self.ingest_tls_listen.is_none(), "ingest_tls_listen needs tls_cert and tls_key");
+        let is_origin = |url: url::Url| ["http", "https"].contains(&url.scheme()) && url.path() == "/";
+        let is_origin = self.node_url.iter().all(|url| url.parse().is_ok_and(is_origin));
+        anyhow::ensure!(is_origin, "node_url must look like http://10.0.0.5:8080, with no path");
         for (name, secret) in [("admin_token", &self.admin_token), ("secret_key", &self.secret_key)] {
             let long = secret.as_ref().is_none_or(|secret| secret.expose().len() >= SHORTEST_SECRET);
             anyhow::ensure!(long, "{name} must be at least {SHORTEST_SECRET} characters; try `openssl rand -hex 32`");
@@ -141,10 +168,24 @@ impl Config {
     }
 
     pub fn node_id(&self) -> String {
-        let host_name = || rustix::system::uname().nodename().to_string_lossy().into_owned();
         self.node_id
             .clone()
             .unwrap_or_else(|| Some(host_name()).filter(|name| check_id("", name).is_ok()).unwrap_or("node".to_owned()))
+    }
+
+    /// Where other nodes reach the API, which has come to listen at `address`.
+    pub(crate) fn url_for_nodes(&self, address: SocketAddr) -> String {
+        self.node_url.clone().unwrap_or_else(|| {
+            let scheme = if self.tls_cert.is_some() { "https" } else { "http" };
+            match address.ip().is_unspecified() {
+                true => format!("{scheme}://{}:{}", host_name(), address.port()),
+                false => format!("{scheme}://{address}"),
+            }
+        })
+    }
+
+    pub(crate) fn takes_encoders(&self) -> bool {
+        self.ingest_listen.or(self.ingest_tls_listen).or(self.srt_listen).is_some() || self.udp_listen.is_some()
     }
 
     pub fn capacity(&self) -> u32 {
@@ -184,17 +225,16 @@ impl Config {
 
     /// `first` for the operator's own hosts, and `third` for all others.
     pub fn party(&self, host: &str) -> &'static str {
-        let host = host.trim_end_matches('.').to_ascii_lowercase();
-        let is_ours = |ours: &String| match ours.to_ascii_lowercase().strip_prefix('*') {
-            Some(domain) => domain.starts_with('.') && host.ends_with(domain),
-            None => ours.eq_ignore_ascii_case(&host),
-        };
-        if self.first_party_hosts.iter().any(is_ours) { "first" } else { "third" }
+        if self.first_party_hosts.iter().any(|ours| host_matches(ours, host)) { "first" } else { "third" }
     }
 
     pub fn party_of(&self, target: &crate::task::Target) -> &'static str {
         self.party(target.url.parts().map_or("", |url| url.host))
     }
+}
+
+fn host_name() -> String {
+    rustix::system::uname().nodename().to_string_lossy().into_owned()
 }
 
 fn cores() -> u32 {

@@ -10,7 +10,10 @@ use axum::routing::get;
 use rust_embed::Embed;
 
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self' blob: data:; \
-    media-src blob:; connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
+    media-src blob:; connect-src 'self'; frame-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
+const PLAYER_POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self' data:; \
+    media-src 'self' blob:; connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors";
+const PLAYER_PAGE: &str = "player/page.html";
 /// All that `docs.html` needs of Swagger UI.
 const SWAGGER_FILES: [&str; 2] = ["swagger-ui.css", "swagger-ui-bundle.js"];
 
@@ -24,6 +27,7 @@ pub fn routes<S: Clone + Send + Sync + 'static>() -> Router<S> {
         let path = match name.as_ref() {
             "index.html" => "/".to_owned(),
             "docs.html" => "/docs".to_owned(),
+            PLAYER_PAGE => continue,
             name => format!("/assets/{name}"),
         };
         router = router.route(&path, get(async move || own_file(&name)));
@@ -32,6 +36,16 @@ pub fn routes<S: Clone + Send + Sync + 'static>() -> Router<S> {
         router = router.route(&format!("/assets/swagger/{name}"), get(async move || swagger_file(name)));
     }
     router
+}
+
+/// The page for `/play/TASK/`, which only these sites may embed, or any if there are none.
+pub(crate) fn player(sites: &[String]) -> Response {
+    let listed =
+        sites.iter().fold("'self'".to_owned(), |list, site| format!("{list} http://{site}:* https://{site}:*"));
+    let policy = format!("{PLAYER_POLICY} {}", if sites.is_empty() { "*" } else { &listed });
+    // Its requests for the stream must name it, and no other site may learn its token.
+    let headers = [(header::CONTENT_SECURITY_POLICY, policy.as_str()), (header::REFERRER_POLICY, "same-origin")];
+    (headers, own_file(PLAYER_PAGE)).into_response()
 }
 
 fn own_file(name: &str) -> Response {

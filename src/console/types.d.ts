@@ -43,7 +43,11 @@ interface Target extends Output {
 }
 interface Health {
   video_codec?: string; width?: number; height?: number; frame_rate?: number; audio_codec?: string;
-  bitrate_in_kbps: number; bitrate_out_kbps: number;
+  bitrate_in_kbps: number; bitrate_out_kbps: number; ingest?: IngestLink;
+}
+interface IngestLink {
+  protocol: string; round_trip_ms: number | null; loss_percent: number | null; dropped_packets: number | null;
+  latency_ms: number | null;
 }
 interface Task {
   id: string; name?: string; account: string; source: Json; targets: Target[]; state: string; reason?: string;
@@ -53,6 +57,8 @@ interface Task {
   labels?: Record<string, string>; schedule?: string; created_at: string; version: number;
   alarms?: Json; raised_alarms: string[]; backup_level?: number; cue?: string;
   cues?: Pick<Cue, "id" | "name" | "source">[];
+  playback?: Json; variants: Record<string, Output>;
+  audience?: { viewers: number; peak_viewers: number; viewer_bytes: number; cdn_bytes: number };
 }
 interface Item {
   url?: string; folder?: string; recording?: string; latest_recording?: string; title?: string; in_seconds?: number;

@@ -18,6 +18,7 @@ use super::fault::Fault;
 use super::flaws::{self, Flaw, Needed};
 use super::ingest::Ingest;
 use super::inspection::Inspection;
+use super::playback::Shows;
 use super::probe::{Findings, probe};
 use super::relay::{self, Command, Event, Relays, Setup};
 use super::requirements;
@@ -40,6 +41,7 @@ pub struct Engine {
     /// Outputs that may still be saying goodbye or finishing a file.
     outputs: TaskTracker,
     unreported: Unreported,
+    shows: Arc<Shows>,
     shards: Arc<Shards>,
     authorities: Arc<[Vec<u8>]>,
 }
@@ -85,6 +87,7 @@ impl Engine {
             ingest,
             outputs: TaskTracker::new(),
             unreported: Unreported::default(),
+            shows: Shows::new(),
             shards: Arc::new(Shards::start(threads)?),
             authorities: Arc::default(),
         })
@@ -147,6 +150,10 @@ impl Engine {
         self.unreported.each(take);
     }
 
+    pub(crate) fn shows(&self) -> &Arc<Shows> {
+        &self.shows
+    }
+
     /// Runs work on a thread of the relays, so that it hangs if they do.
     pub(crate) fn spawn_beside_relays(&self, work: impl Future<Output = ()> + Send + 'static) {
         self.shards.spawn(0, work);
@@ -172,6 +179,7 @@ impl Relays for Engine {
             self.ingest.clone(),
             self.outputs.clone(),
             self.unreported.clone(),
+            self.shows.clone(),
             events,
         );
         self.shards.spawn(connections, driver.run(inbox).instrument(span));

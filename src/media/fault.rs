@@ -49,6 +49,8 @@ pub enum Part {
     Cue(String),
     Target(String),
     Recording(RecordingFormat),
+    /// A variant, by name.
+    Playback(String),
 }
 
 impl Part {
@@ -161,6 +163,7 @@ impl Display for Part {
             Self::Cue(id) => write!(f, "cue {id}"),
             Self::Target(name) => write!(f, "target {name}"),
             Self::Recording(format) => write!(f, "{format} recording"),
+            Self::Playback(name) => write!(f, "playback of {name}"),
         }
     }
 }

@@ -109,6 +109,7 @@ impl Monitor {
     pub fn health(&self) -> Health {
         let (video, audio) = (self.formats.video(), self.formats.audio());
         Health {
+            ingest: None,
             video_codec: video.map(|format| format.name()),
             width: video.and_then(|format| format.number("width")),
             height: video.and_then(|format| format.number("height")),

@@ -27,6 +27,7 @@ pub(crate) mod inspection;
 mod lazy_poll;
 mod objections;
 mod output;
+pub(crate) mod playback;
 mod probe;
 mod protocols;
 mod recording;

@@ -5,7 +5,7 @@ use std::fmt;
 use super::context::Encoders;
 use super::gstreamer::{CORE, Required, describe_missing, element};
 use super::protocols;
-use crate::stream::{self, Job, Role, Source, TranscodeCodec};
+use crate::stream::{Job, Role, Source, TranscodeCodec};
 
 pub struct MissingElement {
     element: &'static Required,
@@ -37,7 +37,7 @@ pub fn missing_for(job: &Job, encoders: &Encoders) -> Option<String> {
     if let Some(missing) = required.find(|element| !element.is_installed()) {
         return Some(missing.describe_missing());
     }
-    let mut encoders = stream::renditions(&job.targets).into_iter().map(|rendition| match rendition.codec {
+    let mut encoders = job.renditions().into_iter().map(|rendition| match rendition.codec {
         TranscodeCodec::H264 => encoders.h264.as_str(),
         TranscodeCodec::H265 => encoders.h265.as_str(),
         TranscodeCodec::Aac => "avenc_aac",

@@ -25,6 +25,7 @@ const LAYERS: &[&str] = &[
     "unreported",
     "protocols",
     "recording",
+    "playback",
     "ingest",
     "transcode",
     "feed",

@@ -169,6 +169,21 @@ impl Series {
         Self::of(Meter::TranscodeTime, [("codec", codec), ("width", &width), ("height", &height), ("preset", preset)])
     }
 
+    pub(crate) fn of_channel(is_out: bool, codec: &str, height: u32) -> Self {
+        let direction = if is_out { "out" } else { "in" };
+        Self::of(Meter::ChannelTime, [("direction", direction), ("codec", codec), ("height", &height.to_string())])
+    }
+
+    /// `direction` is `down` to viewers, or `up` from an encoder.
+    pub(crate) fn of_delivery(region: &str, direction: &str) -> Self {
+        Self::of(Meter::CdnBytes, [("region", region), ("direction", direction), ("service", "standard")])
+    }
+
+    /// `direction` is `in` or `out`.
+    pub(crate) fn of_packaging(region: &str, direction: &str) -> Self {
+        Self::of(Meter::PackageBytes, [("region", region), ("direction", direction)])
+    }
+
     /// As a line of a bill names it.
     pub(crate) fn title(&self) -> String {
         let pairs: Vec<_> = self.dimensions.iter().map(|(name, value)| format!("{name}={value}")).collect();

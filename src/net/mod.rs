@@ -1,5 +1,6 @@
 //! Every connection that the service makes for a user starts here, so that the address rule sees them all.
 
+mod certificate;
 mod icy;
 mod rule;
 
@@ -16,6 +17,7 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
+pub(crate) use certificate::{Certificate, Decrypt};
 pub(crate) use icy::is_not_http;
 pub use rule::{Reach, is_public};
 
@@ -75,11 +77,7 @@ impl Networks {
         let mut roots = rustls::RootCertStore::empty();
         roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
         roots.add_parsable_certificates(authorities.iter().map(|der| CertificateDer::from(der.as_slice())));
-        #[allow(
-            deprecated,
-            reason = "ring lacks post-quantum key exchange, but builds without CMake and serves sqlx too"
-        )]
-        let tls = rustls::ClientConfig::builder_with_provider(Arc::new(rustls::crypto::ring::default_provider()))
+        let tls = rustls::ClientConfig::builder_with_provider(cryptography())
             .with_safe_default_protocol_versions()?
             .with_root_certificates(roots)
             .with_no_client_auth();
@@ -164,18 +162,27 @@ impl Network {
 
     /// Leaves redirects to the caller.
     pub(crate) fn get(&self, url: &url::Url) -> Result<reqwest::RequestBuilder, String> {
-        self.reach.check_url(url)?;
-        Ok(self.http_without_redirects.get(url.clone()))
+        self.ask(reqwest::Method::GET, url)
     }
 
     /// Follows no redirect, which could turn the POST into a GET that succeeds.
     pub fn post(&self, url: &url::Url) -> Result<reqwest::RequestBuilder, String> {
+        self.ask(reqwest::Method::POST, url)
+    }
+
+    /// Follows no redirect.
+    pub(crate) fn ask(&self, method: reqwest::Method, url: &url::Url) -> Result<reqwest::RequestBuilder, String> {
         self.reach.check_url(url)?;
-        Ok(self.http_without_redirects.post(url.clone()))
+        Ok(self.http_without_redirects.request(method, url.clone()))
     }
 }
 
-fn tuned(socket: TcpStream) -> TcpStream {
+#[allow(deprecated, reason = "ring lacks post-quantum key exchange, but builds without CMake and serves sqlx too")]
+fn cryptography() -> Arc<rustls::crypto::CryptoProvider> {
+    Arc::new(rustls::crypto::ring::default_provider())
+}
+
+pub(crate) fn tuned(socket: TcpStream) -> TcpStream {
     // Both are tuning: the connection works without them.
     let _ = socket.set_nodelay(true);
     #[cfg(target_os = "linux")]

@@ -33,6 +33,7 @@ const PEERS: Duty = essential("peers", 500, 15);
 const CLOCK: Duty = background("clock", 1000, 15);
 const CLOCK_WATCH: Duty = background("clock_watch", 1000, 60);
 const LISTENER: Duty = background("listener", 1000, 15);
+const UDP_PORTS: Duty = background("udp_ports", 500, 15);
 const WEBHOOKS: Duty = background("webhooks", 50, 60);
 const SCHEDULES: Duty = background("schedules", 5000, 60);
 const BOOKS: Duty = background("books", 5000, 900);
@@ -122,6 +123,14 @@ impl Node {
                 node.progress.note(INGEST, DutyState::Ok);
             }
         }));
+        if let Some(range) = self.config.udp_listen {
+            // Kept across rounds, so that the ports stay open through an outage of the store.
+            let watches = Arc::new(tokio::sync::Mutex::default());
+            duties.spawn(repeat(UDP_PORTS, self, move |node| {
+                let watches = watches.clone();
+                async move { node.follow_udp_ports(range, &mut *watches.lock().await).await }
+            }));
+        }
         if self.store.is_shared() {
             duties.spawn(repeat(LISTENER, self, async |node| {
                 node.store.listen_with(|| node.changes.notify(), || node.progress.note(LISTENER, DutyState::Ok)).await

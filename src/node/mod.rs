@@ -29,7 +29,9 @@ mod spending;
 mod tally;
 pub mod tasks;
 mod tokens;
+mod udp_ports;
 pub mod vault;
+pub(crate) mod viewers;
 pub mod webhooks;
 pub(crate) mod worker;
 
@@ -81,6 +83,7 @@ pub struct Node {
     funds: spending::KnownFunds,
     downloads: files::Downloads,
     library_work: library::Work,
+    pub(crate) udp_ports: udp_ports::UdpPorts,
     pub(crate) progress: progress::Progress,
 }
 
@@ -106,6 +109,7 @@ impl Node {
             funds: Default::default(),
             downloads: Default::default(),
             library_work: Default::default(),
+            udp_ports: Default::default(),
             progress: Default::default(),
             boot: Boot::new(boot, pool, &config, clock.now()),
             config,

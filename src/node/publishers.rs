@@ -9,14 +9,16 @@ use super::pool::{Outgoing, WorkerHandle};
 use super::tasks::Tasks;
 use super::vault::Vault;
 use super::worker::messages::Order;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::media::REPLACEABLE_AFTER;
-use crate::media::ingest::{Destination, KEY_IN_USE, PAUSE, UNKNOWN_KEY};
+use crate::media::ingest::{Destination, KEY_IN_USE, PAUSE, Proof, UNKNOWN_KEY};
 use crate::secret::Secret;
 use crate::store::Store;
 use crate::store::placement::IngestTask;
-use crate::store::tasks::Request;
+use crate::store::tasks::{Request, StoredTask};
+use crate::task::TaskSpec;
 use crate::task::lifecycle::State;
+use crate::time::Timestamp;
 
 const NO_WORKER: &str = "the service has no worker for the stream now; try again shortly";
 
@@ -41,14 +43,37 @@ impl Publishers<'_> {
         Ok(self.worker_for(key).await?.is_ok())
     }
 
+    /// As [`Publishers::destination`]. No task is asked for before the encoder has shown its passphrase.
+    pub(crate) async fn let_in(
+        &self,
+        key: &Secret,
+        proof: Proof,
+    ) -> Result<(Destination, Option<Secret>), &'static str> {
+        let passphrase = self.passphrase_of(key).await.map_err(cannot_check)?.ok_or(UNKNOWN_KEY)?;
+        proof(passphrase.as_ref())?;
+        Ok((self.destination(key).await?, passphrase))
+    }
+
     /// Where an encoder with this key goes, or what it is told instead.
     pub(crate) async fn destination(&self, key: &Secret) -> Result<Destination, &'static str> {
-        let worker = self.worker_for(key).await.unwrap_or_else(|cause| {
-            tracing::error!(%cause, "cannot check an encoder's key");
-            Err("the service cannot check stream keys now; try again shortly")
-        })?;
+        let worker = self.worker_for(key).await.map_err(cannot_check)??;
         worker.expect_publisher(key);
         Ok(Box::new(move |arrival| worker.send(Outgoing::Encoder(arrival))))
+    }
+
+    /// That of the next task with this key. `None` if there is no such task.
+    async fn passphrase_of(&self, key: &Secret) -> Result<Option<Option<Secret>>> {
+        if let known @ Some(_) = self.boot.pool.passphrase_of(key) {
+            return Ok(known);
+        }
+        let (mut db, mut found) = (self.store.connect().await?, Vec::new());
+        for task in db.ingest_tasks_with(&[self.vault.ingest_fingerprint(key)]).await? {
+            let Some(task) = db.task(&task.id).await? else { continue };
+            let Ok(spec) = self.tasks.known_spec(&task) else { continue };
+            let passphrase = spec.ingests().find(|ingest| ingest.key == *key).and_then(|own| own.passphrase.clone());
+            found.push((place_in_line(&task, &spec), passphrase));
+        }
+        Ok(found.into_iter().min_by_key(|(place, _)| *place).map(|(_, passphrase)| passphrase))
     }
 
     /// If another node has the key's task, this waits for that node's answer.
@@ -148,6 +173,16 @@ impl Publishers<'_> {
     pub(crate) fn is_connected(&self, key: &Secret) -> bool {
         self.boot.pool.publishing(key, REPLACEABLE_AFTER).is_some()
     }
+}
+
+/// Of tasks that share a key or a port, the least is the one that an encoder is for.
+pub(super) fn place_in_line(task: &StoredTask, spec: &TaskSpec) -> (bool, Timestamp) {
+    (matches!(task.phase.state, State::Paused | State::Failed), spec.window().start)
+}
+
+fn cannot_check(cause: Error) -> &'static str {
+    tracing::error!(%cause, "cannot check an encoder's key");
+    "the service cannot check stream keys now; try again shortly"
 }
 
 /// Whether the owner has answered a request for the task by keeping it, as it does while its own encoder is sending.

@@ -32,6 +32,16 @@ impl<'a> Roster<'a> {
         &self.node.boot.pool
     }
 
+    /// Tells other nodes where this one's API is.
+    pub async fn publish_url(&self, url: &str) -> Result<()> {
+        if !self.node.store.is_shared() {
+            return Ok(());
+        }
+        let mut db = self.node.store.begin().await?;
+        db.save_node_url(&self.node.config.node_id(), url).await?;
+        db.commit().await
+    }
+
     /// Has any node hand its tasks over, or take tasks again.
     pub async fn set_draining(&self, node: &str, draining: bool) -> Result<()> {
         let mut db = self.node.store.begin().await?;

@@ -13,7 +13,8 @@ use crate::config::{Config, LogFormat};
 pub fn start(config: &Config) -> anyhow::Result<()> {
     // Libraries stay at warnings whatever the level, since their debug output holds URLs and statements.
     let level: Level = config.log_level.parse().ok().context("log_level must be error, warn, info, debug or trace")?;
-    let wanted = Targets::new().with_default(Level::WARN).with_targets([("sqlx", Level::ERROR), ("relaymeter", level)]);
+    let exceptions = [("sqlx", Level::ERROR), ("srt_protocol", Level::ERROR), ("relaymeter", level)];
+    let wanted = Targets::new().with_default(Level::WARN).with_targets(exceptions);
     let lines =
         tracing_subscriber::fmt::layer().with_writer(std::io::stderr).with_target(false).log_internal_errors(false);
     let logger = tracing_subscriber::registry().with(wanted);

@@ -5,7 +5,9 @@
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::setup::{Invocation, Setup};
+use super::setup::{Invocation, Port, Setup};
+use crate::media::ingest::Datagrams;
+use crate::media::playback::Ticket;
 use crate::node::pool::Kind;
 use crate::node::worker::messages::Order;
 use crate::time::Timestamp;
@@ -28,12 +30,14 @@ pub enum ToController {
         pid: u32,
         how: String,
     },
-    /// Every worker has been named, and no other controller is at work. With the API's listener, and ingest's if any.
+    /// Every worker has been named, and no other controller is at work. With a socket for each port.
     Serve {
         boot: String,
         clock_origin: Option<Timestamp>,
         is_first: bool,
         begins_hold: bool,
+        #[serde(default = "first_ports")]
+        ports: Vec<Port>,
     },
     /// With an API connection that an earlier controller has left, and what that one had read of its next request.
     Connection {
@@ -45,6 +49,11 @@ pub enum ToController {
     Retire,
     /// Take every task off this node, and exit.
     Stop,
+}
+
+/// All that a supervisor knows which does not name them.
+fn first_ports() -> Vec<Port> {
+    vec![Port::Api, Port::Rtmp]
 }
 
 #[derive(Serialize, Deserialize)]
@@ -97,6 +106,10 @@ pub enum Line {
     Encoder {
         transcript: Vec<u8>,
     },
+    /// The same for one that sends datagrams.
+    Datagrams(Datagrams),
+    /// With its socket.
+    Viewer(Ticket),
     Signed {
         key: String,
         url: Option<String>,

@@ -3,6 +3,7 @@
 //! ```text
 //! supervisor ── holds the listening sockets; starts, watches and reloads the rest
 //!  ├─ controller ── API, store, placement, books
+//!  │   └─ tls ── only with a certificate
 //!  └─ worker × cores ── owners and relays of their tasks
 //!      └─ codec × as needed (see `media::codec`)
 //! ```
@@ -15,6 +16,7 @@ mod messages;
 pub(crate) mod setup;
 mod signatures;
 pub(crate) mod supervisor;
+pub(crate) mod tls;
 pub(crate) mod worker;
 
 use std::time::Duration;

@@ -13,7 +13,7 @@ use crate::config::Config;
 use crate::config::data_dir::{SECRET_KEY_FILE, stored_secret_key, write_private};
 use crate::media::context::Signer;
 use crate::media::{self, Engine, Ingest};
-use crate::net::Networks;
+use crate::net::{Certificate, Networks};
 use crate::node::plans::{Files, Plans};
 use crate::secret::reveal;
 
@@ -36,12 +36,23 @@ impl Invocation {
 /// The supervisor passes the two values on unread, since they may be a newer release's.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Setup {
-    pub listen: SocketAddr,
-    pub ingest_listen: Option<SocketAddr>,
+    listen: SocketAddr,
+    ingest_listen: Option<SocketAddr>,
+    ingest_tls_listen: Option<SocketAddr>,
+    srt_listen: Option<SocketAddr>,
     pub workers: u32,
     for_controller: Value,
     /// Without the service's secrets.
     pub for_workers: Value,
+}
+
+/// A socket that the supervisor holds.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Port {
+    Api,
+    Rtmp,
+    Rtmps,
+    Srt,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -50,6 +61,8 @@ pub struct Contents {
     pub plans: Files,
     /// Those of `ca_file`.
     authorities: Vec<Vec<u8>>,
+    /// Workers do not get it.
+    pub(crate) certificate: Option<Certificate>,
 }
 
 impl Setup {
@@ -89,6 +102,8 @@ impl Setup {
         let config = Config { secret_key: Some(secret_key), node_id: Some(config.node_id()), ..config };
         let (plans, authorities) =
             (Plans::read_folder(&config.plans_dir())?, Networks::read_authorities(config.ca_file.as_deref())?);
+        let files = config.tls_cert.as_ref().zip(config.tls_key.as_ref());
+        let certificate = files.map(|(chain, key)| Certificate::read(chain, key)).transpose()?;
         let for_workers = Contents {
             config: Config {
                 secret_key: None,
@@ -99,14 +114,28 @@ impl Setup {
             },
             plans: Vec::new(),
             authorities: authorities.clone(),
+            certificate: None,
         };
         Ok(Self {
             listen: config.listen,
             ingest_listen: config.ingest_listen,
+            ingest_tls_listen: config.ingest_tls_listen,
+            srt_listen: config.srt_listen,
             workers: config.workers(),
             for_workers: reveal(&for_workers),
-            for_controller: reveal(&Contents { config, plans, authorities }),
+            for_controller: reveal(&Contents { config, plans, authorities, certificate }),
         })
+    }
+
+    /// In the order in which their sockets are passed on, even between releases.
+    pub fn ports(&self) -> Vec<(Port, SocketAddr)> {
+        let all = [
+            (Port::Api, Some(self.listen)),
+            (Port::Rtmp, self.ingest_listen),
+            (Port::Rtmps, self.ingest_tls_listen),
+            (Port::Srt, self.srt_listen),
+        ];
+        all.into_iter().filter_map(|(port, address)| Some((port, address?))).collect()
     }
 
     pub fn contents(&self) -> anyhow::Result<Contents> {

@@ -1,6 +1,6 @@
 //! A worker's process. All of it runs on the relays' one thread, so that it falls silent if they hang.
 
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 use std::time::Duration;
@@ -17,6 +17,7 @@ use super::setup::Contents;
 use super::signatures::Signatures;
 use super::{ALIVE_INTERVAL, logging};
 use crate::media::ingest::Arrival;
+use crate::media::playback::Visit;
 use crate::media::{Engine, Ingest};
 use crate::node::clock::{Clock, FollowingClock};
 use crate::node::worker::Worker;
@@ -26,11 +27,17 @@ use crate::node::worker::pulse::{Pulse, PulseFiles};
 /// A crash loses half of this on average.
 const PULSE_INTERVAL: Duration = Duration::from_millis(40);
 const GOODBYE_PATIENCE: Duration = Duration::from_secs(3);
+const MAX_WAITING_RETURNS: usize = 4096;
 
 /// Where news goes. While there is no controller it is dropped, since the next one is told all anew.
 type Outbox = Arc<Mutex<Option<mpsc::UnboundedSender<News>>>>;
 
+/// Viewers' connections that want something else of the API, each with what has been read. They wait for a controller.
+type Returns = Arc<tokio::sync::Mutex<mpsc::Receiver<(OwnedFd, Vec<u8>)>>>;
+
 struct Process {
+    give_back: mpsc::Sender<(OwnedFd, Vec<u8>)>,
+    returns: Returns,
     worker: Arc<Worker>,
     engine: Engine,
     ingest: Ingest,
@@ -42,7 +49,7 @@ struct Process {
 
 struct Controller {
     receiver: Receiver,
-    _writer: AbortOnDropHandle<()>,
+    _writer: AbortOnDropHandle<Option<()>>,
 }
 
 pub fn run(parent: UnixStream) -> anyhow::Result<()> {
@@ -77,7 +84,18 @@ async fn prepare(parent: &mut Receiver) -> anyhow::Result<Process> {
     let worker = Worker::new(contents.config, clock.clone(), Arc::new(engine.clone()), ingest.clone(), move |news| {
         tell(&news_outbox, news);
     });
-    Ok(Process { worker, engine, ingest, clock, outbox, signatures, pulses })
+    let (give_back, returns) = mpsc::channel(MAX_WAITING_RETURNS);
+    Ok(Process {
+        give_back,
+        returns: Arc::new(returns.into()),
+        worker,
+        engine,
+        ingest,
+        clock,
+        outbox,
+        signatures,
+        pulses,
+    })
 }
 
 fn tell(outbox: &Outbox, news: News) {
@@ -127,10 +145,15 @@ impl Process {
                         has_tasks |= matches!(order, Order::Start { .. });
                         self.worker.carry_out(order);
                     }
-                    Ok((Line::Encoder { transcript }, mut sockets)) => match sockets.pop() {
-                        Some(socket) => self.ingest.take(Arrival { socket, transcript }),
-                        None => tracing::error!("an encoder was lost, as the worker is out of file descriptors"),
-                    },
+                    Ok((Line::Encoder { transcript }, sockets)) => {
+                        with_socket(sockets, |socket| self.ingest.take(Arrival::Rtmp { socket, transcript }));
+                    }
+                    Ok((Line::Datagrams(kind), sockets)) => {
+                        // A burst of datagrams is lost unless it is read at once, so they wait for no round.
+                        let _unpaced = self.engine.runtime().enter();
+                        with_socket(sockets, |socket| self.ingest.take(Arrival::Datagrams(socket, kind)));
+                    }
+                    Ok((Line::Viewer(ticket), sockets)) => with_socket(sockets, |socket| self.seat(Visit { socket, ticket })),
                     Ok((Line::Signed { key, url }, _)) => self.signatures.answer(&key, url),
                     Ok((Line::Exit, _)) => break,
                     Err(cause @ ReceiveError::Unknown) => tracing::warn!(%cause, "passed over an order of the controller"),
@@ -155,13 +178,21 @@ impl Process {
         Ok(())
     }
 
+    fn seat(&self, visit: Visit) {
+        let give_back = self.give_back.clone();
+        self.engine.shows().take(visit, move |socket, read| _ = give_back.try_send((socket, read)));
+    }
+
     fn greet(&self, socket: OwnedFd) -> std::io::Result<Controller> {
         let ((sender, receiver), (outbox, unsent)) = (channel::open(socket)?, mpsc::unbounded_channel());
         *self.outbox.lock() = Some(outbox);
         tell(&self.outbox, News::Codecs(self.engine.codec_processes().borrow().clone()));
         self.worker.greet();
         self.signatures.unanswered().into_iter().for_each(|key| tell(&self.outbox, News::Sign { key }));
-        Ok(Controller { receiver, _writer: AbortOnDropHandle::new(tokio::spawn(send_all(sender, unsent))) })
+        Ok(Controller {
+            receiver,
+            _writer: AbortOnDropHandle::new(tokio::spawn(send_all(sender, unsent, self.returns.clone()))),
+        })
     }
 
     /// Returns whether there is any task to tell of.
@@ -184,8 +215,21 @@ async fn next_from(controller: &mut Option<Controller>) -> Result<(Line, Vec<Own
     }
 }
 
-async fn send_all(controller: Sender, mut unsent: mpsc::UnboundedReceiver<News>) {
-    while let Some(news) = unsent.recv().await
-        && controller.send(&news, &[]).await.is_ok()
-    {}
+fn with_socket(mut sockets: Vec<OwnedFd>, take: impl FnOnce(OwnedFd)) {
+    match sockets.pop() {
+        Some(socket) => take(socket),
+        None => tracing::error!("a connection was lost, as the worker is out of file descriptors"),
+    }
+}
+
+async fn send_all(controller: Sender, mut unsent: mpsc::UnboundedReceiver<News>, returns: Returns) -> Option<()> {
+    let mut returns = returns.lock().await;
+    loop {
+        let sent = tokio::select! {
+            biased;
+            news = unsent.recv() => controller.send(&news?, &[]).await,
+            Some((socket, read)) = returns.recv() => controller.send(&News::Connection { read }, &[socket.as_fd()]).await,
+        };
+        sent.ok()?;
+    }
 }

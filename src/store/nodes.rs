@@ -51,6 +51,10 @@ impl Connection {
         Ok(self.value::<i64>(sql!("SELECT version FROM _sqlx_migrations WHERE version = 3")).await?.is_some())
     }
 
+    pub(crate) async fn node_url(&mut self, node: &str) -> Result<Option<String>> {
+        self.value(sql!("SELECT url FROM nodes WHERE id = $1 AND url IS NOT NULL", node)).await
+    }
+
     /// Running and lost nodes, by name.
     pub(crate) async fn nodes(&mut self) -> Result<Vec<ListedNode>> {
         let running = self.boots().await?.into_iter();
@@ -83,6 +87,10 @@ impl Transaction {
     pub(crate) async fn note_lost(&mut self, boot: &Boot) -> Result<()> {
         let note = "INSERT INTO nodes (id, lost_boot) VALUES ($1, $2) ON CONFLICT (id) DO UPDATE SET lost_boot = $2";
         self.run(sql!(note, boot.node, json(boot))).await.map(drop)
+    }
+
+    pub(crate) async fn save_node_url(&mut self, node: &str, url: &str) -> Result<()> {
+        self.run(sql!("UPDATE nodes SET url = $2 WHERE id = $1", node, url)).await.map(drop)
     }
 
     pub(crate) async fn save_processes(&mut self, node: &str, processes: &[Process]) -> Result<()> {

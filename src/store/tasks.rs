@@ -212,6 +212,12 @@ impl Connection {
             .await
     }
 
+    /// Those that have not ended, and name a UDP port.
+    pub(crate) async fn tasks_with_udp(&mut self) -> Result<Vec<StoredTask>> {
+        self.all(sql!(format!("{SELECT} WHERE has_udp = 1 AND state <> 'ended' AND deleted = 0")), StoredTask::read)
+            .await
+    }
+
     /// A schedule's last runs that have ended, the newest first.
     pub(crate) async fn ended_runs(&mut self, schedule: &str, account: &str, limit: u32) -> Result<Vec<String>> {
         let query = "SELECT id FROM tasks WHERE account = $1 AND schedule = $2 AND state = 'ended' ORDER BY start_ms DESC LIMIT $3";
@@ -274,9 +280,10 @@ impl Transaction {
         let search = format!("{id}\n{}{labels}", spec.name.as_deref().unwrap_or_default()).to_lowercase();
         self.run(sql!(
             "UPDATE tasks SET version = version + 1, sealed_spec = $2, search = $3, labels = $4, region = $5, start_ms = $6,
-                end_ms = $7, weight = $8, ingest_fingerprint = $9, before_show = $10, has_lookups = $11 WHERE id = $1",
+                end_ms = $7, weight = $8, ingest_fingerprint = $9, before_show = $10, has_lookups = $11, has_udp = $12
+             WHERE id = $1",
             id, sealed.sealed, search, labels, spec.region, spec.window().start, spec.window().end, spec.load(), sealed.ingest_fingerprint,
-            spec.source.airs_backup_before_show(), spec.has_lookups()
+            spec.source.airs_backup_before_show(), spec.has_lookups(), spec.ingests().any(|ingest| ingest.udp.is_some())
         ))
         .await?;
         self.run(sql!("DELETE FROM reservations WHERE task = $1", id)).await?;

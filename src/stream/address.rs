@@ -266,6 +266,15 @@ impl<'de> Deserialize<'de> for Address {
     }
 }
 
+/// Whether `pattern` is this host, or is `*.` and a domain that it lies within.
+pub(crate) fn host_matches(pattern: &str, host: &str) -> bool {
+    let host = host.trim_end_matches('.').to_ascii_lowercase();
+    match pattern.to_ascii_lowercase().strip_prefix('*') {
+        Some(domain) => domain.starts_with('.') && host.ends_with(domain),
+        None => pattern.eq_ignore_ascii_case(&host),
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -1,6 +1,6 @@
 //! The part of a task that media carries out.
 
-use super::{Alarms, Recording, RecordingFormat, Snapshots, Source, Target, Transcode};
+use super::{Alarms, Playback, Recording, RecordingFormat, Snapshots, Source, Target, Transcode};
 use crate::time::Timestamp;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -8,6 +8,7 @@ pub struct Job {
     pub source: Source,
     pub targets: Vec<Target>,
     pub recording: Option<Recording>,
+    pub playback: Option<Playback>,
     pub snapshots: Option<Snapshots>,
     pub alarms: Option<Alarms>,
     pub silent_audio: bool,
@@ -44,12 +45,25 @@ pub enum Use {
         settings: Transcode,
         size: (u32, u32),
     },
+    /// Video that a task with playback takes in, or else one of the variants that it packages.
+    Channel {
+        variant: Option<u64>,
+        codec: String,
+        height: u32,
+    },
 }
 
-/// The distinct renditions that the enabled targets ask for.
-pub fn renditions(targets: &[Target]) -> Vec<&Transcode> {
+impl Job {
+    pub fn renditions(&self) -> Vec<&Transcode> {
+        renditions(&self.targets, self.playback.as_ref())
+    }
+}
+
+/// The distinct renditions that the enabled targets and playback ask for.
+pub fn renditions<'a>(targets: &'a [Target], playback: Option<&'a Playback>) -> Vec<&'a Transcode> {
     let mut distinct = Vec::new();
-    for transcode in targets.iter().filter(|target| target.enabled).filter_map(|target| target.transcode.as_ref()) {
+    let of_targets = targets.iter().filter(|target| target.enabled).filter_map(|target| target.transcode.as_ref());
+    for transcode in of_targets.chain(playback.into_iter().flat_map(|playback| &playback.renditions)) {
         if !distinct.contains(&transcode) {
             distinct.push(transcode);
         }

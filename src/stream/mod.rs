@@ -8,6 +8,8 @@ pub(crate) mod entry;
 mod headers;
 mod job;
 mod place;
+mod playback;
+mod playback_token;
 mod playlist;
 mod recording;
 mod shuffle;
@@ -17,14 +19,17 @@ mod target;
 mod text;
 mod track_choice;
 mod transcode;
+mod udp_input;
 
-pub(crate) use address::Role;
 pub use address::{Address, Scheme, UrlParts};
+pub(crate) use address::{Role, host_matches};
 pub use alarms::{AlarmKind, Alarms};
 pub(crate) use count::{count_or_word, count_or_word_schema};
 pub(crate) use headers::{Headers, is_descriptive_header};
 pub(crate) use job::{CueTurn, Job, Use, next_eager_try_ms, renditions};
 pub(crate) use place::Place;
+pub use playback::{Playback, PlaybackAccess, PlaybackProtocol};
+pub(crate) use playback_token::PlaybackToken;
 pub(crate) use playlist::MAX_ITEMS;
 pub use playlist::{Playlist, PlaylistEdits, Plays};
 pub use recording::{Recording, RecordingFormat, Snapshots};
@@ -37,6 +42,7 @@ pub use target::{H265Signal, Target};
 pub use text::Text;
 pub use track_choice::{AudioChoice, ExtraAudio, TrackChoice};
 pub use transcode::{Fit, Preset, Transcode, TranscodeCodec, Watermark};
+pub use udp_input::UdpInput;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Kind {

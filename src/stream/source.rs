@@ -7,8 +7,9 @@ use utoipa::ToSchema;
 use super::address::{Address, Role, Scheme};
 use super::headers::{self, Headers};
 use super::playlist::Playlist;
-use super::target::{check_passphrase, check_secret};
+use super::target::{PASSPHRASE_BYTES, check_passphrase, check_secret};
 use super::track_choice::TrackChoice;
+use super::udp_input::UdpInput;
 use crate::input::{Checked, Invalid, check_text, from_json, in_range, named_enum, require};
 use crate::secret::Secret;
 
@@ -86,12 +87,18 @@ pub struct ImageSource {
     pub backup_limit_minutes: Option<u32>,
 }
 
-/// A stream that an encoder publishes to `rtmp://INGEST/live/KEY`.
+/// A stream that an encoder publishes: to `rtmp://INGEST/live/KEY`, over SRT with the key as its stream id, or over UDP.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct IngestSource {
     /// At least 16 characters.
     pub key: Secret,
+    /// For SRT: 10 to 79 bytes. An encoder must then encrypt with it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub passphrase: Option<Secret>,
+    /// Also take MPEG-TS that arrives here.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub udp: Option<UdpInput>,
     #[serde(default, skip_serializing_if = "TrackChoice::is_default")]
     pub tracks: TrackChoice,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -196,14 +203,20 @@ impl Source {
     }
 
     pub fn ingest_key(&self) -> Option<&Secret> {
-        if let Self::Ingest(ingest) = self { Some(&ingest.key) } else { None }
+        self.ingest().map(|ingest| &ingest.key)
+    }
+
+    pub(crate) fn ingest(&self) -> Option<&IngestSource> {
+        if let Self::Ingest(ingest) = self { Some(ingest) } else { None }
     }
 
     /// Whether an open connection to `self` also serves `other`.
     pub fn same_connection(&self, other: &Self) -> bool {
         let bare = |source: &Self| match source.alone() {
             Self::Live(live) => Self::Live(LiveSource { timeout_seconds: None, ..live }),
-            Self::Ingest(ingest) => Self::Ingest(IngestSource { timeout_seconds: None, ..ingest }),
+            Self::Ingest(ingest) => {
+                Self::Ingest(IngestSource { timeout_seconds: None, passphrase: None, udp: None, ..ingest })
+            }
             clip => clip,
         };
         bare(self) == bare(other)
@@ -225,7 +238,8 @@ impl Source {
     pub fn secrets(&self) -> Vec<&str> {
         let own: Vec<&Secret> = match self {
             Self::Live(live) => [&live.password, &live.stream_id, &live.passphrase].into_iter().flatten().collect(),
-            other => other.ingest_key().into_iter().collect(),
+            Self::Ingest(ingest) => [&ingest.key].into_iter().chain(&ingest.passphrase).collect(),
+            Self::Playlist(_) | Self::Image(_) => Vec::new(),
         };
         let in_headers = match self {
             Self::Live(LiveSource { headers, .. }) | Self::Playlist(Playlist { headers, .. }) => {
@@ -251,7 +265,10 @@ impl Source {
                     "must be at least 16 characters, so that nobody guesses it",
                 )?;
                 require(!ingest.key.expose().contains('/'), "key", "must not hold '/'")?;
-                require(ingest.tracks.program.is_none(), "tracks.program", ONLY_FOR_TS)?;
+                check_secret("passphrase", ingest.passphrase.as_ref())?;
+                let fits = ingest.passphrase.iter().all(|text| PASSPHRASE_BYTES.contains(&text.expose().len()));
+                require(fits, "passphrase", "must be 10 to 79 bytes")?;
+                ingest.udp.iter().try_for_each(UdpInput::check).map_err(|invalid| invalid.within("udp"))?;
             }
         }
         in_range("timeout_seconds", self.timeout_seconds(), 1..=300)?;

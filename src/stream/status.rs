@@ -37,6 +37,53 @@ pub struct MediaStatus {
     pub cues: BTreeMap<String, CueStatus>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub raised_alarms: Vec<AlarmKind>,
+    /// Playback's, by name.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub variants: BTreeMap<String, OutputStatus>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub audience: Option<Audience>,
+}
+
+/// Who is watching a task's playback. The console's monitor and a CDN's own viewers are left out.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(default)]
+pub struct Audience {
+    pub viewers: u32,
+    /// The most at once, in all of the task's runs.
+    pub peak_viewers: u32,
+    /// Written to viewers, in all of the task's runs.
+    pub viewer_bytes: u64,
+    /// The same for CDNs that identified themselves.
+    pub cdn_bytes: u64,
+}
+
+/// How an encoder's connection is doing.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
+pub struct IngestLink {
+    pub protocol: IngestProtocol,
+    /// This and the rest are only for SRT.
+    pub round_trip_ms: Option<f64>,
+    /// Of the last ten seconds' packets, those that had to be sent again or never came.
+    pub loss_percent: Option<f64>,
+    /// Those that never came in time, since it connected.
+    pub dropped_packets: Option<u64>,
+    /// How long a lost packet is waited for.
+    pub latency_ms: Option<u32>,
+}
+
+impl From<IngestProtocol> for IngestLink {
+    fn from(protocol: IngestProtocol) -> Self {
+        Self { protocol, round_trip_ms: None, loss_percent: None, dropped_packets: None, latency_ms: None }
+    }
+}
+
+named_enum! {
+    /// `rtmp` also stands for RTMPS.
+    pub enum IngestProtocol {
+        Rtmp = "rtmp",
+        Srt = "srt",
+        Udp = "udp",
+    }
 }
 
 fn is_unused(aired_ms: &[i64; MAX_BACKUPS]) -> bool {
@@ -69,13 +116,17 @@ pub struct Outage {
 
 impl MediaStatus {
     pub fn is_degraded(&self) -> bool {
-        let mut outputs = self.targets.values().chain(self.recorders.values());
+        let mut outputs = self.targets.values().chain(self.recorders.values()).chain(self.variants.values());
         outputs.any(|output| output.state.is_down())
+    }
+
+    pub(crate) fn outputs_mut(&mut self) -> impl Iterator<Item = &mut OutputStatus> {
+        self.targets.values_mut().chain(self.recorders.values_mut()).chain(self.variants.values_mut())
     }
 
     /// The task has failed, so no output will be tried again. One that was live is not to blame for that.
     pub(crate) fn fail(&mut self) {
-        for output in self.targets.values_mut().chain(self.recorders.values_mut()) {
+        for output in self.outputs_mut() {
             if output.state == OutputState::Live {
                 output.last_error = None;
             } else if output.last_error.is_some() {
@@ -86,7 +137,7 @@ impl MediaStatus {
 
     /// What is still true once every connection has closed.
     pub fn disconnect(&mut self) {
-        for output in self.targets.values_mut().chain(self.recorders.values_mut()) {
+        for output in self.outputs_mut() {
             output.bitrate_kbps = 0;
             if output.state != OutputState::Failed {
                 (output.state, output.outage) = (OutputState::Idle, None);
@@ -96,6 +147,7 @@ impl MediaStatus {
         (self.on_air, self.backup_level, self.playing, self.playing_at, self.health) = Default::default();
         self.cues.values_mut().for_each(|cue| cue.is_on_air = false);
         self.raised_alarms.clear();
+        self.audience.iter_mut().for_each(|audience| audience.viewers = 0);
     }
 
     /// Playlists start over, and backups get their time back.
@@ -175,4 +227,7 @@ pub struct Health {
     pub bitrate_out_kbps: u32,
     /// Over all outputs.
     pub dropped_frames: u64,
+    /// While an encoder publishes to the task.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub ingest: Option<IngestLink>,
 }

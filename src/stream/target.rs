@@ -158,6 +158,9 @@ pub(super) fn check_secret(field: &str, secret: Option<&Secret>) -> Checked {
     check_text(field, text, 2048)
 }
 
+/// What SRT allows.
+pub(super) const PASSPHRASE_BYTES: std::ops::RangeInclusive<usize> = 10..=79;
+
 pub(super) fn check_passphrase(passphrase: Option<&Secret>, url: &UrlParts) -> Checked {
     check_secret("passphrase", passphrase)?;
     if url.scheme != Scheme::Srt {
@@ -168,5 +171,9 @@ pub(super) fn check_passphrase(passphrase: Option<&Secret>, url: &UrlParts) -> C
     let latency_is_plain = url.option("latency").is_none_or(|ms| ms.parse::<u16>().is_ok());
     require(latency_is_plain, "url", "the latency option is in milliseconds, from 0 to 65535")?;
     let passphrase = passphrase.map(|text| text.expose().to_owned()).or_else(|| url.option("passphrase"));
-    require(passphrase.is_none_or(|text| (10..=79).contains(&text.len())), "passphrase", "must be 10 to 79 bytes")
+    require(
+        passphrase.is_none_or(|text| PASSPHRASE_BYTES.contains(&text.len())),
+        "passphrase",
+        "must be 10 to 79 bytes",
+    )
 }

@@ -7,7 +7,7 @@ use crate::input::{Checked, from_json, require};
 use crate::secret::{MASK, reveal};
 
 /// Fields that replies add. They are ignored in a patch, so that a reply can be sent back.
-const REPLY_FIELDS: [&str; 17] = [
+const REPLY_FIELDS: [&str; 19] = [
     "state",
     "reason",
     "outage",
@@ -24,6 +24,8 @@ const REPLY_FIELDS: [&str; 17] = [
     "health",
     "warnings",
     "recorders",
+    "variants",
+    "audience",
     "schedule",
 ];
 const TARGET_REPLY_FIELDS: [&str; 7] =

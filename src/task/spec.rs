@@ -10,8 +10,8 @@ use super::{Cue, Retry};
 use crate::input::{Checked, Invalid, check_id, check_region, check_text, from_json, in_range, require};
 use crate::secret::{Scrubber, Secret};
 use crate::stream::{
-    self, Address, Alarms, ExtraAudio, Job, Playlist, Recording, Snapshots, Source, Target, Transcode,
-    enabled_by_default,
+    self, Address, Alarms, ExtraAudio, IngestSource, Job, Playback, Playlist, Recording, Snapshots, Source, Target,
+    Transcode, enabled_by_default,
 };
 use crate::time::{MINUTE_MS, Span, Timestamp};
 
@@ -53,6 +53,8 @@ pub struct TaskSpec {
     /// Up to 100.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub cues: Vec<Cue>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub playback: Option<Playback>,
 }
 
 impl TaskSpec {
@@ -124,9 +126,14 @@ impl TaskSpec {
         self.cues.iter().filter_map(|cue| cue.source.ingest_key())
     }
 
-    /// The distinct renditions that enabled targets ask for.
+    /// The task's own, and its cues'.
+    pub(crate) fn ingests(&self) -> impl Iterator<Item = &IngestSource> {
+        [&self.source].into_iter().chain(self.cues.iter().map(|cue| &cue.source)).filter_map(Source::ingest)
+    }
+
+    /// The distinct renditions that enabled targets and playback ask for.
     pub fn renditions(&self) -> Vec<&Transcode> {
-        stream::renditions(&self.targets)
+        stream::renditions(&self.targets, self.playback.as_ref())
     }
 
     pub(crate) fn job(&self) -> Job {
@@ -134,6 +141,7 @@ impl TaskSpec {
             source: self.source.clone(),
             targets: self.targets.clone(),
             recording: self.recording.clone(),
+            playback: self.playback.clone(),
             snapshots: self.snapshots.clone(),
             alarms: self.alarms.filter(|alarms| !alarms.is_empty()),
             silent_audio: self.silent_audio,
@@ -146,8 +154,9 @@ impl TaskSpec {
     pub fn load(&self) -> u32 {
         let renditions = self.renditions();
         let decodes_video = renditions.iter().any(|rendition| !rendition.is_audio_only());
-        let outputs =
-            self.enabled_targets().count() + self.recording.as_ref().map_or(0, |recording| recording.formats.len());
+        let outputs = self.enabled_targets().count()
+            + self.recording.as_ref().map_or(0, |recording| recording.formats.len())
+            + self.playback.iter().flat_map(Playback::variants).count();
         // A further output costs about half of what a source and its first output do.
         let relaying = 1 + outputs as u32 / 2;
         relaying
@@ -167,16 +176,21 @@ impl TaskSpec {
         }
         for (at, target) in self.targets.iter().enumerate() {
             found.push((format!("targets[{at}].url"), &target.url));
-            let marks = target.transcode.iter().flat_map(|transcode| &transcode.watermarks).enumerate();
             found
-                .extend(marks.map(|(n, mark)| (format!("targets[{at}].transcode.watermarks[{n}].image"), &mark.image)));
+                .extend(target.transcode.iter().flat_map(|own| watermarks_of(own, format!("targets[{at}].transcode"))));
+        }
+        for (at, rendition) in self.playback.iter().flat_map(|playback| &playback.renditions).enumerate() {
+            found.extend(watermarks_of(rendition, format!("playback.renditions[{at}]")));
         }
         found
     }
 
     pub fn scrubber(&self) -> Scrubber {
         let of_sources = self.sources().flat_map(|(_, source)| source.secrets());
-        Scrubber::new(of_sources.chain(self.targets.iter().flat_map(Target::secrets)))
+        let marks = self.renditions().into_iter().flat_map(|rendition| &rendition.watermarks);
+        let of_outputs =
+            self.targets.iter().flat_map(Target::secrets).chain(marks.flat_map(|mark| mark.image.secrets()));
+        Scrubber::new(of_sources.chain(of_outputs))
     }
 
     fn check(&self) -> Checked {
@@ -192,15 +206,20 @@ impl TaskSpec {
             "alarms.use_backup",
             "needs a live or ingest source with a backup",
         )?;
-        let has_output = self.enabled_targets().next().is_some() || self.recording.is_some();
-        require(has_output, "targets", "a task needs an enabled target or a recording")?;
+        self.playback.iter().try_for_each(Playback::check).map_err(|invalid| invalid.within("playback"))?;
+        let goes_out = self.enabled_targets().next().is_some() || self.playback.is_some();
+        require(
+            goes_out || self.recording.is_some(),
+            "targets",
+            "a task needs an enabled target, a recording or playback",
+        )?;
         require(self.window().length_ms() > 0, "end_at", "must be after start_at")?;
         self.retry.unwrap_or_default().check().map_err(|invalid| invalid.within("retry"))?;
         if let Some(recording) = &self.recording {
             let distinct: HashSet<_> = recording.formats.iter().collect();
             let listed_once = !distinct.is_empty() && distinct.len() == recording.formats.len();
             require(listed_once, "recording.formats", "must list one or more of mp4, hls and flv, each once")?;
-            let goes_on = !recording.skip_backup || self.enabled_targets().next().is_some();
+            let goes_on = !recording.skip_backup || goes_out;
             require(goes_on, "recording.skip_backup", "with no target the backup would go nowhere; remove the backup")?;
             in_range("recording.segment_seconds", recording.segment_seconds, 2..=86_400)?;
             in_range("recording.retention_days", recording.retention_days.unwrap_or(1), 1..=3650)?;
@@ -237,12 +256,26 @@ impl TaskSpec {
             let checked = cue.check().and_then(|()| {
                 require(ids.insert(&cue.id), "id", "is used by another cue of this task")?;
                 let has_own_key = cue.source.ingest_key().is_none_or(|key| Some(key) != self.source.ingest_key());
-                require(has_own_key, "source.key", "is the task's own; give the cue another")
+                require(has_own_key, "source.key", "is the task's own; give the cue another")?;
+                let place = |ingest: &IngestSource| ingest.udp.map(|udp| udp.place());
+                let clashes = |own: &IngestSource| {
+                    own.udp.is_some() && self.ingests().any(|other| other.key != own.key && place(other) == place(own))
+                };
+                require(
+                    !cue.source.ingest().is_some_and(clashes),
+                    "source.udp",
+                    "is used with another key of this task",
+                )
             });
             checked.map_err(|invalid| invalid.within(format!("cues[{at}]")))?;
         }
         Ok(())
     }
+}
+
+fn watermarks_of(rendition: &Transcode, field: String) -> impl Iterator<Item = (String, &Address)> {
+    let marks = rendition.watermarks.iter().enumerate();
+    marks.map(move |(at, mark)| (format!("{field}.watermarks[{at}].image"), &mark.image))
 }
 
 /// Gives each name that is empty the first free one of `KIND-1`, `KIND-2` and so on.

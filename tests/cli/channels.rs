@@ -1,4 +1,4 @@
-//! The library, playlists and cues.
+//! The library, playlists, cues and playback.
 
 use serde_json::json;
 
@@ -28,6 +28,26 @@ fn a_folder_is_uploaded_converted_and_made_a_channel_with_a_cue() {
     ok(&service, "cue delete tv news");
     assert_eq!(json_of(&service, "cue list tv")["items"], json!([]));
     fails(&service, "task skip tv", 4, "no playlist on air");
+}
+
+#[test]
+fn playback_is_set_by_options_and_shared_by_links() {
+    let service = Service::start();
+    ok(&service, &format!("task create --id tv --source rtmp://in.example/a/b {LATER}"));
+    fails(&service, "task links tv", 2, "has no playback");
+    let task = json_of(&service, "task edit tv --playback hls,flv --playback-window 10m --playback-rendition 360");
+    assert_eq!(
+        (&task["playback"]["window_seconds"], &task["playback"]["renditions"][0]["height"]),
+        (&json!(600), &json!(360))
+    );
+    let link = json_of(&service, "task links tv --valid-for 2d")["hls"].take();
+    assert_eq!(
+        crate::support::send("GET", link.as_str().unwrap(), &[], b"").json()["detail"],
+        "the stream is not on air"
+    );
+    fails(&service, "task links tv --valid-for 400d", 2, "within 366 days");
+    ok(&service, "task edit tv --playback-access public");
+    assert_eq!(json_of(&service, "task links tv")["player"], format!("{}/play/tv/", service.url));
 }
 
 #[test]

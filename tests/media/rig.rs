@@ -114,6 +114,22 @@ impl Rig {
         self.create(json!({"source": source, "targets": targets, "retry": retry}))
     }
 
+    /// Starts the task `tv` with this playback, which is public and in segments of a second unless it says otherwise.
+    #[track_caller]
+    pub fn show(&self, source: Value, playback: Value) -> String {
+        let playback = with(json!({"protocols": ["hls", "flv"], "access": "public", "segment_seconds": 1}), playback);
+        let retry = json!({"attempts": 1000, "interval_seconds": 1});
+        let task = self.create(json!({"id": "tv", "source": source, "playback": playback, "retry": retry}));
+        self.reach(&task, "running");
+        task
+    }
+
+    #[track_caller]
+    pub fn reload(&self) {
+        let output = self.command().arg("reload").output().unwrap();
+        assert!(output.status.success(), "{output:?}");
+    }
+
     /// The reason for which a task with no retries fails.
     #[track_caller]
     pub fn failure(&self, source: Value, target: Value) -> String {

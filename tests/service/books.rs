@@ -145,6 +145,15 @@ async fn an_estimate_prices_the_schedule_and_bitrate() {
         columns(&estimate["charges"], &["charge", "amount"]),
         ["recording 5.29", "task_duration 0.036", "third_party_bandwidth 0.246"]
     );
+    let more = json!({"recording": {"formats": ["mp4", "hls"]}, "playback": {}});
+    let body = json!({"task": task("show", more), "duration_minutes": 120, "bitrate_kbps": 3000});
+    let estimate = sim.post("/v1/estimate", body).await;
+    let (charges, notes) = (columns(&estimate["charges"], &["charge", "amount"]), estimate["notes"].to_string());
+    assert!(
+        ["recording 10.58", "delivery 0.081"].iter().all(|line| charges.iter().any(|own| own == line)),
+        "{charges:?}"
+    );
+    assert!(notes.contains("Each recording format counts as a stream") && notes.contains("one viewer"), "{notes}");
 }
 
 #[tokio::test]

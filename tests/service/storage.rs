@@ -46,6 +46,27 @@ async fn files_are_billed_for_the_hours_that_they_are_kept_and_the_bytes_that_ar
 }
 
 #[tokio::test]
+async fn an_upload_is_billed_for_its_hours_and_a_file_copied_in_by_hand_is_not() {
+    let site = Site::sqlite();
+    let sim = site.boot("2027-01-06 10:00").await;
+    sim.plan("files", "0", PRICES).await;
+    sim.post("/v1/accounts", json!({"id": "acme", "plan": "files"})).await;
+    let (folder, now) = (site.dir.path().join("media/accounts/acme"), sim.now());
+    std::fs::create_dir_all(&folder).unwrap();
+    std::fs::write(folder.join("copied.mp4"), [0; 50]).unwrap();
+    std::fs::write(folder.join("a.mp4"), [0; 1000]).unwrap();
+    std::fs::File::open(folder.join("a.mp4")).unwrap().set_modified(now.utc().into()).unwrap();
+    // As an upload leaves it, which needs real media.
+    site.sql(&format!("INSERT INTO media_files VALUES ('acme', 'a.mp4', 1000, {0}, 0, {0}, 'null', NULL)", now.ms()))
+        .await;
+    for time in ["10:00", "11:00", "12:00"] {
+        meter_at(&sim, &format!("2027-01-06 {time}")).await;
+    }
+    let lines = columns(&sim.bill("acme", "2027-01-06").await["lines"], &["charge", "quantity"]);
+    assert_eq!(lines, ["storage 2000"]);
+}
+
+#[tokio::test]
 async fn a_plan_that_does_not_name_these_meters_bills_as_it_did() {
     let site = Site::sqlite();
     let sim = recorded(&site, json!({"id": "acme"})).await;

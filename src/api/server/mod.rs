@@ -1,6 +1,8 @@
 //! Taking HTTP connections. axum's own server would wait for a request's head for ever.
 
 mod connections;
+mod handover;
+mod secure;
 
 use std::io::Cursor;
 use std::os::fd::OwnedFd;
@@ -22,7 +24,9 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use crate::limits::Descriptors;
+use crate::net::Decrypt;
 use connections::{Connection, Connections};
+pub(super) use handover::Handover;
 
 /// It also ends idle connections, so it is longer than the minute for which proxies usually keep theirs.
 pub const HEAD_DEADLINE: Duration = Duration::from_secs(75);
@@ -31,6 +35,8 @@ pub const HEAD_DEADLINE: Duration = Duration::from_secs(75);
 /// Each is a socket, and what has been read of its next request.
 pub(crate) struct Succession {
     pub inherited: mpsc::UnboundedReceiver<(OwnedFd, Vec<u8>)>,
+    /// The other end of that.
+    pub returns: mpsc::UnboundedSender<(OwnedFd, Vec<u8>)>,
     pub pass_on: PassOn,
 }
 
@@ -38,37 +44,40 @@ type PassOn = Arc<dyn Fn(OwnedFd, Vec<u8>) + Send + Sync>;
 
 impl Succession {
     fn none() -> Self {
-        Self { inherited: mpsc::unbounded_channel().1, pass_on: Arc::new(|_, _| {}) }
+        let (returns, inherited) = mpsc::unbounded_channel();
+        Self { inherited, returns, pass_on: Arc::new(|_, _| {}) }
     }
 }
 
 /// Once `stopping` is cancelled, it returns when the requests in flight have been answered.
 pub async fn serve(listener: TcpListener, router: Router, head_deadline: Duration, stopping: CancellationToken) {
     let connections = Connections::new(Descriptors::of_process().api);
-    serve_within(connections, listener, router, head_deadline, Succession::none(), stopping).await;
+    serve_within(connections, listener, None, router, head_deadline, Succession::none(), stopping).await;
 }
 
 pub(crate) async fn serve_in_succession(
     listener: TcpListener,
+    decrypt: Option<Decrypt>,
     router: Router,
     succession: Succession,
     stopping: CancellationToken,
 ) {
     let connections = Connections::new(Descriptors::of_process().api);
-    serve_within(connections, listener, router, HEAD_DEADLINE, succession, stopping).await;
+    serve_within(connections, listener, decrypt, router, HEAD_DEADLINE, succession, stopping).await;
 }
 
 async fn serve_within(
     mut connections: Connections,
     mut listener: TcpListener,
+    decrypt: Option<Decrypt>,
     router: Router,
     head_deadline: Duration,
-    Succession { mut inherited, pass_on }: Succession,
+    Succession { mut inherited, returns, pass_on }: Succession,
     stopping: CancellationToken,
 ) {
     let (served, mut http) = (TaskTracker::new(), http1::Builder::new());
     http.timer(TokioTimer::new()).header_read_timeout(head_deadline);
-    let server = Server { http, router, pass_on, stopping };
+    let server = Server { http, head_deadline, decrypt, router, returns, pass_on, stopping };
     loop {
         let (socket, read) = tokio::select! {
             biased;
@@ -82,7 +91,7 @@ async fn serve_within(
         match server.stopping.run_until_cancelled(connections.admit()).await {
             Some(connection) => {
                 let evicted = connection.evicted.clone();
-                served.spawn(evicted.run_until_cancelled_owned(server.clone().converse(socket, read, connection)));
+                served.spawn(evicted.run_until_cancelled_owned(server.clone().greet(socket, read, connection)));
             }
             None => server.leave(socket, read),
         }
@@ -99,42 +108,72 @@ async fn serve_within(
 #[derive(Clone)]
 struct Server {
     http: http1::Builder,
+    head_deadline: Duration,
+    decrypt: Option<Decrypt>,
     router: Router,
+    returns: mpsc::UnboundedSender<(OwnedFd, Vec<u8>)>,
     pass_on: PassOn,
     stopping: CancellationToken,
 }
 
 impl Server {
-    async fn converse(self, socket: TcpStream, read: Vec<u8>, connection: Arc<Connection>) {
+    async fn greet(self, socket: TcpStream, read: Vec<u8>, connection: Arc<Connection>) {
         let _ = socket.set_nodelay(true);
+        let Some(decrypt) = self.decrypt.as_ref().filter(|_| read.is_empty()) else {
+            return self.converse(socket, read, connection).await;
+        };
+        tokio::select! {
+            // The next controller has the certificate that is now in force.
+            biased;
+            () = self.stopping.cancelled() => return self.leave(socket, read),
+            _ = socket.readable() => {}
+            () = tokio::time::sleep(self.head_deadline) => return,
+        }
+        if let Ok(socket) = secure::open(socket, decrypt).await {
+            self.converse(socket, read, connection).await;
+        }
+    }
+
+    async fn converse(&self, socket: TcpStream, read: Vec<u8>, connection: Arc<Connection>) {
         let (routes, watched) = (TowerToHyperService::new(self.router.clone()), connection.clone());
-        let service = service_fn(move |request| {
+        let (departures, mut departing) = mpsc::channel(1);
+        let handover = Handover { departures, returns: self.returns.clone() };
+        let service = service_fn(move |mut request: hyper::Request<_>| {
             let connection = watched.clone();
             connection.begin_request();
+            request.extensions_mut().insert(handover.clone());
             routes.call(request).map_ok(|response| response.map(|body| connection.reply_with(body))).boxed()
         });
         let (input, output) = socket.into_split();
         let mut exchange =
             self.http.serve_connection(TokioIo::new(tokio::io::join(Cursor::new(read).chain(input), output)), service);
-        // Polled first, so that a request which has already come is answered here.
-        tokio::select! {
-            biased;
-            _ = &mut exchange => return,
-            () = self.stopping.cancelled() => {}
-        }
-        let was_idle = connection.is_idle();
-        std::pin::Pin::new(&mut exchange).graceful_shutdown();
-        let ended = poll_immediate(std::future::poll_fn(|context| exchange.poll_without_shutdown(context))).await;
-        match ended {
-            None => _ = exchange.await,
-            Some(Ok(())) if was_idle => {
-                let parts = exchange.into_parts();
-                let (input, output) = parts.io.into_inner().into_inner();
-                let (unread, input) = input.into_inner();
-                let read = [&parts.read_buf[..], &unread.get_ref()[unread.position() as usize..]].concat();
-                input.reunite(output).into_iter().for_each(|socket| self.leave(socket, read.clone()));
+        let mut is_closing = false;
+        let departure = loop {
+            // Polled first, so that a request which has already come is answered here.
+            tokio::select! {
+                biased;
+                _ = &mut exchange => return,
+                departure @ Some(_) = departing.recv() => break departure,
+                () = self.stopping.cancelled(), if !is_closing => is_closing = true,
             }
-            Some(_) => {}
+            let was_idle = connection.is_idle();
+            std::pin::Pin::new(&mut exchange).graceful_shutdown();
+            match poll_immediate(std::future::poll_fn(|context| exchange.poll_without_shutdown(context))).await {
+                None => {}
+                Some(Ok(())) if was_idle => break None,
+                Some(_) => return,
+            }
+        };
+        let parts = exchange.into_parts();
+        let (input, output) = parts.io.into_inner().into_inner();
+        let (unread, input) = input.into_inner();
+        let head = departure.as_ref().map_or(&[][..], |departure| &departure.head);
+        let read = [head, &parts.read_buf[..], &unread.get_ref()[unread.position() as usize..]].concat();
+        let Ok(socket) = input.reunite(output) else { return };
+        // A controller that is retiring is about to lose its workers.
+        match departure.filter(|_| !self.stopping.is_cancelled()) {
+            Some(departure) => _ = socket.into_std().map(|socket| (departure.to)(socket.into(), read)),
+            None => self.leave(socket, read),
         }
     }
 
@@ -176,6 +215,7 @@ mod tests {
         tokio::spawn(serve_within(
             Connections::new(3),
             listener,
+            None,
             router,
             HEAD_DEADLINE,
             Succession::none(),

@@ -13,6 +13,7 @@ named_enum! {
         Snapshots = "snapshots",
         Transcoding = "transcoding",
         Watermarks = "watermarks",
+        Playback = "playback",
     }
 }
 
@@ -26,6 +27,7 @@ impl Feature {
             Self::Ingest => shows.any(|source| source.ingest_key().is_some()),
             Self::Backups => spec.source.backup().is_some(),
             Self::Recording => spec.recording.is_some(),
+            Self::Playback => spec.playback.is_some(),
             Self::Snapshots => spec.snapshots.is_some(),
             Self::Transcoding => !spec.renditions().is_empty(),
             Self::Watermarks => spec.renditions().iter().any(|rendition| !rendition.watermarks.is_empty()),

@@ -15,7 +15,7 @@ use super::client::{items, text};
 use super::settings::{ADDRESS_FILE, Settings, local_url, read_line, stored_secret_key};
 use super::table::{print_columns, time};
 use crate::config::Config;
-use crate::net::{Networks, Reach};
+use crate::net::{Certificate, Networks, Reach};
 use crate::node::clock::repair::diagnose;
 use crate::node::plans::Plans;
 use crate::node::vault::Vault;
@@ -78,6 +78,9 @@ async fn examine(config: &Config, report: &mut Report) {
         "settings",
         networks.map(|_| Finding::Good(format!("node {} in region {}", config.node_id(), config.region))),
     );
+    if let Some((chain, key)) = config.tls_cert.as_ref().zip(config.tls_key.as_ref()) {
+        report.add("certificate", Certificate::read(chain, key).map(|_| Finding::Good("it fits its key".to_owned())));
+    }
     match crate::media::missing_elements() {
         Ok(missing) if missing.is_empty() => {
             report.add("plugins", Ok(Finding::Good("every GStreamer element is there".to_owned())))
@@ -125,7 +128,12 @@ async fn examine(config: &Config, report: &mut Report) {
         }
         None => {
             report.add("API port", free_port(config.listen));
-            config.ingest_listen.into_iter().for_each(|address| report.add("ingest port", free_port(address)));
+            for address in config.ingest_listen.into_iter().chain(config.ingest_tls_listen) {
+                report.add("ingest port", free_port(address));
+            }
+            if let Some(address) = config.srt_listen {
+                report.add("ingest port", free_if(address, std::net::UdpSocket::bind(address)));
+            }
         }
     }
 }
@@ -141,7 +149,11 @@ async fn running_service(config: &Config, networks: Option<&Networks>) -> Option
 }
 
 fn free_port(address: SocketAddr) -> anyhow::Result<Finding> {
-    std::net::TcpListener::bind(address).with_context(|| format!("cannot listen on {address}"))?;
+    free_if(address, std::net::TcpListener::bind(address))
+}
+
+fn free_if<S>(address: SocketAddr, bound: std::io::Result<S>) -> anyhow::Result<Finding> {
+    bound.with_context(|| format!("cannot listen on {address}"))?;
     Ok(Finding::Good(format!("{address} is free")))
 }
 

@@ -1,6 +1,7 @@
 //! `relaymeter task`
 
 mod options;
+mod playback;
 mod source;
 mod view;
 mod watch;
@@ -58,6 +59,7 @@ enum Action {
         #[arg(long, default_value_t = 10)]
         limit: u32,
     },
+    Links(playback::Links),
     /// Go on to the next item of the playlist that is on air
     Skip(Selection),
     /// Close every connection and stop billing
@@ -136,6 +138,7 @@ impl Task {
                     print_columns(&["start_at", "duration_seconds", "on_air", "title", "url"], items(&list["items"]))
                 })
             }
+            Action::Links(links) => links.run(&client).await,
             Action::Skip(selection) => selection.command(&client, Some("skip")).await,
             Action::Pause(selection) => selection.command(&client, Some("pause")).await,
             Action::Resume(selection) => selection.command(&client, Some("resume")).await,

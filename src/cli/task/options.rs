@@ -6,6 +6,7 @@ use std::time::Duration;
 use chrono_tz::Tz;
 use serde_json::{Value, json};
 
+use super::playback::PlaybackOptions;
 use super::source::{SourceOptions, playlist_of};
 use crate::billing::calendar::read_zone;
 use crate::cli::client::without_nulls;
@@ -81,6 +82,8 @@ pub struct TaskOptions {
     /// Record nothing while a backup is on air
     #[arg(long)]
     record_without_backup: bool,
+    #[command(flatten)]
+    playback: PlaybackOptions,
     /// Take a picture this often
     #[arg(long, value_name = "SECONDS")]
     snapshots: Option<u32>,
@@ -173,6 +176,7 @@ impl TaskOptions {
                 "formats": (!self.record.is_empty()).then_some(&self.record), "timezone": self.record_names,
                 "skip_backup": self.record_without_backup.then_some(true),
             })),
+            "playback": part(self.playback.fields()),
             "snapshots": part(json!({"interval_seconds": self.snapshots})),
             "retry": part(json!({
                 "attempts": self.attempts.as_deref().map(count_or_word), "interval_seconds": self.retry_interval,

@@ -1,5 +1,6 @@
 //! A source described by options, for a task or a cue.
 
+use std::net::{IpAddr, Ipv4Addr};
 use std::path::PathBuf;
 
 use anyhow::Context;
@@ -31,6 +32,18 @@ pub struct SourceOptions {
     /// Take a stream that an encoder publishes with this key
     #[arg(long, value_name = "KEY", group = "kind")]
     ingest_key: Option<String>,
+    /// What an SRT source or encoder encrypts with
+    #[arg(long, value_name = "TEXT")]
+    passphrase: Option<String>,
+    /// Also take the encoder's MPEG-TS on this port of the service's --udp-listen
+    #[arg(long, value_name = "PORT")]
+    udp_port: Option<u16>,
+    /// The multicast group to join on that port
+    #[arg(long, value_name = "ADDRESS")]
+    udp_group: Option<Ipv4Addr>,
+    /// The only address to take it from
+    #[arg(long, value_name = "ADDRESS")]
+    udp_sender: Option<IpAddr>,
     /// A header for an HTTP source or a playlist's URLs; repeat for more
     #[arg(long, value_name = "NAME: VALUE")]
     header: Vec<String>,
@@ -110,6 +123,8 @@ impl SourceOptions {
             "local": self.local.then_some(true),
             "shuffle": self.shuffle.then_some(true),
             "picture": self.picture,
+            "passphrase": self.passphrase,
+            "udp": part(json!({"port": self.udp_port, "group": self.udp_group, "sender": self.udp_sender})),
         })))
     }
 }

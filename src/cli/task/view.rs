@@ -37,6 +37,7 @@ pub fn print_task(task: &Value) -> Result<()> {
         ("reason", text(&task["reason"])),
         ("source", source(task)),
         ("stream", stream(&task["health"])),
+        ("encoder", encoder(&task["health"]["ingest"])),
         ("first reason", text(&task["outage"]["first_reason"])),
         ("attempts", text(&task["outage"]["attempts"])),
         ("next try", time(&task["outage"]["next_try_at"])),
@@ -45,6 +46,8 @@ pub fn print_task(task: &Value) -> Result<()> {
         ("end", time(&task["end_at"])),
         ("retry", retry(&task["retry"])),
         ("recording", joined(&task["recording"]["formats"], ", ")),
+        ("playback", joined(&task["playback"]["protocols"], ", ")),
+        ("viewers", text(&task["audience"]["viewers"])),
         ("labels", labels.collect::<Vec<_>>().join(", ")),
         ("node", text(&task["node"])),
         ("billed", billed(task)),
@@ -105,6 +108,13 @@ pub fn stream(health: &Value) -> String {
         part("bitrate_in_kbps", format!("{} kbit/s", health["bitrate_in_kbps"])),
     ];
     parts.into_iter().flatten().collect::<Vec<_>>().join(", ")
+}
+
+fn encoder(link: &Value) -> String {
+    let figures =
+        [("round_trip_ms", " ms round trip"), ("loss_percent", "% loss"), ("dropped_packets", " packets dropped")];
+    let known = figures.into_iter().filter(|(field, _)| !link[field].is_null());
+    known.fold(text(&link["protocol"]), |line, (field, unit)| format!("{line}, {}{unit}", link[field]))
 }
 
 fn retry(policy: &Value) -> String {

@@ -11,7 +11,7 @@ use crate::metering::import::DateReader;
 use crate::task::merge_patch;
 
 const SOURCES: [&str; 4] = ["source", "playlist", "image", "ingest_key"];
-const OTHERS: [&str; 19] = [
+const OTHERS: [&str; 20] = [
     "id",
     "name",
     "account",
@@ -25,6 +25,7 @@ const OTHERS: [&str; 19] = [
     "end",
     "duration",
     "record",
+    "playback",
     "snapshots",
     "attempts",
     "retry_interval",
@@ -34,7 +35,7 @@ const OTHERS: [&str; 19] = [
 ];
 const PREFIXES: [&str; 3] = ["target.", "key.", "label."];
 /// Columns, each with the field that it fills.
-const FIELDS: [(&str, &str); 13] = [
+const FIELDS: [(&str, &str); 14] = [
     ("source", "source.url"),
     ("image", "source.url"),
     ("playlist", "source.items"),
@@ -45,6 +46,7 @@ const FIELDS: [(&str, &str); 13] = [
     ("start", "start_at"),
     ("end", "end_at"),
     ("record", "recording"),
+    ("playback", "playback"),
     ("snapshots", "snapshots"),
     ("attempts", "retry.attempts"),
     ("retry_interval", "retry.interval_seconds"),
@@ -130,6 +132,7 @@ impl<'a> Cells<'a> {
                     "eager": eager, "keep_trying": keep_trying,
                 })),
                 "recording": self.get("record").and_then(recording),
+                "playback": self.get("playback").and_then(playback),
                 "snapshots": number("snapshots").map(|seconds| json!({"interval_seconds": seconds})),
                 "labels": labels.collect::<Value>(),
             }),
@@ -184,6 +187,13 @@ fn recording(cell: &str) -> Option<Value> {
     match read_yes_no(cell) {
         Ok(wanted) => wanted.then(|| json!({})),
         Err(_) => Some(json!({"formats": split(&cell.to_lowercase(), &['|', ',', ';', ' ', '\n'])})),
+    }
+}
+
+fn playback(cell: &str) -> Option<Value> {
+    match read_yes_no(cell) {
+        Ok(wanted) => wanted.then(|| json!({})),
+        Err(_) => Some(json!({"access": cell.to_lowercase()})),
     }
 }
 

@@ -230,7 +230,10 @@ async fn play_stream(
         Source::Live(live) => {
             pump.play_live(within(deadline, "no answer", protocols::read(&live, context)).await?, needs_video).await?;
         }
-        Source::Ingest(source) => pump.play_live(ingest.read(&source.key, source.tracks)?, needs_video).await?,
+        Source::Ingest(source) => {
+            let reader = within(deadline, "no media", Box::pin(ingest.read(&source.key, source.tracks))).await?;
+            pump.play_live(reader, needs_video).await?;
+        }
         Source::Image(image) => {
             let clip = within(deadline, "no answer", Box::pin(StillClip::encode(&image.url, context))).await?;
             pump.play_still(clip.endless()).await?;

@@ -3,7 +3,7 @@
 use crate::media::fault::{Fault, Part};
 use crate::media::frames::Format;
 use crate::stream::codec::Container;
-use crate::stream::{Job, Scheme};
+use crate::stream::{Job, Playback, Scheme};
 
 #[derive(Default)]
 pub struct Takers {
@@ -13,7 +13,7 @@ pub struct Takers {
 }
 
 impl Takers {
-    /// A recording counts only where there is no target, since it is no reason to keep an item off the air.
+    /// A recording counts only where nothing else goes out, since it is no reason to keep an item off the air.
     pub fn of(job: &Job) -> Self {
         let targets = || job.targets.iter().filter(|target| target.enabled);
         let copying = targets().filter(|target| target.transcode.is_none()).map(|target| {
@@ -24,11 +24,15 @@ impl Takers {
             };
             (Part::Target(target.name.clone()), container, target.extra_codecs.clone())
         });
+        let variants = || job.playback.iter().flat_map(Playback::variants);
+        let original = variants().filter(|(_, rendition)| rendition.is_none());
+        let copying = copying.chain(original.map(|(name, _)| (Part::Playback(name), Container::Mp4, Vec::new())));
+        let count = targets().count() + variants().count();
         match job.recording.as_ref().and_then(|recording| recording.formats.first()) {
-            Some(format) if targets().next().is_none() => {
+            Some(format) if count == 0 => {
                 Self { copying: vec![(Part::Recording(*format), Container::Mp4, Vec::new())], count: 1 }
             }
-            Some(_) | None => Self { copying: copying.collect(), count: targets().count() },
+            Some(_) | None => Self { copying: copying.collect(), count },
         }
     }
 

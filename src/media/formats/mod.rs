@@ -5,6 +5,7 @@ pub(super) mod av1;
 pub mod chunk;
 pub mod ending;
 pub mod flv;
+pub mod fmp4;
 pub(super) mod id3;
 pub(super) mod left_out;
 pub(super) mod m3u;

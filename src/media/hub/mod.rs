@@ -135,6 +135,8 @@ impl State {
         for frame in self.gop.frames() {
             queue.push(frame, true);
         }
+        // A stream that has stopped forgets none by itself.
+        self.queues.retain(|queue| !queue.is_closed());
         self.queues.push(queue);
     }
 }

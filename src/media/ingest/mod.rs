@@ -1,32 +1,40 @@
 //! Encoders that publish to the service. A publisher stays connected whether or not a task is relaying it.
 
 mod door;
+mod gate;
 mod greetings;
+mod rtmp;
+pub(crate) mod srt;
 mod stream;
+pub(crate) mod udp;
 
 use std::collections::HashMap;
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
-use tokio::net::{TcpListener, TcpStream};
+use tokio::net::TcpListener;
 use tokio::sync::watch;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 use tracing::Instrument;
+use tracing::field::Empty;
 
 use super::fault::Fault;
-use super::protocols::rtmp::{Publisher, Received};
-use super::source::{Reader, read_tags};
-use super::work::{guarded, within};
+use super::formats::flv::Tag;
+use super::source::{Reader, read_container, read_tags};
+use super::work::guarded;
 use crate::secret::Secret;
 use crate::stream::TrackChoice;
-pub(crate) use door::{Arrival, Destination, greet_encoders};
+use crate::stream::status::{IngestLink, IngestProtocol};
+pub(crate) use door::greet_encoders;
+pub(crate) use gate::{Arrival, Datagrams, Destination, Gate, KEY_IN_USE, Proof, UNKNOWN_KEY};
 use stream::Stream;
 
-const REPLAY_DEADLINE: Duration = Duration::from_secs(1);
 /// A connection that has been silent for this long gives way to a new one with its key.
 pub const REPLACEABLE_AFTER: Duration = Duration::from_secs(2);
 /// The shortest silence that a task can time out on. A publisher that ends one counts as having come back.
@@ -34,9 +42,6 @@ pub(crate) const PAUSE: Duration = Duration::from_secs(1);
 const SILENCE_DEADLINE: Duration = Duration::from_secs(300);
 /// Far longer than a task takes to hear of a goodbye.
 const GOODBYE_KEPT: Duration = Duration::from_secs(3600);
-
-pub(crate) const UNKNOWN_KEY: &str = "no task has this stream key";
-pub(crate) const KEY_IN_USE: &str = "another encoder is publishing with this stream key";
 
 #[derive(Clone, Default)]
 pub struct Ingest {
@@ -77,24 +82,34 @@ impl Ingest {
         listener: TcpListener,
         has_key: Arc<dyn Fn(Secret) -> BoxFuture<'static, bool> + Send + Sync>,
     ) {
-        let gate = move |key| {
+        let gate = move |key, _: Proof| {
             let ingest = self.clone();
             let here: Destination = Box::new(move |arrival| ingest.take(arrival));
-            has_key(key).map(|known| if known { Ok(here) } else { Err(UNKNOWN_KEY) }).boxed()
+            has_key(key).map(|known| if known { Ok((here, None)) } else { Err(UNKNOWN_KEY) }).boxed()
         };
-        greet_encoders(listener, Arc::new(gate), CancellationToken::new()).await;
+        greet_encoders(listener, None, Arc::new(gate), CancellationToken::new()).await;
     }
 
     /// Answers an encoder that has been admitted, and receives its stream.
     pub(crate) fn take(&self, arrival: Arrival) {
-        let (ingest, socket) = (self.clone(), std::net::TcpStream::from(arrival.socket));
-        let peer = socket.peer_addr().ok().map(tracing::field::display);
+        let (ingest, span) = (self.clone(), tracing::error_span!(parent: None, "ingest", peer = Empty));
+        let receive = async move {
+            match arrival {
+                Arrival::Rtmp { socket, transcript } => rtmp::receive(&ingest, socket, transcript).await,
+                Arrival::Datagrams(socket, Datagrams::Srt { handshake, passphrase }) => {
+                    srt::receive(&ingest, socket, &handshake, passphrase).await
+                }
+                Arrival::Datagrams(socket, Datagrams::Udp { key, sender }) => {
+                    udp::receive(&ingest, socket, &key, sender).await
+                }
+            }
+        };
         let serve = async move {
-            if let Err(fault) = guarded(ingest.serve(socket, arrival.transcript)).await {
+            if let Err(fault) = guarded(receive).await {
                 tracing::info!(cause = %fault, "an encoder's connection ended");
             }
         };
-        tokio::spawn(serve.instrument(tracing::error_span!(parent: None, "ingest", peer)));
+        tokio::spawn(serve.instrument(span));
     }
 
     /// Tells one publisher of this key from the next. One that has been silent for `patience` counts as none.
@@ -133,51 +148,45 @@ impl Ingest {
         }
     }
 
+    pub(crate) fn close_udp(&self, key: &Secret) {
+        let state = self.state.lock();
+        let stream = state.streams.get(key).map(|stream| stream.lock());
+        stream
+            .iter()
+            .filter(|stream| stream.link.protocol == IngestProtocol::Udp)
+            .for_each(|stream| stream.hang_up.cancel());
+    }
+
+    /// How this key's connection is doing, and the bytes that tasks have had of it since the last call.
+    pub(super) fn take_reading(&self, key: &Secret) -> Option<(IngestLink, u64)> {
+        let state = self.state.lock();
+        let mut stream = state.streams.get(key)?.lock();
+        Some((stream.link, std::mem::take(&mut stream.unreported_bytes)))
+    }
+
     /// Changes whenever a publisher comes, goes or ends a silence.
     pub fn changes(&self) -> watch::Receiver<()> {
         self.changes.subscribe()
     }
 
-    pub(super) fn read(&self, key: &Secret, choice: TrackChoice) -> Result<Reader, Fault> {
-        let stream = self.state.lock().streams.get(key).ok_or("no encoder is publishing")?.clone();
-        Ok(read_tags(stream.lock().subscribe(), choice))
-    }
-
-    async fn serve(&self, socket: std::net::TcpStream, transcript: Vec<u8>) -> Result<(), Fault> {
-        let resume = async move { Publisher::resume(Box::new(TcpStream::from_std(socket)?), &transcript).await };
-        let mut publisher = within(REPLAY_DEADLINE, "no publish", resume).await?;
-        let registration = match self.register(&publisher.key) {
-            Ok(registration) => registration,
-            Err(why) => {
-                publisher.refuse(why).await;
-                return Err(why.into());
-            }
+    pub(super) async fn read(&self, key: &Secret, choice: TrackChoice) -> Result<Reader, Fault> {
+        let (protocol, subscription) = {
+            let state = self.state.lock();
+            let mut stream = state.streams.get(key).ok_or("no encoder is publishing")?.lock();
+            (stream.link.protocol, stream.subscribe())
         };
-        publisher.accept();
-        tracing::info!("an encoder is publishing");
-        let hang_up = registration.stream.lock().hang_up.clone();
-        let hung_up = || Err("another took its place, or its task no longer has this key".into());
-        hang_up
-            .run_until_cancelled(self.receive(&mut publisher, &registration.stream))
-            .await
-            .unwrap_or_else(hung_up)?;
-        tracing::info!("an encoder ended its show");
-        registration.say_goodbye();
-        Ok(())
-    }
-
-    /// Returns at the encoder's goodbye.
-    async fn receive(&self, publisher: &mut Publisher, stream: &Mutex<Stream>) -> Result<(), Fault> {
-        while let Received::Tag(tag) = within(SILENCE_DEADLINE, "no media", publisher.receive()).await? {
-            let silence = stream.lock().forward(tag);
-            if silence >= PAUSE {
-                self.changes.send_replace(());
-            }
+        match protocol {
+            IngestProtocol::Rtmp => Ok(read_tags(subscription, choice)),
+            IngestProtocol::Srt | IngestProtocol::Udp => read_container(subscription.into_body(), 0, choice).await,
         }
-        Ok(())
     }
 
+    #[cfg(test)]
     pub(crate) fn register(&self, key: &Secret) -> Result<Registration, &'static str> {
+        self.register_over(IngestProtocol::Rtmp, key)
+    }
+
+    fn register_over(&self, protocol: IngestProtocol, key: &Secret) -> Result<Registration, &'static str> {
         let mut state = self.state.lock();
         if let Some(old) = state.streams.get(key).map(|old| old.lock()) {
             if old.silence() < REPLACEABLE_AFTER {
@@ -186,7 +195,7 @@ impl Ingest {
             old.hang_up.cancel();
         }
         state.publishers_seen += 1;
-        let stream = Arc::new(Mutex::new(Stream::new(state.publishers_seen)));
+        let stream = Arc::new(Mutex::new(Stream::new(state.publishers_seen, protocol)));
         state.streams.insert(key.clone(), stream.clone());
         state.goodbyes.remove(key);
         self.changes.send_replace(());
@@ -202,8 +211,49 @@ pub(crate) struct Registration {
 }
 
 impl Registration {
-    /// Noted before the stream ends, so that whoever sees the end also sees the goodbye.
+    /// `work` forwards the stream, and returns without an error at the encoder's goodbye.
+    async fn receive(&self, work: impl Future<Output = Result<(), Fault>>) -> Result<(), Fault> {
+        let (protocol, hang_up) = {
+            let stream = self.stream.lock();
+            (stream.link.protocol, stream.hang_up.clone())
+        };
+        tracing::info!(%protocol, "an encoder is publishing");
+        let hung_up = || Err("another took its place, or its task no longer has this key".into());
+        hang_up.run_until_cancelled(work).await.unwrap_or_else(hung_up)?;
+        tracing::info!("an encoder ended its show");
+        self.note_goodbye();
+        Ok(())
+    }
+
+    fn describe(&self, link: IngestLink) {
+        self.stream.lock().link = link;
+    }
+
+    fn forward(&self, tag: Tag) {
+        let silence = self.stream.lock().forward(tag);
+        if silence >= PAUSE {
+            self.ingest.changes.send_replace(());
+        }
+    }
+
+    /// For a piece of a transport stream, which may be empty.
+    fn forward_bytes(&self, body: Bytes) {
+        if !body.is_empty() {
+            self.forward(Tag { kind: 0, time_ms: 0, body });
+        }
+    }
+
+    fn silence(&self) -> Duration {
+        self.stream.lock().silence()
+    }
+
+    #[cfg(test)]
     pub fn say_goodbye(self) {
+        self.note_goodbye();
+    }
+
+    /// Noted before the stream ends, so that whoever sees the end also sees the goodbye.
+    fn note_goodbye(&self) {
         let mut state = self.ingest.state.lock();
         state.goodbyes.retain(|_, when| when.elapsed() < GOODBYE_KEPT);
         if self.is_current(&state) {
@@ -213,7 +263,7 @@ impl Registration {
 
     #[cfg(test)]
     pub fn note_media(&self) {
-        self.stream.lock().forward(super::formats::flv::Tag { kind: 0, time_ms: 0, body: Default::default() });
+        self.stream.lock().forward(Tag { kind: 0, time_ms: 0, body: Default::default() });
     }
 
     fn is_current(&self, state: &State) -> bool {
@@ -229,6 +279,10 @@ impl Drop for Registration {
         }
         self.ingest.changes.send_replace(());
     }
+}
+
+fn log_peer(peer: SocketAddr) {
+    tracing::Span::current().record("peer", tracing::field::display(peer));
 }
 
 #[cfg(test)]

@@ -1,4 +1,4 @@
-//! One publisher's tags, on their way to the tasks that read them.
+//! One publisher's tags, on their way to the tasks that read them. A transport stream's pieces go as tags of no kind.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -10,7 +10,9 @@ use tokio_util::sync::CancellationToken;
 
 use crate::media::fault::Fault;
 use crate::media::formats::flv::Tag;
-use crate::media::source::Tags;
+use crate::media::source::{Body, Tags};
+use crate::media::work::spawn;
+use crate::stream::status::{IngestLink, IngestProtocol};
 
 /// A task that starts this soon after its publisher gets the stream from its first keyframe.
 const OPENING: Duration = Duration::from_secs(2);
@@ -23,6 +25,9 @@ pub struct Stream {
     pub number: u64,
     pub began: Instant,
     pub hang_up: CancellationToken,
+    pub link: IngestLink,
+    /// Only what a task was there to read.
+    pub unreported_bytes: u64,
     last_tag: Instant,
     /// The newest metadata, and the newest header of each track.
     headers: BTreeMap<(u8, u8), Tag>,
@@ -39,12 +44,14 @@ struct Listener {
 pub struct Subscription(mpsc::Receiver<(Tag, OwnedSemaphorePermit)>);
 
 impl Stream {
-    pub fn new(number: u64) -> Self {
+    pub fn new(number: u64, protocol: IngestProtocol) -> Self {
         let now = Instant::now();
         Self {
             number,
             began: now,
             hang_up: CancellationToken::new(),
+            link: protocol.into(),
+            unreported_bytes: 0,
             last_tag: now,
             headers: BTreeMap::new(),
             opening: Vec::new(),
@@ -84,6 +91,7 @@ impl Stream {
         }
         // A listener that cannot keep up is cut off, and comes back at a keyframe.
         self.listeners.retain(|listener| listener.offer(&tag));
+        self.unreported_bytes += if self.listeners.is_empty() { 0 } else { tag.body.len() as u64 };
         self.last_tag - earlier
     }
 }
@@ -93,6 +101,18 @@ impl Listener {
     fn offer(&self, tag: &Tag) -> bool {
         let room = self.free_bytes.clone().try_acquire_many_owned(tag.body.len() as u32);
         room.is_ok_and(|room| self.tags.try_send((tag.clone(), room)).is_ok())
+    }
+}
+
+impl Subscription {
+    pub fn into_body(mut self) -> Body {
+        let (chunks, received) = mpsc::channel(1);
+        let pass_on = async move {
+            while let Some((tag, _room)) = self.0.recv().await
+                && chunks.send(Ok(tag.body)).await.is_ok()
+            {}
+        };
+        Body::of_channel(received, spawn(pass_on))
     }
 }
 
@@ -109,7 +129,7 @@ mod tests {
 
     #[tokio::test]
     async fn a_listener_is_cut_off_by_the_bytes_that_it_has_not_read() {
-        let mut stream = Stream::new(1);
+        let mut stream = Stream::new(1, IngestProtocol::Rtmp);
         let mut subscription = stream.subscribe();
         let tag = Tag { kind: VIDEO, time_ms: 0, body: vec![0x27; BACKLOG_BYTES / 2].into() };
         for _ in 0..5 {

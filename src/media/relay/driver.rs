@@ -9,6 +9,7 @@ use tokio::sync::mpsc;
 use tokio::time::{Instant, Sleep};
 use tokio_util::task::TaskTracker;
 
+use super::delivery::Delivery;
 use super::links::Links;
 use super::machine::{Effect, FeedNews, Input, LinkNews, Machine, Readings, RenditionNews, Stream};
 use super::pictures::Pictures;
@@ -23,6 +24,7 @@ use crate::media::frames::Frame;
 use crate::media::hub::Hub;
 use crate::media::ingest::Ingest;
 use crate::media::lazy_poll::LazyPoll;
+use crate::media::playback::Shows;
 use crate::media::unreported::Unreported;
 use crate::stream::Job;
 
@@ -46,6 +48,7 @@ pub struct Driver {
     renditions: Renditions,
     links: Links,
     pictures: Pictures,
+    delivery: Delivery,
 }
 
 impl Driver {
@@ -56,6 +59,7 @@ impl Driver {
         ingest: Ingest,
         outputs: TaskTracker,
         unreported: Unreported,
+        shows: Arc<Shows>,
         events: mpsc::UnboundedSender<Event>,
     ) -> Self {
         let ((sender, inputs), files_dir) = (mpsc::unbounded_channel(), &context.shared.settings.files_dir);
@@ -79,6 +83,12 @@ impl Driver {
                 context.shared.stills.clone(),
                 sender.clone(),
             ),
+            delivery: Delivery::new(
+                setup.task,
+                shows,
+                setup.status.audience,
+                context.shared.settings.cache_dir.clone(),
+            ),
             sender,
             job: setup.job,
             context,
@@ -89,6 +99,7 @@ impl Driver {
     }
 
     pub async fn run(mut self, mut commands: mpsc::UnboundedReceiver<Command>) {
+        self.delivery.configure(self.job.playback.as_ref());
         let (lazy, mut timer) = (LazyPoll::new().await, std::pin::pin!(tokio::time::sleep(Duration::ZERO)));
         loop {
             let input = lazy.next(|context| match commands.poll_recv(context) {
@@ -151,6 +162,7 @@ impl Driver {
             Input::Command(Command::Update(job, access)) => {
                 (self.job, self.context.access) = (job.clone(), access.clone());
                 self.switcher.feeds().for_each(|feed| feed.set_takers(Takers::of(job)));
+                self.delivery.configure(job.playback.as_ref());
             }
             Input::Feed(_, FeedNews::Ended(Err(fault)))
             | Input::Link(_, LinkNews::Ended(Err(fault)))
@@ -192,6 +204,7 @@ impl Driver {
         match effect {
             Effect::OpenFeed { feed, source, position, needs_video } => {
                 let (is_clip, takers) = (source.is_clip(), Some(Takers::of(&self.job)));
+                self.delivery.encoders.extend(source.ingest_key().map(|key| (feed, key.clone())));
                 let wishes = Wishes { position, needs_video, takers, is_raw: false };
                 self.switcher.add(
                     feed,
@@ -199,7 +212,10 @@ impl Driver {
                     is_clip,
                 );
             }
-            Effect::CloseFeed(feed) => self.switcher.remove(feed),
+            Effect::CloseFeed(feed) => {
+                self.switcher.remove(feed);
+                self.delivery.encoders.retain(|(open, _)| *open != feed);
+            }
             Effect::Air(feed) => self.switcher.air(feed),
             Effect::EditPlaylist(feed, list) => {
                 if let Some(feed) = self.switcher.feed(feed) {
@@ -223,15 +239,26 @@ impl Driver {
             Effect::SetWatermarks(id, settings) => self.renditions.set_watermarks(id, &settings, &self.context),
             Effect::StopRendition(id) => self.renditions.stop(id),
             Effect::OpenLink { link, destination, stream, audio } => {
-                self.links.open(link, destination, (self.hub_of(stream), audio), &self.context);
+                self.links.open(
+                    link,
+                    destination,
+                    (self.hub_of(stream), audio),
+                    self.delivery.show.clone(),
+                    &self.context,
+                );
             }
             Effect::MoveLink(link, stream) => self.links.hand_over(link, self.hub_of(stream)),
             Effect::EndLinkAtKeyframe(link) => self.links.end_at_keyframe(link),
             Effect::CloseLink(link) => self.links.close(link),
             Effect::Drain => self.programme.finish(self.job.silent_audio),
             Effect::SavePreview => self.pictures.preview(self.programme.hub.last_keyframe()),
-            // The owner is gone only when it has already sent its last command.
-            Effect::Tell(event) => _ = self.events.send(event),
+            Effect::Tell(mut event) => {
+                if let Event::Report(report) | Event::Stopped(report) = &mut event {
+                    self.delivery.complete(report, &self.ingest);
+                }
+                // The owner is gone only when it has already sent its last command.
+                let _ = self.events.send(event);
+            }
         }
     }
 

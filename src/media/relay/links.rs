@@ -18,6 +18,7 @@ use crate::media::context::Context;
 use crate::media::fault::Part;
 use crate::media::hub::{Hub, Queue};
 use crate::media::output::{Link, Progress};
+use crate::media::playback::Show;
 use crate::media::unreported::{Unreported, Watched};
 use crate::media::work::guarded;
 use crate::media::{protocols, recording};
@@ -72,7 +73,14 @@ impl Links {
         }
     }
 
-    pub fn open(&mut self, id: LinkId, destination: Destination, (hub, audio): (Hub, u8), context: &Context) {
+    pub fn open(
+        &mut self,
+        id: LinkId,
+        destination: Destination,
+        (hub, audio): (Hub, u8),
+        show: Option<Arc<Show>>,
+        context: &Context,
+    ) {
         let inputs = self.inputs.clone();
         let progress = Arc::new(Progress::new(move || _ = inputs.send(Input::Link(id, LinkNews::Live))));
         let link =
@@ -85,7 +93,7 @@ impl Links {
         self.last_tasks.retain(|_, task| !task.is_finished());
         let part = destination.part();
         let (earlier, inputs, context) = (self.last_tasks.remove(&part), self.inputs.clone(), context.clone());
-        let (dir, events) = (self.recordings_dir.clone(), destination.target().is_none().then(|| self.events.clone()));
+        let (dir, events) = (self.recordings_dir.clone(), destination.is_recording().then(|| self.events.clone()));
         let task = self.task.clone();
         let run = async move {
             if let Some(earlier) = earlier {
@@ -99,6 +107,13 @@ impl Links {
                     let segment_ms = i64::from(segment_seconds) * 1000;
                     let stem = |start_ms| recording_stem(&task, timezone, start_ms);
                     guarded(Box::pin(recording::write(format, segment_ms, (&dir, stem), &link, finished))).await
+                }
+                Destination::Playback { variant, .. } => {
+                    match show.and_then(|show| Some((show.variant(&variant)?, show))) {
+                        Some((variant, show)) => guarded(Box::pin(variant.write(&link, &show))).await,
+                        // An edit has removed it meanwhile.
+                        None => Ok(()),
+                    }
                 }
             };
             let _ = inputs.send(Input::Link(id, LinkNews::Ended(outcome)));

@@ -6,6 +6,7 @@ use tokio::sync::mpsc;
 
 use crate::media::context::Access;
 use crate::media::fault::{Fault, Part};
+use crate::media::playback::Delivered;
 use crate::stream::status::{MediaStatus, OnAir};
 use crate::stream::{CueTurn, Job, Use};
 
@@ -88,6 +89,8 @@ pub struct Report {
     pub sent: Vec<Sent>,
     /// Since the last report.
     pub snapshots: u32,
+    /// Since the last report.
+    pub delivered: Delivered,
     /// How long nothing has gone out, while the attempt still counts as on air.
     pub silent_ms: i64,
     pub in_use: Vec<Use>,

@@ -129,7 +129,8 @@ impl Lease<'_> {
 fn is_done(worker: &WorkerHandle) -> bool {
     let is_idle = worker.kind != Kind::default() && worker.is_empty();
     let state = &mut *worker.state.lock();
-    if !is_idle || state.boot.is_none() || state.asked_for_batch.is_some() || state.batch.is_some() {
+    let has_viewers = state.past_shows.iter().any(|(_, left)| left.elapsed() < crate::media::playback::AFTERLIFE);
+    if !is_idle || has_viewers || state.boot.is_none() || state.asked_for_batch.is_some() || state.batch.is_some() {
         state.idle_since = None;
         return false;
     }

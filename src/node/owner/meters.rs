@@ -3,8 +3,9 @@
 use std::collections::BTreeSet;
 
 use crate::config::Config;
+use crate::media::playback::Delivered;
 use crate::media::relay::Report;
-use crate::metering::{Dimensions, LABEL_PREFIX, Meter, Metered, running_meters, spread};
+use crate::metering::{Dimensions, LABEL_PREFIX, Meter, Metered, Series, running_meters, spread};
 use crate::store::ledger::{Change, Counter, TaskWrite};
 use crate::task::Labels;
 use crate::task::lifecycle::{Phase, State};
@@ -46,6 +47,22 @@ impl Meters {
             count_sent((&sent.target, &sent.host), sent.bytes, span, labels, config, write);
         }
         count(Meter::Snapshots, &[], report.snapshots.into(), span, labels, write);
+        if report.delivered != Delivered::default() {
+            count_delivered(report.delivered, span, labels, &config.region, write);
+        }
+    }
+}
+
+fn count_delivered(bytes: Delivered, span: Span, labels: &Labels, region: &str, write: &mut TaskWrite) {
+    for (series, amount) in [
+        (Series::of_delivery(region, "down"), bytes.to_viewers),
+        (Series::of_delivery(region, "up"), bytes.from_encoders),
+        (Series::of(Meter::OriginBytes, [("region", region)]), bytes.to_cdns),
+        (Series::of_packaging(region, "in"), bytes.into_packager),
+        (Series::of_packaging(region, "out"), bytes.packaged),
+    ] {
+        let own = Vec::from_iter(series.dimensions.iter().map(|(name, value)| (name.as_str(), value.as_str())));
+        count(series.meter, &own, amount, span, labels, write);
     }
 }
 

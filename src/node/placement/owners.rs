@@ -81,10 +81,13 @@ impl Placement<'_> {
     }
 
     fn share(&self, assignment: &Assignment, held: u32) -> Share {
+        let ingests = assignment.spec.ingests();
         Share {
             load: self.boot.grant(assignment.spec.load(), held),
             ingest_key: assignment.spec.source.ingest_key().cloned(),
             cue_keys: assignment.spec.cue_keys().cloned().collect(),
+            passphrases: ingests.filter_map(|ingest| Some((ingest.key.clone(), ingest.passphrase.clone()?))).collect(),
+            has_playback: assignment.spec.playback.is_some(),
         }
     }
 

@@ -5,12 +5,13 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use tokio::sync::mpsc;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio::time::Instant;
 
 use super::Signals;
 use crate::media::engine::CodecProcess;
 use crate::media::ingest::Arrival;
+use crate::media::playback::{AFTERLIFE, Visit};
 use crate::node::tally::{Tally, Totals};
 use crate::node::worker::Worker;
 use crate::node::worker::messages::{Hello, News, Order, Share};
@@ -20,6 +21,8 @@ use crate::store::nodes::{Process, ProcessRole};
 
 /// A worker that has left a call for its batch unanswered for this long may have hung, and is given no more tasks.
 const SLOW_ANSWER: Duration = Duration::from_secs(1);
+/// They share the line with orders, which must not wait behind a crowd.
+const MAX_VIEWERS_ON_THE_WAY: usize = 16;
 
 pub(crate) struct WorkerHandle {
     pub pid: u32,
@@ -27,6 +30,7 @@ pub(crate) struct WorkerHandle {
     line: Line,
     pub(in crate::node) state: Mutex<State>,
     tally: Tally,
+    viewers_on_the_way: Arc<Semaphore>,
     signals: Arc<Signals>,
 }
 
@@ -47,6 +51,8 @@ enum Line {
 pub(crate) enum Outgoing {
     Order(Order),
     Encoder(Arrival),
+    /// The permit is one of [`WorkerHandle::room_for_viewer`].
+    Viewer(Visit, OwnedSemaphorePermit),
     Signed {
         key: String,
         url: Option<String>,
@@ -77,6 +83,8 @@ pub(in crate::node) struct State {
     pub idle_since: Option<Instant>,
     /// How its process ended.
     pub ending: Option<String>,
+    /// Tasks with playback that have left it, and when. Their viewers can still fetch what is left.
+    pub past_shows: Vec<(String, Instant)>,
     version: String,
     publishers: Vec<(Secret, Duration)>,
     codecs: Vec<CodecProcess>,
@@ -107,7 +115,16 @@ impl WorkerHandle {
     }
 
     fn new(pid: u32, kind: Kind, line: Line, signals: Arc<Signals>) -> Self {
-        Self { pid, kind, line, state: Mutex::default(), tally: Tally::default(), signals }
+        let viewers_on_the_way = Semaphore::new(MAX_VIEWERS_ON_THE_WAY).into();
+        Self { pid, kind, line, state: Mutex::default(), tally: Tally::default(), viewers_on_the_way, signals }
+    }
+
+    pub async fn room_for_viewer(&self) -> OwnedSemaphorePermit {
+        self.viewers_on_the_way.clone().acquire_owned().await.expect("the semaphore is never closed")
+    }
+
+    pub fn has_own_process(&self) -> bool {
+        self.local().is_none()
     }
 
     /// The worker itself, if it is within this process.
@@ -126,7 +143,7 @@ impl WorkerHandle {
             (Line::Process(line), outgoing) => _ = line.send(outgoing),
             (Line::Within(worker), Outgoing::Order(order)) => worker.carry_out(order),
             (Line::Within(worker), Outgoing::Encoder(arrival)) => worker.ingest.take(arrival),
-            (Line::Within(_), Outgoing::Signed { .. } | Outgoing::Exit) => {}
+            (Line::Within(_), Outgoing::Viewer(..) | Outgoing::Signed { .. } | Outgoing::Exit) => {}
         }
     }
 
@@ -153,9 +170,10 @@ impl WorkerHandle {
             News::Released { task, epoch } => {
                 if state.owners.get(&task).is_some_and(|(owned, _)| *owned == epoch)
                     && let Some((_, share)) = state.owners.remove(&task)
-                    && self.kind.outdated
                 {
-                    state.leaving_load.0 += share.load;
+                    state.leaving_load.0 += if self.kind.outdated { share.load } else { 0 };
+                    state.past_shows.retain(|(_, left)| left.elapsed() < AFTERLIFE);
+                    state.past_shows.extend(share.has_playback.then(|| (task, Instant::now())));
                 }
             }
             News::Warm { task } => {
@@ -169,8 +187,8 @@ impl WorkerHandle {
                 state.publishers = publishers;
             }
             News::Codecs(codecs) => state.codecs = codecs,
-            // Its line answers this.
-            News::Sign { .. } => {}
+            // Its line deals with these.
+            News::Sign { .. } | News::Connection { .. } => {}
         }
         signals.heard.notify_waiters();
     }

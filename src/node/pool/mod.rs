@@ -18,6 +18,7 @@ use super::worker::Worker;
 use super::worker::messages::{Order, Share};
 use crate::config::Config;
 use crate::media::engine::CodecProcess;
+use crate::media::playback::AFTERLIFE;
 use crate::media::{Engine, Ingest, Media};
 use crate::secret::Secret;
 use crate::store::nodes::{Process, ProcessRole};
@@ -152,6 +153,36 @@ impl Pool {
         let has_key = |(_, share): &(i64, Share)| share.keys().any(|known| known == key);
         let mut workers = self.joined().into_iter().map(|(_, worker)| worker);
         workers.find(|worker| worker.state.lock().owners.values().any(has_key))
+    }
+
+    /// `None` unless a worker has a task with this key.
+    pub(super) fn passphrase_of(&self, key: &Secret) -> Option<Option<Secret>> {
+        let worker = self.owner_of_key(key)?;
+        let state = worker.state.lock();
+        let mut all = state.owners.values().flat_map(|(_, share)| &share.passphrases);
+        Some(all.find(|(known, _)| known == key).map(|(_, passphrase)| passphrase.clone()))
+    }
+
+    /// The living worker that has this task with its playback.
+    pub(super) fn showing(&self, task: &str) -> Option<Arc<WorkerHandle>> {
+        self.all().into_iter().find(|worker| {
+            let state = worker.state.lock();
+            state.ending.is_none() && state.owners.get(task).is_some_and(|(_, share)| share.has_playback)
+        })
+    }
+
+    /// The one that had it last, if that was only just now.
+    pub(super) fn lately_showing(&self, task: &str) -> Option<Arc<WorkerHandle>> {
+        let left_at = |worker: &WorkerHandle| {
+            let state = worker.state.lock();
+            state
+                .past_shows
+                .iter()
+                .rfind(|(known, left)| known == task && left.elapsed() < AFTERLIFE)
+                .map(|(_, left)| *left)
+        };
+        let earlier = self.joined().into_iter().filter_map(|(_, worker)| Some((left_at(&worker)?, worker)));
+        earlier.max_by_key(|(left, _)| *left).map(|(_, worker)| worker)
     }
 
     /// Whether a worker that should be there is still expected at any moment.

@@ -3,20 +3,21 @@
 use super::Tasks;
 use super::rehearsal::Rival;
 use crate::error::{Error, Result};
-use crate::input::{Checked, Invalid, require};
+use crate::input::{Checked, Invalid, in_range, require};
 use crate::net::Reach;
 use crate::node::accounts::access_of;
 use crate::node::vault::Vault;
+use crate::secret::Secret;
 use crate::store::Connection;
 use crate::store::accounts::Account;
 use crate::store::tasks::{SealedSpec, StoredTask};
-use crate::task::{Address, TaskSpec};
+use crate::task::{Address, TaskSpec, UdpInput};
 use crate::time::Span;
 
 impl Tasks<'_> {
     /// Whether any node may be listening for encoders.
     pub(crate) fn takes_ingest(&self) -> bool {
-        self.config.ingest_listen.is_some() || self.store.is_shared()
+        self.config.takes_encoders() || self.store.is_shared()
     }
 
     /// The checks that depend on the time, the account or this service.
@@ -29,7 +30,12 @@ impl Tasks<'_> {
                 "ingest is off; start the service with --ingest-listen",
             )?;
         }
-        check_reach(access_of(self.config, account).reach, spec.addresses())?;
+        let reach = access_of(self.config, account).reach;
+        for (field, source) in spec.sources() {
+            let udp = source.ingest().and_then(|ingest| ingest.udp);
+            udp.iter().try_for_each(|udp| self.check_udp(udp, reach)).map_err(|invalid| invalid.within(&field))?;
+        }
+        check_reach(reach, spec.addresses())?;
         let quota = &account.settings.quota;
         let counts = [
             ("targets", quota.targets_per_task, spec.targets.len()),
@@ -41,6 +47,15 @@ impl Tasks<'_> {
         {
             Some((what, most)) => Err(Error::Forbidden(format!("the account's quota is {most} {what} for each task"))),
             None => Ok(()),
+        }
+    }
+
+    /// A datagram has no key, so whoever may name a port may have anybody's stream that is sent there.
+    fn check_udp(&self, udp: &UdpInput, reach: Reach) -> Checked {
+        require(reach == Reach::Anywhere, "udp", "is only for accounts with allow_private_networks")?;
+        match self.config.udp_listen {
+            Some(range) => in_range("udp.port", u32::from(udp.port), range.first.into()..=range.last.into()),
+            None => require(self.store.is_shared(), "udp", "UDP ingest is off; start the service with --udp-listen"),
         }
     }
 
@@ -128,5 +143,9 @@ pub(in crate::node) fn reservations(vault: &Vault, spec: &TaskSpec) -> Vec<(Stri
         .enabled_targets()
         .map(|target| (format!("target {}", target.name), vault.fingerprint("target", &target.destination())));
     let keys = spec.source.ingest_key().into_iter().chain(spec.cue_keys());
-    targets.chain(keys.map(|key| ("the ingest key".to_owned(), vault.ingest_fingerprint(key)))).collect()
+    let keys = keys.map(|key| ("the ingest key".to_owned(), vault.ingest_fingerprint(key)));
+    let ports = spec.ingests().filter_map(|ingest| ingest.udp);
+    let ports =
+        ports.map(|udp| (format!("UDP port {}", udp.port), vault.fingerprint("udp", &Secret::new(udp.place()))));
+    targets.chain(keys).chain(ports).collect()
 }

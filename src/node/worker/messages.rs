@@ -72,6 +72,10 @@ pub enum Order {
     HangUp {
         key: Secret,
     },
+    /// The same, only for an encoder that sends over plain UDP.
+    CloseUdp {
+        key: Secret,
+    },
 }
 
 /// What a task is to do. The parts that a newer release may add to are as stored, for the worker to read if it can.
@@ -94,6 +98,11 @@ pub struct Share {
     pub ingest_key: Option<Secret>,
     #[serde(default)]
     pub cue_keys: Vec<Secret>,
+    /// Those of the keys that have one, each with its SRT passphrase.
+    #[serde(default)]
+    pub passphrases: Vec<(Secret, Secret)>,
+    #[serde(default)]
+    pub has_playback: bool,
 }
 
 impl Share {
@@ -136,6 +145,10 @@ pub enum News {
     /// Asks for a URL at which this object of the bucket can be read.
     Sign {
         key: String,
+    },
+    /// With a viewer's connection whose next request is for the API, and what has been read of that.
+    Connection {
+        read: Vec<u8>,
     },
 }
 

@@ -104,6 +104,7 @@ impl Worker {
             }
             (Order::Fence, _) => self.fence(),
             (Order::HangUp { key }, _) => self.ingest.disconnect(&key),
+            (Order::CloseUdp { key }, _) => self.ingest.close_udp(&key),
             (_, None) => {}
             (Order::Collect, Some(boot)) => {
                 self.warm.expire(self.clock.now());

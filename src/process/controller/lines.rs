@@ -11,6 +11,7 @@ use tokio_util::task::TaskTracker;
 
 use super::parent::Parent;
 use crate::media::context::Signer;
+use crate::media::ingest::Arrival;
 use crate::node::Node;
 use crate::node::bucket::Bucket;
 use crate::node::clock::{Clock, origin_of};
@@ -25,16 +26,18 @@ const CLOSING_PATIENCE: Duration = Duration::from_millis(500);
 const EXIT_PATIENCE: Duration = Duration::from_secs(5);
 const ANSWER_PATIENCE: Duration = Duration::from_secs(3);
 
+#[derive(Clone)]
 pub struct Lines {
     node: Arc<Node>,
     parent: Parent,
+    to_api: mpsc::UnboundedSender<(OwnedFd, Vec<u8>)>,
     closing: CancellationToken,
     open: TaskTracker,
 }
 
 impl Lines {
-    pub fn new(node: Arc<Node>, parent: Parent) -> Self {
-        Self { node, parent, closing: CancellationToken::new(), open: TaskTracker::new() }
+    pub fn new(node: Arc<Node>, parent: Parent, to_api: mpsc::UnboundedSender<(OwnedFd, Vec<u8>)>) -> Self {
+        Self { node, parent, to_api, closing: CancellationToken::new(), open: TaskTracker::new() }
     }
 
     /// The socket is missing if this process had no descriptor to spare.
@@ -47,11 +50,18 @@ impl Lines {
         };
         let write = write(sender, unsent, self.node.clock.clone(), self.closing.clone());
         self.open.spawn(write);
-        let signer = self.node.bucket.as_ref().map(Bucket::signer);
+        let lines = self.clone();
         tokio::spawn(self.closing.clone().run_until_cancelled_owned(async move {
-            read(receiver, &worker, signer).await;
+            read(receiver, &worker, &lines).await;
             parent.tell(FromChild::KillWorker { pid });
         }));
+    }
+
+    /// Gives the API a connection that is between two requests, or the next controller if this one has retired.
+    pub fn take_connection(&self, socket: Option<OwnedFd>, read: Vec<u8>) {
+        if let Some(Err(refused)) = socket.map(|socket| self.to_api.send((socket, read))) {
+            self.parent.pass_on(refused.0.0, refused.0.1);
+        }
     }
 
     /// Sends what is waiting, and leaves the workers to the next controller.
@@ -63,12 +73,13 @@ impl Lines {
 }
 
 /// Returns once the worker must be replaced, unless it has exited by then.
-async fn read(mut receiver: Receiver, worker: &Arc<WorkerHandle>, signer: Option<Signer>) {
-    let mut check_at = None;
+async fn read(mut receiver: Receiver, worker: &Arc<WorkerHandle>, lines: &Lines) {
+    let (signer, mut check_at) = (lines.node.bucket.as_ref().map(Bucket::signer), None);
     let cause = loop {
         tokio::select! {
             news = receiver.receive() => match news {
                 Ok((News::Sign { key }, _)) => _ = tokio::spawn(sign(key, signer.clone(), worker.clone())),
+                Ok((News::Connection { read }, mut sockets)) => lines.take_connection(sockets.pop(), read),
                 Ok((news, _)) => worker.hear(news),
                 // A newer worker may say more than this release knows. That matters only if it was an answer.
                 Err(ReceiveError::Unknown) => _ = check_at.get_or_insert(Instant::now() + ANSWER_PATIENCE),
@@ -114,9 +125,13 @@ async fn write(
         }
         match outgoing {
             Outgoing::Order(order) => sender.send(&Line::Order(order), &[]).await?,
-            Outgoing::Encoder(arrival) => {
-                sender.send(&Line::Encoder { transcript: arrival.transcript }, &[arrival.socket.as_fd()]).await?;
+            Outgoing::Encoder(Arrival::Rtmp { socket, transcript }) => {
+                sender.send(&Line::Encoder { transcript }, &[socket.as_fd()]).await?;
             }
+            Outgoing::Encoder(Arrival::Datagrams(socket, kind)) => {
+                sender.send(&Line::Datagrams(kind), &[socket.as_fd()]).await?;
+            }
+            Outgoing::Viewer(visit, _room) => sender.send(&Line::Viewer(visit.ticket), &[visit.socket.as_fd()]).await?,
             Outgoing::Signed { key, url } => sender.send(&Line::Signed { key, url }, &[]).await?,
             Outgoing::Exit => return sender.send(&Line::Exit, &[]).await,
         }

@@ -1,7 +1,9 @@
 //! The controller's process: a node whose workers have processes of their own, and its API.
 
+mod doors;
 mod lines;
 mod parent;
+mod tls;
 
 use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
@@ -19,10 +21,9 @@ use tokio_util::sync::CancellationToken;
 use super::channel::{self, ReceiveError, Receiver};
 use super::logging;
 use super::messages::{FromChild, ToController};
-use super::setup::{Contents, Setup};
+use super::setup::{Contents, Port, Setup};
 use crate::api::{self, Succession};
 use crate::config::data_dir::{ADDRESS_FILE, ADMIN_TOKEN_FILE, local_url, read_line, write_private};
-use crate::media::ingest::greet_encoders;
 use crate::media::{Engine, Ingest};
 use crate::net::Networks;
 use crate::node::clock::SystemClock;
@@ -57,7 +58,7 @@ struct Start {
     clock_origin: Option<Timestamp>,
     is_first: bool,
     begins_hold: bool,
-    listeners: Vec<OwnedFd>,
+    sockets: Vec<(Port, OwnedFd)>,
 }
 
 /// Where the supervisor's messages go while the node runs.
@@ -65,7 +66,6 @@ struct Inbox {
     node: Arc<Node>,
     parent: Parent,
     lines: Lines,
-    connections: mpsc::UnboundedSender<(OwnedFd, Vec<u8>)>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -95,8 +95,9 @@ async fn control(parent: &Parent, mut receiver: Receiver) -> anyhow::Result<()> 
     let mut early = Vec::new();
     loop {
         match next(&mut receiver).await {
-            (ToController::Serve { boot, clock_origin, is_first, begins_hold }, listeners) => {
-                let start = Start { boot, clock_origin, is_first, begins_hold, listeners };
+            (ToController::Serve { boot, clock_origin, is_first, begins_hold, ports }, sockets) => {
+                let sockets = ports.into_iter().zip(sockets).collect();
+                let start = Start { boot, clock_origin, is_first, begins_hold, sockets };
                 return serve(prepared, start, early, parent, receiver).await;
             }
             (ToController::Stop | ToController::Retire, _) => return Ok(()),
@@ -168,11 +169,11 @@ async fn serve(
     parent: &Parent,
     mut receiver: Receiver,
 ) -> anyhow::Result<()> {
-    let engine = prepared.engine.clone();
+    let (engine, decrypt) = (prepared.engine.clone(), prepared.contents.certificate.clone().map(tls::start));
     let node = start_node(prepared, &start, parent).await?;
     let (connections, inherited) = mpsc::unbounded_channel();
-    let lines = Lines::new(node.clone(), parent.clone());
-    let inbox = Arc::new(Inbox { node: node.clone(), parent: parent.clone(), lines, connections });
+    let lines = Lines::new(node.clone(), parent.clone(), connections.clone());
+    let inbox = Arc::new(Inbox { node: node.clone(), parent: parent.clone(), lines });
     early.into_iter().for_each(|message| _ = inbox.take(message));
     let (endings, mut ending) = mpsc::unbounded_channel();
     let reader = inbox.clone();
@@ -187,12 +188,13 @@ async fn serve(
     });
     node.lease().adopt_workers().await?;
 
-    let mut listeners = start.listeners.into_iter().map(|socket| TcpListener::from_std(socket.into()));
-    let (listener, ingest_listener) = (listeners.next().context("no listener")??, listeners.next().transpose()?);
-    announce(&node, &listener, ingest_listener.as_ref())?;
+    let (mut sockets, closing_ingest, stopping) =
+        (start.sockets.into_iter(), CancellationToken::new(), CancellationToken::new());
+    let listener = TcpListener::from_std(sockets.next().context("no listener")?.1.into())?;
+    let mut doors = doors::open(&node, sockets.collect(), decrypt.as_ref(), &closing_ingest)?;
+    announce(&node, &listener).await?;
     parent.tell(FromChild::Serving);
-    let (duties, closing_ingest, stopping) = (node.work(), CancellationToken::new(), CancellationToken::new());
-    let mut door = open_door(&node, ingest_listener, closing_ingest.clone());
+    let duties = node.work();
     let (asker, heir) = (parent.clone(), parent.clone());
     let router = api::supervised_router(
         node.clone(),
@@ -200,20 +202,24 @@ async fn serve(
         Arc::new(move || asker.clone().reload().boxed()),
         stopping.clone(),
     );
-    let succession = Succession { inherited, pass_on: Arc::new(move |socket, read| heir.pass_on(socket, read)) };
-    let mut server = tokio::spawn(api::serve_in_succession(listener, router, succession, stopping.clone()));
+    let succession = Succession {
+        inherited,
+        returns: connections,
+        pass_on: Arc::new(move |socket, read| heir.pass_on(socket, read)),
+    };
+    let mut server = tokio::spawn(api::serve_in_succession(listener, decrypt, router, succession, stopping.clone()));
 
     // If a listener's task has panicked, the supervisor starts another controller.
     let ending = tokio::select! {
         ending = ending.recv() => ending.unwrap_or(Ending::Stop),
         _ = &mut server => bail!("the API stopped taking connections"),
-        _ = &mut door => bail!("ingest stopped taking connections"),
+        Some(_) = doors.join_next() => bail!("ingest stopped taking connections"),
     };
     if ending == Ending::Stop {
         return stop(&node, duties, server, &stopping).await;
     }
     closing_ingest.cancel();
-    let _ = timeout(GREETING_PATIENCE, door).await;
+    let _ = timeout(GREETING_PATIENCE, doors.join_all()).await;
     stopping.cancel();
     { duties }.shutdown().await;
     inbox.lines.close().await;
@@ -242,12 +248,7 @@ impl Inbox {
         match message {
             ToController::Worker { pid, kind } => self.lines.add(pid, kind, sockets.pop()),
             ToController::WorkerEnded { pid, how } => self.node.roster().pool().note_ending(pid, how),
-            ToController::Connection { read } => {
-                // Unless this one has retired too.
-                if let Some(Err(refused)) = sockets.pop().map(|socket| self.connections.send((socket, read))) {
-                    self.parent.pass_on(refused.0.0, refused.0.1);
-                }
-            }
+            ToController::Connection { read } => self.lines.take_connection(sockets.pop(), read),
             ToController::Reloaded(outcome) => self.parent.hear_of_reload(outcome),
             ToController::Retire => return Some(Ending::Retire),
             ToController::Stop => return Some(Ending::Stop),
@@ -257,25 +258,14 @@ impl Inbox {
     }
 }
 
-fn open_door(node: &Arc<Node>, listener: Option<TcpListener>, closing: CancellationToken) -> JoinHandle<()> {
-    let Some(listener) = listener else { return tokio::spawn(closing.cancelled_owned()) };
-    let node = node.clone();
-    let gate = move |key: Secret| {
-        let node = node.clone();
-        async move { node.publishers().destination(&key).await }.boxed()
-    };
-    tokio::spawn(greet_encoders(listener, Arc::new(gate), closing))
-}
-
-fn announce(node: &Node, listener: &TcpListener, ingest_listener: Option<&TcpListener>) -> anyhow::Result<()> {
-    if let Some(listener) = ingest_listener {
-        tracing::info!("encoders publish to rtmp://{}/live/KEY", listener.local_addr()?);
-    }
+async fn announce(node: &Node, listener: &TcpListener) -> anyhow::Result<()> {
+    node.roster().publish_url(&node.config.url_for_nodes(listener.local_addr()?)).await?;
     let (url, file) = (local_url(listener.local_addr()?), node.config.data_dir.join(ADDRESS_FILE));
     // A command may be reading it.
     if read_line(&file).as_ref() != Some(&url) {
         write_private(&file, &url)?;
     }
+    let url = if node.config.tls_cert.is_some() { url.replacen("http", "https", 1) } else { url };
     tracing::info!(node = node.config.node_id(), region = node.config.region, "the API and console are at {url}");
     Ok(())
 }

@@ -82,12 +82,12 @@ async fn take_over() -> anyhow::Result<()> {
     let mut next = || descriptors.next().context("a descriptor was lost in the reload");
     let state: State = serde_json::from_reader(std::io::BufReader::new(File::from(next()?)))?;
     logging::start(&state.setup.contents()?.config)?;
-    let (binary, api) = (next()?.into(), next()?.into());
-    let ingest = state.setup.ingest_listen.map(|_| next()).transpose()?.map(Into::into);
+    let binary = next()?.into();
+    let sockets = state.setup.ports().iter().map(|_| next()).collect::<anyhow::Result<_>>()?;
     let lock = state.has_lock.then(&mut next).transpose()?.map(Into::into);
     let control = state.has_control.then(&mut next).transpose()?.map(Into::into);
     let children =
         state.children.into_iter().map(|facts| Ok(Child::of(facts, next()?)?)).collect::<anyhow::Result<_>>()?;
-    let current = Generation { number: state.generation, binary, setup: state.setup, api, ingest };
+    let current = Generation { number: state.generation, binary, setup: state.setup, sockets };
     Supervisor::new(state.service, lock, control, current, children)?.supervise().await
 }

@@ -2,14 +2,14 @@
 
 use std::fs::File;
 use std::net::{SocketAddr, TcpListener};
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
 
-use crate::process::setup::Setup;
+use crate::process::setup::{Port, Setup};
 use crate::program::OWN_BINARY;
 
 /// Requests wait here while there is no controller. The system may allow fewer.
@@ -22,46 +22,47 @@ pub struct Generation {
     /// Kept open, so that a child can be started again even once the file has been replaced.
     pub binary: File,
     pub setup: Setup,
-    pub api: TcpListener,
-    pub ingest: Option<TcpListener>,
+    /// One for each of the setup's ports.
+    pub sockets: Vec<OwnedFd>,
 }
 
 impl Generation {
     pub fn first(setup: Setup) -> anyhow::Result<Self> {
         let give_up = Instant::now() + BIND_PATIENCE;
-        let patiently = |address| loop {
-            match bind(address) {
+        let patiently = |(port, address)| loop {
+            match bind(port, address) {
                 Err(_) if Instant::now() < give_up => std::thread::sleep(Duration::from_millis(10)),
                 outcome => return outcome,
             }
         };
-        let (api, ingest) = (patiently(setup.listen)?, setup.ingest_listen.map(patiently).transpose()?);
+        let sockets = setup.ports().into_iter().map(patiently).collect::<anyhow::Result<_>>()?;
         Ok(Self {
             number: 0,
             binary: File::open(OWN_BINARY).context("cannot open the program's own file")?,
             setup,
-            api,
-            ingest,
+            sockets,
         })
     }
 
     /// The one that a prepared controller runs. A listener whose address has not changed stays.
     pub fn next(&self, number: u32, controller: u32, setup: Setup) -> anyhow::Result<Self> {
-        let earlier = [(Some(self.setup.listen), Some(&self.api)), (self.setup.ingest_listen, self.ingest.as_ref())];
-        let listener =
-            |address: SocketAddr, (earlier_address, earlier): (Option<SocketAddr>, Option<&TcpListener>)| match earlier
-            {
-                Some(earlier) if earlier_address == Some(address) => Ok(earlier.try_clone()?),
-                _ if earlier_address.is_some_and(|old| old.port() == address.port()) => {
-                    bind(address).context("moving a port to another address takes a restart")
-                }
-                _ => bind(address),
-            };
-        let api = listener(setup.listen, earlier[0])?;
-        let ingest = setup.ingest_listen.map(|address| listener(address, earlier[1])).transpose()?;
+        let socket = |(port, address): (Port, SocketAddr)| match self
+            .setup
+            .ports()
+            .into_iter()
+            .zip(&self.sockets)
+            .find(|((earlier, _), _)| *earlier == port)
+        {
+            Some(((_, earlier), socket)) if earlier == address => Ok(socket.try_clone()?),
+            Some(((_, earlier), _)) if earlier.port() == address.port() => {
+                bind(port, address).context("moving a port to another address takes a restart")
+            }
+            _ => bind(port, address),
+        };
+        let sockets = setup.ports().into_iter().map(socket).collect::<anyhow::Result<_>>()?;
         // Not the service's path, which may be a script, or may have changed again.
         let binary = File::open(format!("/proc/{controller}/exe")).context("cannot open the new binary")?;
-        Ok(Self { number, binary, setup, api, ingest })
+        Ok(Self { number, binary, setup, sockets })
     }
 
     pub fn binary_path(&self) -> PathBuf {
@@ -69,16 +70,19 @@ impl Generation {
     }
 
     pub fn listeners(&self) -> Vec<BorrowedFd<'_>> {
-        [&self.api].into_iter().chain(&self.ingest).map(AsFd::as_fd).collect()
+        self.sockets.iter().map(AsFd::as_fd).collect()
     }
 }
 
-fn bind(address: SocketAddr) -> anyhow::Result<TcpListener> {
+fn bind(port: Port, address: SocketAddr) -> anyhow::Result<OwnedFd> {
     let listen = || {
+        if port == Port::Srt {
+            return crate::media::ingest::srt::listen(address).map(OwnedFd::from);
+        }
         let listener = TcpListener::bind(address)?;
         listener.set_nonblocking(true)?;
         rustix::net::listen(&listener, BACKLOG)?;
-        Ok::<_, std::io::Error>(listener)
+        Ok(listener.into())
     };
     listen().with_context(|| format!("cannot listen on {address}"))
 }

@@ -218,7 +218,9 @@ impl Supervisor {
         let child = &mut self.children[controller];
         let generation = self.reloads.generation(child.facts.generation).unwrap_or(&self.current);
         let (is_first, begins_hold) = (!has_served, !has_served && self.service.invocation.hold);
-        child.tell(&ToController::Serve { boot, clock_origin, is_first, begins_hold }, &generation.listeners()).await;
+        let ports = generation.setup.ports().into_iter().map(|(port, _)| port).collect();
+        let serve = ToController::Serve { boot, clock_origin, is_first, begins_hold, ports };
+        child.tell(&serve, &generation.listeners()).await;
     }
 
     /// Gives a worker that is ready and the controller a line to each other.

@@ -11,8 +11,8 @@ async function encode(options) {
 }
 
 /** An MPEG-TS file with a tone. `pattern` is one of FFmpeg's, and `color` is black. */
-export function clip(seconds, pattern = "testsrc2") {
-  return encode(`-f lavfi -i ${pattern}=s=320x180:r=10 -f lavfi -i sine -t ${seconds} -c:v libx264 -preset ultrafast`
+export function clip(seconds, pattern = "testsrc2", size = "320x180") {
+  return encode(`-f lavfi -i ${pattern}=s=${size}:r=10 -f lavfi -i sine -t ${seconds} -c:v libx264 -preset ultrafast`
     + " -g 10 -pix_fmt yuv420p -c:a aac -f mpegts");
 }
 

@@ -1,9 +1,11 @@
 //! Servers for the service to talk to. All listen on loopback, and stop when dropped.
 
 mod encoder;
+mod lossy;
 mod mediamtx;
 mod sink;
 mod tls;
+mod viewer;
 mod web;
 
 use std::net::{TcpListener, TcpStream};
@@ -12,9 +14,11 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 pub use encoder::Encoder;
+pub use lossy::LossyLink;
 pub use mediamtx::MediaMtx;
 pub use sink::{Publish, Reading, Sink};
 pub use tls::{Authority, behind_tls};
+pub use viewer::{Viewer, listed};
 pub use web::{Live, Mood, Request, Web};
 
 use crate::support::free_port;

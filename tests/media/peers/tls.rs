@@ -24,17 +24,38 @@ impl Authority {
         format!("ca_file = {:?}", self.file.path())
     }
 
+    /// Writes `cert.pem` and `key.pem` for a service on loopback.
+    pub fn issue_into(&self, dir: &std::path::Path) {
+        let (params, key) =
+            (rcgen::CertificateParams::new(["127.0.0.1".to_owned()]).unwrap(), rcgen::KeyPair::generate().unwrap());
+        std::fs::write(dir.join("cert.pem"), params.signed_by(&key, &self.issuer).unwrap().pem()).unwrap();
+        std::fs::write(dir.join("key.pem"), key.serialize_pem()).unwrap();
+    }
+
+    /// Trusts nobody else.
+    pub fn client(&self) -> Arc<rustls::ClientConfig> {
+        let mut roots = rustls::RootCertStore::empty();
+        roots.add(self.issuer.der().clone()).unwrap();
+        let settings =
+            rustls::ClientConfig::builder_with_provider(cryptography()).with_safe_default_protocol_versions();
+        Arc::new(settings.unwrap().with_root_certificates(roots).with_no_client_auth())
+    }
+
     pub fn server(&self, name: &str, last_year: i32, trusted: bool) -> Arc<rustls::ServerConfig> {
         let (mut params, key) =
             (rcgen::CertificateParams::new([name.to_owned()]).unwrap(), rcgen::KeyPair::generate().unwrap());
         params.not_after = rcgen::date_time_ymd(last_year, 1, 1);
         let certificate = if trusted { params.signed_by(&key, &self.issuer) } else { params.self_signed(&key) };
         let key = rustls::pki_types::PrivateKeyDer::Pkcs8(key.serialize_der().into());
-        #[allow(deprecated, reason = "ring is the only provider that the service is built with")]
-        let settings = rustls::ServerConfig::builder_with_provider(rustls::crypto::ring::default_provider().into());
+        let settings = rustls::ServerConfig::builder_with_provider(cryptography());
         let settings = settings.with_safe_default_protocol_versions().unwrap().with_no_client_auth();
         Arc::new(settings.with_single_cert(vec![certificate.unwrap().der().clone()], key).unwrap())
     }
+}
+
+#[allow(deprecated, reason = "ring is the only provider that the service is built with")]
+fn cryptography() -> Arc<rustls::crypto::CryptoProvider> {
+    rustls::crypto::ring::default_provider().into()
 }
 
 /// Ends TLS in front of another server on loopback.

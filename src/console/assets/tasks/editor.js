@@ -11,6 +11,7 @@ import { taskParts, taskPatch } from "./changes.js";
 import { titleOf } from "./describe.js";
 import { estimatePanel } from "./estimate.js";
 import { optionFields } from "./option-fields.js";
+import { playbackFields } from "./playback-fields.js";
 import { sourceFields } from "./source-fields.js";
 import { targetFields } from "./target-fields.js";
 import { ruleFields, spanFields } from "./time-fields.js";
@@ -35,6 +36,7 @@ async function editor(signal, { submitLabel, back, task, when, save }) {
   const source = sourceFields("source", task.source, { account: () => account.value, tested: estimate.useMeasured });
   const backup = backupFields("source", task.source, () => account.value);
   const [targets, options] = [targetFields(task.targets, destinations), optionFields(task)];
+  const playback = playbackFields(task.playback);
   targets.offerSavedOf(account.value);
   account.onchange = () => {
     [source, backup].forEach((each) => each.forgetTest());
@@ -45,6 +47,7 @@ async function editor(signal, { submitLabel, back, task, when, save }) {
     name: textOf(name),
     source: { ...source.read(), ...backup.read(source.kind()) },
     targets: targets.read(),
+    playback: playback.read(),
     ...options.read(),
   });
 
@@ -55,7 +58,7 @@ async function editor(signal, { submitLabel, back, task, when, save }) {
     if (root.querySelector("input:invalid, textarea:invalid")) return null;
     const { start_at, end_at, duration_minutes: minutes } = when.read();
     const described = { ...spec(), account: account.value, start_at, end_at };
-    const hasOutput = described.targets.some(({ enabled }) => enabled) || described.recording;
+    const hasOutput = described.targets.some(({ enabled }) => enabled) || described.recording || described.playback;
     return hasOutput ? { task: described, minutes } : null;
   }
 
@@ -73,6 +76,7 @@ async function editor(signal, { submitLabel, back, task, when, save }) {
       card(null, null, box("row", field("Name", name), accounts.length > 1 && field("Account", account))),
       card("Source", null, box("stack", source.element, backup.element)),
       card("Targets", null, targets.element),
+      card("Viewers", null, playback.element),
       card("When", null, when.element),
       card("Recording and options", null, options.element)),
     h("aside", {}, estimate.element),

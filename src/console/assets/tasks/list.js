@@ -51,8 +51,8 @@ function nameCell(task) {
 }
 
 /** @param {Task} task */
-function targetsCell({ targets, state }) {
-  if (!targets.length) return note("Recording only");
+function targetsCell({ targets, state, playback, audience }) {
+  if (!targets.length) return note(playback ? count(audience?.viewers ?? 0, "viewer") : "Recording only");
   const dots = targets.slice(0, MAX_DOTS).map((target) =>
     h("i", { class: `dot ${toneOf(target.state)}`, title: `${target.name}: ${target.state}` }));
   const live = targets.filter((target) => target.state === "live").length;

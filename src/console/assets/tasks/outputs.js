@@ -1,4 +1,4 @@
-// A task's targets and recorders, each with its own state and last error.
+// A task's targets, recorders and playback, each with its own state and last error.
 
 import { path, send } from "../lib/api.js";
 import { box } from "../lib/dom.js";
@@ -38,7 +38,11 @@ export function outputTable(task, nowMs, refresh) {
   }));
   const recorders = Object.entries(task.recorders).map(([format, status]) =>
     ({ ...status, name: `${format.toUpperCase()} recording`, detail: [], actions: null }));
-  return table([...targets, ...recorders], (output) => output.name, [
+  const variants = Object.entries(task.variants).map(([name, status]) => {
+    const rendition = task.playback?.renditions?.[Number(name.split("-")[1]) - 1];
+    return { ...status, name: `Playback of ${name}`, detail: [rendition && renditionText(rendition)], actions: null };
+  });
+  return table([...targets, ...recorders, ...variants], (output) => output.name, [
     ["Output", (output) => [box("name", output.name), note(output.detail.filter(Boolean).join(" · "))], "lead"],
     ["State", (output) => badge(output.state)],
     ["Last error", (output) => errorCell(output, nowMs)],

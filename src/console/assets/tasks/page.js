@@ -13,11 +13,13 @@ import { bitratePanel } from "./bitrate.js";
 import { canPause, canResume, command } from "./commands.js";
 import { cuesPanel } from "./cues.js";
 import { labelTexts, levelsOf, mediaText, outageText, sourceText, stateBadges, titleOf } from "./describe.js";
+import { encoderPanel } from "./encoder.js";
 import { filesPanel } from "./files.js";
 import { outputTable } from "./outputs.js";
 import { playlistPanel } from "./playlist.js";
 import { previewPanel } from "./preview.js";
 import { timelinePanel } from "./timeline.js";
+import { viewersPanel } from "./viewers.js";
 
 const REFRESH_MS = 1000;
 const FILES_REFRESH_MS = 5000;
@@ -123,18 +125,20 @@ async function presentTask({ id, signal }) {
   const [preview, rates, states] = [previewPanel(signal), bitratePanel(signal), timelinePanel(signal)];
   const [recordings, snapshots] = [filesPanel(id, "recordings"), filesPanel(id, "snapshots")];
   const [playlist, cues] = [playlistPanel(() => refresh()), cuesPanel(() => refresh())];
+  const [viewers, encoder] = [viewersPanel(signal), encoderPanel()];
   let makes = { recordings: false, snapshots: false };
 
   /** @type {() => Promise<void>} */
   const refresh = await poll(signal, REFRESH_MS, async () => {
     /** @type {[Task, Interval[], number]} */
     const [task, timeline, nowMs] = await Promise.all([get(address), listPages(`${address}/timeline`), serviceTime()]);
-    const [playing] = await Promise.all([playlist.show(task, nowMs), cues.show(task)]);
+    const [playing] = await Promise.all([playlist.show(task, nowMs), cues.show(task), encoder.show(task)]);
     const subtitle = [stateBadges(task), " ", h("code", {}, task.id)];
     const commands = may.operate() && commandButtons(task, () => refresh());
     update(top, heading(titleOf(task), subtitle, commands), notices(task, nowMs));
     update(about, details(task, playing));
     update(outputs, outputTable(task, nowMs, () => refresh()));
+    viewers.show(task, nowMs);
     makes = { recordings: Boolean(task.recording), snapshots: Boolean(task.snapshots) };
     states.show(timeline, nowMs, task.billable_seconds);
     // Not awaited: the service may wait seconds for a keyframe.
@@ -145,7 +149,8 @@ async function presentTask({ id, signal }) {
     () => Promise.all([recordings.show(makes.recordings), snapshots.show(makes.snapshots)]));
 
   return [
-    top, box("columns", preview.element, rates.element), card("Outputs", null, outputs), playlist.element,
-    cues.element, states.element, recordings.element, snapshots.element, card("Details", null, about),
+    top, box("columns", preview.element, rates.element), card("Outputs", null, outputs), viewers.element,
+    encoder.element, playlist.element, cues.element, states.element, recordings.element, snapshots.element,
+    card("Details", null, about),
   ];
 }

@@ -8,6 +8,7 @@ import { checkbox, field, input, linesOf, MASK, select, suggest, textOf, tick, w
 import { button, note, notice } from "../ui/parts.js";
 import { readRefusal } from "../ui/refusal.js";
 import { mediaText } from "./describe.js";
+import { encoderFields } from "./encoder.js";
 import { entryFields } from "./entry-fields.js";
 
 /** @type {Choice[]} */
@@ -22,6 +23,7 @@ const KINDS = [
 const CLEARED = {
   url: null, username: null, password: null, headers: null, key: null, items: null, plays: null, local: null,
   tracks: null, shuffle: null, picture: null, backup: null, backup_limit_minutes: null, backup_before_show: null,
+  passphrase: null, udp: null,
 };
 
 /** @param {string} name The source's field in a task. @param {Record<string, string>} saved */
@@ -82,7 +84,7 @@ export function sourceFields(name, source = {}, { account, isBackup, tested }) {
   const [stream, image] = [address("live", "rtmp://origin.example/live/show"), address("image", "slate.png")];
   const username = input(`${name}.username`, source.username);
   const password = input(`${name}.password`, source.password, { type: "password", autocomplete: "new-password" });
-  const key = input(`${name}.key`, source.key ?? newId(newId("key")), { required: true, class: "code" });
+  const encoder = encoderFields(name, source.kind === "ingest" ? source : { key: newId(newId("key")) });
   const items = entryFields(source.items, account);
   const plays = input(`${name}.plays`, source.plays ?? 1, { pattern: "\\d+|forever", required: true });
   const local = checkbox(`${name}.local`, source.local);
@@ -105,16 +107,12 @@ export function sourceFields(name, source = {}, { account, isBackup, tested }) {
       read: () => ({
         url: textOf(stream), username: textOf(username), password: password.value || null, headers: headers.read(),
         tracks: tracks.read(), picture: picture.read(),
+        passphrase: (source.kind === "live" && source.passphrase) || null,
       }),
     },
     ingest: {
-      fields: [
-        field("Ingest key", key,
-          "Publish to rtmp://INGEST/live/KEY, where INGEST is the service's ingest address. Copy the key now."),
-        tracks.element,
-        picture.element,
-      ],
-      read: () => ({ key: textOf(key), tracks: tracks.read(), picture: picture.read() }),
+      fields: [encoder.element, tracks.element, picture.element],
+      read: () => ({ ...encoder.read(), tracks: tracks.read(), picture: picture.read() }),
     },
     playlist: {
       fields: [
@@ -157,6 +155,7 @@ export function sourceFields(name, source = {}, { account, isBackup, tested }) {
     fill(fields, kinds[kind.value].fields);
     forgetTest();
     tester.hidden = kind.value === "ingest";
+    if (tester.hidden) encoder.show();
   }
 
   async function test() {

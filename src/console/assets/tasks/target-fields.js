@@ -21,7 +21,7 @@ const PRESETS = [
 
 const EXTRA_CODECS = ["av1", "vp9"];
 
-const RENDITIONS = [[1920, 1080, 4500], [1280, 720, 2500], [854, 480, 1200], [640, 360, 800]]
+export const RENDITIONS = [[1920, 1080, 4500], [1280, 720, 2500], [854, 480, 1200], [640, 360, 800]]
   .map(([width, height, kbps]) => ({ codec: "h264", width, height, bitrate_kbps: kbps }));
 
 /** @param {Preset} preset @param {Partial<Target>} target @param {() => void} remove */

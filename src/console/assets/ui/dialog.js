@@ -1,9 +1,10 @@
 // Modal dialogs. The browser's own element keeps focus inside, closes on Escape and gives focus back.
 
 import { box, h } from "../lib/dom.js";
-import { form, input } from "./form.js";
+import { copyable } from "./copy.js";
+import { form } from "./form.js";
 import { button, notice } from "./parts.js";
-import { toast, toastArea } from "./toast.js";
+import { toastArea } from "./toast.js";
 
 /** @param {string} title @param {(close: () => void) => Child} content @param {string} [kind] */
 function open(title, content, kind) {
@@ -43,14 +44,6 @@ export function confirmAction(question, effect, verb, action) {
 
 /** @param {string} title @param {string} secret */
 export function showSecret(title, secret) {
-  const shown = input("secret", secret, { readonly: true, class: "code", "aria-label": title });
-  async function copy() {
-    shown.select();
-    // Browsers offer the clipboard only over HTTPS and on loopback.
-    if (!navigator.clipboard) return toast("Selected. Press Ctrl+C or ⌘C to copy it.");
-    await navigator.clipboard.writeText(secret);
-    toast("Copied");
-  }
   const warning = notice("warn", "Copy it now. It is not shown again.");
-  showDialog(title, warning, box("inline", shown, button("Copy", copy, { class: "primary" })));
+  showDialog(title, warning, copyable(title, secret, { class: "primary" }));
 }

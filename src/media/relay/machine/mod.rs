@@ -3,6 +3,7 @@
 //! Every attempt ends. While no output is live, each gets one try, and each try has a deadline.
 
 mod alarms;
+mod channel;
 mod outputs;
 mod renditions;
 mod sources;
@@ -350,6 +351,10 @@ impl Machine {
             self.step.now_ms,
         );
         self.outputs.report(&mut report, self.step.now_ms);
+        if let Some(playback) = &self.job.playback {
+            let uses = channel::channel_uses(playback, &report, no_pictures_since_ms.is_none());
+            report.in_use.extend(uses);
+        }
         let mut seen = std::collections::HashSet::new();
         report.status.warnings.retain(|warning| seen.insert(warning.clone()));
         report

@@ -7,7 +7,7 @@ use super::{HUNG_MS, QUIET_MS};
 use crate::media::fault::{Cause, Fault};
 use crate::media::relay::{Event, Report, Sent};
 use crate::stream::status::{MediaStatus, Outage, OutputState, OutputStatus};
-use crate::stream::{ExtraAudio, Job, Kind, Transcode, Use, next_eager_try_ms};
+use crate::stream::{ExtraAudio, Job, Kind, Playback, Transcode, Use, next_eager_try_ms};
 
 /// The shortest time over which a bitrate means something.
 const RATE_WINDOW_MS: i64 = 1000;
@@ -61,6 +61,7 @@ impl Outputs {
             let earlier = match &destination {
                 Destination::Target(target) => earlier.targets.get(&target.name),
                 Destination::Recording { format, .. } => earlier.recorders.get(format),
+                Destination::Playback { variant, .. } => earlier.variants.get(variant),
             };
             Output::new(destination, earlier.cloned().unwrap_or_default())
         });
@@ -123,7 +124,7 @@ impl Outputs {
 
     /// Closes the recordings that leave a backup out, for as long as it is on.
     pub fn follow_backup(&mut self, is_on_backup: bool, step: &mut Step) {
-        for output in self.list.iter_mut().filter(|output| output.destination.target().is_none()) {
+        for output in self.list.iter_mut().filter(|output| output.destination.is_recording()) {
             output.is_resting = is_on_backup && self.skips_backup;
             if output.is_resting && output.link.is_some() {
                 output.unlink(step);
@@ -293,6 +294,9 @@ impl Outputs {
                         report.in_use.push(Use::Recording(*format));
                     }
                 }
+                Destination::Playback { variant, .. } => {
+                    _ = report.status.variants.insert(variant.clone(), status.clone())
+                }
             }
         }
     }
@@ -362,7 +366,7 @@ impl Output {
     }
 
     fn transcode(&self) -> Option<&Transcode> {
-        self.destination.target()?.transcode.as_ref()
+        self.destination.transcode()
     }
 
     fn has_link(&self, id: LinkId) -> bool {
@@ -371,14 +375,17 @@ impl Output {
 
     /// Whether the open link can stay.
     fn can_become(&self, other: &Destination) -> bool {
-        let Some((ours, theirs)) = self.destination.target().zip(other.target()) else {
-            return self.destination == *other;
-        };
-        let same_stream = match (&ours.transcode, &theirs.transcode) {
+        let same_stream = match (self.transcode(), other.transcode()) {
             (Some(ours), Some(theirs)) => ours.same_encoder(theirs),
             (ours, theirs) => ours == theirs,
         };
-        ours.same_connection(theirs) && theirs.enabled && same_stream
+        match (&self.destination, other) {
+            (Destination::Target(ours), Destination::Target(theirs)) => {
+                ours.same_connection(theirs) && theirs.enabled && same_stream
+            }
+            (Destination::Playback { .. }, Destination::Playback { .. }) => same_stream,
+            (ours, theirs) => ours == theirs,
+        }
     }
 
     fn take_sent(&mut self) -> Option<Sent> {
@@ -413,5 +420,8 @@ fn destinations(job: &Job) -> impl Iterator<Item = Destination> {
             timezone,
         })
     });
-    job.targets.iter().map(|target| Destination::Target(Box::new(target.clone()))).chain(recordings)
+    let variants = job.playback.iter().flat_map(Playback::variants);
+    let variants =
+        variants.map(|(variant, own)| Destination::Playback { variant, transcode: own.cloned().map(Box::new) });
+    job.targets.iter().map(|target| Destination::Target(Box::new(target.clone()))).chain(recordings).chain(variants)
 }

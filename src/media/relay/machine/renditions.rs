@@ -1,11 +1,11 @@
-//! Which encoders run: one for each distinct rendition that a target asks for.
+//! Which encoders run: one for each distinct rendition that an output asks for.
 
 use super::HUNG_MS;
 use super::sources::Kinds;
 use super::types::{Effect, RenditionId, RenditionNews, Step, Stream};
 use crate::media::fault::Fault;
 use crate::media::relay::Report;
-use crate::stream::{self, Job, Kind, Transcode, Use};
+use crate::stream::{Job, Kind, Transcode, Use};
 
 /// The warning about CPU stays for this long after the last dropped frame.
 const WARNING_MS: i64 = 10_000;
@@ -63,7 +63,7 @@ impl Renditions {
     }
 
     pub fn proceed(&mut self, job: &Job, kinds: Kinds, step: &mut Step) {
-        for settings in stream::renditions(&job.targets) {
+        for settings in job.renditions() {
             if kinds.has(kind_of(settings)) && self.list.iter().all(|rendition| rendition.settings != *settings) {
                 let id = RenditionId(step.new_id());
                 let state = State::Starting { waited_ms: 0 };
@@ -82,7 +82,7 @@ impl Renditions {
 
     /// An encoder whose watermarks alone have changed runs on.
     pub fn update(&mut self, job: &Job, step: &mut Step) {
-        let wanted = stream::renditions(&job.targets);
+        let wanted = job.renditions();
         for settings in &wanted {
             let exists = self.list.iter().any(|rendition| rendition.settings == **settings);
             let spare = self.list.iter_mut().find(|rendition| {

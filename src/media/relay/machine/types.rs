@@ -32,6 +32,7 @@ pub enum Stream {
 pub enum Destination {
     Target(Box<Target>),
     Recording { format: RecordingFormat, segment_seconds: u32, timezone: Option<Tz> },
+    Playback { variant: String, transcode: Option<Box<Transcode>> },
 }
 
 impl Destination {
@@ -39,13 +40,26 @@ impl Destination {
         match self {
             Self::Target(target) => Part::Target(target.name.clone()),
             Self::Recording { format, .. } => Part::Recording(*format),
+            Self::Playback { variant, .. } => Part::Playback(variant.clone()),
         }
     }
 
     pub fn target(&self) -> Option<&Target> {
         match self {
             Self::Target(target) => Some(target),
+            Self::Recording { .. } | Self::Playback { .. } => None,
+        }
+    }
+
+    pub fn is_recording(&self) -> bool {
+        matches!(self, Self::Recording { .. })
+    }
+
+    pub fn transcode(&self) -> Option<&Transcode> {
+        match self {
+            Self::Target(target) => target.transcode.as_ref(),
             Self::Recording { .. } => None,
+            Self::Playback { transcode, .. } => transcode.as_deref(),
         }
     }
 }

@@ -131,14 +131,12 @@ impl Machine {
         }
         self.meters.last_report = step.now;
         let status = &mut report.status;
-        let outputs = status.targets.values_mut().chain(status.recorders.values_mut());
-        let reasons = outputs.flat_map(|output| {
-            output.last_error.iter_mut().chain(output.outage.as_mut().map(|outage| &mut outage.first_reason))
-        });
-        let of_cues = status.cues.values_mut().flat_map(|cue| &mut cue.last_error);
-        for text in reasons.chain(of_cues).chain(&mut status.warnings) {
-            *text = self.scrubber.scrub(text);
+        let scrub = |text: &mut String| *text = self.scrubber.scrub(text);
+        for output in status.outputs_mut() {
+            let first_reason = output.outage.as_mut().map(|outage| &mut outage.first_reason);
+            output.last_error.iter_mut().chain(first_reason).for_each(scrub);
         }
+        status.cues.values_mut().flat_map(|cue| &mut cue.last_error).chain(&mut status.warnings).for_each(scrub);
         status.playing_at = status.playing.map(|_| step.now);
         note_next_tries(&mut report, step.now);
         if matches!(self.connection, Connection::Open { .. }) {
@@ -206,6 +204,7 @@ fn note_next_tries(report: &mut Report, now: Timestamp) {
         let output = match part {
             Part::Target(name) => report.status.targets.get_mut(name),
             Part::Recording(format) => report.status.recorders.get_mut(format),
+            Part::Playback(name) => report.status.variants.get_mut(name),
             _ => None,
         };
         if let Some(outage) = output.and_then(|output| output.outage.as_mut()) {

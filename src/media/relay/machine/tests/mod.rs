@@ -40,6 +40,7 @@ fn job(has_backup: bool, targets: &[(&str, Value)]) -> Job {
     });
     let (source, targets) = (serde_json::from_value(source).unwrap(), targets.collect());
     Job {
+        playback: None,
         source,
         targets,
         recording: None,
