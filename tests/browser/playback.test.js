@@ -71,7 +71,8 @@ test("mpegts.js plays HTTP-FLV on another site", withConsole(async (ui) => {
   await startChannel(ui, { protocols: ["flv"], access: "public" });
   const page = await foreignPage(ui, "<video muted autoplay></video>");
   await page.evaluate((url) => {
-    const player = window.mpegts.createPlayer({ type: "flv", isLive: true, url });
+    // It loses the last picture before a change of size, and only this setting takes it over the hole.
+    const player = window.mpegts.createPlayer({ type: "flv", isLive: true, url }, { liveBufferLatencyChasing: true });
     player.attachMediaElement(document.querySelector("video"));
     player.load();
   }, `${ui.url}/play/tv/live.flv`);

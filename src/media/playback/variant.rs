@@ -37,7 +37,6 @@ pub(super) struct State {
     /// No more is to come, once its writer has ended.
     is_closing: bool,
     pub is_closed: bool,
-    has_parts: bool,
 }
 
 /// Viewers are let go only once the last frames have reached them.
@@ -55,7 +54,7 @@ impl Drop for Writer<'_> {
 impl Variant {
     pub(super) fn new(name: String, breaks: Arc<AtomicU64>, archive_dir: PathBuf) -> Arc<Self> {
         let window = Window::new(hex::encode(crate::random::bytes::<6>()), now_ms(), breaks);
-        let state = State { window, has_begun: false, is_closing: false, is_closed: false, has_parts: false };
+        let state = State { window, has_begun: false, is_closing: false, is_closed: false };
         let (hub, fan_out, text, archive_fault, writers) = Default::default();
         let (state, archive) = (watch::Sender::new(state), Arc::new(Mutex::new(Archive::new(archive_dir))));
         Arc::new(Self { name, hub, fan_out, state, text, archive, archive_fault, writers })
@@ -110,8 +109,8 @@ impl Variant {
         self.state.send_modify(|state| {
             state.window.target_seconds = cutter.target_seconds;
             state.window.length_ms = i64::from(settings.window_seconds) * 1000;
+            state.window.has_parts = settings.low_latency;
             state.window.add(piece, now_ms());
-            state.has_parts = settings.low_latency;
             *self.text.lock() = None;
         });
         size
@@ -140,7 +139,7 @@ impl Variant {
     /// With [`playlist::QUERY`] at the end of each address.
     pub(super) fn playlist(&self, is_over: bool) -> Arc<str> {
         let state = self.state.borrow();
-        let write = |is_over| playlist::media(&self.name, &state.window, state.has_parts, is_over).into();
+        let write = |is_over| playlist::media(&self.name, &state.window, is_over).into();
         if is_over && state.is_closed {
             write(true)
         } else {
@@ -150,7 +149,13 @@ impl Variant {
 
     pub(super) fn close(&self) {
         let is_idle = self.writers.load(Ordering::Relaxed) == 0;
-        self.state.send_modify(|state| (state.is_closing, state.is_closed) = (true, is_idle));
+        self.state.send_modify(|state| {
+            (state.is_closing, state.is_closed) = (true, is_idle);
+            if is_idle {
+                state.window.end();
+                *self.text.lock() = None;
+            }
+        });
         if is_idle {
             self.hub.close();
         }

@@ -37,6 +37,8 @@ pub struct Piece {
     /// A player can start with it.
     pub is_independent: bool,
     pub ends_segment: bool,
+    /// What follows has another header.
+    pub ends_run: bool,
 }
 
 pub struct Cutter {
@@ -134,7 +136,7 @@ impl Cutter {
         }
         let last = self.cut(true, true);
         self.run = None;
-        last
+        Ok(last?.map(|piece| Piece { ends_run: true, ..piece }))
     }
 
     fn cut(&mut self, ends_segment: bool, is_at_keyframe: bool) -> Result<Option<Piece>, Fault> {
@@ -152,7 +154,7 @@ impl Cutter {
         }
         self.fragments = self.fragments.wrapping_add(1);
         let (header, bytes) = (run.header.clone(), fmp4::fragment(self.fragments, &tracks)?);
-        Ok(Some(Piece { header, bytes, duration_ms, is_independent, ends_segment }))
+        Ok(Some(Piece { header, bytes, duration_ms, is_independent, ends_segment, ends_run: false }))
     }
 }
 

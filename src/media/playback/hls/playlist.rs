@@ -30,14 +30,14 @@ pub fn multivariant(variants: &[(&str, String)]) -> String {
     variants.iter().fold(START.to_owned(), |text, (name, line)| format!("{text}{line}\n{name}.m3u8{QUERY}\n"))
 }
 
-pub fn media(variant: &str, window: &Window, has_parts: bool, is_over: bool) -> String {
+pub fn media(variant: &str, window: &Window, is_over: bool) -> String {
     let mut text = START.to_owned();
-    let _ = write_media(&mut text, &format!("{variant}.{}", window.run), window, has_parts, is_over);
+    let _ = write_media(&mut text, &format!("{variant}.{}", window.run), window, is_over);
     text
 }
 
-fn write_media(text: &mut String, stem: &str, window: &Window, has_parts: bool, is_over: bool) -> Result {
-    let target = window.target_seconds.unwrap_or(1);
+fn write_media(text: &mut String, stem: &str, window: &Window, is_over: bool) -> Result {
+    let (target, has_parts) = (window.target_seconds.unwrap_or(1), window.has_parts);
     writeln!(text, "#EXT-X-TARGETDURATION:{target}")?;
     if has_parts {
         let [part, hold_back] = [PART_TARGET_MS, 3 * PART_TARGET_MS].map(seconds);

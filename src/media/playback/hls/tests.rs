@@ -30,7 +30,7 @@ impl Channel {
         let (video, audio) = (picture_format(30), crate::media::timing::standard_audio_format());
         let formats = Formats::from_iter([(Track::VIDEO, video.clone()), (Track::AUDIO, audio.clone())]);
         let (mut cutter, mut window) = (Cutter::new(formats, None), Window::new("run".to_owned(), NOON_MS, breaks));
-        (cutter.makes_parts, window.length_ms) = (makes_parts, 30_000);
+        (cutter.makes_parts, window.has_parts, window.length_ms) = (makes_parts, makes_parts, 30_000);
         Self { cutter, window, video, audio: Some(audio), pictures: 0, blocks: 0 }
     }
 
@@ -58,7 +58,7 @@ impl Channel {
     }
 
     fn text(&self) -> String {
-        playlist::media("original", &self.window, self.cutter.makes_parts, false).replace(playlist::QUERY, "")
+        playlist::media("original", &self.window, false).replace(playlist::QUERY, "")
     }
 
     fn numbers_after(&self, tag: &str) -> Vec<f64> {
@@ -100,6 +100,21 @@ fn a_change_of_format_is_a_discontinuity_in_every_variant() {
     }
     let [one, other] = [&changing, &steady].map(|channel| channel.numbers_after("#EXT-X-DISCONTINUITY-SEQUENCE:"));
     assert!(one == other && one == [breaks.load(std::sync::atomic::Ordering::Relaxed) as f64]);
+}
+
+#[test]
+fn no_hint_names_a_segment_that_will_follow_a_discontinuity() {
+    let mut channel = Channel::new(true, Arc::default());
+    (0..3).for_each(|_| channel.play(50));
+    let (before, _) = channel.window.next_part();
+    channel.video = picture_format(31);
+    channel.play(1);
+    assert_eq!(channel.window.next_part().0, before);
+    channel.play(20);
+    assert_eq!(
+        (channel.window.next_part().0, channel.text().matches("#EXT-X-DISCONTINUITY\n").count()),
+        (before + 1, 1)
+    );
 }
 
 #[test]

@@ -25,6 +25,7 @@ pub struct Window {
     pub run: String,
     pub target_seconds: Option<i64>,
     pub length_ms: i64,
+    pub has_parts: bool,
     pub(super) segments: VecDeque<Segment>,
     /// The number of the first that is listed.
     pub(super) listed_from: u64,
@@ -46,6 +47,8 @@ pub(super) struct Segment {
     pub size: usize,
     pub parts: Vec<Part>,
     pub is_whole: bool,
+    /// Once it has all of its parts: how many discontinuities the next has.
+    next_discontinuities: Option<u64>,
     shelved: Option<Shelved>,
 }
 
@@ -76,6 +79,7 @@ impl Window {
             run,
             target_seconds: None,
             length_ms: 0,
+            has_parts: false,
             segments: VecDeque::new(),
             listed_from: first_number,
             first_number,
@@ -85,15 +89,23 @@ impl Window {
     }
 
     pub fn add(&mut self, piece: Piece, now_ms: i64) {
-        let Piece { header, bytes, duration_ms, is_independent, ends_segment } = piece;
-        if self.segments.back().is_none_or(|last| last.is_whole || !Arc::ptr_eq(&last.header, &header)) {
+        let Piece { header, bytes, duration_ms, is_independent, ends_segment, ends_run } = piece;
+        if self
+            .segments
+            .back()
+            .is_none_or(|last| last.next_discontinuities.is_some() || !Arc::ptr_eq(&last.header, &header))
+        {
             self.open_segment(header, now_ms - duration_ms);
         }
         let Some(segment) = self.segments.back_mut() else { return };
         (segment.duration_ms, segment.size) = (segment.duration_ms + duration_ms, segment.size + bytes.len());
         segment.parts.push(Part { bytes, duration_ms, is_independent });
-        segment.is_whole = ends_segment;
         if ends_segment {
+            let is_break = ends_run || segment.discontinuities < self.breaks.load(Ordering::Relaxed);
+            let next = *segment.next_discontinuities.insert(segment.discontinuities + u64::from(is_break));
+            self.breaks.fetch_max(next, Ordering::Relaxed);
+            // hls.js gives up if a segment that a playlist has hinted at then comes after a discontinuity.
+            segment.is_whole = !(is_break && self.has_parts);
             // A very short one is mostly its keyframe, and says nothing of the stream.
             let counted_ms = segment.duration_ms.max(self.target_seconds.unwrap_or(1) * 500);
             self.peak_bits_a_second = self.peak_bits_a_second.max(segment.size as u64 * 8000 / counted_ms as u64);
@@ -106,7 +118,7 @@ impl Window {
         let (mut header_number, mut discontinuities, mut start_ms) = (number, of_all, start_ms);
         if let Some(last) = self.segments.back_mut() {
             let is_same = Arc::ptr_eq(&last.header, &header);
-            discontinuities = last.discontinuities + u64::from(!is_same || last.discontinuities < of_all);
+            discontinuities = last.next_discontinuities.unwrap_or(0).max(last.discontinuities + u64::from(!is_same));
             self.breaks.fetch_max(discontinuities, Ordering::Relaxed);
             if is_same {
                 header_number = last.header_number;
@@ -128,8 +140,14 @@ impl Window {
             size,
             parts,
             is_whole,
+            next_discontinuities: None,
             shelved,
         });
+    }
+
+    /// No more is to come.
+    pub fn end(&mut self) {
+        self.segments.back_mut().into_iter().for_each(|last| last.is_whole = true);
     }
 
     fn slide(&mut self) {
