@@ -12,6 +12,8 @@ use super::frames::{Formats, Frame, Hold, Kind, Renumberer, Track};
 
 /// Tracks that flow are never this far apart.
 const STALLED_MS: i64 = 15_000;
+/// About two seconds. An encoder that starts late makes its first frames all at once.
+const OPENING_FRAMES: usize = 100;
 
 /// One stream: its tracks' formats, its last keyframe and what followed it, and a queue for each output.
 #[derive(Clone, Default)]
@@ -25,6 +27,8 @@ struct State {
     origin_ms: i64,
     last_audio_ms: Option<i64>,
     last_video_ms: Option<i64>,
+    /// The first sound of a stream without pictures, while no output has come for it.
+    opening: Vec<Frame>,
     hold: Option<Hold>,
     queues: Vec<Arc<Queue>>,
 }
@@ -52,6 +56,12 @@ impl Hub {
             state.formats.set(frame.track(), frame.format.clone());
         }
         let has_video = state.formats.has(Track::VIDEO);
+        let is_opening = state.last_audio_ms.is_none() || !state.opening.is_empty();
+        if is_opening && !has_video && state.queues.is_empty() && state.opening.len() < OPENING_FRAMES {
+            state.opening.push(frame.clone());
+        } else if is_opening {
+            state.opening = Vec::new();
+        }
         if frame.is_video() {
             state.last_video_ms = Some(frame.dts_ms);
         } else {
@@ -60,7 +70,7 @@ impl Hub {
         if (frame.starts_group() || !has_video)
             && let Some(audio_ms) = state.last_audio_ms
         {
-            state.origin_ms = frame.dts_ms.min(audio_ms);
+            state.origin_ms = state.opening.first().unwrap_or(frame).dts_ms.min(audio_ms);
         }
         state.gop.push(frame);
         state.queues.retain(|queue| queue.push(frame, has_video));
@@ -132,8 +142,8 @@ impl Hub {
 impl State {
     fn attach(&mut self, queue: Arc<Queue>) {
         queue.wait_for_keyframe();
-        for frame in self.gop.frames() {
-            queue.push(frame, true);
+        for frame in self.gop.frames().iter().chain(&self.opening) {
+            queue.push(frame, self.opening.is_empty());
         }
         // A stream that has stopped forgets none by itself.
         self.queues.retain(|queue| !queue.is_closed());
@@ -191,6 +201,19 @@ mod tests {
         send(&hub, 7..12);
         assert_eq!((seconds_in(&first).await, first.is_closed()), (Vec::from_iter(0..10), true));
         assert_eq!(seconds_in(&hub.subscribe(Track::MAIN).queue).await, [10, 11]);
+    }
+
+    #[tokio::test]
+    async fn the_first_output_of_sound_alone_gets_its_opening_and_later_ones_start_where_it_is() {
+        let hub = Hub::default();
+        let sing = |second: i64| hub.push(&Frame::blank(Track::AUDIO, second * 1000, false));
+        (0..3).for_each(sing);
+        let first = hub.subscribe(Track::MAIN);
+        sing(3);
+        let second = hub.subscribe(Track::MAIN);
+        sing(4);
+        assert_eq!((first.origin_ms, seconds_in(&first.queue).await), (0, vec![0, 1, 2, 3, 4]));
+        assert_eq!((second.origin_ms, seconds_in(&second.queue).await), (3000, vec![4]));
     }
 
     #[test]
