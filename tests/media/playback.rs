@@ -23,6 +23,7 @@ pub fn watch(viewer: &mut Viewer, query: &str) -> String {
 fn ffmpeg_and_gstreamer_get_the_sources_own_pictures_over_both_protocols() {
     let rig = Rig::start();
     let clip = rig.clip("a.flv", 40.0, "");
+    // They join at once, when the playlist is at its shortest.
     rig.show(looped("a.flv"), json!({"low_latency": true}));
     let url = |name| format!("{}/play/tv/{name}", rig.url);
     let [hls, flv, piped] = ["hls.mp4", "got.flv", "gstreamer.mkv"].map(|name| rig.path(name));
@@ -76,6 +77,7 @@ fn tokens_sites_and_the_limit_decide_who_watches() {
     let task = rig.show(looped("a.flv"), json!({"access": "signed", "max_viewers": 1}));
     let later = rig
         .create(json!({"id": "later", "source": looped("a.flv"), "playback": {}, "start_at": "2099-01-01T00:00:00Z"}));
+    assert_eq!(rig.get(&later)["variants"]["original"]["state"], "idle");
     let query = |task: &str| {
         format!("?token={}", rig.call("POST", &format!("{task}/playback-tokens"), json!({}))["token"].as_str().unwrap())
     };

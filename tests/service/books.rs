@@ -105,10 +105,9 @@ async fn lines_are_explained_and_split(site: &Site) {
         &sim.get("/v1/accounts/acme/comparison?from=2027-01-06").await["items"],
         &["plan", "total", "complete"],
     );
-    assert!(
-        compared.contains(&"huawei-live-peak 2.46 true".into()) && compared.contains(&"standard 0 false".into()),
-        "{compared:?}"
-    );
+    for row in ["huawei-live-peak 2.46 true", "standard 0.0675 true", "tencent-relay 0 false"] {
+        assert!(compared.contains(&row.into()), "{compared:?}");
+    }
 }
 
 #[tokio::test]

@@ -138,7 +138,7 @@ impl<'a> Asked<'a> {
                 return Err(full());
             }
         }
-        let _ = tokio::time::timeout(START_PATIENCE, until(variant, |state| state.window.is_ready())).await;
+        let _ = tokio::time::timeout(START_PATIENCE, until(variant, |state| state.window.suits_newcomers())).await;
         if !variant.state.borrow().window.is_ready() {
             return Err(not_on_air());
         }

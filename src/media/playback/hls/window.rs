@@ -200,6 +200,11 @@ impl Window {
         self.target_seconds.is_some() && self.segments.front().is_some_and(|first| first.is_whole)
     }
 
+    /// GStreamer 1.22 stalls for good if the first playlist that it sees has a single segment.
+    pub fn suits_newcomers(&self) -> bool {
+        self.is_ready() && (!self.is_young() || self.segments.get(1).is_some_and(|second| second.is_whole))
+    }
+
     /// Whether it has only just begun.
     pub fn is_young(&self) -> bool {
         self.next_number() < self.first_number + 3
