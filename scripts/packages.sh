@@ -17,7 +17,7 @@ IMAGE_PLUGINS=(
     srt rtp
     # Encoders, and shaping before them
     libav x264 x265 jpeg png gdkpixbuf videoconvertscale videocrop videorate audioconvert audioresample
-    deinterlace videofilter pango
+    deinterlace videofilter pango compositor audiomixer
     # Decoders that libav lacks or that outrank it, for what those containers and protocols carry
     a52dec adpcmdec alaw amrnb amrwbdec aom dtsdec dvdlpcmdec flac gsm mpg123 mulaw openjpeg opus speex theora vorbis
     vpx wavpack

@@ -8,6 +8,7 @@ mod compare;
 mod contenders;
 mod endpoints;
 mod measure;
+mod mix;
 mod scale;
 mod transcode;
 mod viewers;
@@ -59,6 +60,8 @@ enum Benchmark {
     Compare,
     /// CPU for 720p to 360p beside ffmpeg with the same x264 settings: 2 relays, 20 s a run
     Transcode,
+    /// CPU for four 720p inputs mixed to 720p, beside ffmpeg's xstack with the same x264 settings: 20 s a run
+    Mix,
     /// CPU for 1,000 HLS viewers of one stream, and the delay of low latency, beside MediaMTX: 20 s a run
     Viewers,
     /// 300 relays for 600 s: dropped pictures, memory, and cost against a tenth of the load
@@ -97,6 +100,7 @@ fn main() -> anyhow::Result<()> {
                 None => compare::compare(&load, relays(50), options.rounds, seconds(20))?,
             },
             Benchmark::Transcode => transcode::compare(&load, relays(2), options.rounds, seconds(20))?,
+            Benchmark::Mix => mix::compare(&load, options.rounds, seconds(20))?,
             Benchmark::Viewers => viewers::compare(&load, relays(1000), options.rounds, seconds(20))?,
             Benchmark::Hold => scale::hold(&load, relays(300), seconds(600))?,
             Benchmark::Burst => scale::burst(&load, relays(200)),

@@ -16,6 +16,7 @@ mod file_checks;
 mod files;
 mod funds;
 mod hold;
+mod inputs;
 mod invoices;
 mod library;
 mod metrics;
@@ -141,6 +142,7 @@ fn router_with(node: Arc<Node>, engine: Option<Engine>, reload: Option<Reload>, 
         targets::routes(),
         destinations::routes(),
         cues::routes(),
+        inputs::routes(),
         playlists::routes(),
         playback::routes(),
         library::routes(),

@@ -15,10 +15,11 @@ const DESCRIPTION: &str = concat!(
      `items` and `next`; pass `next` as `cursor` for the following page. Errors are RFC 9457 problems."
 );
 /// The reference lists these groups first, and the rest after them.
-const FIRST_TAGS: [&str; 12] = [
+const FIRST_TAGS: [&str; 13] = [
     "tasks",
     "targets",
     "channels",
+    "mixing",
     "delivery",
     "library",
     "schedules",

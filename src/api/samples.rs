@@ -35,6 +35,8 @@ fn sample(method: &str, path: &str) -> Value {
             "repeat": {"cron": "0 19 * * *", "timezone": "Europe/Berlin", "duration_minutes": 15},
         }),
         ("post", "tasks/{id}/playback-tokens") => json!({}),
+        ("post", "tasks/{id}/inputs") => json!({"name": "guest", "source": source, "label": "Our guest"}),
+        ("patch", "tasks/{id}/inputs/{name}") => json!({"mute": true}),
         ("post", "m3u") => json!("#EXTM3U\n#EXTINF:95,Welcome\nintro.mp4\n"),
         ("post", "conversions") => {
             json!({"path": "intro.mp4", "format": {"width": 1280, "height": 720, "frame_rate": 30}})

@@ -48,6 +48,8 @@ pub struct Task {
     health: Option<Health>,
     warnings: Vec<String>,
     recorders: BTreeMap<RecordingFormat, OutputStatus>,
+    /// The names of a mix's inputs that have media.
+    live_inputs: Vec<String>,
     /// Playback's, by name.
     variants: BTreeMap<String, OutputStatus>,
     /// Once a task with playback has been on air.
@@ -96,6 +98,9 @@ impl Task {
             TargetView { target: target.clone(), party: node.config.party_of(target), status }
         });
         let targets = targets.collect();
+        for (name, _) in spec.iter().flat_map(|spec| &spec.playback).flat_map(|playback| playback.variants()) {
+            task.status.variants.entry(name).or_default();
+        }
         let mut fields = spec.as_ref().map_or(json!({}), |spec| json!(spec));
         fields.as_object_mut().map(|fields| fields.shift_remove("targets"));
         Self {
@@ -122,6 +127,7 @@ impl Task {
             health: task.status.health,
             warnings: task.status.warnings,
             recorders: task.status.recorders,
+            live_inputs: task.status.live_inputs,
             variants: task.status.variants,
             audience: task.status.audience,
             schedule: task.schedule,

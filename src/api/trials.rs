@@ -51,6 +51,7 @@ async fn probe_source(
         .and_then(|()| check_reach(access.reach, source.addresses()))
         .map_err(|invalid| invalid.within("source"))?;
     require(source.ingest_key().is_none(), "source.kind", "an ingest source has nothing to try until its task exists")?;
+    require(source.mix().is_none(), "source.kind", "try each input of a mix by itself")?;
     let source = app.node.tasks().looked_up(&account.id, source).await?;
     let _turn = app
         .probes

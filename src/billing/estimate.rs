@@ -71,6 +71,9 @@ pub fn add_expected_usage(
     if matches!(&spec.source, Source::Playlist(playlist) if playlist.local) {
         add(Series::of(Meter::LocalTime, []), None);
     }
+    if let Some(mix) = spec.source.mix() {
+        add(Series::of_mix(mix.size()), None);
+    }
     for format in spec.recording.iter().flat_map(|recording| &recording.formats) {
         add(Series::of(Meter::RecordingTime, [("format", format.name())]), None);
     }

@@ -14,6 +14,7 @@ mod export;
 mod failure;
 mod hold;
 mod import;
+mod input;
 mod internal;
 mod invoice;
 mod known_plans;
@@ -51,6 +52,7 @@ enum Command {
     Apply(apply::Apply),
     Schedule(schedule::Schedule),
     Cue(Box<cue::Cue>),
+    Input(Box<input::Input>),
     Media(Box<media::Media>),
     Destination(destination::Destination),
     Recording(recording::Recording),
@@ -116,6 +118,7 @@ async fn dispatch(command: Command) -> anyhow::Result<()> {
         Command::Apply(command) => command.run().await,
         Command::Schedule(command) => command.run().await,
         Command::Cue(command) => command.run().await,
+        Command::Input(command) => command.run().await,
         Command::Media(command) => command.run().await,
         Command::Destination(command) => command.run().await,
         Command::Recording(command) => command.run().await,

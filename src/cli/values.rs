@@ -10,6 +10,12 @@ use crate::input::{Checked, Invalid};
 use crate::metering::import::DateReader;
 use crate::time::Timestamp;
 
+pub fn read_size(text: &str) -> Result<(u32, u32), &'static str> {
+    let sides =
+        text.split_once(['x', 'X', '×']).and_then(|(width, height)| width.parse().ok().zip(height.parse().ok()));
+    sides.ok_or("must be a size such as 1280x720")
+}
+
 /// `90m`, `2h`, `1h 30min`, `1.5 hours` or `1:30:00`. A bare number and `1:30` have two readings.
 pub fn read_length(written: &str) -> Result<Duration, String> {
     let text = written.to_lowercase().replace(',', ".");

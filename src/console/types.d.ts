@@ -74,6 +74,11 @@ interface Cue {
   repeat?: { cron: string; timezone: string; duration_minutes: number }; turn_start_at?: string; turn_end_at?: string;
   warnings?: string[];
 }
+interface Area { x: number; y: number; width: number; height: number }
+interface MixInput {
+  name: string; source: Json; volume: number; mute: boolean; hidden: boolean; box?: Area; live: boolean;
+  place: Area | null;
+}
 interface Interval { state: string; start: string; end?: string; billable: boolean; reason?: string }
 interface MediaFile { name: string; format: string; start: string; end: string; bytes: number; url: string; download_url: string }
 

@@ -47,6 +47,8 @@ pub enum Part {
     Backup,
     SecondBackup,
     Cue(String),
+    /// Of a mix, by name.
+    Input(String),
     Target(String),
     Recording(RecordingFormat),
     /// A variant, by name.
@@ -161,6 +163,7 @@ impl Display for Part {
             Self::Backup => f.write_str("the backup"),
             Self::SecondBackup => f.write_str("the second backup"),
             Self::Cue(id) => write!(f, "cue {id}"),
+            Self::Input(name) => write!(f, "input {name}"),
             Self::Target(name) => write!(f, "target {name}"),
             Self::Recording(format) => write!(f, "{format} recording"),
             Self::Playback(name) => write!(f, "playback of {name}"),
@@ -177,7 +180,7 @@ macro_rules! broken {
         }
     )+};
 }
-broken!(String, &str, gst::glib::BoolError, gst::PadLinkError);
+broken!(String, &str, gst::glib::BoolError, gst::PadLinkError, gst::StateChangeError, gst::FlowError);
 
 impl From<io::Error> for Fault {
     fn from(error: io::Error) -> Self {

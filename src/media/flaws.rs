@@ -54,7 +54,10 @@ pub fn needed_by<'a>(job: &'a Job, cues: impl Iterator<Item = (&'a str, &'a Sour
         .zip(0..)
         .map(|(source, level)| (source, format!("source{}", ".backup".repeat(level)), Part::of_level(level)));
     let cues = cues.zip(0..).map(|((id, source), at)| (source, format!("cues[{at}].source"), Part::Cue(id.to_owned())));
-    for (source, field, part) in own.chain(cues) {
+    let inputs = job.source.mix().into_iter().flat_map(|mix| &mix.inputs).zip(job.source.inputs());
+    let inputs =
+        inputs.map(|(input, (field, source))| (source, format!("source.{field}"), Part::Input(input.name.clone())));
+    for (source, field, part) in own.chain(cues).chain(inputs) {
         let owner = if part == Part::Source { String::new() } else { format!("{part}: ") };
         all.extend(source.picture().map(|cover| picture(format!("{field}.picture"), cover, format!("{owner}picture"))));
         match source {
@@ -65,6 +68,11 @@ pub fn needed_by<'a>(job: &'a Job, cues: impl Iterator<Item = (&'a str, &'a Sour
                 role: Role::Item { headers: list.headers.clone(), is_of_main: owner.is_empty() },
             })),
             Source::Image(image) => all.push(picture(format!("{field}.url"), &image.url, format!("{owner}picture"))),
+            Source::Mix(mix) => all.extend(
+                mix.background_image
+                    .iter()
+                    .map(|image| picture(format!("{field}.background_image"), image, "background".to_owned())),
+            ),
             Source::Live(_) | Source::Ingest(_) => {}
         }
     }

@@ -25,6 +25,7 @@ mod hub;
 pub(crate) mod ingest;
 pub(crate) mod inspection;
 mod lazy_poll;
+mod mixer;
 mod objections;
 mod output;
 pub(crate) mod playback;

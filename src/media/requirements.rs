@@ -5,7 +5,7 @@ use std::fmt;
 use super::context::Encoders;
 use super::gstreamer::{CORE, Required, describe_missing, element};
 use super::protocols;
-use crate::stream::{Job, Role, Source, TranscodeCodec};
+use crate::stream::{Job, MixSource, Role, Source, TranscodeCodec};
 
 pub struct MissingElement {
     element: &'static Required,
@@ -30,19 +30,21 @@ pub fn missing_elements() -> anyhow::Result<Vec<MissingElement>> {
 pub fn missing_for(job: &Job, encoders: &Encoders) -> Option<String> {
     let of_source = match &job.source {
         Source::Live(live) => protocols::required_for(Role::Source, &live.url),
-        Source::Playlist(_) | Source::Image(_) | Source::Ingest(_) => &[],
+        Source::Playlist(_) | Source::Image(_) | Source::Ingest(_) | Source::Mix(_) => &[],
     };
     let targets = job.targets.iter().filter(|target| target.enabled);
     let mut required = targets.flat_map(|target| protocols::required_for(Role::Target, &target.url)).chain(of_source);
     if let Some(missing) = required.find(|element| !element.is_installed()) {
         return Some(missing.describe_missing());
     }
-    let mut encoders = job.renditions().into_iter().map(|rendition| match rendition.codec {
+    let mixed = job.source.mix().map(MixSource::output);
+    let encoders = job.renditions().into_iter().chain(&mixed).map(|rendition| match rendition.codec {
         TranscodeCodec::H264 => encoders.h264.as_str(),
         TranscodeCodec::H265 => encoders.h265.as_str(),
         TranscodeCodec::Aac => "avenc_aac",
     });
-    encoders.find(|name| gst::ElementFactory::find(name).is_none()).map(describe_missing)
+    let mixers = mixed.iter().flat_map(|_| ["compositor", "audiomixer", "textoverlay"]);
+    encoders.chain(mixers).find(|name| gst::ElementFactory::find(name).is_none()).map(describe_missing)
 }
 
 pub fn start() -> anyhow::Result<()> {

@@ -28,6 +28,7 @@ const LAYERS: &[&str] = &[
     "playback",
     "ingest",
     "transcode",
+    "mixer",
     "feed",
     "alarms",
     "objections",

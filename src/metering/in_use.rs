@@ -20,6 +20,7 @@ impl Metered {
             Use::LocalCopy => (Series::of(Meter::LocalTime, []), 0),
             Use::Recording(format) => (Series::of(Meter::RecordingTime, [("format", format.name())]), 0),
             Use::Rendition { number, settings, size } => (Series::of_rendition(settings, *size), *number),
+            Use::Mix(size) => (Series::of_mix(*size), 0),
             Use::Channel { variant, codec, height } => {
                 (Series::of_channel(variant.is_some(), codec, *height), variant.unwrap_or(0))
             }

@@ -169,6 +169,11 @@ impl Series {
         Self::of(Meter::TranscodeTime, [("codec", codec), ("width", &width), ("height", &height), ("preset", preset)])
     }
 
+    pub(crate) fn of_mix(size: Option<(u32, u32)>) -> Self {
+        let Some((width, height)) = size else { return Self::of(Meter::MixTime, []) };
+        Self::of(Meter::MixTime, [("width", &width.to_string()), ("height", &height.to_string())])
+    }
+
     pub(crate) fn of_channel(is_out: bool, codec: &str, height: u32) -> Self {
         let direction = if is_out { "out" } else { "in" };
         Self::of(Meter::ChannelTime, [("direction", direction), ("codec", codec), ("height", &height.to_string())])

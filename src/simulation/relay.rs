@@ -313,6 +313,7 @@ impl SimulatedRelay {
             Effect::Skip(_)
             | Effect::SetTitle(_)
             | Effect::EditPlaylist(..)
+            | Effect::EditMix(..)
             | Effect::SetTimeout { .. }
             | Effect::SetWatermarks(..)
             | Effect::SavePreview => {}

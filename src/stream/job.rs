@@ -45,6 +45,8 @@ pub enum Use {
         settings: Transcode,
         size: (u32, u32),
     },
+    /// While it is on air. Audio alone has no size.
+    Mix(Option<(u32, u32)>),
     /// Video that a task with playback takes in, or else one of the variants that it packages.
     Channel {
         variant: Option<u64>,

@@ -6,6 +6,7 @@ use utoipa::ToSchema;
 
 use super::address::{Address, Role, Scheme};
 use super::headers::{self, Headers};
+use super::mix::MixSource;
 use super::playlist::Playlist;
 use super::target::{PASSPHRASE_BYTES, check_passphrase, check_secret};
 use super::track_choice::TrackChoice;
@@ -23,6 +24,7 @@ pub enum Source {
     Playlist(Playlist),
     Image(ImageSource),
     Ingest(IngestSource),
+    Mix(MixSource),
 }
 
 /// A stream that the service pulls.
@@ -123,6 +125,7 @@ impl Source {
         let (Self::Live(LiveSource { backup, .. })
         | Self::Playlist(Playlist { backup, .. })
         | Self::Image(ImageSource { backup, .. })
+        | Self::Mix(MixSource { backup, .. })
         | Self::Ingest(IngestSource { backup, .. })) = self;
         backup.as_deref()
     }
@@ -131,6 +134,7 @@ impl Source {
         let (Self::Live(LiveSource { backup, backup_limit_minutes, .. })
         | Self::Playlist(Playlist { backup, backup_limit_minutes, .. })
         | Self::Image(ImageSource { backup, backup_limit_minutes, .. })
+        | Self::Mix(MixSource { backup, backup_limit_minutes, .. })
         | Self::Ingest(IngestSource { backup, backup_limit_minutes, .. })) = self;
         (backup, backup_limit_minutes)
     }
@@ -143,6 +147,7 @@ impl Source {
         let (Self::Live(LiveSource { backup_limit_minutes: limit, .. })
         | Self::Playlist(Playlist { backup_limit_minutes: limit, .. })
         | Self::Image(ImageSource { backup_limit_minutes: limit, .. })
+        | Self::Mix(MixSource { backup_limit_minutes: limit, .. })
         | Self::Ingest(IngestSource { backup_limit_minutes: limit, .. })) = self;
         limit.map(|minutes| i64::from(minutes) * 60_000)
     }
@@ -171,12 +176,27 @@ impl Source {
         if let Self::Playlist(list) = self { Some(list) } else { None }
     }
 
+    pub(crate) fn mix(&self) -> Option<&MixSource> {
+        if let Self::Mix(mix) = self { Some(mix) } else { None }
+    }
+
+    /// Those of a mix, each with its field name.
+    pub(crate) fn inputs(&self) -> impl Iterator<Item = (String, &Source)> {
+        let inputs = self.mix().into_iter().flat_map(|mix| &mix.inputs).enumerate();
+        inputs.map(|(at, input)| (format!("inputs[{at}].source"), &input.source))
+    }
+
+    pub(crate) fn inputs_mut(&mut self) -> impl Iterator<Item = &mut Source> {
+        let inputs = if let Self::Mix(mix) = self { &mut mix.inputs[..] } else { &mut [] };
+        inputs.iter_mut().map(|input| &mut input.source)
+    }
+
     pub(crate) fn picture(&self) -> Option<&Address> {
         match self {
             Self::Live(LiveSource { picture, .. })
             | Self::Playlist(Playlist { picture, .. })
             | Self::Ingest(IngestSource { picture, .. }) => picture.as_ref(),
-            Self::Image(_) => None,
+            Self::Image(_) | Self::Mix(_) => None,
         }
     }
 
@@ -185,7 +205,7 @@ impl Source {
             Self::Live(LiveSource { tracks, .. })
             | Self::Playlist(Playlist { tracks, .. })
             | Self::Ingest(IngestSource { tracks, .. }) => Some(tracks),
-            Self::Image(_) => None,
+            Self::Image(_) | Self::Mix(_) => None,
         }
     }
 
@@ -212,6 +232,9 @@ impl Source {
 
     /// Whether an open connection to `self` also serves `other`.
     pub fn same_connection(&self, other: &Self) -> bool {
+        if let (Self::Mix(own), Self::Mix(other)) = (self, other) {
+            return own.has_no_input_beyond(other);
+        }
         let bare = |source: &Self| match source.alone() {
             Self::Live(live) => Self::Live(LiveSource { timeout_seconds: None, ..live }),
             Self::Ingest(ingest) => {
@@ -228,7 +251,11 @@ impl Source {
             Self::Live(LiveSource { url, .. }) | Self::Image(ImageSource { url, .. }) => vec![("url".to_owned(), url)],
             Self::Playlist(list) => list.written().into_iter().map(|(at, url)| (format!("items[{at}]"), url)).collect(),
             Self::Ingest(_) => Vec::new(),
+            Self::Mix(mix) => mix.background_image.iter().map(|image| ("background_image".to_owned(), image)).collect(),
         };
+        for (input, source) in self.inputs() {
+            found.extend(source.addresses().into_iter().map(|(field, url)| (format!("{input}.{field}"), url)));
+        }
         found.extend(self.picture().map(|picture| ("picture".to_owned(), picture)));
         let of_backup = self.backup().into_iter().flat_map(Self::addresses);
         found.extend(of_backup.map(|(field, url)| (format!("backup.{field}"), url)));
@@ -239,17 +266,17 @@ impl Source {
         let own: Vec<&Secret> = match self {
             Self::Live(live) => [&live.password, &live.stream_id, &live.passphrase].into_iter().flatten().collect(),
             Self::Ingest(ingest) => [&ingest.key].into_iter().chain(&ingest.passphrase).collect(),
-            Self::Playlist(_) | Self::Image(_) => Vec::new(),
+            Self::Playlist(_) | Self::Image(_) | Self::Mix(_) => Vec::new(),
         };
         let in_headers = match self {
             Self::Live(LiveSource { headers, .. }) | Self::Playlist(Playlist { headers, .. }) => {
                 headers::secrets(headers)
             }
-            Self::Image(_) | Self::Ingest(_) => Vec::new(),
+            Self::Image(_) | Self::Ingest(_) | Self::Mix(_) => Vec::new(),
         };
         let in_urls = self.addresses().into_iter().flat_map(|(_, url)| url.secrets());
-        let of_backup = self.backup().into_iter().flat_map(Self::secrets);
-        own.into_iter().map(Secret::expose).chain(in_headers).chain(in_urls).chain(of_backup).collect()
+        let of_others = self.inputs().map(|(_, input)| input).chain(self.backup()).flat_map(Self::secrets);
+        own.into_iter().map(Secret::expose).chain(in_headers).chain(in_urls).chain(of_others).collect()
     }
 
     pub fn check(&self) -> Checked {
@@ -257,6 +284,7 @@ impl Source {
             Self::Live(live) => live.check()?,
             Self::Playlist(playlist) => playlist.check()?,
             Self::Image(image) => image.url.check_file("url")?,
+            Self::Mix(mix) => mix.check()?,
             Self::Ingest(ingest) => {
                 check_secret("key", Some(&ingest.key))?;
                 require(
@@ -279,7 +307,11 @@ impl Source {
         };
         in_range("backup_limit_minutes", self.backup_limit_ms().map_or(1, |ms| ms / 60_000), 1..=10_080)?;
         require(backup.levels().count() <= MAX_BACKUPS, "backup.backup.backup", "backups go at most two deep")?;
-        require(backup.ingest_key().is_none(), "backup.kind", "must be live, playlist or image")?;
+        require(
+            backup.ingest_key().is_none() && backup.mix().is_none(),
+            "backup.kind",
+            "must be live, playlist or image",
+        )?;
         backup.check().map_err(|invalid| invalid.within("backup"))
     }
 }
@@ -326,9 +358,10 @@ impl<'de> Deserialize<'de> for Source {
             Some("live") => from_json(rest).map(Self::Live),
             Some("playlist") => from_json(rest).map(Self::Playlist),
             Some("image") => from_json(rest).map(Self::Image),
+            Some("mix") => from_json(rest).map(Self::Mix),
             Some("ingest") => from_json(rest)
                 .map(|ingest: IngestSource| Self::Ingest(IngestSource { key: ingest.key.trimmed(), ..ingest })),
-            _ => Err(Invalid::new("kind", "must be one of live, playlist, image, ingest")),
+            _ => Err(Invalid::new("kind", "must be one of live, playlist, image, ingest, mix")),
         };
         source.map_err(Invalid::into_serde)
     }

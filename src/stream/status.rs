@@ -37,6 +37,9 @@ pub struct MediaStatus {
     pub cues: BTreeMap<String, CueStatus>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub raised_alarms: Vec<AlarmKind>,
+    /// The names of those of a mix that have media.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub live_inputs: Vec<String>,
     /// Playback's, by name.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub variants: BTreeMap<String, OutputStatus>,
@@ -147,6 +150,7 @@ impl MediaStatus {
         (self.on_air, self.backup_level, self.playing, self.playing_at, self.health) = Default::default();
         self.cues.values_mut().for_each(|cue| cue.is_on_air = false);
         self.raised_alarms.clear();
+        self.live_inputs.clear();
         self.audience.iter_mut().for_each(|audience| audience.viewers = 0);
     }
 

@@ -7,7 +7,7 @@ use crate::input::{Checked, from_json, require};
 use crate::secret::{MASK, reveal};
 
 /// Fields that replies add. They are ignored in a patch, so that a reply can be sent back.
-const REPLY_FIELDS: [&str; 19] = [
+const REPLY_FIELDS: [&str; 20] = [
     "state",
     "reason",
     "outage",
@@ -24,6 +24,7 @@ const REPLY_FIELDS: [&str; 19] = [
     "health",
     "warnings",
     "recorders",
+    "live_inputs",
     "variants",
     "audience",
     "schedule",
@@ -208,13 +209,13 @@ fn unmask(patch: &mut Value, masked: &Value, clear: &Value) {
     }
 }
 
-/// One that has changed is known by its id or address, if no other had it, and otherwise by its place.
+/// One that has changed is known by its id, name or address, if no other had it, and otherwise by its place.
 fn unmask_entry(entry: &mut Value, at: usize, (masked, clear): (&[Value], &Value)) {
     fn address(entry: &Value) -> &Value {
         entry.get("url").unwrap_or(entry)
     }
     fn identity(entry: &Value) -> &Value {
-        entry.get("id").unwrap_or(address(entry))
+        entry.get("id").or(entry.get("name")).unwrap_or(address(entry))
     }
     let mut alike = (0..masked.len()).filter(|old| identity(&masked[*old]) == identity(entry));
     let old = if let (Some(old), None) = (alike.next(), alike.next()) { old } else { at };

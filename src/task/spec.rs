@@ -17,6 +17,7 @@ use crate::time::{MINUTE_MS, Span, Timestamp};
 
 const MAX_TARGETS: usize = 50;
 const MAX_CUES: usize = 100;
+const SHARED_PORT: &str = "is used with another key of this task";
 const MAX_LABELS: usize = 32;
 /// The share of a node's capacity that decoding a task's video takes, counted in passthrough relays.
 const DECODING_LOAD: u32 = 20;
@@ -97,11 +98,17 @@ impl TaskSpec {
         Self { start_at, end_at, cues: self.cues.into_iter().filter(is_to_come).collect(), ..self }
     }
 
-    /// The main source, its backups and the cues' sources, each with its field name.
+    /// The main source, its backups, the cues' sources and a mix's inputs, each with its field name.
     pub(crate) fn sources(&self) -> impl Iterator<Item = (String, &Source)> {
         let own =
             self.source.levels().zip(0..).map(|(source, level)| (format!("source{}", ".backup".repeat(level)), source));
-        own.chain(self.cues.iter().enumerate().map(|(at, cue)| (format!("cues[{at}].source"), &cue.source)))
+        let cues = self.cues.iter().enumerate().map(|(at, cue)| (format!("cues[{at}].source"), &cue.source));
+        own.chain(cues).chain(self.source.inputs().map(|(field, input)| (format!("source.{field}"), input)))
+    }
+
+    /// The sources that join a task wherever it runs: its cues', and a mix's inputs.
+    pub(crate) fn joiners(&self) -> impl Iterator<Item = &Source> {
+        self.cues.iter().map(|cue| &cue.source).chain(self.source.inputs().map(|(_, input)| input))
     }
 
     /// In the order of [`TaskSpec::sources`].
@@ -115,6 +122,11 @@ impl TaskSpec {
                 next = source.backup_mut();
             }
         }
+        for input in self.source.inputs_mut() {
+            if let Source::Playlist(list) = input {
+                edit(list);
+            }
+        }
     }
 
     /// Whether it plays files that the service looks up, and that may change with no edit.
@@ -122,13 +134,13 @@ impl TaskSpec {
         self.sources().filter_map(|(_, source)| source.playlist()).any(|list| list.lookups().next().is_some())
     }
 
-    pub(crate) fn cue_keys(&self) -> impl Iterator<Item = &Secret> {
-        self.cues.iter().filter_map(|cue| cue.source.ingest_key())
+    pub(crate) fn joiners_keys(&self) -> impl Iterator<Item = &Secret> {
+        self.joiners().filter_map(Source::ingest_key)
     }
 
-    /// The task's own, and its cues'.
+    /// The task's own, and its joiners'.
     pub(crate) fn ingests(&self) -> impl Iterator<Item = &IngestSource> {
-        [&self.source].into_iter().chain(self.cues.iter().map(|cue| &cue.source)).filter_map(Source::ingest)
+        [&self.source].into_iter().chain(self.joiners()).filter_map(Source::ingest)
     }
 
     /// The distinct renditions that enabled targets and playback ask for.
@@ -159,7 +171,12 @@ impl TaskSpec {
             + self.playback.iter().flat_map(Playback::variants).count();
         // A further output costs about half of what a source and its first output do.
         let relaying = 1 + outputs as u32 / 2;
+        let mixing = self.source.mix().map_or(0, |mix| {
+            let of_input = |input| if mix.shows(input) { 2 + DECODING_LOAD } else { 2 };
+            mix.output().load() + mix.inputs.iter().map(of_input).sum::<u32>()
+        });
         relaying
+            + mixing
             + u32::from(self.alarms.is_some_and(|alarms| !alarms.is_empty())) * ALARMS_LOAD
             + u32::from(decodes_video) * DECODING_LOAD
             + renditions.iter().map(|rendition| rendition.load()).sum::<u32>()
@@ -198,6 +215,7 @@ impl TaskSpec {
         self.source.check().map_err(|invalid| invalid.within("source"))?;
         self.check_targets()?;
         self.check_cues()?;
+        self.check_input_keys()?;
         let alarms = self.alarms.unwrap_or_default();
         alarms.check().map_err(|invalid| invalid.within("alarms"))?;
         let can_give_way = self.source.backup().is_some() && !self.source.is_clip();
@@ -250,6 +268,19 @@ impl TaskSpec {
         require(sounds.len() <= ExtraAudio::MOST, "targets", "may choose at most 4 different audio tracks")
     }
 
+    /// One encoder may be several inputs, but a port has one encoder.
+    fn check_input_keys(&self) -> Checked {
+        for (field, ingest) in self.source.inputs().filter_map(|(field, input)| Some((field, input.ingest()?))) {
+            require(!self.shares_port(ingest), &format!("source.{field}.udp"), SHARED_PORT)?;
+        }
+        Ok(())
+    }
+
+    fn shares_port(&self, own: &IngestSource) -> bool {
+        let place = |ingest: &IngestSource| ingest.udp.map(|udp| udp.place());
+        own.udp.is_some() && self.ingests().any(|other| other.key != own.key && place(other) == place(own))
+    }
+
     fn check_cues(&self) -> Checked {
         let mut ids = HashSet::new();
         for (at, cue) in self.cues.iter().enumerate() {
@@ -257,15 +288,8 @@ impl TaskSpec {
                 require(ids.insert(&cue.id), "id", "is used by another cue of this task")?;
                 let has_own_key = cue.source.ingest_key().is_none_or(|key| Some(key) != self.source.ingest_key());
                 require(has_own_key, "source.key", "is the task's own; give the cue another")?;
-                let place = |ingest: &IngestSource| ingest.udp.map(|udp| udp.place());
-                let clashes = |own: &IngestSource| {
-                    own.udp.is_some() && self.ingests().any(|other| other.key != own.key && place(other) == place(own))
-                };
-                require(
-                    !cue.source.ingest().is_some_and(clashes),
-                    "source.udp",
-                    "is used with another key of this task",
-                )
+                require(cue.source.mix().is_none(), "source.kind", "only a task's own source can be a mix")?;
+                require(!cue.source.ingest().is_some_and(|own| self.shares_port(own)), "source.udp", SHARED_PORT)
             });
             checked.map_err(|invalid| invalid.within(format!("cues[{at}]")))?;
         }

@@ -31,6 +31,24 @@ fn a_folder_is_uploaded_converted_and_made_a_channel_with_a_cue() {
 }
 
 #[test]
+fn a_mix_is_made_and_its_inputs_are_changed_one_at_a_time() {
+    let service = Service::start();
+    let inputs = "host=rtmp://in.example/a/b?key=secret guest=rtmp://in.example/a/c";
+    ok(&service, &format!("task create --id talk --mix {inputs} --mix-size 1280x720 --layout pip {LATER}"));
+    ok(&service, "input add talk logo --source rtmp://in.example/a/d --label Studio --volume 0.5");
+    ok(&service, "input edit talk guest --mute yes --hidden yes");
+    fails(&service, "input edit talk guest --volume 9", 2, "must be from 0 to 4");
+    fails(&service, "task edit talk --layout boxes", 2, "box");
+    assert!(!ok(&service, "input list talk").contains("secret"));
+    let listed = &json_of(&service, "input remove talk host")["items"];
+    assert_eq!(
+        [&listed[0]["mute"], &listed[0]["place"], &listed[1]["volume"]],
+        [&json!(true), &json!(null), &json!(0.5)]
+    );
+    assert_eq!(listed[1]["place"]["width"], 100.0);
+}
+
+#[test]
 fn playback_is_set_by_options_and_shared_by_links() {
     let service = Service::start();
     ok(&service, &format!("task create --id tv --source rtmp://in.example/a/b {LATER}"));

@@ -85,6 +85,11 @@ pub fn assert_in_sync(path: &Path) {
 
 #[track_caller]
 pub fn assert_in_sync_within(path: &Path, seconds: f64) {
+    check_sync(path, seconds).unwrap();
+}
+
+#[track_caller]
+pub fn check_sync(path: &Path, seconds: f64) -> Result<(), String> {
     let filters = "-vf blackdetect=d=0.2:pic_th=0.8 -af silencedetect=n=0.1:d=0.2";
     let log = run(&format!("-v info -nostats -copyts -i {} {filters} -f null -", path.display())).stderr;
     let log = String::from_utf8_lossy(&log);
@@ -96,7 +101,8 @@ pub fn assert_in_sync_within(path: &Path, seconds: f64) {
     let is_real =
         |light: &&f64| times("black_start:").iter().any(|dark| dark > light) || Some(*light) == lights.first();
     let matched = |light: &f64| tones.iter().any(|tone| (tone - light).abs() <= seconds);
-    assert!(!lights.is_empty() && lights.iter().filter(is_real).all(matched), "light at {lights:?}, tone at {tones:?}");
+    let is_in_sync = !lights.is_empty() && lights.iter().filter(is_real).all(matched);
+    is_in_sync.then_some(()).ok_or_else(|| format!("light at {lights:?}, tone at {tones:?}"))
 }
 
 /// ffprobe's description of the first `video` or `audio` stream; null if there is none.

@@ -27,6 +27,7 @@ mod http;
 mod ingest;
 mod ingest_protocols;
 mod library;
+mod mixing;
 mod pictures;
 mod playback;
 mod playback_changes;

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::sim::Site;
+use crate::sim::{Site, task};
 
 #[tokio::test]
 async fn every_sample_body_is_accepted_as_it_stands() {
@@ -24,8 +24,11 @@ async fn every_sample_body_is_accepted_as_it_stands() {
     samples.sort_by_key(|(template, ..)| (template.ends_with("suspend"), template.matches('{').count()));
     let hook =
         sim.post("/v1/webhooks", json!({"url": "https://hooks.example/"})).await["id"].as_str().unwrap().to_owned();
+    let inputs = json!([{"name": "main", "source": {"kind": "live", "url": "rtmp://origin.example/live/host"}}]);
+    sim.post("/v1/tasks", task("panel", json!({"source": {"kind": "mix", "url": null, "inputs": inputs}}))).await;
     for (template, method, body) in &samples {
         let id = match template.split('/').nth(2).unwrap() {
+            "tasks" if template.contains("/inputs") => "panel",
             "tasks" => "evening-show",
             "schedules" => "sunday",
             "destinations" => "site",

@@ -14,13 +14,14 @@ named_enum! {
         Transcoding = "transcoding",
         Watermarks = "watermarks",
         Playback = "playback",
+        Mixing = "mixing",
     }
 }
 
 impl Feature {
     pub(crate) fn is_used_by(self, spec: &TaskSpec) -> bool {
         let mut sources = spec.sources().map(|(_, source)| source);
-        let mut shows = [&spec.source].into_iter().chain(spec.cues.iter().map(|cue| &cue.source));
+        let mut shows = [&spec.source].into_iter().chain(spec.joiners());
         match self {
             Self::Playlists => shows.any(|source| source.playlist().is_some()),
             Self::LocalCopies => sources.any(|source| matches!(source, Source::Playlist(list) if list.local)),
@@ -28,6 +29,7 @@ impl Feature {
             Self::Backups => spec.source.backup().is_some(),
             Self::Recording => spec.recording.is_some(),
             Self::Playback => spec.playback.is_some(),
+            Self::Mixing => spec.source.mix().is_some(),
             Self::Snapshots => spec.snapshots.is_some(),
             Self::Transcoding => !spec.renditions().is_empty(),
             Self::Watermarks => spec.renditions().iter().any(|rendition| !rendition.watermarks.is_empty()),

@@ -10,6 +10,7 @@ use crate::cli::client::{items, text, without_nulls};
 use crate::cli::failure::{Exit, refuse_all};
 use crate::cli::progress::progress;
 use crate::cli::table::visible;
+use crate::cli::values::read_size;
 use crate::task::{Fit, Preset, TranscodeCodec};
 
 const POLL: Duration = Duration::from_millis(500);
@@ -54,12 +55,6 @@ pub struct Convert {
     /// Return once all have ended
     #[arg(long)]
     wait: bool,
-}
-
-fn read_size(text: &str) -> Result<(u32, u32), &'static str> {
-    let sides =
-        text.split_once(['x', 'X', '×']).and_then(|(width, height)| width.parse().ok().zip(height.parse().ok()));
-    sides.ok_or("must be a size such as 1280x720")
 }
 
 impl Convert {

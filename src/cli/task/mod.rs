@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 
 pub use options::TaskOptions;
 pub use source::SourceOptions;
-pub use view::{clock_time, stream};
+pub use view::{clock_time, source_text, stream};
 
 use super::client::{Client, Remote, items, text};
 use super::failure::{Exit, refuse_all};

@@ -12,10 +12,10 @@ use crate::billing::calendar::read_zone;
 use crate::cli::client::without_nulls;
 use crate::cli::failure::Exit;
 use crate::cli::task_file::{self, Entry};
-use crate::cli::values::{count_or_word, read_length, read_time};
+use crate::cli::values::{count_or_word, read_length, read_size, read_time};
 use crate::input::{Checked, Invalid, check_id, require};
 use crate::stream::Address;
-use crate::task::{AlarmKind, merge_patch};
+use crate::task::{AlarmKind, Layout, merge_patch};
 use crate::time::Timestamp;
 
 #[derive(clap::Args)]
@@ -34,6 +34,15 @@ pub struct TaskOptions {
     pub account: Option<String>,
     #[command(flatten)]
     pub source: SourceOptions,
+    /// Mix these live streams; `relaymeter input` adds other kinds
+    #[arg(long, value_name = "NAME=URL", num_args = 1.., group = "kind")]
+    mix: Vec<String>,
+    /// The size of a mix's picture [default: audio alone]
+    #[arg(long, value_name = "WIDTHxHEIGHT")]
+    mix_size: Option<String>,
+    /// How a mix's inputs are placed: grid, pip or boxes [default: grid]
+    #[arg(long)]
+    layout: Option<Layout>,
     /// A live stream to show while the source is down
     #[arg(long, value_name = "URL")]
     backup: Option<String>,
@@ -142,7 +151,7 @@ impl TaskOptions {
 
     fn lay_over(&self, mut task: Value, now: Timestamp) -> Checked<Value> {
         require(task.is_object(), "", "a task must be an object")?;
-        if let Some(source) = self.source.chosen() {
+        if let Some(source) = self.source.chosen().or(self.mix()?) {
             task["source"] = source;
         }
         let time = |field, text| read_time(field, text, self.timezone);
@@ -152,7 +161,11 @@ impl TaskOptions {
         let labels =
             self.label.iter().map(|label| label.split_once('=').ok_or(Invalid::new("--label", "must be NAME=VALUE")));
         let mut source = self.source.details()?;
+        let size =
+            self.mix_size.as_deref().map(|text| read_size(text).map_err(|problem| Invalid::new("--mix-size", problem)));
+        let (width, height) = size.transpose()?.unzip();
         let backups = json!({
+            "width": width, "height": height, "layout": self.layout,
             "backup": self.backups(), "backup_before_show": self.backup_before_show.then_some(true),
             "backup_limit_minutes": self.backup_limit,
         });
@@ -186,6 +199,16 @@ impl TaskOptions {
         });
         merge_patch(&mut task, &without_nulls(changes));
         Ok(task)
+    }
+
+    fn mix(&self) -> Checked<Option<Value>> {
+        let input = |text: &String| {
+            let named = text.split_once('=').filter(|(name, _)| check_id("", name).is_ok());
+            let (name, url) = named.ok_or(Invalid::new("--mix", "must be NAME=URL"))?;
+            Ok(json!({"name": name, "source": {"kind": "live", "url": url}}))
+        };
+        let inputs = self.mix.iter().map(input).collect::<Checked<Vec<_>>>()?;
+        Ok((!inputs.is_empty()).then(|| json!({"kind": "mix", "inputs": inputs})))
     }
 
     /// Each is the backup of the one before.

@@ -83,13 +83,17 @@ pub fn clock_time(seconds: f64) -> String {
     format!("{}:{:02}:{:02}", seconds / 3600, seconds / 60 % 60, seconds % 60)
 }
 
-fn source(task: &Value) -> String {
-    let source = &task["source"];
-    let what = match source["kind"].as_str() {
+pub fn source_text(source: &Value) -> String {
+    match source["kind"].as_str() {
+        Some("mix") => format!("a mix of {}", items(&source["inputs"]).len()),
         Some("playlist") => format!("a playlist of {}", items(&source["items"]).len()),
         Some("ingest") => "ingest".to_owned(),
         _ => text(&source["url"]),
-    };
+    }
+}
+
+fn source(task: &Value) -> String {
+    let what = source_text(&task["source"]);
     match (task["cue"].as_str(), task["backup_level"].as_u64()) {
         (Some(cue), _) => format!("{what} (cue {cue} is on air)"),
         (_, Some(2)) => format!("{what} (the second backup is on air)"),

@@ -38,6 +38,7 @@ const EXIT_PATIENCE: Duration = Duration::from_millis(500);
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub enum Duty {
     Transcoding,
+    Mixing,
     Stills,
     Reading,
 }

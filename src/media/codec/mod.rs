@@ -5,7 +5,7 @@ pub(super) mod reading;
 use std::os::unix::net::UnixStream;
 
 use super::child::{self, Duty, Launcher, Needs, Parent};
-use super::{stills, transcode};
+use super::{mixer, stills, transcode};
 use crate::net::Networks;
 
 /// Where the work runs.
@@ -34,6 +34,7 @@ pub(super) fn on_threads(networks: Networks) -> Launcher {
 fn work(mut parent: Parent, place: Place) -> anyhow::Result<()> {
     let serve = match parent.receive()? {
         Some((Duty::Transcoding, _)) => transcode::serve,
+        Some((Duty::Mixing, _)) => mixer::serve,
         Some((Duty::Stills, _)) => stills::serve,
         Some((Duty::Reading, _)) => return reading::serve(parent, place),
         None => return Ok(()),

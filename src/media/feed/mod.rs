@@ -6,6 +6,7 @@ mod cover;
 mod damage;
 mod item;
 mod lookahead;
+mod mix;
 mod out_point;
 mod playlist;
 mod pump;
@@ -34,7 +35,7 @@ use super::source::StillClip;
 use super::timing::Firsts;
 use super::work::{guarded, spawn, within};
 use crate::stream::status::Position;
-use crate::stream::{Address, Place, Playlist, Source};
+use crate::stream::{Address, MixSource, Place, Playlist, Source};
 use cover::Cover;
 use pump::{Pump, Terms};
 
@@ -71,13 +72,15 @@ pub enum FeedEvent {
     End(Result<(), Fault>),
 }
 
-/// News of a playlist that need not wait its turn among the frames.
+/// News of a playlist or a mix that need not wait its turn among the frames.
 #[derive(Debug)]
 pub enum Aside {
     /// With the warning about the item, if it has one now.
     Checked { address: Address, flaw: Option<String> },
     /// The file that is waiting to go on air has changed.
     Outdated,
+    /// The names of those that have media, and what is wrong with the mix now.
+    Inputs { live: Vec<String>, warnings: Vec<String> },
 }
 
 type Asides = mpsc::UnboundedSender<Aside>;
@@ -134,6 +137,8 @@ pub struct Wishes {
     pub takers: Option<Takers>,
     /// For work on a file: frames come as fast as they are taken, and sound stays in its own codec.
     pub is_raw: bool,
+    /// Whose codec process a mix's is.
+    pub task: Option<String>,
 }
 
 /// Dropping it closes the source.
@@ -141,6 +146,7 @@ pub struct Feed {
     events: mpsc::Receiver<FeedEvent>,
     asides: mpsc::UnboundedReceiver<Aside>,
     edits: Option<watch::Sender<Playlist>>,
+    mix_edits: Option<watch::Sender<MixSource>>,
     terms: Arc<Terms>,
     _task: AbortOnDropHandle<()>,
 }
@@ -148,7 +154,7 @@ pub struct Feed {
 impl Feed {
     pub fn open(source: Source, wishes: Wishes, ingest: Ingest, context: Context) -> Self {
         let ((sender, events), (aside_sender, asides)) = (mpsc::channel(QUEUED_EVENTS), mpsc::unbounded_channel());
-        let Wishes { position, needs_video, takers, is_raw } = wishes;
+        let Wishes { position, needs_video, takers, is_raw, task } = wishes;
         let checks_all = takers.is_some();
         let terms = Arc::new(Terms {
             timeout_seconds: source.timeout_seconds().into(),
@@ -159,20 +165,29 @@ impl Feed {
         let (edited, mut pump) = (edits.as_ref().map(watch::Sender::subscribe), Pump::new(sender, terms.clone()));
         (pump.cover, pump.is_raw) =
             (source.picture().map(|picture| Cover::new(picture.clone(), context.clone())), is_raw);
+        let mix_edits = source.mix().cloned().map(watch::Sender::new);
+        let mix_edited = mix_edits.as_ref().map(watch::Sender::subscribe);
         let task = spawn(async move {
             let play = async {
-                match (source, edited) {
-                    (Source::Playlist(list), Some(edits)) => {
+                match (source, edited, mix_edited) {
+                    (_, _, Some(edits)) => {
+                        Box::pin(mix::play(
+                            mix::Parts { task, edits, asides: aside_sender, ingest, context },
+                            &mut pump,
+                        ))
+                        .await
+                    }
+                    (Source::Playlist(list), Some(edits), _) => {
                         let start = (list, position);
                         Box::pin(playlist::play(edits, start, checks_all, aside_sender, &context, &mut pump)).await
                     }
-                    (source, _) => play_stream(source, needs_video, &ingest, &context, &mut pump).await,
+                    (source, ..) => play_stream(source, needs_video, &ingest, &context, &mut pump).await,
                 }
             };
             let outcome = guarded(play).await;
             pump.send(FeedEvent::End(outcome)).await;
         });
-        Self { events, asides, edits, terms, _task: task }
+        Self { events, asides, edits, mix_edits, terms, _task: task }
     }
 
     /// Safe to cancel.
@@ -189,7 +204,7 @@ impl Feed {
 
     /// For a feed whose frames are not wanted yet.
     pub fn poll_aside(&mut self, context: &mut std::task::Context) -> Poll<FeedEvent> {
-        if self.edits.is_some()
+        if (self.edits.is_some() || self.mix_edits.is_some())
             && let Poll::Ready(Some(aside)) = self.asides.poll_recv(context)
         {
             return Poll::Ready(FeedEvent::Aside(aside));
@@ -209,6 +224,12 @@ impl Feed {
     /// Cuts a playlist's item off.
     pub fn skip(&self) {
         self.terms.skip.notify_one();
+    }
+
+    pub fn edit_mix(&self, mix: MixSource) {
+        if let Some(edits) = &self.mix_edits {
+            edits.send_replace(mix);
+        }
     }
 
     pub fn edit_playlist(&self, playlist: Playlist) {
@@ -238,7 +259,7 @@ async fn play_stream(
             let clip = within(deadline, "no answer", Box::pin(StillClip::encode(&image.url, context))).await?;
             pump.play_still(clip.endless()).await?;
         }
-        Source::Playlist(_) => unreachable!("a playlist has a player of its own"),
+        Source::Playlist(_) | Source::Mix(_) => unreachable!("each has a player of its own"),
     }
     Err("the stream ended".into())
 }

@@ -37,6 +37,13 @@ pub struct Piece {
 }
 
 impl Piece {
+    /// A raw picture, stamped for a chain.
+    pub fn stamped(mut buffer: gst::Buffer, format: Arc<Format>, pts: gst::ClockTime, length: gst::ClockTime) -> Self {
+        buffer.make_mut().set_pts(pts + gst::ClockTime::from_mseconds(BIAS_MS as u64));
+        buffer.make_mut().set_duration(length);
+        Self { buffer, format, segment_start: gst::ClockTime::ZERO }
+    }
+
     fn ms(&self, time: gst::ClockTime) -> i64 {
         signed_ms(time.into_positive() - self.segment_start) - BIAS_MS
     }

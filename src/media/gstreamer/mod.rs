@@ -1,6 +1,7 @@
 //! GStreamer in the two shapes that the service uses: a [`Chain`] that runs on its caller's thread, and a [`Pipe`]
 //! with streaming threads of its own. Elements are always made in code; users' text is only ever a property value.
 
+mod blender;
 mod chain;
 mod downmix;
 mod pictures;
@@ -13,6 +14,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use gst::prelude::*;
 
+pub use blender::Blender;
 pub use chain::{Chain, Piece};
 pub use pictures::PictureDecoder;
 pub use pipe::Pipe;

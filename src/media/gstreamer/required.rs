@@ -48,6 +48,8 @@ pub const CORE: &[Required] = &[
     Required::new("x264enc", "plugins-ugly", Some("image sources and transcoding to H.264")),
     Required::new("x265enc", "plugins-bad", Some("transcoding to H.265")),
     Required::new("textoverlay", "x", Some("text overlays")),
+    Required::new("compositor", "plugins-base", Some("mixing")),
+    Required::new("audiomixer", "plugins-base", Some("mixing")),
     Required::new("gdkpixbufoverlay", "plugins-good", Some("watermarks")),
 ];
 

@@ -13,7 +13,7 @@ use crate::stream::Playback;
 use crate::stream::status::Audience;
 
 pub struct Delivery {
-    task: String,
+    pub task: String,
     shows: Arc<Shows>,
     pub show: Option<Arc<Show>>,
     audience: Option<Audience>,

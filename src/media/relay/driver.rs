@@ -205,7 +205,8 @@ impl Driver {
             Effect::OpenFeed { feed, source, position, needs_video } => {
                 let (is_clip, takers) = (source.is_clip(), Some(Takers::of(&self.job)));
                 self.delivery.encoders.extend(source.ingest_key().map(|key| (feed, key.clone())));
-                let wishes = Wishes { position, needs_video, takers, is_raw: false };
+                let wishes =
+                    Wishes { position, needs_video, takers, is_raw: false, task: Some(self.delivery.task.clone()) };
                 self.switcher.add(
                     feed,
                     Feed::open(*source, wishes, self.ingest.clone(), self.context.clone()),
@@ -220,6 +221,11 @@ impl Driver {
             Effect::EditPlaylist(feed, list) => {
                 if let Some(feed) = self.switcher.feed(feed) {
                     feed.edit_playlist(*list);
+                }
+            }
+            Effect::EditMix(feed, mix) => {
+                if let Some(feed) = self.switcher.feed(feed) {
+                    feed.edit_mix(*mix);
                 }
             }
             Effect::Skip(feed) => self.switcher.feed(feed).into_iter().for_each(Feed::skip),

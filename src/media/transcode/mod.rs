@@ -17,7 +17,7 @@ use tokio_util::task::AbortOnDropHandle;
 use tracing::Instrument;
 
 pub use outlet::EncoderNews;
-pub use work::{FileVideo, serve};
+pub use work::{FileVideo, PictureEncoder, decode, serve, spawn_worker};
 
 use super::context::Context;
 use super::fault::Fault;

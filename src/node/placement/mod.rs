@@ -182,7 +182,7 @@ impl Placement<'_> {
             }
             let bound = with_encoder
                 .flatten()
-                .or_else(|| spec.cue_keys().find_map(|key| pool.publishing(key, patience)))
+                .or_else(|| spec.joiners_keys().find_map(|key| pool.publishing(key, patience)))
                 .or_else(|| pool.with_boot(&successor?).filter(|worker| worker.boot().is_some()));
             if row.is_suspect && !is_idle && bound.is_none() {
                 suspects.push((row, spec.load()));

@@ -85,7 +85,7 @@ impl Placement<'_> {
         Share {
             load: self.boot.grant(assignment.spec.load(), held),
             ingest_key: assignment.spec.source.ingest_key().cloned(),
-            cue_keys: assignment.spec.cue_keys().cloned().collect(),
+            cue_keys: assignment.spec.joiners_keys().cloned().collect(),
             passphrases: ingests.filter_map(|ingest| Some((ingest.key.clone(), ingest.passphrase.clone()?))).collect(),
             has_playback: assignment.spec.playback.is_some(),
         }

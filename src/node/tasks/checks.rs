@@ -142,7 +142,7 @@ pub(in crate::node) fn reservations(vault: &Vault, spec: &TaskSpec) -> Vec<(Stri
     let targets = spec
         .enabled_targets()
         .map(|target| (format!("target {}", target.name), vault.fingerprint("target", &target.destination())));
-    let keys = spec.source.ingest_key().into_iter().chain(spec.cue_keys());
+    let keys = spec.source.ingest_key().into_iter().chain(spec.joiners_keys());
     let keys = keys.map(|key| ("the ingest key".to_owned(), vault.ingest_fingerprint(key)));
     let ports = spec.ingests().filter_map(|ingest| ingest.udp);
     let ports =

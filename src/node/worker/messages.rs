@@ -96,6 +96,7 @@ pub struct Share {
     /// The capacity that is set aside for it.
     pub load: u32,
     pub ingest_key: Option<Secret>,
+    /// Also those of a mix's inputs.
     #[serde(default)]
     pub cue_keys: Vec<Secret>,
     /// Those of the keys that have one, each with its SRT passphrase.

@@ -35,6 +35,7 @@ export function outageText({ attempts, next_try_at: next, first_reason: first },
 export function sourceText(source) {
   if (!source) return "Its settings cannot be read";
   if (source.kind === "playlist") return `Playlist of ${count(source.items.length, "item")}`;
+  if (source.kind === "mix") return `Mix of ${count(source.inputs.length, "input")}`;
   return source.kind === "ingest" ? "Published by an encoder" : source.url;
 }
 

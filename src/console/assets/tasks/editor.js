@@ -33,7 +33,8 @@ async function editor(signal, { submitLabel, back, task, when, save }) {
   const name = input("name", task.name, { placeholder: "Evening show" });
   const account = select("account", accounts, task.account ?? "default", { disabled: Boolean(task.account) });
   const estimate = estimatePanel(describe, signal);
-  const source = sourceFields("source", task.source, { account: () => account.value, tested: estimate.useMeasured });
+  const source = sourceFields("source", task.source,
+    { account: () => account.value, mayMix: true, tested: estimate.useMeasured });
   const backup = backupFields("source", task.source, () => account.value);
   const [targets, options] = [targetFields(task.targets, destinations), optionFields(task)];
   const playback = playbackFields(task.playback);

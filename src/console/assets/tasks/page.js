@@ -15,6 +15,7 @@ import { cuesPanel } from "./cues.js";
 import { labelTexts, levelsOf, mediaText, outageText, sourceText, stateBadges, titleOf } from "./describe.js";
 import { encoderPanel } from "./encoder.js";
 import { filesPanel } from "./files.js";
+import { mixPanel } from "./mix.js";
 import { outputTable } from "./outputs.js";
 import { playlistPanel } from "./playlist.js";
 import { previewPanel } from "./preview.js";
@@ -125,14 +126,15 @@ async function presentTask({ id, signal }) {
   const [preview, rates, states] = [previewPanel(signal), bitratePanel(signal), timelinePanel(signal)];
   const [recordings, snapshots] = [filesPanel(id, "recordings"), filesPanel(id, "snapshots")];
   const [playlist, cues] = [playlistPanel(() => refresh()), cuesPanel(() => refresh())];
-  const [viewers, encoder] = [viewersPanel(signal), encoderPanel()];
+  const [viewers, encoder, mix] = [viewersPanel(signal), encoderPanel(), mixPanel(id, signal, () => refresh())];
   let makes = { recordings: false, snapshots: false };
 
   /** @type {() => Promise<void>} */
   const refresh = await poll(signal, REFRESH_MS, async () => {
     /** @type {[Task, Interval[], number]} */
     const [task, timeline, nowMs] = await Promise.all([get(address), listPages(`${address}/timeline`), serviceTime()]);
-    const [playing] = await Promise.all([playlist.show(task, nowMs), cues.show(task), encoder.show(task)]);
+    const [playing] = await Promise.all(
+      [playlist.show(task, nowMs), cues.show(task), encoder.show(task), mix.show(task, nowMs)]);
     const subtitle = [stateBadges(task), " ", h("code", {}, task.id)];
     const commands = may.operate() && commandButtons(task, () => refresh());
     update(top, heading(titleOf(task), subtitle, commands), notices(task, nowMs));
@@ -141,16 +143,17 @@ async function presentTask({ id, signal }) {
     viewers.show(task, nowMs);
     makes = { recordings: Boolean(task.recording), snapshots: Boolean(task.snapshots) };
     states.show(timeline, nowMs, task.billable_seconds);
+    preview.element.hidden = !mix.stage.hidden;
     // Not awaited: the service may wait seconds for a keyframe.
-    preview.show(task, nowMs);
+    if (mix.stage.hidden) preview.show(task, nowMs);
     await rates.show(task, timeline, nowMs);
   });
   await poll(signal, FILES_REFRESH_MS,
     () => Promise.all([recordings.show(makes.recordings), snapshots.show(makes.snapshots)]));
 
   return [
-    top, box("columns", preview.element, rates.element), card("Outputs", null, outputs), viewers.element,
-    encoder.element, playlist.element, cues.element, states.element, recordings.element, snapshots.element,
-    card("Details", null, about),
+    top, box("columns", preview.element, mix.stage, rates.element), mix.element, card("Outputs", null, outputs),
+    viewers.element, encoder.element, playlist.element, cues.element, states.element, recordings.element,
+    snapshots.element, card("Details", null, about),
   ];
 }

@@ -7,7 +7,7 @@ import { clock } from "../lib/format.js";
 const FRESH_MS = 5000;
 
 /** @param {AbortSignal} signal */
-export function previewPanel(signal) {
+export function previewPanel(signal, freshMs = FRESH_MS) {
   const picture = h("img", { alt: "A recent picture of the stream" });
   const caption = h("span", {});
   const element = box("preview", caption);
@@ -29,7 +29,7 @@ export function previewPanel(signal) {
     if (!takenAt) caption.textContent = "Waiting for a picture…";
     // There is none until a keyframe has passed, and the next round asks again.
     const url = await blobUrl(path`/v1/tasks/${id}/preview`).catch(() => null);
-    nextAt = performance.now() + FRESH_MS;
+    nextAt = performance.now() + freshMs;
     if (!url) return;
     URL.revokeObjectURL(signal.aborted ? url : picture.src);
     if (signal.aborted) return;

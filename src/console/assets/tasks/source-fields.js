@@ -10,6 +10,7 @@ import { readRefusal } from "../ui/refusal.js";
 import { mediaText } from "./describe.js";
 import { encoderFields } from "./encoder.js";
 import { entryFields } from "./entry-fields.js";
+import { mixFields } from "./mix-fields.js";
 
 /** @type {Choice[]} */
 const KINDS = [
@@ -17,13 +18,15 @@ const KINDS = [
   ["ingest", "An encoder that publishes here"],
   ["playlist", "A playlist of files"],
   ["image", "A still image"],
+  ["mix", "A mix of several sources"],
 ];
 
 /** A patch has to clear what another kind of source left behind. Backups have fields of their own. */
 const CLEARED = {
   url: null, username: null, password: null, headers: null, key: null, items: null, plays: null, local: null,
   tracks: null, shuffle: null, picture: null, backup: null, backup_limit_minutes: null, backup_before_show: null,
-  passphrase: null, udp: null,
+  passphrase: null, udp: null, width: null, height: null, frame_rate: null, bitrate_kbps: null, layout: null,
+  inputs: null, background_color: null, background_image: null,
 };
 
 /** @param {string} name The source's field in a task. @param {Record<string, string>} saved */
@@ -73,10 +76,10 @@ function pictureFields(name, saved, account) {
 /**
  * @param {string} name The source's field in a task.
  * @param {Json | undefined} source
- * @param {{account: () => string, isBackup?: boolean, tested?: (health: Health) => void}} context
+ * @param {{account: () => string, isBackup?: boolean, mayMix?: boolean, tested?: (health: Health) => void}} context
  */
-export function sourceFields(name, source = {}, { account, isBackup, tested }) {
-  const offered = KINDS.filter(([each]) => !isBackup || each !== "ingest");
+export function sourceFields(name, source = {}, { account, isBackup, mayMix, tested }) {
+  const offered = KINDS.filter(([each]) => (each === "mix" ? mayMix : !isBackup || each !== "ingest"));
   const kind = select(`${name}.kind`, offered, source.kind, { onchange: showKind });
   /** @param {string} wanted @param {string} placeholder */
   const address = (wanted, placeholder) =>
@@ -136,6 +139,7 @@ export function sourceFields(name, source = {}, { account, isBackup, tested }) {
       read: () => ({ url: textOf(image) }),
     },
   };
+  if (mayMix) kinds.mix = mixFields(source.kind === "mix" ? source : {}, account, sourceFields);
 
   const [fields, result] = [box("stack"), h("div", { role: "status" })];
   const tester = button("Test source", test);
@@ -154,8 +158,8 @@ export function sourceFields(name, source = {}, { account, isBackup, tested }) {
   function showKind() {
     fill(fields, kinds[kind.value].fields);
     forgetTest();
-    tester.hidden = kind.value === "ingest";
-    if (tester.hidden) encoder.show();
+    tester.hidden = ["ingest", "mix"].includes(kind.value);
+    if (kind.value === "ingest") encoder.show();
   }
 
   async function test() {

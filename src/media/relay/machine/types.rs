@@ -178,6 +178,7 @@ pub enum Effect {
     /// Put it on air: at its next keyframe if another is airing, and otherwise as soon as it can start.
     Air(FeedId),
     EditPlaylist(FeedId, Box<Playlist>),
+    EditMix(FeedId, Box<crate::stream::MixSource>),
     Skip(FeedId),
     /// In place of any other watch.
     Watch(Option<(WatchId, FeedId, Alarms)>),

@@ -16,7 +16,9 @@ use std::collections::HashMap;
 use std::io;
 use std::sync::Arc;
 
+pub use decoder::decode;
 pub use file::FileVideo;
+pub use video::PictureEncoder;
 
 use super::messages::Order;
 use crate::media::child::{Parent, Unpacker};
@@ -84,7 +86,8 @@ fn preload(elements: &[&str], reporter: &Reporter) {
     }
 }
 
-fn spawn_worker(name: &str, work: impl FnOnce() + Send + 'static) -> io::Result<()> {
+/// A thread of low priority.
+pub fn spawn_worker(name: &str, work: impl FnOnce() + Send + 'static) -> io::Result<()> {
     std::thread::Builder::new().name(name.to_owned()).spawn(|| {
         // On Linux this lowers only the calling thread, and the threads that the codecs start from it.
         if cfg!(target_os = "linux") {

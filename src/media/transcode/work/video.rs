@@ -154,6 +154,19 @@ impl Video {
     }
 }
 
+/// For pictures that come at the rate of their settings, except that some may be missing.
+pub struct PictureEncoder(Video);
+
+impl PictureEncoder {
+    pub fn new(settings: &Transcode, encoder: &str, pictures: &Format) -> Result<Self, Fault> {
+        Video::new(settings, encoder, &Resume::default(), pictures, &[]).map(Self)
+    }
+
+    pub fn encode(&mut self, picture: Piece) -> Result<Vec<Piece>, Fault> {
+        self.0.finisher.encode(vec![picture], None)
+    }
+}
+
 /// Drops and copies pictures to give this rate.
 fn pacer(rate: gst::Fraction) -> Result<Chain, Fault> {
     Chain::new(vec![

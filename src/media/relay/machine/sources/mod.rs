@@ -81,6 +81,11 @@ impl Fitting {
         if let Source::Playlist(list) = &mut source {
             list.seed = self.seed;
         }
+        for input in source.inputs_mut() {
+            if let Source::Playlist(list) = input {
+                list.seed = self.seed;
+            }
+        }
         source
     }
 
@@ -324,6 +329,7 @@ impl Sources {
             FeedNews::Aside(Aside::Checked { address, flaw }) => slot.warnings.note_check(&address, flaw),
             FeedNews::Aside(Aside::Outdated) if !is_chosen => slot.close(step),
             FeedNews::Aside(Aside::Outdated) => {}
+            FeedNews::Aside(Aside::Inputs { live, warnings }) => slot.inputs = (live, warnings),
             FeedNews::Ended(outcome) => return self.end(side, outcome, step),
         }
         None

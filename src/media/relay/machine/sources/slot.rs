@@ -29,6 +29,8 @@ pub struct Slot {
     /// The start of that item, until it goes on air.
     pub untold: Option<Notice>,
     pub warnings: Warnings,
+    /// Of a mix: the inputs that have media, and what is wrong with it.
+    pub inputs: (Vec<String>, Vec<String>),
     has_had_video: bool,
     /// When its pictures stopped, if it failed for that and has had none since.
     pub lost_video_at_ms: Option<i64>,
@@ -47,6 +49,7 @@ impl Slot {
             item: None,
             untold: None,
             warnings: Warnings::default(),
+            inputs: Default::default(),
             has_had_video: false,
             lost_video_at_ms: None,
         }
@@ -55,7 +58,7 @@ impl Slot {
     pub fn close(&mut self, step: &mut Step) {
         step.effects.extend(self.feed.take().map(Effect::CloseFeed));
         (self.opened_at_ms, self.from_disk, self.item_offset_seconds) = (None, false, None);
-        (self.item, self.untold) = (None, None);
+        (self.item, self.untold, self.inputs) = (None, None, Default::default());
         self.warnings.close();
     }
 
@@ -103,6 +106,11 @@ impl Slot {
         // A clip that waits off air has read ahead, so it is opened anew.
         let can_stay = can_stay && (is_chosen || !source.is_clip() || source == self.source);
         match (&source, &self.source, self.feed) {
+            (Source::Mix(mix), Source::Mix(_), Some(feed)) if can_stay => {
+                if source != self.source {
+                    step.ask(Effect::EditMix(feed, mix.clone().into()));
+                }
+            }
             (new, old, _) if new.same_connection(old) && can_stay => {}
             (Source::Playlist(list), Source::Playlist(old), Some(feed))
                 if can_stay && (&list.picture, list.tracks.extra_audio) == (&old.picture, old.tracks.extra_audio) =>
@@ -148,6 +156,7 @@ impl Slot {
 
     pub fn warnings(&mut self, now_ms: i64) -> Vec<String> {
         let mut texts = self.warnings.texts(&self.source, now_ms);
+        texts.extend(self.inputs.1.iter().cloned());
         texts.extend(self.lost_video_at_ms.map(|_| VIDEO_STOPPED.to_owned()));
         texts
     }

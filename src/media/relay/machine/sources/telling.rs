@@ -52,6 +52,8 @@ impl Sources {
         let cue = if let (Side::Cue(id), true) = (&self.chosen, self.is_flowing) { Some(id.as_str()) } else { None };
         status.cues = self.cues.statuses(cue);
         in_use.extend(airing.filter(|slot| slot.from_disk).map(|_| Use::LocalCopy));
+        in_use.extend(airing.and_then(|slot| slot.source.mix()).map(|mix| Use::Mix(mix.size())));
+        status.live_inputs.clone_from(&self.own[0].inputs.0);
 
         status.warnings.extend(self.own[0].warnings(now_ms));
         for (slot, level) in self.own.iter_mut().zip(0..).skip(1) {
