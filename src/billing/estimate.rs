@@ -97,8 +97,10 @@ pub fn add_expected_usage(
         for (series, kbps) in playback_rates(playback, bitrate_kbps, region) {
             add(series, kbps.map(bytes));
         }
-        if spec.source.ingest_key().is_some() {
-            add(Series::of_delivery(region, "up"), Some(bytes(bitrate_kbps)));
+        let sources = spec.source.inputs().map(|(_, input)| input).chain([&spec.source]);
+        let encoders = sources.filter(|source| source.ingest_key().is_some()).count() as i64;
+        if encoders > 0 {
+            add(Series::of_delivery(region, "up"), Some(encoders * bytes(bitrate_kbps)));
         }
     }
     Ok(())

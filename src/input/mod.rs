@@ -33,7 +33,7 @@ impl Invalid {
     /// The same error, seen from the value that holds this one.
     pub fn within(mut self, parent: impl Display) -> Self {
         let parent = parent.to_string();
-        let dot = if self.field.is_empty() || parent.is_empty() { "" } else { "." };
+        let dot = if self.field.is_empty() || self.field.starts_with('[') || parent.is_empty() { "" } else { "." };
         self.field = format!("{parent}{dot}{}", self.field);
         self
     }

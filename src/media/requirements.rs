@@ -28,10 +28,10 @@ pub fn missing_elements() -> anyhow::Result<Vec<MissingElement>> {
 
 /// Names an element that the job is sure to need and that is not installed.
 pub fn missing_for(job: &Job, encoders: &Encoders) -> Option<String> {
-    let of_source = match &job.source {
+    let of_source = job.source.inputs().map(|(_, input)| input).chain([&job.source]).flat_map(|source| match source {
         Source::Live(live) => protocols::required_for(Role::Source, &live.url),
         Source::Playlist(_) | Source::Image(_) | Source::Ingest(_) | Source::Mix(_) => &[],
-    };
+    });
     let targets = job.targets.iter().filter(|target| target.enabled);
     let mut required = targets.flat_map(|target| protocols::required_for(Role::Target, &target.url)).chain(of_source);
     if let Some(missing) = required.find(|element| !element.is_installed()) {

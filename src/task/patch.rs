@@ -182,6 +182,16 @@ fn check_no_mask_is_left(patch: &Value, masked: &Value, clear: &Value) -> Checke
             )?;
             check_no_mask_is_left(field, &masked[name], &clear[name]).map_err(|invalid| invalid.within(name))
         }),
+        Value::Array(items) => {
+            items.iter().enumerate().filter(|(_, item)| is_input(item)).try_for_each(|(at, item)| {
+                let Some(old) = masked.as_array().into_iter().flatten().position(|old| old["name"] == item["name"])
+                else {
+                    return Ok(());
+                };
+                check_no_mask_is_left(item, &masked[old], &clear[old])
+                    .map_err(|invalid| invalid.within(format!("[{at}]")))
+            })
+        }
         _ => Ok(()),
     }
 }
@@ -200,6 +210,7 @@ fn unmask(patch: &mut Value, masked: &Value, clear: &Value) {
                 let mut alike = old_items.iter().enumerate().filter(|(_, old)| *old == item).map(|(at, _)| at);
                 match (alike.next(), alike.next()) {
                     (Some(moved_from), None) => *item = clear[moved_from].clone(),
+                    (None, _) if is_input(item) => unmask_input(item, old_items, clear),
                     (None, _) => unmask_entry(item, at, (old_items, clear)),
                     _ => {}
                 }
@@ -209,13 +220,29 @@ fn unmask(patch: &mut Value, masked: &Value, clear: &Value) {
     }
 }
 
-/// One that has changed is known by its id, name or address, if no other had it, and otherwise by its place.
+/// Of a mix.
+fn is_input(entry: &Value) -> bool {
+    entry["name"].is_string() && entry["source"].is_object() && entry["id"].is_null()
+}
+
+/// It is known by its name, or else by a source that no other had. Going by its place could give it another's secrets.
+fn unmask_input(input: &mut Value, masked: &[Value], clear: &Value) {
+    let only_one_with = |field: &str| {
+        let mut alike = (0..masked.len()).filter(|old| masked[*old][field] == input[field]);
+        alike.next().filter(|_| alike.next().is_none())
+    };
+    if let Some(old) = only_one_with("name").or_else(|| only_one_with("source")) {
+        unmask(input, &masked[old], &clear[old]);
+    }
+}
+
+/// One that has changed is known by its id or address, if no other had it, and otherwise by its place.
 fn unmask_entry(entry: &mut Value, at: usize, (masked, clear): (&[Value], &Value)) {
     fn address(entry: &Value) -> &Value {
         entry.get("url").unwrap_or(entry)
     }
     fn identity(entry: &Value) -> &Value {
-        entry.get("id").or(entry.get("name")).unwrap_or(address(entry))
+        entry.get("id").unwrap_or(address(entry))
     }
     let mut alike = (0..masked.len()).filter(|old| identity(&masked[*old]) == identity(entry));
     let old = if let (Some(old), None) = (alike.next(), alike.next()) { old } else { at };
@@ -262,6 +289,23 @@ mod tests {
         let edited = with_items(&titled, json!([one, {"url": two, "title": "Second"}]));
         assert_eq!(reveal(&edited)["source"]["items"][1]["url"], "https://a.example/2.mp4?sig=two");
         assert_eq!(with_items(&edited, json!([one, two])), spec());
+    }
+
+    #[test]
+    fn an_inputs_secret_goes_to_no_other_input() {
+        let input = |name: &str, host: &str, password: &str| {
+            let source =
+                json!({"kind": "live", "url": format!("rtsp://{host}/cam"), "username": "me", "password": password});
+            json!({"name": name, "source": source})
+        };
+        let inputs = [input("a", "a.example", "of-a"), input("b", "b.example", "of-b")];
+        let mix = patched(&spec(), json!({"source": {"kind": "mix", "inputs": inputs}})).unwrap();
+        let with_only = |input| patched(&mix, json!({"source": {"inputs": [input]}}));
+        let renamed = with_only(input("c", "b.example", MASK)).unwrap();
+        assert_eq!(reveal(&renamed)["source"]["inputs"][0]["source"]["password"], "of-b");
+        for refused in [input("c", "c.example", MASK), input("b", "b.example", "****new")] {
+            assert_eq!(with_only(refused).unwrap_err().field, "source.inputs[0].source.password");
+        }
     }
 
     #[test]

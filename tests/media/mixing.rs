@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use crate::clips::{self, BLUE, GREEN, RED, check_sync, colour_changes, colours, is_keyframe, shape};
 use crate::peers::Mood;
-use crate::rig::{Rig, broadcast, looped, with};
+use crate::rig::{Rig, broadcast, looped, playlist, with};
 use crate::support::{free_port, wait_for};
 
 const LEFT: (u32, u32) = (80, 70);
@@ -125,6 +125,42 @@ fn a_mix_whose_inputs_all_fail_names_each() {
     let reason =
         rig.failure(mix(json!([input("one", origin.source()), input("two", origin.source())])), rig.sink.target("out"));
     assert!(["input one", "input two", "404"].iter().all(|words| reason.contains(words)), "{reason}");
+}
+
+#[test]
+fn playlists_that_have_finished_are_not_played_and_billed_again() {
+    let rig = Rig::start();
+    rig.clip("a.mp4", 2.0, RED);
+    let (clip, lost) = (input("clip", playlist(json!(["a.mp4"]))), rig.live(""));
+    let finite = rig.relay(mix(json!([clip])), "finite");
+    assert_eq!(rig.reach(&finite, "ended")["reason"], "playlist_finished");
+
+    lost.set(Mood::Down);
+    let retry = json!({"attempts": 2, "interval_seconds": 1});
+    let source = mix(json!([clip, input("lost", lost.source())]));
+    let task = rig.create(json!({"source": source, "targets": [rig.sink.target("out")], "retry": retry}));
+    rig.reach(&task, "failed");
+    assert!(rig.items(&format!("{task}/timeline")).iter().filter(|phase| phase["state"] == "running").count() <= 1);
+}
+
+#[test]
+fn an_encoders_arrival_or_a_new_input_ends_the_wait_for_a_retry() {
+    let address = format!("127.0.0.1:{}", free_port());
+    let rig = Rig::start_with(&["--ingest-listen", &address]);
+    let (clip, red) = (rig.clip("blue.flv", 60.0, BLUE), rig.live(RED));
+    let source = mix(json!([input("guest", json!({"kind": "ingest", "key": "a-long-enough-ingest-key"}))]));
+    let retry = json!({"attempts": 3, "interval_seconds": 600});
+    let task =
+        rig.create(json!({"source": source, "targets": [rig.sink.target("out")], "retry": retry, "playback": {}}));
+    rig.reach(&task, "retrying");
+    let encoder = broadcast(&clip, &format!("-f flv rtmp://{address}/live/a-long-enough-ingest-key"));
+    rig.reach(&task, "running");
+    // Nobody watches, so these are the encoder's.
+    rig.await_usage(&task, "cdn_bytes", 1.0);
+    drop(encoder);
+    rig.reach(&task, "retrying");
+    rig.call("POST", &format!("{task}/inputs"), input("red", red.source()));
+    rig.until("the new input", &task, |task| task["state"] == "running" && task["live_inputs"] == json!(["red"]));
 }
 
 #[test]

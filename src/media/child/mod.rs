@@ -131,6 +131,10 @@ impl Child {
         self.unsent.push_back(pack(head, body));
     }
 
+    pub fn unsent_bytes(&self) -> usize {
+        self.unsent.iter().map(|message| message.len()).sum()
+    }
+
     pub fn has_unsent(&self) -> bool {
         !self.unsent.is_empty()
     }

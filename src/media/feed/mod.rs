@@ -23,6 +23,7 @@ use tokio::sync::{mpsc, watch};
 use tokio_util::task::AbortOnDropHandle;
 
 pub use checks::{Depth, check_item};
+pub use mix::Bookmarks;
 pub use takers::Takers;
 pub use whole::{Reading, WholeFile};
 
@@ -139,6 +140,7 @@ pub struct Wishes {
     pub is_raw: bool,
     /// Whose codec process a mix's is.
     pub task: Option<String>,
+    pub bookmarks: Bookmarks,
 }
 
 /// Dropping it closes the source.
@@ -154,7 +156,7 @@ pub struct Feed {
 impl Feed {
     pub fn open(source: Source, wishes: Wishes, ingest: Ingest, context: Context) -> Self {
         let ((sender, events), (aside_sender, asides)) = (mpsc::channel(QUEUED_EVENTS), mpsc::unbounded_channel());
-        let Wishes { position, needs_video, takers, is_raw, task } = wishes;
+        let Wishes { position, needs_video, takers, is_raw, task, bookmarks } = wishes;
         let checks_all = takers.is_some();
         let terms = Arc::new(Terms {
             timeout_seconds: source.timeout_seconds().into(),
@@ -172,7 +174,7 @@ impl Feed {
                 match (source, edited, mix_edited) {
                     (_, _, Some(edits)) => {
                         Box::pin(mix::play(
-                            mix::Parts { task, edits, asides: aside_sender, ingest, context },
+                            mix::Parts { task, edits, bookmarks, asides: aside_sender, ingest, context },
                             &mut pump,
                         ))
                         .await

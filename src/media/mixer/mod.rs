@@ -59,7 +59,7 @@ pub fn serve(mut parent: Parent) -> io::Result<()> {
         let _ = element(name);
     }
     let desk = Arc::new(Mutex::new(Desk { scene: Arc::default(), streams: HashMap::new(), new_background: None }));
-    let (began, shared) = (Instant::now(), Arc::downgrade(&desk));
+    let (began, shared, rate) = (Instant::now(), Arc::downgrade(&desk), step_rate(&settings));
     let mut output = Output { socket: parent.socket()?, packer: Packer::default() };
     spawn_worker("mixer", move || {
         if let Err(fault) = guarded_sync(|| keep_time(&shared, (&settings, &encoder), began, &mut output)) {
@@ -75,10 +75,16 @@ pub fn serve(mut parent: Parent) -> io::Result<()> {
                 desk.scene = Arc::new(scene);
             }
             Order::Background(info) => desk.new_background = Some(info.map(|info| (info, body))),
-            Order::Frame(number, head) => desk.streams.entry(number).or_default().push(head, body, ms_since(began))?,
+            Order::Frame(number, head) => {
+                desk.streams.entry(number).or_default().push(head, body, ms_since(began), rate)?
+            }
         }
     }
     Ok(())
+}
+
+fn step_rate(settings: &Transcode) -> u32 {
+    settings.frame_rate.unwrap_or(SOUND_RATE)
 }
 
 fn ms_since(began: Instant) -> i64 {
@@ -108,7 +114,7 @@ fn keep_time(
     began: Instant,
     output: &mut Output,
 ) -> Result<(), Fault> {
-    let rate = settings.frame_rate.unwrap_or(SOUND_RATE);
+    let rate = step_rate(settings);
     let mut video = None;
     if let Some(size) = settings.width.zip(settings.height) {
         let canvas = Canvas::new(size, rate)?;

@@ -19,8 +19,8 @@ use crate::media::work::guarded_sync;
 
 /// The last picture stays for this long after the stream has run dry, and then the placeholder shows.
 const FREEZE_MS: i64 = 1000;
-/// Decoded ones are large, so the rest wait as they came.
-const PICTURES_AHEAD: usize = 3;
+/// Decoded pictures are large, so only a step's worth at this rate is kept ready, and the rest wait as they came.
+const HIGHEST_FRAME_RATE: u32 = 120;
 const MAX_WAITING_BYTES: usize = 64 << 20;
 
 #[derive(Default)]
@@ -55,8 +55,12 @@ struct State {
 }
 
 impl Stream {
-    pub fn push(&mut self, head: FrameHead, data: Bytes, now_ms: i64) -> io::Result<()> {
-        let frame = self.unpacker.frame(head, data).map_err(|_| io::Error::other("a frame has no usable format"))?;
+    /// The mix takes `rate` steps a second.
+    pub fn push(&mut self, head: FrameHead, data: Bytes, now_ms: i64, rate: u32) -> io::Result<()> {
+        let Ok(frame) = self.unpacker.frame(head, data) else {
+            self.shared.state.lock().fault = Some("a frame has no usable format".into());
+            return Ok(());
+        };
         self.schedule.get_or_insert_with(|| Schedule::new(frame.dts_ms, now_ms)).note_arrival(frame.dts_ms, now_ms);
         self.newest_ms = frame.dts_ms;
         if !frame.is_video() {
@@ -67,7 +71,8 @@ impl Stream {
             return Ok(());
         }
         if self.video.is_none() {
-            let ((sender, pictures), shared) = (sync_channel(PICTURES_AHEAD), self.shared.clone());
+            let ((sender, pictures), shared) =
+                (sync_channel(1 + (HIGHEST_FRAME_RATE / rate) as usize), self.shared.clone());
             spawn_worker("decoder", move || shared.decode_all(&sender))?;
             self.video = Some(Video { pictures, next: None, shown: None });
         }

@@ -9,8 +9,8 @@ use super::machine::FeedId;
 use crate::media::ingest::Ingest;
 use crate::media::playback::{AFTERLIFE, Show, Shows};
 use crate::secret::Secret;
-use crate::stream::Playback;
 use crate::stream::status::Audience;
+use crate::stream::{Playback, Source};
 
 pub struct Delivery {
     pub task: String,
@@ -19,12 +19,18 @@ pub struct Delivery {
     audience: Option<Audience>,
     archive_dir: PathBuf,
     /// The open feeds that read an encoder, with their keys. The latest is last.
-    pub encoders: Vec<(FeedId, Secret)>,
+    encoders: Vec<(FeedId, Secret)>,
 }
 
 impl Delivery {
     pub fn new(task: String, shows: Arc<Shows>, audience: Option<Audience>, archive_dir: PathBuf) -> Self {
         Self { task, shows, show: None, audience, archive_dir, encoders: Vec::new() }
+    }
+
+    /// Those among the sources that a feed reads.
+    pub fn set_encoders<'a>(&mut self, feed: FeedId, sources: impl IntoIterator<Item = &'a Source>) {
+        self.encoders.retain(|(open, _)| *open != feed);
+        self.encoders.extend(sources.into_iter().filter_map(|source| Some((feed, source.ingest_key()?.clone()))));
     }
 
     pub fn configure(&mut self, settings: Option<&Playback>) {

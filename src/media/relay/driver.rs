@@ -19,7 +19,7 @@ use super::switcher::{Signal, Switcher};
 use super::{Command, Event, Setup};
 use crate::media::alarms::Watcher;
 use crate::media::context::Context;
-use crate::media::feed::{Feed, Takers, Wishes};
+use crate::media::feed::{Bookmarks, Feed, Takers, Wishes};
 use crate::media::frames::Frame;
 use crate::media::hub::Hub;
 use crate::media::ingest::Ingest;
@@ -49,6 +49,7 @@ pub struct Driver {
     links: Links,
     pictures: Pictures,
     delivery: Delivery,
+    bookmarks: Bookmarks,
 }
 
 impl Driver {
@@ -83,6 +84,7 @@ impl Driver {
                 context.shared.stills.clone(),
                 sender.clone(),
             ),
+            bookmarks: Bookmarks::default(),
             delivery: Delivery::new(
                 setup.task,
                 shows,
@@ -204,9 +206,9 @@ impl Driver {
         match effect {
             Effect::OpenFeed { feed, source, position, needs_video } => {
                 let (is_clip, takers) = (source.is_clip(), Some(Takers::of(&self.job)));
-                self.delivery.encoders.extend(source.ingest_key().map(|key| (feed, key.clone())));
-                let wishes =
-                    Wishes { position, needs_video, takers, is_raw: false, task: Some(self.delivery.task.clone()) };
+                self.delivery.set_encoders(feed, source.inputs().map(|(_, input)| input).chain([&*source]));
+                let (task, bookmarks) = (Some(self.delivery.task.clone()), self.bookmarks.clone());
+                let wishes = Wishes { position, needs_video, takers, is_raw: false, task, bookmarks };
                 self.switcher.add(
                     feed,
                     Feed::open(*source, wishes, self.ingest.clone(), self.context.clone()),
@@ -215,7 +217,7 @@ impl Driver {
             }
             Effect::CloseFeed(feed) => {
                 self.switcher.remove(feed);
-                self.delivery.encoders.retain(|(open, _)| *open != feed);
+                self.delivery.set_encoders(feed, []);
             }
             Effect::Air(feed) => self.switcher.air(feed),
             Effect::EditPlaylist(feed, list) => {
@@ -224,6 +226,7 @@ impl Driver {
                 }
             }
             Effect::EditMix(feed, mix) => {
+                self.delivery.set_encoders(feed, mix.inputs.iter().map(|input| &input.source));
                 if let Some(feed) = self.switcher.feed(feed) {
                     feed.edit_mix(*mix);
                 }

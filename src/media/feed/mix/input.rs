@@ -1,8 +1,11 @@
 //! One input of a mix, across its openings.
 
+use std::collections::HashMap;
+use std::sync::Arc;
 use std::task::{Context as TaskContext, Poll};
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use crate::media::child::Packer;
@@ -11,15 +14,37 @@ use crate::media::fault::{Fault, Part};
 use crate::media::feed::{Feed, FeedEvent, Wishes};
 use crate::media::hub::LastGop;
 use crate::media::ingest::Ingest;
-use crate::stream::Source;
 use crate::stream::status::Position;
+use crate::stream::{MixInput, Source};
+
+/// Until an input's last frame has left the mix.
+const PLAY_OUT: Duration = Duration::from_secs(1);
+
+/// How far the playlists among a mix's inputs have come, by name. It outlasts the mix, or each retry would play and
+/// bill them anew.
+#[derive(Clone, Default)]
+pub struct Bookmarks(Arc<Mutex<HashMap<String, Bookmark>>>);
+
+impl Bookmarks {
+    pub fn clear(&self) {
+        self.0.lock().clear();
+    }
+}
+
+struct Bookmark {
+    source: Source,
+    position: Option<Position>,
+    has_finished: bool,
+}
 
 pub struct Input {
     pub name: String,
     pub source: Source,
     feed: Option<Feed>,
-    /// `None` for a playlist that has played to its end.
-    next_try: Option<Instant>,
+    bookmarks: Bookmarks,
+    next_try: Instant,
+    /// For a playlist that has played to its end.
+    finished_at: Option<Instant>,
     /// It stays until the input has frames again.
     pub fault: Option<Fault>,
     pub is_live: bool,
@@ -33,10 +58,39 @@ pub struct Input {
 }
 
 impl Input {
-    pub fn new(name: String, source: Source) -> Self {
-        let (feed, fault, position, stream, packer, gop) = Default::default();
-        let next_try = Some(Instant::now());
-        Self { name, source, feed, next_try, fault, is_live: false, position, stream, has_video: false, packer, gop }
+    pub fn new(MixInput { name, source, .. }: &MixInput, bookmarks: &Bookmarks) -> Self {
+        let (feed, fault, position, finished_at, stream, packer, gop) = Default::default();
+        let (name, source, bookmarks, next_try) = (name.clone(), source.clone(), bookmarks.clone(), Instant::now());
+        let mark = bookmarks.0.lock().remove(&name).filter(|mark| mark.source == source);
+        let mut input = Self {
+            name,
+            source,
+            bookmarks,
+            feed,
+            next_try,
+            finished_at,
+            fault,
+            is_live: false,
+            position,
+            stream,
+            has_video: false,
+            packer,
+            gop,
+        };
+        match mark {
+            Some(mark) if mark.has_finished => input.end(Ok(())),
+            Some(mark) => input.position = mark.position,
+            None => {}
+        }
+        input
+    }
+
+    pub fn has_finished(&self) -> bool {
+        self.finished_at.is_some()
+    }
+
+    pub fn has_played_out(&self) -> bool {
+        self.finished_at.is_some_and(|at| at.elapsed() >= PLAY_OUT)
     }
 
     /// False unless it can go on as this source.
@@ -54,7 +108,7 @@ impl Input {
     }
 
     pub fn open_if_due(&mut self, ingest: &Ingest, context: &Context) {
-        if self.feed.is_none() && self.next_try.is_some_and(|due| due <= Instant::now()) {
+        if self.feed.is_none() && !self.has_finished() && self.next_try <= Instant::now() {
             let wishes = Wishes { position: self.position, ..Wishes::default() };
             self.feed = Some(Feed::open(self.source.clone(), wishes, ingest.clone(), context.clone()));
         }
@@ -71,9 +125,20 @@ impl Input {
             clip if clip.is_clip() => 5000,
             _ => 1000,
         };
-        self.next_try = outcome.is_err().then(|| Instant::now() + Duration::from_millis(pause_ms));
+        self.next_try = Instant::now() + Duration::from_millis(pause_ms);
+        self.finished_at = outcome.is_ok().then(Instant::now);
         let fault = outcome.err().unwrap_or_else(|| "it has played to its end".into());
         self.fault = Some(fault.checked_for_shortage().of(Part::Input(self.name.clone())));
         (self.feed, self.is_live, self.gop) = (None, false, LastGop::default());
+    }
+}
+
+impl Drop for Input {
+    fn drop(&mut self) {
+        if self.position.is_some() || self.has_finished() {
+            let mark =
+                Bookmark { source: self.source.clone(), position: self.position, has_finished: self.has_finished() };
+            self.bookmarks.0.lock().insert(self.name.clone(), mark);
+        }
     }
 }

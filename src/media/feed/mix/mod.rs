@@ -23,6 +23,7 @@ use crate::media::source::{Image, Reader};
 use crate::media::work::{guarded, spawn, within};
 use crate::secret::Scrubber;
 use crate::stream::{Address, MixSource, Transcode};
+pub use input::Bookmarks;
 use input::Input;
 
 const CHECK_INTERVAL: Duration = Duration::from_millis(250);
@@ -34,6 +35,8 @@ const MAX_DEATHS: usize = 5;
 const DEATHS_WINDOW: Duration = Duration::from_secs(60);
 const IMAGE_DEADLINE: Duration = Duration::from_secs(20);
 const MAX_MESSAGE_BYTES: usize = 32 << 20;
+/// A new process is sent every input's last group of pictures at once.
+const MAX_UNSENT_BYTES: usize = 256 << 20;
 const QUEUED_FRAMES: usize = 64;
 
 /// For the encoder, and a decoder at 4K for each input.
@@ -45,6 +48,7 @@ const MEMORY_BYTES_PER_PIXEL: u64 = 400;
 pub struct Parts {
     pub task: Option<String>,
     pub edits: watch::Receiver<MixSource>,
+    pub bookmarks: Bookmarks,
     pub asides: Asides,
     pub ingest: Ingest,
     pub context: Context,
@@ -56,10 +60,11 @@ pub async fn play(parts: Parts, pump: &mut Pump) -> Result<(), Fault> {
     // The inputs have timeouts of their own.
     reader.min_timeout = Duration::from_secs(400);
     let _mixing = spawn(async move {
-        let Err(fault) = guarded(Mixing::new(parts, raws.clone()).run()).await;
-        let _ = raws.send(Err(fault)).await;
+        if let Err(fault) = guarded(Mixing::new(parts, raws.clone()).run()).await {
+            let _ = raws.send(Err(fault)).await;
+        }
     });
-    pump.play_live(reader, false).await.and(Err("the mix ended".into()))
+    pump.play_live(reader, false).await
 }
 
 struct Mixing {
@@ -98,10 +103,11 @@ impl Mixing {
         mixing
     }
 
-    async fn run(mut self) -> Result<std::convert::Infallible, Fault> {
+    /// Ends well once every input is a playlist that has played to its end.
+    async fn run(mut self) -> Result<(), Fault> {
         let mut checks = tokio::time::interval(CHECK_INTERVAL);
         checks.set_missed_tick_behavior(MissedTickBehavior::Delay);
-        loop {
+        while !self.inputs.iter().all(Input::has_played_out) {
             tokio::select! {
                 message = next_from(&mut self.process) => match message {
                     Ok(Some((news, body))) => self.hear(news, body).await?,
@@ -121,13 +127,19 @@ impl Mixing {
                 _ = checks.tick() => self.check().await?,
             }
         }
+        Ok(())
     }
 
     async fn check(&mut self) -> Result<(), Fault> {
         self.inputs.iter_mut().for_each(|input| input.open_if_due(&self.parts.ingest, &self.parts.context));
         let Some(process) = &mut self.process else { return Ok(()) };
         process.checks_left -= 1;
-        if process.checks_left == 0 { self.lose(Loss::Rejected("stopped answering".to_owned())).await } else { Ok(()) }
+        let trouble = match process.checks_left {
+            0 => "stopped answering",
+            _ if process.child.unsent_bytes() > MAX_UNSENT_BYTES => "fell too far behind",
+            _ => return Ok(()),
+        };
+        self.lose(Loss::Rejected(trouble.to_owned())).await
     }
 
     async fn edit(&mut self) -> Result<(), Fault> {
@@ -145,10 +157,13 @@ impl Mixing {
         let mut old = std::mem::take(&mut self.inputs);
         for wanted in &self.settings.inputs {
             let kept = old.extract_if(.., |input| input.name == wanted.name && input.follow(&wanted.source)).next();
-            let mut input = kept.unwrap_or_else(|| Input::new(wanted.name.clone(), wanted.source.clone()));
+            let mut input = kept.unwrap_or_else(|| Input::new(wanted, &self.parts.bookmarks));
             input.open_if_due(&self.parts.ingest, &self.parts.context);
             self.inputs.push(input);
         }
+        // An input that is removed and added again starts from the top.
+        drop(old);
+        self.parts.bookmarks.clear();
     }
 
     fn load_background(&mut self) {
@@ -182,8 +197,11 @@ impl Mixing {
                 (input.is_live, input.fault, input.gop) = (true, None, LastGop::default());
             }
             FeedEvent::End(outcome) => {
+                // The end of a playlist is still on its way through the mix.
+                if outcome.is_err() {
+                    input.stream.0 = 0;
+                }
                 input.end(outcome);
-                input.stream.0 = 0;
             }
             FeedEvent::Item { position, .. } => input.position = Some(position),
             FeedEvent::Warning(warning) => {
@@ -210,7 +228,8 @@ impl Mixing {
     /// Brings the codec process in line with the settings and the inputs.
     async fn proceed(&mut self) -> Result<(), Fault> {
         self.tell();
-        if let Some(faults) = self.inputs.iter().map(|input| input.fault.clone()).collect::<Option<Vec<_>>>() {
+        let faults = self.inputs.iter().map(|input| input.fault.clone()).collect::<Option<Vec<_>>>();
+        if let Some(faults) = faults.filter(|_| !self.inputs.iter().all(Input::has_finished)) {
             let cause = Cause::of_all(&faults);
             return Err(faults
                 .into_iter()
@@ -302,6 +321,10 @@ impl Mixing {
         self.deaths.push(Instant::now());
         if fault.cause == Cause::Fatal || self.deaths.len() >= MAX_DEATHS {
             return Err(fault);
+        }
+        if self.deaths.len() > 1 {
+            // What it starts from may be what kills it.
+            self.inputs.iter_mut().for_each(|input| input.gop = LastGop::default());
         }
         tracing::warn!(cause = %fault, "the mix's codec process is replaced");
         self.proceed().await

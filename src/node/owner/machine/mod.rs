@@ -100,6 +100,8 @@ pub struct Machine {
     cues: ToldCues,
     /// The publisher that the newest attempt relays, unless it has been lost since.
     publisher_tried: Option<u64>,
+    /// Among the encoders of a mix's inputs.
+    newest_publisher: Option<u64>,
     hand_over_at: Option<Timestamp>,
     /// Said only once the relay has closed, so that a reply shows the task's last counts.
     has_requests_to_confirm: bool,
@@ -135,6 +137,7 @@ impl Machine {
             connection: Connection::None,
             cues: ToldCues::default(),
             publisher_tried: None,
+            newest_publisher: None,
             hand_over_at: None,
             has_requests_to_confirm: false,
             leaving: false,
@@ -240,7 +243,7 @@ impl Machine {
             self.meters.reconcile(self.lifecycle.phase(), step.now, &spec.labels, &mut step.write);
         }
         let is_new = |target| old.spec.enabled_targets().all(|known| !known.same_connection(target));
-        if changed && (!old.spec.source.same_connection(&spec.source) || spec.enabled_targets().any(is_new)) {
+        if changed && (!spec.source.same_connection(&old.spec.source) || spec.enabled_targets().any(is_new)) {
             self.advance(lifecycle::Input::TryNow, step);
         }
         for (number, request) in requests {
@@ -304,7 +307,12 @@ impl Machine {
         if was_connected && waits_for == Some(Wait::Node) {
             return self.leave(Wait::Node.name(), step);
         }
+        let keys = spec.source.inputs().filter_map(|(_, input)| input.ingest_key());
+        let newest = keys.filter_map(|key| step.host.presence(key, REPLACEABLE_AFTER).publisher()).max();
         self.advance(lifecycle::Input::Policy(Policy { waits_for, ..policy_of(&self.assignment) }), step);
+        if newest > std::mem::replace(&mut self.newest_publisher, newest) && was_connected {
+            self.advance(lifecycle::Input::TryNow, step);
+        }
         match presence {
             Some(Presence::Sending(publisher)) if was_connected && Some(publisher) != self.publisher_tried => {
                 self.advance(lifecycle::Input::TryNow, step);

@@ -106,12 +106,14 @@ impl Slot {
         // A clip that waits off air has read ahead, so it is opened anew.
         let can_stay = can_stay && (is_chosen || !source.is_clip() || source == self.source);
         match (&source, &self.source, self.feed) {
-            (Source::Mix(mix), Source::Mix(_), Some(feed)) if can_stay => {
+            (Source::Mix(mix), Source::Mix(old), Some(feed))
+                if can_stay && mix.size().is_some() == old.size().is_some() =>
+            {
                 if source != self.source {
                     step.ask(Effect::EditMix(feed, mix.clone().into()));
                 }
             }
-            (new, old, _) if new.same_connection(old) && can_stay => {}
+            (new, old, _) if new.mix().is_none() && new.same_connection(old) && can_stay => {}
             (Source::Playlist(list), Source::Playlist(old), Some(feed))
                 if can_stay && (&list.picture, list.tracks.extra_audio) == (&old.picture, old.tracks.extra_audio) =>
             {
