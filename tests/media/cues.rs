@@ -1,5 +1,6 @@
 //! Shows that borrow a channel's targets, and the slates around them.
 
+use relaymeter::media::flv::Tag;
 use relaymeter::time::Timestamp;
 use serde_json::{Value, json};
 
@@ -60,6 +61,29 @@ fn a_timed_playlist_cuts_in_on_time_and_in_sync_and_gives_the_air_back_when_it_f
     let publish = rig.sink.whole("out");
     publish.assert_steady(400);
     assert_in_sync(&rig.save(&publish));
+}
+
+#[test]
+fn cuts_leave_no_hole_among_reordered_pictures_and_do_not_run_ahead_of_real_time() {
+    let rig = Rig::start();
+    rig.clip("a.mp4", 60.0, "");
+    let task = rig.relay(looped("a.mp4"), "out");
+    for _ in 0..6 {
+        rig.await_air(&task, "main");
+        let cue = rig.call("POST", &format!("{task}/cues"), json!({"source": looped("a.mp4")}));
+        rig.await_air(&task, "cue");
+        rig.call("DELETE", &format!("{task}/cues/{}", cue["id"].as_str().unwrap()), Value::Null);
+    }
+    rig.act(&task, "stop");
+    let publish = rig.sink.whole("out");
+    let shown_ms = |tag: &Tag| tag.time_ms + u32::from_be_bytes([0, tag.body[2], tag.body[3], tag.body[4]]);
+    let mut shown = Vec::from_iter(publish.video().iter().map(|tag| (shown_ms(tag), is_keyframe(tag))));
+    shown.sort();
+    // The stop may make one, and so may a busy machine, for which a cut does not wait.
+    let holes = Vec::from_iter(shown.windows(2).filter(|pair| pair[1].0 - pair[0].0 > 60 && !pair[1].1));
+    assert!(holes.len() <= 2, "{holes:?}");
+    let real_ms = (publish.arrivals[publish.arrivals.len() - 1] - publish.arrivals[0]).as_millis() as u32;
+    assert!(shown[shown.len() - 1].0 < real_ms + 3000, "{:?} in {real_ms} ms", shown.last());
 }
 
 #[test]

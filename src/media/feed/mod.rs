@@ -19,7 +19,7 @@ use std::sync::atomic::Ordering;
 use std::task::Poll;
 use std::time::Duration;
 
-use tokio::sync::{mpsc, watch};
+use tokio::sync::{mpsc, oneshot, watch};
 use tokio_util::task::AbortOnDropHandle;
 
 pub use checks::{Depth, check_item};
@@ -150,6 +150,9 @@ pub struct Feed {
     edits: Option<watch::Sender<Playlist>>,
     mix_edits: Option<watch::Sender<MixSource>>,
     terms: Arc<Terms>,
+    has_begun: bool,
+    /// Dropped at the first read after the first run has begun.
+    hold: Option<oneshot::Sender<()>>,
     _task: AbortOnDropHandle<()>,
 }
 
@@ -167,6 +170,8 @@ impl Feed {
         let (edited, mut pump) = (edits.as_ref().map(watch::Sender::subscribe), Pump::new(sender, terms.clone()));
         (pump.cover, pump.is_raw) =
             (source.picture().map(|picture| Cover::new(picture.clone(), context.clone())), is_raw);
+        let (hold, release) = oneshot::channel();
+        pump.release = source.is_clip().then_some(release);
         let mix_edits = source.mix().cloned().map(watch::Sender::new);
         let mix_edited = mix_edits.as_ref().map(watch::Sender::subscribe);
         let task = spawn(async move {
@@ -189,7 +194,7 @@ impl Feed {
             let outcome = guarded(play).await;
             pump.send(FeedEvent::End(outcome)).await;
         });
-        Self { events, asides, edits, mix_edits, terms, _task: task }
+        Self { events, asides, edits, mix_edits, terms, has_begun: false, hold: Some(hold), _task: task }
     }
 
     /// Safe to cancel.
@@ -201,7 +206,10 @@ impl Feed {
         if let Poll::Ready(aside) = self.poll_aside(context) {
             return Poll::Ready(aside);
         }
-        self.events.poll_recv(context).map(|event| event.unwrap_or_else(|| FeedEvent::End(Err(Fault::crash(CRASHED)))))
+        self.hold.take_if(|_| self.has_begun);
+        let event = std::task::ready!(self.events.poll_recv(context));
+        self.has_begun |= matches!(event, Some(FeedEvent::Begin(_)));
+        Poll::Ready(event.unwrap_or_else(|| FeedEvent::End(Err(Fault::crash(CRASHED)))))
     }
 
     /// For a feed whose frames are not wanted yet.

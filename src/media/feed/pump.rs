@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use tokio::sync::{Notify, mpsc};
+use tokio::sync::{Notify, mpsc, oneshot};
 use tokio::time::Instant;
 
 use super::cover::Cover;
@@ -55,6 +55,9 @@ pub struct Pump {
     pub cover: Option<Cover>,
     /// Neither paced nor converted.
     pub is_raw: bool,
+    /// A clip's first frame waits for this. What it played while off air would go out in a burst, and put the targets
+    /// further ahead of real time with each switch.
+    pub release: Option<oneshot::Receiver<()>>,
     timeline: Timeline,
     pacer: Pacer,
     converters: Tracks<AudioConverter>,
@@ -90,6 +93,7 @@ impl Pump {
             pacer: Pacer::default(),
             cover: None,
             is_raw: false,
+            release: None,
             converters: Tracks::default(),
             warned: Vec::new(),
             tape: None,
@@ -318,6 +322,9 @@ impl Pump {
 
     /// Returns the time at which the frame left.
     async fn forward(&mut self, mut frame: Frame, pace: Pace, waited_ms: i64) -> Result<Instant, Fault> {
+        if let Some(release) = self.release.take() {
+            let _ = release.await;
+        }
         self.timeline.place(&mut frame, if pace == Pace::Live { LIVE_JUMP_MS + waited_ms } else { FILE_JUMP_MS });
         if let Some(wait) = self.pacer.wait(pace, frame.dts_ms, Instant::now()).filter(|_| !self.is_raw) {
             tokio::time::sleep(wait).await;

@@ -1,7 +1,11 @@
 //! Reading every open feed, and passing on the frames of the one that is on air.
 
 use std::collections::VecDeque;
+use std::pin::Pin;
 use std::task::{Context, Poll};
+use std::time::Duration;
+
+use tokio::time::Sleep;
 
 use super::machine::{FeedId, FeedNews};
 use crate::media::alarms::Watcher;
@@ -9,6 +13,9 @@ use crate::media::feed::{Feed, FeedEvent, Start};
 use crate::media::frames::{Frame, Track};
 use crate::media::hub::LastGop;
 use crate::media::timing::firsts;
+
+/// How long a cut waits for pictures that are shown before one that has already gone out.
+const REORDER_PATIENCE: Duration = Duration::from_millis(250);
 
 pub enum Signal {
     /// A run goes on air. `backlog` is its start, where that arrived while it was off air.
@@ -27,6 +34,12 @@ pub struct Switcher {
     feeds: Vec<OpenFeed>,
     wanted: Option<FeedId>,
     airing: Option<FeedId>,
+    /// When the last picture of the run on air is shown.
+    shown_ms: Option<i64>,
+    /// Whether that run has B-frames.
+    reorders: bool,
+    /// While a cut waits.
+    cut_deadline: Option<Pin<Box<Sleep>>>,
     signals: VecDeque<Signal>,
     /// It gets its feed's frames, on air or not.
     watcher: Option<(FeedId, Box<Watcher>)>,
@@ -62,7 +75,7 @@ impl Switcher {
     }
 
     pub fn air(&mut self, id: FeedId) {
-        self.wanted = Some(id);
+        (self.wanted, self.cut_deadline) = (Some(id), None);
         self.start_if_idle();
     }
 
@@ -97,6 +110,10 @@ impl Switcher {
             if let Some(signal) = self.signals.pop_front() {
                 return Poll::Ready(signal);
             }
+            if self.cut_deadline.as_mut().is_some_and(|deadline| deadline.as_mut().poll(context).is_ready()) {
+                self.cut();
+                continue;
+            }
             let (at, event) = std::task::ready!(self.poll_feeds(context));
             let open = &mut self.feeds[at];
             match (self.watcher.as_mut().filter(|(id, _)| *id == open.id), &event) {
@@ -108,11 +125,27 @@ impl Switcher {
                 FeedEvent::Frame(frame) if self.airing == Some(open.id) => {
                     open.is_under_way = true;
                     open.item_ms = Some((open.item_ms.map_or(frame.dts_ms, |(first_ms, _)| first_ms), frame.dts_ms));
-                    return Poll::Ready(Signal::Frame(frame));
+                    if !frame.is_video() || self.passes_picture(&frame) {
+                        return Poll::Ready(Signal::Frame(frame));
+                    }
                 }
                 event => self.take(at, event),
             }
         }
+    }
+
+    /// A cut that waits comes in place of the first picture that is shown after all the others.
+    fn passes_picture(&mut self, picture: &Frame) -> bool {
+        let is_last = Some(picture.pts_ms()) > self.shown_ms;
+        (self.shown_ms, self.reorders) = (self.shown_ms.max(Some(picture.pts_ms())), self.reorders || !is_last);
+        !(is_last && self.cut_deadline.is_some() && self.cut())
+    }
+
+    /// Makes the cut that has waited, if it still can.
+    fn cut(&mut self) -> bool {
+        self.cut_deadline = None;
+        let at = self.feeds.iter().position(|open| Some(open.id) == self.wanted && self.wanted != self.airing);
+        at.is_some_and(|at| self.switch_now(at, None))
     }
 
     /// A clip that is off air is read only until it has opened, so it waits at its first frame.
@@ -138,6 +171,7 @@ impl Switcher {
                 }
                 (open.gop, open.is_under_way) = (LastGop::default(), false);
                 if self.airing == Some(id) {
+                    (self.shown_ms, self.reorders) = (None, false);
                     self.signals.push_back(Signal::Begin { feed: id, start, is_switch: false, backlog: Vec::new() });
                 } else if self.wanted == Some(id) {
                     self.switch_to(at, None);
@@ -178,14 +212,24 @@ impl Switcher {
         }
     }
 
-    /// Starts from the run's top, its last keyframe or else `newest`. With none of them, it must wait.
+    /// A cut between a picture and the B-frames that lead up to it would leave that one alone, after a hole.
     fn switch_to(&mut self, at: usize, newest: Option<Frame>) {
+        let has_video = self.feeds[at].start.as_ref().is_some_and(|start| start.firsts.has(Track::VIDEO));
+        if self.airing.is_some() && self.reorders && has_video {
+            self.cut_deadline.get_or_insert_with(|| Box::pin(tokio::time::sleep(REORDER_PATIENCE)));
+        } else {
+            self.switch_now(at, newest);
+        }
+    }
+
+    /// Starts from the run's top, its last keyframe or else `newest`. With none of them, it must wait.
+    fn switch_now(&mut self, at: usize, newest: Option<Frame>) -> bool {
         let open = &mut self.feeds[at];
         let mut backlog: Vec<Frame> = std::mem::take(&mut open.gop).frames().iter().cloned().collect();
         if backlog.is_empty() {
             backlog.extend(newest);
         }
-        let Some(mut start) = open.start.clone() else { return };
+        let Some(mut start) = open.start.clone() else { return false };
         match backlog.first() {
             Some(first) => {
                 let seen = firsts(&backlog);
@@ -196,10 +240,11 @@ impl Switcher {
                     start.firsts.set(track, frame.clone());
                 }
             }
-            None if open.is_under_way => return,
+            None if open.is_under_way => return false,
             None => {}
         }
-        self.airing = Some(open.id);
+        (self.airing, self.shown_ms, self.reorders, self.cut_deadline) = (Some(open.id), None, false, None);
         self.signals.push_back(Signal::Begin { feed: open.id, start, is_switch: true, backlog });
+        true
     }
 }
