@@ -13,7 +13,7 @@ use super::extract::{Body, Path};
 use super::task_view::Task;
 use super::{List, Reply, Routes, Shared};
 use crate::error::{Error, Result};
-use crate::input::require;
+use crate::input::{from_json, require};
 use crate::secret::reveal;
 use crate::task::{Area, MixInput, MixSource, TaskSpec, merge_patch, patched};
 
@@ -63,9 +63,10 @@ async fn add_input(
     State(app): Shared,
     Path(id): Path<String>,
     headers: HeaderMap,
-    Body(input): Body<MixInput>,
+    Body(input): Body<Value>,
 ) -> Reply<Task> {
     let add = |inputs: &mut Vec<Value>| {
+        let input: MixInput = from_json(input.clone())?;
         if place_of(inputs, &input.name).is_ok() {
             return Err(Error::Conflict(format!("the mix already has an input {:?}", input.name)));
         }

@@ -191,7 +191,12 @@ impl Process {
         self.signatures.unanswered().into_iter().for_each(|key| tell(&self.outbox, News::Sign { key }));
         Ok(Controller {
             receiver,
-            _writer: AbortOnDropHandle::new(tokio::spawn(send_all(sender, unsent, self.returns.clone()))),
+            _writer: AbortOnDropHandle::new(tokio::spawn(send_all(
+                sender,
+                unsent,
+                self.returns.clone(),
+                self.give_back.clone(),
+            ))),
         })
     }
 
@@ -222,13 +227,22 @@ fn with_socket(mut sockets: Vec<OwnedFd>, take: impl FnOnce(OwnedFd)) {
     }
 }
 
-async fn send_all(controller: Sender, mut unsent: mpsc::UnboundedReceiver<News>, returns: Returns) -> Option<()> {
+async fn send_all(
+    controller: Sender,
+    mut unsent: mpsc::UnboundedReceiver<News>,
+    returns: Returns,
+    give_back: mpsc::Sender<(OwnedFd, Vec<u8>)>,
+) -> Option<()> {
     let mut returns = returns.lock().await;
     loop {
         let sent = tokio::select! {
             biased;
             news = unsent.recv() => controller.send(&news?, &[]).await,
-            Some((socket, read)) = returns.recv() => controller.send(&News::Connection { read }, &[socket.as_fd()]).await,
+            Some((socket, read)) = returns.recv() => {
+                let sent = controller.send(&News::Connection { read: read.clone() }, &[socket.as_fd()]).await;
+                // This controller has just gone, and the next can have it.
+                sent.inspect_err(|_| _ = give_back.try_send((socket, read)))
+            }
         };
         sent.ok()?;
     }

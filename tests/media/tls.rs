@@ -49,7 +49,10 @@ fn encoders_and_viewers_keep_their_tls_through_a_new_certificate_and_the_control
     rig.reload();
     Viewer::over_tls(&rig.url, new.client()).get("/healthz");
     assert!(Viewer::over_tls(&rig.url, old.client()).ask("/healthz").is_err());
-    signal(rig.pid_of("controller", None), Signal::KILL);
+    let controller = rig.pid_of("controller", None);
+    signal(controller, Signal::KILL);
+    // A request that reaches it while it dies is lost with it.
+    wait_for("its end", || (!std::fs::exists(format!("/proc/{controller}")).unwrap()).then_some(()));
     watch(&mut viewer, "");
     viewer.get("/healthz");
 
