@@ -1,7 +1,7 @@
 # shellcheck shell=bash disable=SC2034
 # The Debian and Ubuntu packages that the scripts install. docker/Dockerfile reads the first three lists too.
 
-BUILD_PACKAGES=(gcc libc6-dev pkg-config libgstreamer1.0-dev libgstreamer-plugins-base1.0-dev)
+BUILD_PACKAGES=(gcc libc6-dev pkg-config libssl-dev libgstreamer1.0-dev libgstreamer-plugins-base1.0-dev)
 RUNTIME_PACKAGES=(
     ca-certificates
     gstreamer1.0-plugins-{base,good,bad,ugly}
@@ -26,4 +26,5 @@ DEMO_PACKAGES=(ffmpeg curl jq)
 TEST_PACKAGES=(
     ffmpeg sqlite3 srt-tools nginx-light libnginx-mod-rtmp postgresql pgbouncer curl jq
     libfaketime libnss-wrapper gstreamer1.0-tools python3-gi gir1.2-gst-rtsp-server-1.0
+    gstreamer1.0-nice gir1.2-gst-plugins-bad-1.0
 )

@@ -31,7 +31,7 @@ struct InputView {
     place: Option<Area>,
 }
 
-fn mix_of(spec: &TaskSpec) -> Result<&MixSource> {
+pub(super) fn mix_of(spec: &TaskSpec) -> Result<&MixSource> {
     spec.source.mix().ok_or_else(|| Error::Conflict("the task's source is not a mix".to_owned()))
 }
 

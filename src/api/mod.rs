@@ -15,9 +15,11 @@ mod extract;
 mod file_checks;
 mod files;
 mod funds;
+mod guests;
 mod hold;
 mod inputs;
 mod invoices;
+mod join;
 mod library;
 mod metrics;
 mod nodes;
@@ -41,6 +43,7 @@ mod usage;
 mod versions;
 mod viewers;
 mod webhooks;
+mod webrtc;
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -143,6 +146,7 @@ fn router_with(node: Arc<Node>, engine: Option<Engine>, reload: Option<Reload>, 
         destinations::routes(),
         cues::routes(),
         inputs::routes(),
+        guests::routes(),
         playlists::routes(),
         playback::routes(),
         library::routes(),
@@ -172,12 +176,13 @@ fn router_with(node: Arc<Node>, engine: Option<Engine>, reload: Option<Reload>, 
     router
         .route("/openapi.json", get(async move || Json(document.clone())))
         .merge(crate::console::routes())
-        .merge(viewers::routes())
+        .layer(middleware::from_fn_with_state(app.clone(), audit::record))
+        // These are for viewers, encoders and guests, who change nothing that is audited.
+        .merge(viewers::routes().merge(webrtc::routes()).merge(join::routes()))
         .fallback(async || Problem::new(StatusCode::NOT_FOUND, "there is no such route; /docs lists them"))
         .method_not_allowed_fallback(async || {
             Problem::new(StatusCode::METHOD_NOT_ALLOWED, "this route does not take that method")
         })
-        .layer(middleware::from_fn_with_state(app.clone(), audit::record))
         .layer(middleware::from_fn(guard))
         .with_state(app)
 }

@@ -91,6 +91,8 @@ struct IngestPorts {
     rtmp: Option<u16>,
     rtmps: Option<u16>,
     srt: Option<u16>,
+    /// For the media of WHIP, WHEP and guests.
+    webrtc: Option<u16>,
     /// The first and the last that a task may name.
     udp: Option<[u16; 2]>,
 }
@@ -99,7 +101,7 @@ struct IngestPorts {
 #[utoipa::path(get, path = "/v1/ingest", tag = "delivery", responses((status = 200, body = IngestPorts)))]
 async fn get_ingest(_: Viewer, State(app): Shared) -> Json<IngestPorts> {
     let config = &app.node.config;
-    let [rtmp, rtmps, srt] =
-        [config.ingest_listen, config.ingest_tls_listen, config.srt_listen].map(|address| Some(address?.port()));
-    Json(IngestPorts { rtmp, rtmps, srt, udp: config.udp_listen.map(|range| [range.first, range.last]) })
+    let addresses = [config.ingest_listen, config.ingest_tls_listen, config.srt_listen, config.webrtc_listen];
+    let [rtmp, rtmps, srt, webrtc] = addresses.map(|address| Some(address?.port()));
+    Json(IngestPorts { rtmp, rtmps, srt, webrtc, udp: config.udp_listen.map(|range| [range.first, range.last]) })
 }

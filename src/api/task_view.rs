@@ -48,8 +48,6 @@ pub struct Task {
     health: Option<Health>,
     warnings: Vec<String>,
     recorders: BTreeMap<RecordingFormat, OutputStatus>,
-    /// The names of a mix's inputs that have media.
-    live_inputs: Vec<String>,
     /// Playback's, by name.
     variants: BTreeMap<String, OutputStatus>,
     /// Once a task with playback has been on air.
@@ -127,7 +125,6 @@ impl Task {
             health: task.status.health,
             warnings: task.status.warnings,
             recorders: task.status.recorders,
-            live_inputs: task.status.live_inputs,
             variants: task.status.variants,
             audience: task.status.audience,
             schedule: task.schedule,
@@ -160,9 +157,9 @@ fn why_waiting(node: &Node, task: &StoredTask, spec: &TaskSpec, now: Timestamp) 
         return None;
     }
     let place = spec.region.as_ref().map(|region| format!(" in region {region}")).unwrap_or_default();
-    Some(match spec.source.ingest_key() {
+    Some(match spec.awaited_keys() {
         None => format!("{}: no node{place} has a free capacity of {}", Wait::Node, spec.load()),
-        Some(key) if node.publishers().is_connected(key) => {
+        Some(keys) if keys.iter().any(|key| node.publishers().is_connected(key)) => {
             format!("{}: its encoder's node is draining, or has no free capacity of {}{place}", Wait::Node, spec.load())
         }
         Some(_) if !node.tasks().takes_ingest() => {

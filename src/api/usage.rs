@@ -150,10 +150,12 @@ async fn query_usage(
         .map(|label| label.split_once(['=', ':']).ok_or(Invalid::new("label", "must be name=value")))
         .transpose()?;
     let label = label.map(|(name, value)| (format!("{LABEL_PREFIX}{name}"), Some(value.to_owned())));
-    let conditions = [("task", query.task), ("party", query.party), ("region", query.region)]
-        .map(|(name, value)| (name.to_owned(), value));
+    let conditions = [("party", query.party), ("region", query.region)].map(|(name, value)| (name.to_owned(), value));
     let conditions: Vec<_> = conditions.into_iter().chain(label).filter(|(_, value)| value.is_some()).collect();
-    let wanted = |record: &UsageRecord| conditions.iter().all(|(name, value)| facet(record, name) == *value);
+    let wanted = |record: &UsageRecord| {
+        query.task.as_ref().is_none_or(|task| record.is_of(task))
+            && conditions.iter().all(|(name, value)| facet(record, name) == *value)
+    };
     let meters = query.meter.as_ref().map_or(Meter::ALL, std::slice::from_ref);
     Ok(List::whole(app.books(&caller, &id).await?.usage(range, step, meters, query.group_by.as_deref(), wanted).await?))
 }

@@ -17,6 +17,7 @@ use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 use tokio::time::Instant;
 
+use super::auth::bearer;
 use super::extract::Path;
 use super::problem::Problem;
 use super::server::Handover;
@@ -25,15 +26,18 @@ use crate::limits::Descriptors;
 use crate::media::playback::{CDN_HEADER, Ticket, Visit, check_token};
 use crate::node::pool::{Outgoing, WorkerHandle};
 use crate::node::viewers::Venue;
+use crate::store::tasks::StoredTask;
+use crate::stream::PlaybackProtocol;
 
 /// Marks a request that a node has passed on, so that two which disagree do not pass it back and forth.
 const PASSED_ON: &str = "x-relaymeter-passed-on";
-const ASKED_HEADERS: [&str; 4] = ["host", "origin", "referer", CDN_HEADER];
-const ANSWERED_HEADERS: [&str; 7] = [
+const ASKED_HEADERS: [&str; 6] = ["host", "origin", "referer", "authorization", "content-type", CDN_HEADER];
+const ANSWERED_HEADERS: [&str; 8] = [
     "content-type",
     "content-length",
     "cache-control",
     "location",
+    "link",
     "retry-after",
     "timing-allow-origin",
     "x-accel-buffering",
@@ -68,8 +72,10 @@ async fn add_slash(request: Parts) -> Redirect {
     Redirect::temporary(&format!("./{}/{query}", request.uri.path().trim_start_matches("/play/")))
 }
 
-async fn show_player(State(app): Shared, Path(id): Path<String>) -> Reply<Response> {
-    Ok(crate::console::player(&app.node.viewers().playback_of(&id).await?.1.referrers))
+async fn show_player(State(app): Shared, Path(id): Path<String>, request: Parts) -> Reply<Response> {
+    let (_, playback) = app.node.viewers().playback_of(&id).await?;
+    let uses_webrtc = playback.offers(PlaybackProtocol::Whep) && option(&request, "protocol").as_deref() != Some("hls");
+    Ok(crate::console::player(&playback.referrers, uses_webrtc))
 }
 
 async fn allow() -> impl IntoResponse {
@@ -87,22 +93,31 @@ async fn open_to_any_site(mut response: Response) -> Response {
 }
 
 async fn play(State(app): Shared, Path((id, _)): Path<(String, String)>, request: Parts) -> Reply<Response> {
-    let viewers = app.node.viewers();
-    let key = viewers.token_key(&id);
-    match viewers.venue(&id).await? {
-        Venue::Here { worker, is_over } => {
-            app.hand_over(&request, worker, Ticket { read: Vec::new(), task: id, key, is_over }).await
-        }
-        Venue::Elsewhere(node) if !request.headers.contains_key(PASSED_ON) => app.pass_on(&request, &node).await,
-        Venue::Elsewhere(_) => Ok(not_on_air()),
-        Venue::OffAir { playback, is_over } => {
-            let mut options = url::form_urlencoded::parse(request.uri.query().unwrap_or_default().as_bytes());
-            let token = options.find(|(name, _)| name == "token").map(|(_, token)| token);
-            check_token(token.as_deref(), &playback, &key, chrono::Utc::now().timestamp())
-                .map_err(|why| Problem::new(StatusCode::FORBIDDEN, why))?;
-            if is_over { Err(Problem::new(StatusCode::NOT_FOUND, "the stream has ended")) } else { Ok(not_on_air()) }
-        }
+    match app.visit(&id, &request, None).await? {
+        Visited::Here(worker, ticket) => app.hand_over(&request, worker, ticket).await,
+        Visited::Answered(response) => Ok(response),
     }
+}
+
+pub(super) enum Visited {
+    Here(Arc<WorkerHandle>, Ticket),
+    /// By another node, or because the stream is off air.
+    Answered(Response),
+}
+
+pub(super) fn check_head_size(request: &Parts) -> Reply<()> {
+    let header_bytes = request.headers.iter().map(|(name, value)| name.as_str().len() + value.len());
+    if request.uri.query().map_or(0, str::len) + request.uri.path().len() + header_bytes.sum::<usize>() > MAX_HEAD_BYTES
+    {
+        let limit = format!("a viewer's request may be at most {} KiB", MAX_HEAD_BYTES >> 10);
+        return Err(Problem::new(StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE, limit));
+    }
+    Ok(())
+}
+
+fn option(request: &Parts, wanted: &str) -> Option<String> {
+    let mut options = url::form_urlencoded::parse(request.uri.query().unwrap_or_default().as_bytes());
+    options.find(|(name, _)| name == wanted).map(|(_, value)| value.into_owned())
 }
 
 fn not_on_air() -> Response {
@@ -111,17 +126,48 @@ fn not_on_air() -> Response {
 }
 
 impl App {
+    /// `offer` is the body of a WHEP viewer's request.
+    pub(super) async fn visit(&self, id: &str, request: &Parts, offer: Option<&str>) -> Reply<Visited> {
+        let viewers = self.node.viewers();
+        let key = viewers.token_key(id);
+        Ok(Visited::Answered(match viewers.venue(id).await? {
+            Venue::Here { worker, is_over } => {
+                return Ok(Visited::Here(worker, Ticket { read: Vec::new(), task: id.to_owned(), key, is_over }));
+            }
+            Venue::Elsewhere(node) if !request.headers.contains_key(PASSED_ON) => {
+                self.pass_on(request, offer, &node).await?
+            }
+            Venue::Elsewhere(_) => not_on_air(),
+            Venue::OffAir { playback, is_over } => {
+                let token = option(request, "token").or_else(|| offer.and(bearer(&request.headers)).map(str::to_owned));
+                check_token(token.as_deref(), &playback, &key, chrono::Utc::now().timestamp())
+                    .map_err(|why| Problem::new(StatusCode::FORBIDDEN, why))?;
+                if is_over {
+                    return Err(Problem::new(StatusCode::NOT_FOUND, "the stream has ended"));
+                }
+                not_on_air()
+            }
+        }))
+    }
+
+    /// `None` unless another node has the task.
+    pub(super) async fn pass_on_if_elsewhere(
+        &self,
+        task: &StoredTask,
+        request: &Parts,
+        body: Option<&str>,
+    ) -> Reply<Option<Response>> {
+        match self.node.viewers().other_node_of(task).await?.filter(|_| !request.headers.contains_key(PASSED_ON)) {
+            Some(node) => self.pass_on(request, body, &node).await.map(Some),
+            None => Ok(None),
+        }
+    }
+
     async fn hand_over(&self, request: &Parts, worker: Arc<WorkerHandle>, ticket: Ticket) -> Reply<Response> {
         let (Some(handover), Some(engine)) = (request.extensions.get::<Handover>(), self.engine.clone()) else {
             return Ok(not_on_air());
         };
-        let header_bytes = request.headers.iter().map(|(name, value)| name.as_str().len() + value.len());
-        if request.uri.query().map_or(0, str::len) + request.uri.path().len() + header_bytes.sum::<usize>()
-            > MAX_HEAD_BYTES
-        {
-            let limit = format!("a viewer's request may be at most {} KiB", MAX_HEAD_BYTES >> 10);
-            return Err(Problem::new(StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE, limit));
-        }
+        check_head_size(request)?;
         let (returns, room) = (handover.returns.clone(), worker.room_for_viewer().await);
         let seat = move |socket, read: Vec<u8>| {
             // No player sends this much ahead.
@@ -138,7 +184,7 @@ impl App {
     }
 
     /// The other node checks, counts and meters the viewer as one of its own.
-    async fn pass_on(&self, request: &Parts, node: &str) -> Reply<Response> {
+    async fn pass_on(&self, request: &Parts, body: Option<&str>, node: &str) -> Reply<Response> {
         let full = |_| Problem::new(StatusCode::SERVICE_UNAVAILABLE, "the node has no room for more viewers");
         let room = self.passing.room.clone().try_acquire_owned().map_err(full)?;
         let ask = async {
@@ -147,6 +193,9 @@ impl App {
             let mut ask = self.node.viewers().network().ask(request.method.clone(), &url)?.header(PASSED_ON, "1");
             for (name, value) in request.headers.iter().filter(|(name, _)| ASKED_HEADERS.contains(&name.as_str())) {
                 ask = ask.header(name, value);
+            }
+            if let Some(body) = body {
+                ask = ask.body(body.to_owned());
             }
             let answer = tokio::time::timeout(NODE_DEADLINE, ask.send()).await.map_err(|_| "no answer")?;
             answer.map_err(crate::net::describe)

@@ -73,6 +73,10 @@ pub fn add_expected_usage(
     }
     if let Some(mix) = spec.source.mix() {
         add(Series::of_mix(mix.size()), None);
+        let listeners = mix.admitted_guests().count().saturating_sub(1);
+        for (guest, _) in mix.admitted_guests() {
+            (0..listeners).for_each(|_| add(Series::of_call(Some(guest.size())), None));
+        }
     }
     for format in spec.recording.iter().flat_map(|recording| &recording.formats) {
         add(Series::of(Meter::RecordingTime, [("format", format.name())]), None);
@@ -97,7 +101,7 @@ pub fn add_expected_usage(
         for (series, kbps) in playback_rates(playback, bitrate_kbps, region) {
             add(series, kbps.map(bytes));
         }
-        let sources = spec.source.inputs().map(|(_, input)| input).chain([&spec.source]);
+        let sources = spec.source.inputs().chain([&spec.source]);
         let encoders = sources.filter(|source| source.ingest_key().is_some()).count() as i64;
         if encoders > 0 {
             add(Series::of_delivery(region, "up"), Some(encoders * bytes(bitrate_kbps)));
@@ -111,6 +115,7 @@ fn playback_rates(playback: &Playback, source_kbps: u32, region: &str) -> Vec<(S
     let kbps = |rendition: Option<&Transcode>| Some(rendition.map_or(source_kbps, rendition_kbps));
     let watched = match playback.cdn_secret {
         Some(_) => Series::of(Meter::OriginBytes, [("region", region)]),
+        None if playback.protocols == [PlaybackProtocol::Whep] => Series::of_webrtc_delivery(region, "down"),
         None => Series::of_delivery(region, "down"),
     };
     let first = playback.variants().next().and_then(|(_, rendition)| rendition);

@@ -12,6 +12,7 @@ mod doctor;
 mod estimate;
 mod export;
 mod failure;
+mod guest;
 mod hold;
 mod import;
 mod input;
@@ -53,6 +54,7 @@ enum Command {
     Schedule(schedule::Schedule),
     Cue(Box<cue::Cue>),
     Input(Box<input::Input>),
+    Guest(guest::Guest),
     Media(Box<media::Media>),
     Destination(destination::Destination),
     Recording(recording::Recording),
@@ -119,6 +121,7 @@ async fn dispatch(command: Command) -> anyhow::Result<()> {
         Command::Schedule(command) => command.run().await,
         Command::Cue(command) => command.run().await,
         Command::Input(command) => command.run().await,
+        Command::Guest(command) => command.run().await,
         Command::Media(command) => command.run().await,
         Command::Destination(command) => command.run().await,
         Command::Recording(command) => command.run().await,

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use serde::Serialize;
 
 use super::settings::Settings;
-use crate::config::{LogFormat, PortRange};
+use crate::config::{LogFormat, PortRange, PublicAddress};
 use crate::process::setup::Invocation;
 use crate::process::supervisor;
 
@@ -36,6 +36,14 @@ pub struct Serve {
     #[arg(long, value_name = "ADDR")]
     #[serde(skip_serializing_if = "Option::is_none")]
     udp_listen: Option<PortRange>,
+    /// The UDP port for the media of WHIP, WHEP and guests [default: off]
+    #[arg(long, value_name = "ADDR")]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    webrtc_listen: Option<SocketAddr>,
+    /// Where peers reach that port from outside [default: the machine's own addresses]
+    #[arg(long, value_name = "IP[:PORT]")]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    webrtc_public_address: Option<PublicAddress>,
     /// A certificate chain as PEM; the API, console and playback then speak HTTPS
     #[arg(long, value_name = "FILE")]
     #[serde(skip_serializing_if = "Option::is_none")]

@@ -3,6 +3,7 @@
 use std::cell::Cell;
 use std::fmt;
 
+use ring::digest::{SHA256, digest};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use utoipa::ToSchema;
 
@@ -42,6 +43,11 @@ impl Secret {
 
     pub fn expose(&self) -> &str {
         &self.0
+    }
+
+    /// Both are hashed first, so that the time of the comparison tells nothing.
+    pub(crate) fn is(&self, guess: &str) -> bool {
+        digest(&SHA256, guess.as_bytes()).as_ref() == digest(&SHA256, self.0.as_bytes()).as_ref()
     }
 
     /// Drops the spaces and line ends that come along with a pasted key.

@@ -2,6 +2,7 @@
 
 pub(crate) mod data_dir;
 mod port_range;
+mod webrtc;
 
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
@@ -16,6 +17,7 @@ use crate::media::Encoders;
 use crate::secret::Secret;
 use crate::stream::host_matches;
 pub use port_range::PortRange;
+pub use webrtc::{IceServer, PublicAddress};
 
 const SHORTEST_SECRET: usize = 16;
 const MAX_WORKERS: u32 = 256;
@@ -55,6 +57,12 @@ pub struct Config {
     pub srt_listen: Option<SocketAddr>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub udp_listen: Option<PortRange>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub webrtc_listen: Option<SocketAddr>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub webrtc_public_address: Option<PublicAddress>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub ice_servers: Vec<IceServer>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub tls_cert: Option<PathBuf>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -100,6 +108,9 @@ impl Default for Config {
             ingest_tls_listen: None,
             srt_listen: None,
             udp_listen: None,
+            webrtc_listen: None,
+            webrtc_public_address: None,
+            ice_servers: Vec::new(),
             tls_cert: None,
             tls_key: None,
             node_url: None,
@@ -157,6 +168,9 @@ impl Config {
         anyhow::ensure!(self.tls_cert.is_some() == self.tls_key.is_some(), "tls_cert and tls_key need each other");
         let has_tls = self.tls_cert.is_some();
         anyhow::ensure!(has_tls || self.ingest_tls_listen.is_none(), "ingest_tls_listen needs tls_cert and tls_key");
+        let is_placed = self.webrtc_listen.is_some() || self.webrtc_public_address.is_none();
+        anyhow::ensure!(is_placed, "webrtc_public_address needs webrtc_listen");
+        self.ice_servers.iter().try_for_each(IceServer::check)?;
         let is_origin = |url: url::Url| ["http", "https"].contains(&url.scheme()) && url.path() == "/";
         let is_origin = self.node_url.iter().all(|url| url.parse().is_ok_and(is_origin));
         anyhow::ensure!(is_origin, "node_url must look like http://10.0.0.5:8080, with no path");
@@ -185,7 +199,8 @@ impl Config {
     }
 
     pub(crate) fn takes_encoders(&self) -> bool {
-        self.ingest_listen.or(self.ingest_tls_listen).or(self.srt_listen).is_some() || self.udp_listen.is_some()
+        let ports = [self.ingest_listen, self.ingest_tls_listen, self.srt_listen, self.webrtc_listen];
+        ports.iter().any(Option::is_some) || self.udp_listen.is_some()
     }
 
     pub fn capacity(&self) -> u32 {

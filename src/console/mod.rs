@@ -14,6 +14,8 @@ const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; i
 const PLAYER_POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self' data:; \
     media-src 'self' blob:; connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors";
 const PLAYER_PAGE: &str = "player/page.html";
+const WHEP_PLAYER_PAGE: &str = "player/whep.html";
+const GUEST_PAGE: &str = "guest/page.html";
 /// All that `docs.html` needs of Swagger UI.
 const SWAGGER_FILES: [&str; 2] = ["swagger-ui.css", "swagger-ui-bundle.js"];
 
@@ -27,7 +29,7 @@ pub fn routes<S: Clone + Send + Sync + 'static>() -> Router<S> {
         let path = match name.as_ref() {
             "index.html" => "/".to_owned(),
             "docs.html" => "/docs".to_owned(),
-            PLAYER_PAGE => continue,
+            PLAYER_PAGE | WHEP_PLAYER_PAGE | GUEST_PAGE => continue,
             name => format!("/assets/{name}"),
         };
         router = router.route(&path, get(async move || own_file(&name)));
@@ -39,13 +41,18 @@ pub fn routes<S: Clone + Send + Sync + 'static>() -> Router<S> {
 }
 
 /// The page for `/play/TASK/`, which only these sites may embed, or any if there are none.
-pub(crate) fn player(sites: &[String]) -> Response {
+pub(crate) fn player(sites: &[String], uses_webrtc: bool) -> Response {
     let listed =
         sites.iter().fold("'self'".to_owned(), |list, site| format!("{list} http://{site}:* https://{site}:*"));
     let policy = format!("{PLAYER_POLICY} {}", if sites.is_empty() { "*" } else { &listed });
     // Its requests for the stream must name it, and no other site may learn its token.
     let headers = [(header::CONTENT_SECURITY_POLICY, policy.as_str()), (header::REFERRER_POLICY, "same-origin")];
-    (headers, own_file(PLAYER_PAGE)).into_response()
+    (headers, own_file(if uses_webrtc { WHEP_PLAYER_PAGE } else { PLAYER_PAGE })).into_response()
+}
+
+/// The page for `/join/TASK/`.
+pub(crate) fn guest_page() -> Response {
+    own_file(GUEST_PAGE)
 }
 
 fn own_file(name: &str) -> Response {

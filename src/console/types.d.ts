@@ -79,6 +79,7 @@ interface MixInput {
   name: string; source: Json; volume: number; mute: boolean; hidden: boolean; box?: Area; live: boolean;
   place: Area | null;
 }
+interface Guest { id: string; name: string; state: string; admitted: boolean; mute: boolean; asked_at: string | null }
 interface Interval { state: string; start: string; end?: string; billable: boolean; reason?: string }
 interface MediaFile { name: string; format: string; start: string; end: string; bytes: number; url: string; download_url: string }
 

@@ -4,6 +4,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
 use tokio::runtime::Handle;
 use tokio::sync::{mpsc, watch};
 use tokio_util::task::TaskTracker;
@@ -18,21 +19,38 @@ use super::fault::Fault;
 use super::flaws::{self, Flaw, Needed};
 use super::ingest::Ingest;
 use super::inspection::Inspection;
-use super::playback::Shows;
+use super::playback::{Shows, Ticket};
 use super::probe::{Findings, probe};
 use super::relay::{self, Command, Event, Relays, Setup};
 use super::requirements;
 use super::shards::Shards;
 use super::stills::Stills;
 use super::unreported::Unreported;
+use super::webrtc::{Answer, Knock, Offer, Peers, Role};
 use super::{codec, conversion};
 use crate::net::Networks;
+use crate::secret::Secret;
 use crate::stream::{Job, Source, Transcode, TranscodeCodec};
 
 /// Whole downloads may take this share of the node's memory.
 const DOWNLOADS_SHARE: u64 = 4;
 /// Two, so that one slow picture does not hold up every snapshot.
 const STILLS_PROCESSES_PER_THREAD: usize = 2;
+
+/// What a controller passes on to a worker about a WebRTC session.
+#[derive(Serialize, Deserialize)]
+pub(crate) enum Signal {
+    Offer(Offer, Purpose),
+    Knock(Knock),
+    End { session: String },
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) enum Purpose {
+    Publish { key: Secret },
+    Join { key: Secret },
+    Watch(Ticket),
+}
 
 #[derive(Clone)]
 pub struct Engine {
@@ -42,6 +60,7 @@ pub struct Engine {
     outputs: TaskTracker,
     unreported: Unreported,
     shows: Arc<Shows>,
+    peers: Peers,
     shards: Arc<Shards>,
     authorities: Arc<[Vec<u8>]>,
 }
@@ -88,6 +107,7 @@ impl Engine {
             outputs: TaskTracker::new(),
             unreported: Unreported::default(),
             shows: Shows::new(),
+            peers: Peers::default(),
             shards: Arc::new(Shards::start(threads)?),
             authorities: Arc::default(),
         })
@@ -152,6 +172,25 @@ impl Engine {
 
     pub(crate) fn shows(&self) -> &Arc<Shows> {
         &self.shows
+    }
+
+    /// `reply` gets the session and the answer to an offer.
+    pub(crate) fn signal(&self, signal: Signal, reply: impl FnOnce(String, Answer) + Send + 'static) {
+        let (offer, purpose) = match signal {
+            Signal::Offer(offer, purpose) => (offer, purpose),
+            Signal::Knock(knock) => return self.peers.knock(knock),
+            Signal::End { session } => return self.peers.end(&session),
+        };
+        let Self { ingest, shows, peers, .. } = self.clone();
+        // Making keys takes a while, and a burst of datagrams must wait for no round.
+        self.runtime().spawn(async move {
+            let answer = match purpose {
+                Purpose::Publish { key } => ingest.answer(&offer, key, Role::Publisher, &peers),
+                Purpose::Join { key } => ingest.answer(&offer, key, Role::Guest, &peers),
+                Purpose::Watch(ticket) => shows.answer(&offer, ticket, &peers),
+            };
+            reply(offer.session, answer);
+        });
     }
 
     /// Runs work on a thread of the relays, so that it hangs if they do.

@@ -54,7 +54,7 @@ pub fn needed_by<'a>(job: &'a Job, cues: impl Iterator<Item = (&'a str, &'a Sour
         .zip(0..)
         .map(|(source, level)| (source, format!("source{}", ".backup".repeat(level)), Part::of_level(level)));
     let cues = cues.zip(0..).map(|((id, source), at)| (source, format!("cues[{at}].source"), Part::Cue(id.to_owned())));
-    let inputs = job.source.mix().into_iter().flat_map(|mix| &mix.inputs).zip(job.source.inputs());
+    let inputs = job.source.mix().into_iter().flat_map(|mix| &mix.inputs).zip(job.source.named_inputs());
     let inputs =
         inputs.map(|(input, (field, source))| (source, format!("source.{field}"), Part::Input(input.name.clone())));
     for (source, field, part) in own.chain(cues).chain(inputs) {

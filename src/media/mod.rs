@@ -9,6 +9,7 @@
 
 pub(crate) mod alarms;
 mod budget;
+mod call;
 mod child;
 pub(crate) mod codec;
 pub(crate) mod context;
@@ -36,6 +37,7 @@ pub(crate) mod relay;
 mod requirements;
 pub(crate) mod reserve;
 mod shards;
+pub(crate) mod shared_port;
 mod source;
 mod stills;
 #[cfg(test)]
@@ -43,6 +45,7 @@ mod tests;
 mod timing;
 mod transcode;
 mod unreported;
+pub(crate) mod webrtc;
 pub(crate) mod work;
 
 pub use context::{Access, Encoders, Settings};

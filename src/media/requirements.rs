@@ -28,7 +28,7 @@ pub fn missing_elements() -> anyhow::Result<Vec<MissingElement>> {
 
 /// Names an element that the job is sure to need and that is not installed.
 pub fn missing_for(job: &Job, encoders: &Encoders) -> Option<String> {
-    let of_source = job.source.inputs().map(|(_, input)| input).chain([&job.source]).flat_map(|source| match source {
+    let of_source = job.source.inputs().chain([&job.source]).flat_map(|source| match source {
         Source::Live(live) => protocols::required_for(Role::Source, &live.url),
         Source::Playlist(_) | Source::Image(_) | Source::Ingest(_) | Source::Mix(_) => &[],
     });

@@ -4,8 +4,11 @@ use std::collections::BTreeSet;
 
 use ring::digest::{SHA256, digest};
 
-use super::{Meter, Series};
+use super::{Dimensions, Meter, Series};
 use crate::stream::Use;
+
+/// Stored beside the dimensions of a call, since intervals belong to the task.
+const SUBSCRIBER: &str = "guest";
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Metered {
@@ -21,6 +24,14 @@ impl Metered {
             Use::Recording(format) => (Series::of(Meter::RecordingTime, [("format", format.name())]), 0),
             Use::Rendition { number, settings, size } => (Series::of_rendition(settings, *size), *number),
             Use::Mix(size) => (Series::of_mix(*size), 0),
+            Use::Call { to, from, size } => {
+                let mut series = Series::of_call(*size);
+                series.dimensions.insert(SUBSCRIBER.to_owned(), to.clone());
+                (series, instance_of(from))
+            }
+            Use::WebRtcRelay { has_video } => {
+                (Series::of(Meter::RtcRelayTime, [("media", if *has_video { "video" } else { "audio" })]), 0)
+            }
             Use::Channel { variant, codec, height } => {
                 (Series::of_channel(variant.is_some(), codec, *height), variant.unwrap_or(0))
             }
@@ -29,10 +40,20 @@ impl Metered {
     }
 
     pub(crate) fn of_target(name: &str, party: &str) -> Self {
-        let hash = digest(&SHA256, name.as_bytes());
-        // Short enough for the store's signed numbers.
-        let instance = hash.as_ref()[..7].iter().fold(0, |number, byte| number << 8 | u64::from(*byte));
-        Self { series: Series::of(Meter::TargetTime, [("party", party)]), instance }
+        Self { series: Series::of(Meter::TargetTime, [("party", party)]), instance: instance_of(name) }
+    }
+}
+
+/// Short enough for the store's signed numbers.
+fn instance_of(name: &str) -> u64 {
+    digest(&SHA256, name.as_bytes()).as_ref()[..7].iter().fold(0, |number, byte| number << 8 | u64::from(*byte))
+}
+
+/// The `task` of an interval's record. That of a call is the guest who received it, as `TASK/GUEST`.
+pub(crate) fn task_of_record(task: String, dimensions: &mut Dimensions) -> String {
+    match dimensions.remove(SUBSCRIBER) {
+        Some(guest) => format!("{task}/{guest}"),
+        None => task,
     }
 }
 

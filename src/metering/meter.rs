@@ -170,8 +170,16 @@ impl Series {
     }
 
     pub(crate) fn of_mix(size: Option<(u32, u32)>) -> Self {
-        let Some((width, height)) = size else { return Self::of(Meter::MixTime, []) };
-        Self::of(Meter::MixTime, [("width", &width.to_string()), ("height", &height.to_string())])
+        Self::sized(Meter::MixTime, size)
+    }
+
+    pub(crate) fn of_call(size: Option<(u32, u32)>) -> Self {
+        Self::sized(Meter::CallTime, size)
+    }
+
+    fn sized(meter: Meter, size: Option<(u32, u32)>) -> Self {
+        let Some((width, height)) = size else { return Self::of(meter, []) };
+        Self::of(meter, [("width", &width.to_string()), ("height", &height.to_string())])
     }
 
     pub(crate) fn of_channel(is_out: bool, codec: &str, height: u32) -> Self {
@@ -182,6 +190,11 @@ impl Series {
     /// `direction` is `down` to viewers, or `up` from an encoder.
     pub(crate) fn of_delivery(region: &str, direction: &str) -> Self {
         Self::of(Meter::CdnBytes, [("region", region), ("direction", direction), ("service", "standard")])
+    }
+
+    /// The same over WebRTC.
+    pub(crate) fn of_webrtc_delivery(region: &str, direction: &str) -> Self {
+        Self::of(Meter::CdnBytes, [("region", region), ("direction", direction), ("service", "low_latency")])
     }
 
     /// `direction` is `in` or `out`.

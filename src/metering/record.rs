@@ -38,6 +38,11 @@ impl UsageRecord {
         Series::new(self.meter, &self.dimensions)
     }
 
+    /// A task's calls are recorded as its guests', each as `TASK/GUEST`.
+    pub(crate) fn is_of(&self, task: &str) -> bool {
+        self.task == task || (self.meter == Meter::CallTime && self.task.split('/').next() == Some(task))
+    }
+
     /// How much of the record falls in a window: seconds, or its counter's own unit.
     pub fn amount_in(&self, window: Span) -> Decimal {
         match self.quantity {

@@ -33,6 +33,7 @@ mod udp_ports;
 pub mod vault;
 pub(crate) mod viewers;
 pub mod webhooks;
+pub(crate) mod webrtc;
 pub(crate) mod worker;
 
 use std::sync::Arc;
@@ -84,6 +85,8 @@ pub struct Node {
     downloads: files::Downloads,
     library_work: library::Work,
     pub(crate) udp_ports: udp_ports::UdpPorts,
+    /// Once it is open.
+    webrtc_port: std::sync::OnceLock<std::net::SocketAddr>,
     pub(crate) progress: progress::Progress,
 }
 
@@ -110,6 +113,7 @@ impl Node {
             downloads: Default::default(),
             library_work: Default::default(),
             udp_ports: Default::default(),
+            webrtc_port: Default::default(),
             progress: Default::default(),
             boot: Boot::new(boot, pool, &config, clock.now()),
             config,

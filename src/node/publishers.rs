@@ -49,16 +49,26 @@ impl Publishers<'_> {
         key: &Secret,
         proof: Proof,
     ) -> Result<(Destination, Option<Secret>), &'static str> {
-        let passphrase = self.passphrase_of(key).await.map_err(cannot_check)?.ok_or(UNKNOWN_KEY)?;
-        proof(passphrase.as_ref())?;
+        let passphrase = self.check_passphrase(key, proof).await?;
         Ok((self.destination(key).await?, passphrase))
+    }
+
+    pub(crate) async fn check_passphrase(&self, key: &Secret, proof: Proof) -> Result<Option<Secret>, &'static str> {
+        let passphrase = self.passphrase_of(key).await.map_err(cannot_check)?.ok_or(UNKNOWN_KEY)?;
+        proof(passphrase.as_ref()).map(|()| passphrase)
     }
 
     /// Where an encoder with this key goes, or what it is told instead.
     pub(crate) async fn destination(&self, key: &Secret) -> Result<Destination, &'static str> {
+        let worker = self.expect(key).await?;
+        Ok(Box::new(move |arrival| worker.send(Outgoing::Encoder(arrival))))
+    }
+
+    /// The worker for an encoder that is on its way.
+    pub(crate) async fn expect(&self, key: &Secret) -> Result<Arc<WorkerHandle>, &'static str> {
         let worker = self.worker_for(key).await.map_err(cannot_check)??;
         worker.expect_publisher(key);
-        Ok(Box::new(move |arrival| worker.send(Outgoing::Encoder(arrival))))
+        Ok(worker)
     }
 
     /// That of the next task with this key. `None` if there is no such task.
@@ -109,9 +119,22 @@ impl Publishers<'_> {
             return Ok(Ok(worker));
         }
         let fresh = pool.worker_for_encoder(tasks.iter().any(|task| task.is_suspect)).await;
-        // Only the worker that has an encoder with this key can tell whether that one must give way.
-        let with_rival = pool.publishers().into_iter().find(|(known, ..)| known == key).map(|(.., worker)| worker);
-        Ok(with_rival.or(fresh).ok_or(NO_WORKER))
+        let fellows = self.keys_of_joined(&tasks).await?;
+        let with = |keys: &[Secret]| pool.publishers().into_iter().find(|(known, ..)| keys.contains(known));
+        // Only the worker that has an encoder with this key can tell whether that one must give way. And the encoders
+        // of one task must meet in one worker.
+        let bound = with(std::slice::from_ref(key)).or_else(|| with(&fellows)).map(|(.., worker)| worker);
+        Ok(bound.or(fresh).ok_or(NO_WORKER))
+    }
+
+    /// All the keys of those tasks that a key joins as a cue or an input.
+    async fn keys_of_joined(&self, tasks: &[IngestTask]) -> Result<Vec<Secret>> {
+        let mut keys = Vec::new();
+        for IngestTask { id, .. } in tasks.iter().filter(|task| task.is_for_cue) {
+            let spec = self.tasks.find(id).await?.and_then(|task| self.tasks.known_spec(&task).ok());
+            keys.extend(spec.iter().flat_map(TaskSpec::ingests).map(|ingest| ingest.key.clone()));
+        }
+        Ok(keys)
     }
 
     async fn is_kept_when_asked_for(&self, task: &IngestTask) -> Result<bool> {

@@ -54,9 +54,7 @@ impl Viewers<'_> {
             return Ok(Venue::Here { worker, is_over: false });
         }
         let (task, playback) = self.playback_of(id).await?;
-        if let Some(other) = task.node.filter(|name| *name != self.node.config.node_id())
-            && let Some(url) = self.node.store.connect().await?.node_url(&other).await?
-        {
+        if let Some(url) = self.other_node_of(&task).await? {
             return Ok(Venue::Elsewhere(url));
         }
         let is_over = task.phase.state == State::Ended;
@@ -64,6 +62,14 @@ impl Viewers<'_> {
             Some(worker) => Venue::Here { worker, is_over },
             None => Venue::OffAir { playback, is_over },
         })
+    }
+
+    /// The URL of the node that has the task, unless that is this one or none.
+    pub async fn other_node_of(&self, task: &StoredTask) -> Result<Option<String>> {
+        match task.node.as_ref().filter(|name| **name != self.node.config.node_id()) {
+            Some(other) => self.node.store.connect().await?.node_url(other).await,
+            None => Ok(None),
+        }
     }
 
     /// For asking other nodes, which are the operator's own.

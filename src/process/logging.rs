@@ -5,7 +5,7 @@ use std::io::IsTerminal;
 
 use anyhow::Context;
 use tracing::Level;
-use tracing_subscriber::filter::Targets;
+use tracing_subscriber::filter::{LevelFilter, Targets};
 use tracing_subscriber::prelude::*;
 
 use crate::config::{Config, LogFormat};
@@ -14,7 +14,9 @@ pub fn start(config: &Config) -> anyhow::Result<()> {
     // Libraries stay at warnings whatever the level, since their debug output holds URLs and statements.
     let level: Level = config.log_level.parse().ok().context("log_level must be error, warn, info, debug or trace")?;
     let exceptions = [("sqlx", Level::ERROR), ("srt_protocol", Level::ERROR), ("relaymeter", level)];
-    let wanted = Targets::new().with_default(Level::WARN).with_targets(exceptions);
+    // Any peer can make these warn, once for each datagram.
+    let of_webrtc = ["str0m", "is::", "dimpl", "sctp_proto"].map(|target| (target, LevelFilter::OFF));
+    let wanted = Targets::new().with_default(Level::WARN).with_targets(exceptions).with_targets(of_webrtc);
     let lines =
         tracing_subscriber::fmt::layer().with_writer(std::io::stderr).with_target(false).log_internal_errors(false);
     let logger = tracing_subscriber::registry().with(wanted);

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::setup::{Invocation, Port, Setup};
+use crate::media::engine::Signal;
 use crate::media::ingest::Datagrams;
 use crate::media::playback::Ticket;
 use crate::node::pool::Kind;
@@ -110,6 +111,7 @@ pub enum Line {
     Datagrams(Datagrams),
     /// With its socket.
     Viewer(Ticket),
+    WebRtc(Signal),
     Signed {
         key: String,
         url: Option<String>,

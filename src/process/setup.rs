@@ -40,6 +40,7 @@ pub struct Setup {
     ingest_listen: Option<SocketAddr>,
     ingest_tls_listen: Option<SocketAddr>,
     srt_listen: Option<SocketAddr>,
+    webrtc_listen: Option<SocketAddr>,
     pub workers: u32,
     for_controller: Value,
     /// Without the service's secrets.
@@ -53,6 +54,7 @@ pub enum Port {
     Rtmp,
     Rtmps,
     Srt,
+    WebRtc,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -110,6 +112,7 @@ impl Setup {
                 admin_token: None,
                 database_url: None,
                 smtp_url: None,
+                ice_servers: Vec::new(),
                 ..config.clone()
             },
             plans: Vec::new(),
@@ -121,6 +124,7 @@ impl Setup {
             ingest_listen: config.ingest_listen,
             ingest_tls_listen: config.ingest_tls_listen,
             srt_listen: config.srt_listen,
+            webrtc_listen: config.webrtc_listen,
             workers: config.workers(),
             for_workers: reveal(&for_workers),
             for_controller: reveal(&Contents { config, plans, authorities, certificate }),
@@ -134,6 +138,7 @@ impl Setup {
             (Port::Rtmp, self.ingest_listen),
             (Port::Rtmps, self.ingest_tls_listen),
             (Port::Srt, self.srt_listen),
+            (Port::WebRtc, self.webrtc_listen),
         ];
         all.into_iter().filter_map(|(port, address)| Some((port, address?))).collect()
     }

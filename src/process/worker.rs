@@ -154,6 +154,10 @@ impl Process {
                         with_socket(sockets, |socket| self.ingest.take(Arrival::Datagrams(socket, kind)));
                     }
                     Ok((Line::Viewer(ticket), sockets)) => with_socket(sockets, |socket| self.seat(Visit { socket, ticket })),
+                    Ok((Line::WebRtc(signal), _)) => {
+                        let outbox = self.outbox.clone();
+                        self.engine.signal(signal, move |session, answer| tell(&outbox, News::Answer { session, answer }));
+                    }
                     Ok((Line::Signed { key, url }, _)) => self.signatures.answer(&key, url),
                     Ok((Line::Exit, _)) => break,
                     Err(cause @ ReceiveError::Unknown) => tracing::warn!(%cause, "passed over an order of the controller"),

@@ -11,6 +11,8 @@ use crate::task::lifecycle::{Phase, State};
 use crate::time::{Span, Timestamp};
 
 const MAX_AT_ONCE: u32 = 500;
+/// The `ingest_fingerprint` of a task that waits for any of the keys that it has reserved.
+pub(crate) const ANY_KEY: &str = "any";
 const CANDIDATE: &str = "SELECT id, region, weight, successor FROM tasks";
 const REQUESTS_OF_NODE: &str =
     "commands WHERE (SELECT boot FROM tasks WHERE id = task) IN (SELECT id FROM boots WHERE id = $1 OR parent = $1)";
@@ -89,7 +91,9 @@ impl Connection {
     /// The tasks that want to run by `until` and have one of these ingest keys.
     pub async fn due_ingest_tasks(&mut self, fingerprints: Vec<String>, until: Timestamp) -> Result<Vec<Candidate>> {
         let query = format!(
-            "{CANDIDATE}, (VALUES ?) AS given WHERE ingest_fingerprint = given.column1 AND wake_ms <= given.column2"
+            "{CANDIDATE} WHERE id IN (
+                SELECT task FROM (VALUES ?) AS given JOIN reservations ON fingerprint = given.column1 JOIN tasks ON id = task
+                WHERE ingest_fingerprint IN (fingerprint, '{ANY_KEY}') AND wake_ms <= given.column2)"
         );
         let mut due = Vec::new();
         for query in Sql::over_rows(&query, fingerprints.iter().map(|fingerprint| cells![fingerprint, until]).collect())

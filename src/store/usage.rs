@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, HashMap};
 use super::sql::{Row, Sql, cells, json, sql};
 use super::{Connection, Transaction};
 use crate::error::Result;
-use crate::metering::{Count, Dimensions, Meter, Series, Usage, UsageRecord, join_touching};
+use crate::metering::{Count, Dimensions, Meter, Series, Usage, UsageRecord, join_touching, task_of_record};
 use crate::time::{HOUR_MS, Span, earliest};
 
 const IDS_PER_LOOKUP: usize = 500;
@@ -50,7 +50,8 @@ impl Connection {
             })
             .await?;
             // A change of labels splits an interval, which must not be rounded up twice.
-            for ((series, task, _), spans) in uses {
+            for ((mut series, task, _), spans) in uses {
+                let task = task_of_record(task, &mut series.dimensions);
                 join_touching(spans).into_iter().for_each(|span| usage.add_time(series.clone(), &task, span));
             }
         }
@@ -86,9 +87,11 @@ impl Connection {
                 let (span, task, mut dimensions): (_, String, Dimensions) =
                     (interval_span(&row)?, row.get(3)?, row.json(4)?);
                 let kind = dimensions.values().fold(meter.to_string(), |kind, value| format!("{kind}-{value}"));
+                let id = format!("{task}/{kind}/{}@{}", row.get::<i64>(6)?, span.start.ms());
+                let task = task_of_record(task, &mut dimensions);
                 dimensions.extend(row.json::<Dimensions>(5)?);
                 take(UsageRecord {
-                    id: format!("{task}/{kind}/{}@{}", row.get::<i64>(6)?, span.start.ms()),
+                    id,
                     account: account.to_owned(),
                     task,
                     meter,

@@ -120,6 +120,7 @@ pub static CODECS: &[Codec] = &[
         warning: Some("the video is VP9, so only RTMP targets with it in extra_codecs, or that transcode, can use it"),
         ..decoded("vp9", Video, "video/x-vp9")
     },
+    Codec { fourcc: Some(*b"vp08"), ..decoded("vp8", Video, "video/x-vp8") },
     Codec { flv_ids: &[2], ..decoded("flash-video", Video, "video/x-flash-video, flvversion=1") },
     Codec {
         stored_caps: "audio/mpeg, mpegversion={4, 2}, stream-format=raw, framed=true",

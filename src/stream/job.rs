@@ -1,6 +1,6 @@
 //! The part of a task that media carries out.
 
-use super::{Alarms, Playback, Recording, RecordingFormat, Snapshots, Source, Target, Transcode};
+use super::{Alarms, Playback, PlaybackProtocol, Recording, RecordingFormat, Snapshots, Source, Target, Transcode};
 use crate::time::Timestamp;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -47,6 +47,16 @@ pub enum Use {
     },
     /// While it is on air. Audio alone has no size.
     Mix(Option<(u32, u32)>),
+    /// A stream that one guest receives of another, by their ids. Audio alone has no size.
+    Call {
+        to: String,
+        from: String,
+        size: Option<(u32, u32)>,
+    },
+    /// A publisher over WebRTC is on air unmixed, and reaches a target.
+    WebRtcRelay {
+        has_video: bool,
+    },
     /// Video that a task with playback takes in, or else one of the variants that it packages.
     Channel {
         variant: Option<u64>,
@@ -58,6 +68,20 @@ pub enum Use {
 impl Job {
     pub fn renditions(&self) -> Vec<&Transcode> {
         renditions(&self.targets, self.playback.as_ref())
+    }
+
+    /// Makes what the service itself encodes for WHEP viewers fit for them. A target that shares an encoder goes along.
+    pub fn fitted_to_viewers(mut self) -> Self {
+        let Some(playback) = self.playback.as_mut().filter(|own| own.offers(PlaybackProtocol::Whep)) else {
+            return self;
+        };
+        let of_targets = self.targets.iter_mut().filter_map(|target| target.transcode.as_mut());
+        of_targets.filter(|own| playback.renditions.contains(own)).for_each(|shared| shared.low_delay = true);
+        playback.renditions.iter_mut().for_each(|rendition| rendition.low_delay = true);
+        if let Source::Mix(mix) = &mut self.source {
+            mix.low_delay = true;
+        }
+        self
     }
 }
 

@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::{Address, Fit, Preset, Source, Transcode, TranscodeCodec};
+use super::{Address, Guest, MAX_GUESTS, Source, Transcode, TranscodeCodec};
 use crate::input::{Checked, Invalid, check_id, check_text, in_range, named_enum, require};
 
 const MAX_INPUTS: usize = 16;
@@ -28,9 +28,16 @@ pub struct MixSource {
     /// As a rendition's.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub bitrate_kbps: Option<u32>,
+    /// As a rendition's.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub low_delay: bool,
     #[serde(default)]
     pub layout: Layout,
+    #[serde(default)]
     pub inputs: Vec<MixInput>,
+    /// Up to 8. They have routes of their own.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub guests: Vec<Guest>,
     /// As `#rrggbb`. Black unless set.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub background_color: Option<String>,
@@ -124,14 +131,18 @@ impl MixSource {
             height: self.height,
             bitrate_kbps: self.bitrate_kbps,
             frame_rate: has_video.then(|| self.frame_rate.unwrap_or(30)),
-            keyframe_interval_seconds: 2,
-            preset: Preset::Standard,
-            fit: Fit::Pad,
-            sample_rate: None,
-            channels: None,
-            watermarks: Vec::new(),
-            texts: Vec::new(),
+            low_delay: self.low_delay,
+            ..Transcode::default()
         }
+    }
+
+    /// The input of a guest who has been admitted.
+    pub(crate) fn input_of(&self, guest: &Guest) -> Option<&MixInput> {
+        self.inputs.iter().find(|input| input.source.ingest_key() == Some(&guest.key))
+    }
+
+    pub(crate) fn admitted_guests(&self) -> impl Iterator<Item = (&Guest, &MixInput)> {
+        self.guests.iter().filter_map(|guest| Some((guest, self.input_of(guest)?)))
     }
 
     pub(crate) fn shows(&self, input: &MixInput) -> bool {
@@ -172,7 +183,13 @@ impl MixSource {
         self.output().check()?;
         require(self.background().is_some(), "background_color", "must look like #1a2b3c")?;
         self.background_image.iter().try_for_each(|image| image.check_file("background_image"))?;
-        require((1..=MAX_INPUTS).contains(&self.inputs.len()), "inputs", format!("must hold 1 to {MAX_INPUTS}"))?;
+        require(self.inputs.len() <= MAX_INPUTS, "inputs", format!("must hold at most {MAX_INPUTS}"))?;
+        require(self.guests.len() <= MAX_GUESTS, "guests", format!("must hold at most {MAX_GUESTS}"))?;
+        for (at, guest) in self.guests.iter().enumerate() {
+            let is_new = self.guests[..at].iter().all(|other| other.id != guest.id && other.key != guest.key);
+            let checked = guest.check().and_then(|()| require(is_new, "", "has the id or the key of another guest"));
+            checked.map_err(|invalid| invalid.within(format!("guests[{at}]")))?;
+        }
         let mut names = HashSet::new();
         for (at, input) in self.inputs.iter().enumerate() {
             let checked =

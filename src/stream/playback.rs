@@ -63,6 +63,7 @@ named_enum! {
     pub enum PlaybackProtocol {
         Hls = "hls",
         Flv = "flv",
+        Whep = "whep",
     }
 }
 
@@ -99,7 +100,7 @@ impl Playback {
     pub(crate) fn check(&self) -> Checked {
         let distinct: HashSet<_> = self.protocols.iter().collect();
         let listed_once = !distinct.is_empty() && distinct.len() == self.protocols.len();
-        require(listed_once, "protocols", "must list hls, flv or both, each once")?;
+        require(listed_once, "protocols", "must list one or more of hls, flv and whep, each once")?;
         require(!self.low_latency || self.offers(PlaybackProtocol::Hls), "low_latency", "is only for hls")?;
         in_range("segment_seconds", self.segment_seconds, 1..=10)?;
         let longest = if self.low_latency { LONGEST_LOW_LATENCY_WINDOW_SECONDS } else { LONGEST_WINDOW_SECONDS };

@@ -89,7 +89,8 @@ pub struct ImageSource {
     pub backup_limit_minutes: Option<u32>,
 }
 
-/// A stream that an encoder publishes: to `rtmp://INGEST/live/KEY`, over SRT with the key as its stream id, or over UDP.
+/// A stream that an encoder publishes: to `rtmp://INGEST/live/KEY`, over SRT with the key as its stream id, over WHIP
+/// with the key as its bearer token, or over UDP.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct IngestSource {
@@ -181,9 +182,12 @@ impl Source {
     }
 
     /// Those of a mix, each with its field name.
-    pub(crate) fn inputs(&self) -> impl Iterator<Item = (String, &Source)> {
-        let inputs = self.mix().into_iter().flat_map(|mix| &mix.inputs).enumerate();
-        inputs.map(|(at, input)| (format!("inputs[{at}].source"), &input.source))
+    pub(crate) fn named_inputs(&self) -> impl Iterator<Item = (String, &Source)> {
+        self.inputs().enumerate().map(|(at, input)| (format!("inputs[{at}].source"), input))
+    }
+
+    pub(crate) fn inputs(&self) -> impl Iterator<Item = &Source> {
+        self.mix().into_iter().flat_map(|mix| &mix.inputs).map(|input| &input.source)
     }
 
     pub(crate) fn inputs_mut(&mut self) -> impl Iterator<Item = &mut Source> {
@@ -253,7 +257,7 @@ impl Source {
             Self::Ingest(_) => Vec::new(),
             Self::Mix(mix) => mix.background_image.iter().map(|image| ("background_image".to_owned(), image)).collect(),
         };
-        for (input, source) in self.inputs() {
+        for (input, source) in self.named_inputs() {
             found.extend(source.addresses().into_iter().map(|(field, url)| (format!("{input}.{field}"), url)));
         }
         found.extend(self.picture().map(|picture| ("picture".to_owned(), picture)));
@@ -266,7 +270,8 @@ impl Source {
         let own: Vec<&Secret> = match self {
             Self::Live(live) => [&live.password, &live.stream_id, &live.passphrase].into_iter().flatten().collect(),
             Self::Ingest(ingest) => [&ingest.key].into_iter().chain(&ingest.passphrase).collect(),
-            Self::Playlist(_) | Self::Image(_) | Self::Mix(_) => Vec::new(),
+            Self::Mix(mix) => mix.guests.iter().map(|guest| &guest.key).collect(),
+            Self::Playlist(_) | Self::Image(_) => Vec::new(),
         };
         let in_headers = match self {
             Self::Live(LiveSource { headers, .. }) | Self::Playlist(Playlist { headers, .. }) => {
@@ -275,7 +280,7 @@ impl Source {
             Self::Image(_) | Self::Ingest(_) | Self::Mix(_) => Vec::new(),
         };
         let in_urls = self.addresses().into_iter().flat_map(|(_, url)| url.secrets());
-        let of_others = self.inputs().map(|(_, input)| input).chain(self.backup()).flat_map(Self::secrets);
+        let of_others = self.inputs().chain(self.backup()).flat_map(Self::secrets);
         own.into_iter().map(Secret::expose).chain(in_headers).chain(in_urls).chain(of_others).collect()
     }
 

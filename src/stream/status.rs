@@ -64,13 +64,14 @@ pub struct Audience {
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
 pub struct IngestLink {
     pub protocol: IngestProtocol,
-    /// This and the rest are only for SRT.
+    /// For SRT and WebRTC.
     pub round_trip_ms: Option<f64>,
-    /// Of the last ten seconds' packets, those that had to be sent again or never came.
+    /// For SRT: of the last ten seconds' packets, those that had to be sent again or never came. For WebRTC: of the
+    /// last few seconds', those that never came.
     pub loss_percent: Option<f64>,
-    /// Those that never came in time, since it connected.
+    /// For SRT: those that never came in time, since it connected.
     pub dropped_packets: Option<u64>,
-    /// How long a lost packet is waited for.
+    /// For SRT: how long a lost packet is waited for.
     pub latency_ms: Option<u32>,
 }
 
@@ -86,6 +87,7 @@ named_enum! {
         Rtmp = "rtmp",
         Srt = "srt",
         Udp = "udp",
+        WebRtc = "webrtc",
     }
 }
 

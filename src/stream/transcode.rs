@@ -31,6 +31,9 @@ pub struct Transcode {
     pub preset: Preset,
     #[serde(default)]
     pub fit: Fit,
+    /// No B-frames and no looking ahead, which takes half a second off the delay and needs more bits.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub low_delay: bool,
     /// Of the audio: 22050, 24000, 32000, 44100 or 48000. The source's first rate unless set.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub sample_rate: Option<u32>,
@@ -43,6 +46,13 @@ pub struct Transcode {
     /// Up to four, such as a title or a clock.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub texts: Vec<Text>,
+}
+
+/// H.264 at the source's size and rate.
+impl Default for Transcode {
+    fn default() -> Self {
+        serde_json::from_str("{}").expect("every field has a default")
+    }
 }
 
 fn two_seconds() -> u32 {

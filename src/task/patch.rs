@@ -7,7 +7,7 @@ use crate::input::{Checked, from_json, require};
 use crate::secret::{MASK, reveal};
 
 /// Fields that replies add. They are ignored in a patch, so that a reply can be sent back.
-const REPLY_FIELDS: [&str; 20] = [
+const REPLY_FIELDS: [&str; 19] = [
     "state",
     "reason",
     "outage",
@@ -24,7 +24,6 @@ const REPLY_FIELDS: [&str; 20] = [
     "health",
     "warnings",
     "recorders",
-    "live_inputs",
     "variants",
     "audience",
     "schedule",

@@ -103,12 +103,12 @@ impl TaskSpec {
         let own =
             self.source.levels().zip(0..).map(|(source, level)| (format!("source{}", ".backup".repeat(level)), source));
         let cues = self.cues.iter().enumerate().map(|(at, cue)| (format!("cues[{at}].source"), &cue.source));
-        own.chain(cues).chain(self.source.inputs().map(|(field, input)| (format!("source.{field}"), input)))
+        own.chain(cues).chain(self.source.named_inputs().map(|(field, input)| (format!("source.{field}"), input)))
     }
 
     /// The sources that join a task wherever it runs: its cues', and a mix's inputs.
     pub(crate) fn joiners(&self) -> impl Iterator<Item = &Source> {
-        self.cues.iter().map(|cue| &cue.source).chain(self.source.inputs().map(|(_, input)| input))
+        self.cues.iter().map(|cue| &cue.source).chain(self.source.inputs())
     }
 
     /// In the order of [`TaskSpec::sources`].
@@ -138,6 +138,14 @@ impl TaskSpec {
         self.joiners().filter_map(Source::ingest_key)
     }
 
+    /// For a task that waits, unbilled, until an encoder comes: the keys that start it. A mix waits if it has nothing
+    /// but encoders and guests to show.
+    pub(crate) fn awaited_keys(&self) -> Option<Vec<&Secret>> {
+        let Source::Mix(mix) = &self.source else { return self.source.ingest_key().map(|key| vec![key]) };
+        let waits = mix.backup.is_none() && self.source.inputs().all(|input| input.ingest().is_some());
+        waits.then(|| self.joiners_keys().collect())
+    }
+
     /// The task's own, and its joiners'.
     pub(crate) fn ingests(&self) -> impl Iterator<Item = &IngestSource> {
         [&self.source].into_iter().chain(self.joiners()).filter_map(Source::ingest)
@@ -160,6 +168,7 @@ impl TaskSpec {
             retry_interval_ms: self.retry.unwrap_or_default().interval_ms(),
             retries_eagerly: self.retry.unwrap_or_default().is_eager(),
         }
+        .fitted_to_viewers()
     }
 
     /// The share of a node's capacity that the task takes. A passthrough relay to one output is 1.
@@ -270,7 +279,7 @@ impl TaskSpec {
 
     /// One encoder may be several inputs, but a port has one encoder.
     fn check_input_keys(&self) -> Checked {
-        for (field, ingest) in self.source.inputs().filter_map(|(field, input)| Some((field, input.ingest()?))) {
+        for (field, ingest) in self.source.named_inputs().filter_map(|(field, input)| Some((field, input.ingest()?))) {
             require(!self.shares_port(ingest), &format!("source.{field}.udp"), SHARED_PORT)?;
         }
         Ok(())

@@ -49,3 +49,4 @@ mod tracks;
 mod transcoding;
 mod transport_clocks;
 mod transport_stream;
+mod webrtc;

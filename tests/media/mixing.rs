@@ -22,6 +22,11 @@ fn mix(inputs: Value) -> Value {
     json!({"kind": "mix", "width": 320, "height": 180, "frame_rate": 25, "inputs": inputs})
 }
 
+fn live_inputs(rig: &Rig, task: &str) -> Vec<Value> {
+    let inputs = rig.items(&format!("{task}/inputs")).into_iter();
+    inputs.filter(|input| input["live"] == true).map(|input| input["name"].clone()).collect()
+}
+
 /// Waits for some more pictures, and saves the stream from so many keyframes back.
 fn newest_groups(rig: &Rig, count: usize) -> PathBuf {
     let mut publish = rig.sink.more_pictures("out", 15);
@@ -102,7 +107,7 @@ fn an_input_that_is_late_frozen_or_lost_shows_its_placeholder_and_stalls_nothing
     let task = rig.relay(mix(json!([input("red", red.source()), input("blue", blue.source())])), "out");
     await_colours(&rig, &[LEFT, RIGHT], "R?");
     rig.await_warning(&task, "input blue");
-    assert_eq!(rig.get(&task)["live_inputs"], json!(["red"]));
+    assert_eq!(live_inputs(&rig, &task), ["red"]);
     for (mood, expected) in [(Mood::Up, "RB"), (Mood::Frozen, "R?"), (Mood::Up, "RB"), (Mood::Down, "R?")] {
         blue.set(mood);
         await_colours(&rig, &[LEFT, RIGHT], expected);
@@ -160,7 +165,9 @@ fn an_encoders_arrival_or_a_new_input_ends_the_wait_for_a_retry() {
     drop(encoder);
     rig.reach(&task, "retrying");
     rig.call("POST", &format!("{task}/inputs"), input("red", red.source()));
-    rig.until("the new input", &task, |task| task["state"] == "running" && task["live_inputs"] == json!(["red"]));
+    wait_for("the new input", || {
+        (rig.get(&task)["state"] == "running" && live_inputs(&rig, &task) == ["red"]).then_some(())
+    });
 }
 
 #[test]

@@ -22,13 +22,18 @@ pub(super) struct Departure {
 impl Handover {
     /// `to` gets the socket and all that has been read of it. The handler is dropped before this returns.
     pub async fn leave(&self, request: &Parts, to: impl FnOnce(OwnedFd, Vec<u8>) + Send + 'static) -> Infallible {
-        let target = request.uri.path_and_query().map_or("/", |target| target.as_str());
-        let mut head = format!("{} {target} {:?}\r\n", request.method, request.version).into_bytes();
-        for (name, value) in &request.headers {
-            head.extend([name.as_ref(), b": ".as_slice(), value.as_bytes(), b"\r\n"].concat());
-        }
-        head.extend(b"\r\n");
-        let _ = self.departures.send(Departure { head, to: Box::new(to) }).await;
+        let _ = self.departures.send(Departure { head: head_of(request), to: Box::new(to) }).await;
         std::future::pending().await
     }
+}
+
+/// As it came over the connection.
+pub(in crate::api) fn head_of(request: &Parts) -> Vec<u8> {
+    let target = request.uri.path_and_query().map_or("/", |target| target.as_str());
+    let mut head = format!("{} {target} {:?}\r\n", request.method, request.version).into_bytes();
+    for (name, value) in &request.headers {
+        head.extend([name.as_ref(), b": ".as_slice(), value.as_bytes(), b"\r\n"].concat());
+    }
+    head.extend(b"\r\n");
+    head
 }

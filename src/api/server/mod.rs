@@ -26,7 +26,7 @@ use tokio_util::task::TaskTracker;
 use crate::limits::Descriptors;
 use crate::net::Decrypt;
 use connections::{Connection, Connections};
-pub(super) use handover::Handover;
+pub(super) use handover::{Handover, head_of};
 
 /// It also ends idle connections, so it is longer than the minute for which proxies usually keep theirs.
 pub const HEAD_DEADLINE: Duration = Duration::from_secs(75);

@@ -15,6 +15,7 @@ named_enum! {
         Watermarks = "watermarks",
         Playback = "playback",
         Mixing = "mixing",
+        Guests = "guests",
     }
 }
 
@@ -30,6 +31,7 @@ impl Feature {
             Self::Recording => spec.recording.is_some(),
             Self::Playback => spec.playback.is_some(),
             Self::Mixing => spec.source.mix().is_some(),
+            Self::Guests => spec.source.mix().is_some_and(|mix| !mix.guests.is_empty()),
             Self::Snapshots => spec.snapshots.is_some(),
             Self::Transcoding => !spec.renditions().is_empty(),
             Self::Watermarks => spec.renditions().iter().any(|rendition| !rendition.watermarks.is_empty()),

@@ -131,7 +131,7 @@ async fn examine(config: &Config, report: &mut Report) {
             for address in config.ingest_listen.into_iter().chain(config.ingest_tls_listen) {
                 report.add("ingest port", free_port(address));
             }
-            if let Some(address) = config.srt_listen {
+            for address in config.srt_listen.into_iter().chain(config.webrtc_listen) {
                 report.add("ingest port", free_if(address, std::net::UdpSocket::bind(address)));
             }
         }

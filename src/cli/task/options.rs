@@ -34,9 +34,9 @@ pub struct TaskOptions {
     pub account: Option<String>,
     #[command(flatten)]
     pub source: SourceOptions,
-    /// Mix these live streams; `relaymeter input` adds other kinds
-    #[arg(long, value_name = "NAME=URL", num_args = 1.., group = "kind")]
-    mix: Vec<String>,
+    /// Mix these live streams, if any; `relaymeter input` adds other kinds, and `relaymeter guest` guests
+    #[arg(long, value_name = "NAME=URL", num_args = 0.., group = "kind")]
+    mix: Option<Vec<String>>,
     /// The size of a mix's picture [default: audio alone]
     #[arg(long, value_name = "WIDTHxHEIGHT")]
     mix_size: Option<String>,
@@ -207,8 +207,8 @@ impl TaskOptions {
             let (name, url) = named.ok_or(Invalid::new("--mix", "must be NAME=URL"))?;
             Ok(json!({"name": name, "source": {"kind": "live", "url": url}}))
         };
-        let inputs = self.mix.iter().map(input).collect::<Checked<Vec<_>>>()?;
-        Ok((!inputs.is_empty()).then(|| json!({"kind": "mix", "inputs": inputs})))
+        let inputs = self.mix.iter().flatten().map(input).collect::<Checked<Vec<_>>>()?;
+        Ok(self.mix.as_ref().map(|_| json!({"kind": "mix", "inputs": inputs})))
     }
 
     /// Each is the backup of the one before.

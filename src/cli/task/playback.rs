@@ -14,7 +14,7 @@ use crate::time::Timestamp;
 
 #[derive(clap::Args)]
 pub struct PlaybackOptions {
-    /// Let viewers watch, over hls unless flv is named
+    /// Let viewers watch, over hls unless flv or whep is named
     #[arg(long, value_name = "PROTOCOL", num_args = 0.., value_delimiter = ',', default_missing_value = "hls")]
     playback: Vec<PlaybackProtocol>,
     /// Who may watch: public, or signed for those with a token [default: signed]
@@ -77,12 +77,12 @@ impl Links {
             items(&playback["protocols"]).contains(&json!(protocol)).then(|| url.to_string())
         };
         let links = json!({
-            "player": link("hls", ""), "hls": link("hls", "index.m3u8"), "flv": link("flv", "live.flv"),
-            "expires_at": issued["expires_at"],
+            "player": link("hls", "").or(link("whep", "")), "hls": link("hls", "index.m3u8"),
+            "flv": link("flv", "live.flv"), "whep": link("whep", "whep"), "expires_at": issued["expires_at"],
         });
         client.show(&links, |links| {
-            let [player, hls, flv] = ["player", "hls", "flv"].map(|name| (name, text(&links[name])));
-            print_fields([player, hls, flv, ("expires", time(&links["expires_at"]))])
+            let [player, hls, flv, whep] = ["player", "hls", "flv", "whep"].map(|name| (name, text(&links[name])));
+            print_fields([player, hls, flv, whep, ("expires", time(&links["expires_at"]))])
         })
     }
 }

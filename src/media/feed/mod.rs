@@ -12,6 +12,7 @@ mod playlist;
 mod pump;
 mod takers;
 mod video_watch;
+mod vp8;
 mod whole;
 
 use std::sync::Arc;
@@ -138,7 +139,7 @@ pub struct Wishes {
     pub takers: Option<Takers>,
     /// For work on a file: frames come as fast as they are taken, and sound stays in its own codec.
     pub is_raw: bool,
-    /// Whose codec process a mix's is.
+    /// Whose codec processes those of a mix or of a publisher's VP8 are. With none, VP8 stays as it is.
     pub task: Option<String>,
     pub bookmarks: Bookmarks,
 }
@@ -188,7 +189,7 @@ impl Feed {
                         let start = (list, position);
                         Box::pin(playlist::play(edits, start, checks_all, aside_sender, &context, &mut pump)).await
                     }
-                    (source, ..) => play_stream(source, needs_video, &ingest, &context, &mut pump).await,
+                    (source, ..) => play_stream(source, (needs_video, task), &ingest, &context, &mut pump).await,
                 }
             };
             let outcome = guarded(play).await;
@@ -251,7 +252,7 @@ impl Feed {
 
 async fn play_stream(
     source: Source,
-    needs_video: bool,
+    (needs_video, task): (bool, Option<String>),
     ingest: &Ingest,
     context: &Context,
     pump: &mut Pump,
@@ -262,7 +263,10 @@ async fn play_stream(
             pump.play_live(within(deadline, "no answer", protocols::read(&live, context)).await?, needs_video).await?;
         }
         Source::Ingest(source) => {
-            let reader = within(deadline, "no media", Box::pin(ingest.read(&source.key, source.tracks))).await?;
+            let mut reader = within(deadline, "no media", Box::pin(ingest.read(&source.key, source.tracks))).await?;
+            if let Some(task) = task.filter(|_| ingest.sends_vp8(&source.key)) {
+                reader = vp8::as_h264(reader, task, context.clone());
+            }
             pump.play_live(reader, needs_video).await?;
         }
         Source::Image(image) => {

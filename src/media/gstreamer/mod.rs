@@ -159,6 +159,13 @@ pub fn aac_encoder(bitrate_kbps: u32, like: &Format) -> Result<Vec<gst::Element>
     Ok(vec![downmix::audio_converter(channels)?, element("audioresample")?, raw, encoder])
 }
 
+/// From raw audio to stereo Opus in blocks of 20 ms.
+pub fn opus_encoder() -> Result<Vec<gst::Element>, Fault> {
+    let raw = caps_filter(gst::Caps::builder("audio/x-raw").field("rate", 48_000).field("channels", 2).build())?;
+    let encoder = element_with("opusenc", &[("bitrate", &96_000), ("complexity", &5)])?;
+    Ok(vec![downmix::audio_converter(2)?, element("audioresample")?, raw, encoder])
+}
+
 /// A block from [`aac_encoder`], which stamps each one a block later than the sound in it.
 pub fn aac_frame(piece: Piece, format: &Arc<Format>) -> Frame {
     let frame = piece.into_frame();

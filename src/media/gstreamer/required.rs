@@ -37,6 +37,8 @@ pub const CORE: &[Required] = &[
     Required::new("audioresample", "plugins-base", Some("audio conversion")),
     Required::new("mpg123audiodec", "plugins-good", Some("MP2 and MP3 audio")),
     Required::new("opusdec", "plugins-base", Some("Opus audio")),
+    Required::new("opusenc", "plugins-base", Some("WHEP playback")),
+    Required::new("vp8dec", "plugins-good", Some("guests, and VP8 over WHIP")),
     Required::new("speexdec", "plugins-good", Some("Speex audio")),
     Required::new("videoscale", "plugins-base", Some("snapshots and transcoding")),
     Required::new("videorate", "plugins-base", Some("transcoding")),

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-pub use queue::{LastGop, Queue};
+pub use queue::{Closing, LastGop, Queue};
 
 use super::frames::{Formats, Frame, Hold, Kind, Renumberer, Track};
 

@@ -1,6 +1,7 @@
 //! The bounded queue of one output, and the frames with which a newcomer starts.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 
 use parking_lot::Mutex;
 use tokio::sync::Notify;
@@ -59,6 +60,15 @@ pub struct Queue {
     tracks: Vec<Track>,
     state: Mutex<QueueState>,
     filled: Notify,
+}
+
+/// Closes its queue when it is dropped, so that the hub forgets it.
+pub struct Closing(pub Arc<Queue>);
+
+impl Drop for Closing {
+    fn drop(&mut self) {
+        self.0.close();
+    }
 }
 
 #[derive(Default)]

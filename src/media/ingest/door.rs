@@ -10,7 +10,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use tracing::Instrument;
 
-use super::gate::{Arrival, Destination, Gate, UNKNOWN_KEY};
+use super::gate::{Arrival, Destination, Gate, UNKNOWN_KEY, no_passphrase};
 use super::greetings::{Greeting, Greetings};
 use crate::limits::Descriptors;
 use crate::media::fault::Fault;
@@ -21,8 +21,6 @@ use crate::secret::Secret;
 
 const APP: &str = "live";
 const GREETING_DEADLINE: Duration = Duration::from_secs(5);
-/// SRT shows its stream id to anyone on the way, so the key alone must not do.
-const ONLY_SRT: &str = "the task of this stream key has a passphrase, and so takes only SRT";
 
 /// Once `closing` is cancelled, it returns when the encoders that have begun their greeting have been dealt with.
 pub(crate) async fn greet_encoders(
@@ -81,7 +79,7 @@ async fn admit(publisher: &mut Publisher, gate: &Gate) -> Result<Destination, &'
     if publisher.app != APP {
         return Err(UNKNOWN_KEY);
     }
-    let ask = |key: &Secret| gate(key.clone(), Box::new(|passphrase| passphrase.map_or(Ok(()), |_| Err(ONLY_SRT))));
+    let ask = |key: &Secret| gate(key.clone(), no_passphrase());
     let answer = match ask(&publisher.key).await {
         Err(UNKNOWN_KEY) if publisher.drop_key_options() => ask(&publisher.key).await,
         answer => answer,

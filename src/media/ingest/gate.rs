@@ -39,6 +39,12 @@ pub(crate) type Destination = Box<dyn FnOnce(Arrival) + Send>;
 /// Whether the encoder has this passphrase, or none.
 pub(crate) type Proof = Box<dyn FnOnce(Option<&Secret>) -> Result<(), &'static str> + Send>;
 
+/// For a protocol that has none. SRT shows its stream id to anyone on the way, so a key that has one must not do alone.
+pub(crate) fn no_passphrase() -> Proof {
+    let only_srt = "the task of this stream key has a passphrase, and so takes only SRT";
+    Box::new(move |passphrase| passphrase.map_or(Ok(()), |_| Err(only_srt)))
+}
+
 /// Says where a publisher with this key goes and with which passphrase, or why it is refused.
 pub(crate) type Gate =
     dyn Fn(Secret, Proof) -> BoxFuture<'static, Result<(Destination, Option<Secret>), &'static str>> + Send + Sync;

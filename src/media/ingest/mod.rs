@@ -7,6 +7,7 @@ mod rtmp;
 pub(crate) mod srt;
 mod stream;
 pub(crate) mod udp;
+mod webrtc;
 
 use std::collections::HashMap;
 use std::net::SocketAddr;
@@ -24,6 +25,7 @@ use tokio_util::sync::CancellationToken;
 use tracing::Instrument;
 use tracing::field::Empty;
 
+use super::call::Calls;
 use super::fault::Fault;
 use super::formats::flv::Tag;
 use super::source::{Reader, read_container, read_tags};
@@ -32,7 +34,7 @@ use crate::secret::Secret;
 use crate::stream::TrackChoice;
 use crate::stream::status::{IngestLink, IngestProtocol};
 pub(crate) use door::greet_encoders;
-pub(crate) use gate::{Arrival, Datagrams, Destination, Gate, KEY_IN_USE, Proof, UNKNOWN_KEY};
+pub(crate) use gate::{Arrival, Datagrams, Destination, Gate, KEY_IN_USE, Proof, UNKNOWN_KEY, no_passphrase};
 use stream::Stream;
 
 /// A connection that has been silent for this long gives way to a new one with its key.
@@ -47,6 +49,7 @@ const GOODBYE_KEPT: Duration = Duration::from_secs(3600);
 pub struct Ingest {
     state: Arc<Mutex<State>>,
     changes: watch::Sender<()>,
+    pub(super) calls: Calls,
 }
 
 #[derive(Default)]
@@ -176,7 +179,7 @@ impl Ingest {
             (stream.link.protocol, stream.subscribe())
         };
         match protocol {
-            IngestProtocol::Rtmp => Ok(read_tags(subscription, choice)),
+            IngestProtocol::Rtmp | IngestProtocol::WebRtc => Ok(read_tags(subscription, choice)),
             IngestProtocol::Srt | IngestProtocol::Udp => read_container(subscription.into_body(), 0, choice).await,
         }
     }

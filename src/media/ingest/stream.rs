@@ -11,6 +11,7 @@ use tokio_util::sync::CancellationToken;
 use crate::media::fault::Fault;
 use crate::media::formats::flv::Tag;
 use crate::media::source::{Body, Tags};
+use crate::media::webrtc::Codec;
 use crate::media::work::spawn;
 use crate::stream::status::{IngestLink, IngestProtocol};
 
@@ -28,7 +29,9 @@ pub struct Stream {
     pub link: IngestLink,
     /// Only what a task was there to read.
     pub unreported_bytes: u64,
-    last_tag: Instant,
+    /// For a publisher over WebRTC that has video.
+    pub web_video: Option<Codec>,
+    pub last_tag: Instant,
     /// The newest metadata, and the newest header of each track.
     headers: BTreeMap<(u8, u8), Tag>,
     opening: Vec<Tag>,
@@ -52,6 +55,7 @@ impl Stream {
             hang_up: CancellationToken::new(),
             link: protocol.into(),
             unreported_bytes: 0,
+            web_video: None,
             last_tag: now,
             headers: BTreeMap::new(),
             opening: Vec::new(),

@@ -10,13 +10,12 @@ use tokio::time::{Interval, MissedTickBehavior};
 
 use super::{Ingest, REPLACEABLE_AFTER, log_peer};
 use crate::media::fault::Fault;
+use crate::media::shared_port::BUFFER_BYTES;
 use crate::secret::Secret;
 use crate::stream::UdpInput;
 use crate::stream::status::IngestProtocol;
 
 pub(super) const MAX_DATAGRAM_BYTES: usize = 1 << 16;
-/// For a keyframe that comes all at once. The system may allow less, by `net.core.rmem_max`.
-pub(super) const BUFFER_BYTES: usize = 4 << 20;
 /// UDP has no goodbye, so silence is the only end.
 const SILENCE_DEADLINE: Duration = Duration::from_secs(10);
 const PACKET_BYTES: usize = 188;

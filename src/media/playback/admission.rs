@@ -1,6 +1,5 @@
 //! Whether a request may watch, and on which meter.
 
-use ring::digest::{SHA256, digest};
 use url::Url;
 
 use super::http::{Reply, Request};
@@ -44,15 +43,13 @@ pub fn check_token(
 
 pub fn admit<'a>(request: &'a Request, settings: &Playback, key: &Secret, now: i64) -> Result<Admission<'a>, Reply> {
     let refuse = |why| Err(Reply::refusal(403, why));
-    let given = request.option("token");
+    // WHEP players have a field for a bearer token.
+    let bearer = request.header("authorization").and_then(|value| value.strip_prefix("Bearer "));
+    let given = request.option("token").or(bearer.filter(|_| request.method == "POST"));
     let good = given.zip(check_token(given, settings, key, now).map_err(|why| Reply::refusal(403, why))?);
-    // Hashed first, so that the time of the comparison tells nothing.
-    let is_secret = |text: &str, secret: &Secret| {
-        digest(&SHA256, text.as_bytes()).as_ref() == digest(&SHA256, secret.expose().as_bytes()).as_ref()
-    };
     let payer = match request.header(CDN_HEADER).zip(settings.cdn_secret.as_ref()) {
         _ if good.is_some_and(|(_, token)| token.is_monitor) => Payer::Monitor,
-        Some((text, secret)) if is_secret(text, secret) => Payer::Cdn,
+        Some((text, secret)) if secret.is(text) => Payer::Cdn,
         Some(_) => return refuse("X-CDN-Secret is not the task's cdn_secret"),
         None => Payer::Viewer,
     };

@@ -8,7 +8,7 @@ use super::admission::{Admission, Payer, admit};
 use super::hls::{Content, Found, Window, playlist};
 use super::http::{Connection, Reply, Request};
 use super::variant::{State, Variant};
-use super::{Show, Shows, Ticket, Visit, flv};
+use super::{NO_ROOM, Show, Shows, Ticket, Visit, flv};
 use crate::media::fault::Fault;
 use crate::stream::{Playback, PlaybackProtocol};
 
@@ -42,7 +42,7 @@ pub async fn converse(shows: &Shows, visit: Visit, has_room: bool) -> Result<Opt
         connection.accept(&request);
         request.keeps_alive &= has_room;
         let outcome = match &show {
-            _ if !has_room => Err(Reply::refusal(503, "the node has no room for more viewers")),
+            _ if !has_room => Err(Reply::refusal(503, NO_ROOM)),
             Some(show) => Asked::admit(&request, ticket, show),
             None => Err(not_on_air()),
         };
@@ -69,11 +69,12 @@ impl<'a> Asked<'a> {
         if admission.payer == Payer::Monitor && !show.has_free_bytes() {
             return Err(Reply::refusal(429, "too many monitors are watching; the free monitor is for a few people"));
         }
-        let (protocol, offered) = match request.path.ends_with(".flv") {
-            true => ("flv", settings.offers(PlaybackProtocol::Flv)),
-            false => ("hls", settings.offers(PlaybackProtocol::Hls)),
+        let protocol = match request.method.as_str() {
+            "POST" => PlaybackProtocol::Whep,
+            _ if request.path.ends_with(".flv") => PlaybackProtocol::Flv,
+            _ => PlaybackProtocol::Hls,
         };
-        if !offered {
+        if !settings.offers(protocol) {
             return Err(Reply::refusal(404, &format!("the task's playback.protocols has no {protocol}")));
         }
         Ok(Self { request, ticket, show, admission, settings })

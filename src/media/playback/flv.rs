@@ -14,7 +14,7 @@ use super::variant::Variant;
 use crate::media::fault::Fault;
 use crate::media::formats::flv::{Packer, SCRIPT, file_header, write_file_tag};
 use crate::media::frames::Track;
-use crate::media::hub::{Hub, Queue, Subscription};
+use crate::media::hub::{Closing, Hub, Subscription};
 use crate::media::work::spawn;
 use crate::stream::H265Signal;
 
@@ -23,15 +23,6 @@ const START_PATIENCE: Duration = Duration::from_secs(10);
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 /// Frames are gathered for this long, since each write costs more than a frame does.
 const SHORTEST_ROUND: Duration = Duration::from_millis(50);
-
-/// The hub forgets a queue once it is closed.
-struct Closing(Arc<Queue>);
-
-impl Drop for Closing {
-    fn drop(&mut self) {
-        self.0.close();
-    }
-}
 
 /// A variant's frames again, on the viewers' thread, so that the relay's has one queue to fill however many watch.
 pub struct FanOut {

@@ -10,6 +10,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
 use crate::media::fault::Fault;
+use crate::media::webrtc::Refusal;
 use crate::media::work::within;
 
 /// Longer than the minute for which proxies usually keep an idle connection.
@@ -38,6 +39,8 @@ pub struct Reply {
     pub headers: Vec<(&'static str, String)>,
     /// `None` for a stream that lasts until the connection closes.
     pub body: Option<Vec<Bytes>>,
+    /// Of a refusal.
+    detail: String,
 }
 
 impl Connection {
@@ -159,7 +162,8 @@ fn value_in<'a>(pairs: &'a [(String, String)], name: &str) -> Option<&'a str> {
 
 impl Reply {
     pub fn new(media_type: &str, caching: String, body: Option<Vec<Bytes>>) -> Self {
-        Self { status: 200, headers: vec![("content-type", media_type.to_owned()), ("cache-control", caching)], body }
+        let headers = vec![("content-type", media_type.to_owned()), ("cache-control", caching)];
+        Self { status: 200, headers, body, detail: String::new() }
     }
 
     /// A problem document, as the API's.
@@ -169,12 +173,16 @@ impl Reply {
         let mut reply =
             Self::new("application/problem+json", "no-store".to_owned(), Some(vec![problem.to_string().into()]));
         reply.headers.extend([429, 503].contains(&status).then(|| ("retry-after", "2".to_owned())));
-        Self { status, ..reply }
+        Self { status, detail: detail.to_owned(), ..reply }
+    }
+
+    pub fn into_refusal(self) -> Refusal {
+        Refusal { status: self.status, detail: self.detail }
     }
 
     pub fn redirect(location: String) -> Self {
         let headers = vec![("location", location), ("cache-control", "no-store".to_owned())];
-        Self { status: 302, headers, body: Some(Vec::new()) }
+        Self { status: 302, headers, body: Some(Vec::new()), detail: String::new() }
     }
 }
 

@@ -2,7 +2,8 @@
 //!
 //! ```text
 //! hub ─▶ queue ─▶ variant ─┬─▶ cutter ─▶ window ─▶ HLS viewers
-//!                          └─▶ fan-out ─▶ queue ─▶ each FLV viewer
+//!                          ├─▶ fan-out ─▶ queue ─▶ each FLV viewer
+//!                          └─▶ samples ─▶ each WHEP viewer
 //! ```
 
 mod admission;
@@ -12,6 +13,7 @@ mod hls;
 mod http;
 mod show;
 mod variant;
+mod whep;
 
 use std::collections::HashMap;
 use std::os::fd::OwnedFd;
@@ -34,6 +36,9 @@ use crate::secret::Secret;
 pub const AFTERLIFE: Duration = Duration::from_secs(60);
 /// Viewers may have one in this many of the descriptors that sources and targets need too.
 const DESCRIPTOR_SHARE: u64 = 2;
+/// Anyone may make an offer for a public stream, and each takes memory until it connects or its time is up.
+const MAX_CONNECTING: usize = 256;
+const NO_ROOM: &str = "the node has no room for more viewers";
 
 /// A connection whose next request is for a task's playback.
 pub struct Visit {
@@ -56,6 +61,8 @@ pub struct Ticket {
 pub struct Shows {
     by_task: Mutex<HashMap<String, Arc<Show>>>,
     connections: Arc<Semaphore>,
+    /// WHEP viewers that have not reached the port yet.
+    connecting: Arc<Semaphore>,
     /// Started by the first viewer.
     thread: Mutex<Option<(Handle, DropGuard)>>,
 }
@@ -63,7 +70,8 @@ pub struct Shows {
 impl Shows {
     pub fn new() -> Arc<Self> {
         let most = (Descriptors::of_process().tasks / DESCRIPTOR_SHARE).min(1 << 20) as usize;
-        Arc::new(Self { by_task: Mutex::default(), connections: Semaphore::new(most).into(), thread: Mutex::default() })
+        let [connections, connecting] = [most, MAX_CONNECTING].map(|most| Arc::new(Semaphore::new(most)));
+        Arc::new(Self { by_task: Mutex::default(), connections, connecting, thread: Mutex::default() })
     }
 
     pub fn open(&self, task: &str, show: Arc<Show>) {

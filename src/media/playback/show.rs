@@ -11,8 +11,8 @@ use tokio::time::Instant;
 
 use super::admission::Payer;
 use super::variant::Variant;
-use crate::stream::Playback;
 use crate::stream::status::Audience;
+use crate::stream::{Playback, PlaybackProtocol};
 
 /// Monitors together get this many times the bytes of the variants free, so that nobody feeds an audience that way.
 const FREE_COPIES: i64 = 4;
@@ -41,13 +41,15 @@ struct State {
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Delivered {
     pub to_viewers: u64,
+    pub to_webrtc_viewers: u64,
     pub to_cdns: u64,
     pub from_encoders: u64,
+    pub from_webrtc_encoders: u64,
     pub into_packager: u64,
     pub packaged: u64,
 }
 
-/// An FLV viewer's place among the viewers.
+/// An FLV or WHEP viewer's place among the viewers.
 pub struct Seat(Arc<Show>);
 
 impl Drop for Seat {
@@ -92,6 +94,21 @@ impl Show {
         self.state.lock().variants.iter().find(|variant| variant.name == name).cloned()
     }
 
+    /// The first that suits. If none does, the error says why, unless one has yet to begin.
+    pub(super) fn variant_for_webrtc(&self) -> Result<Arc<Variant>, Option<&'static str>> {
+        let variants = self.variants();
+        let objections = variants.iter().map(|variant| variant.fitness.lock().objection());
+        let objection = objections.reduce(|first, other| other.and(first)).flatten();
+        variants.into_iter().find(|variant| variant.suits_webrtc()).ok_or(objection)
+    }
+
+    pub fn warnings(&self) -> impl Iterator<Item = String> + use<> {
+        let objection =
+            self.variant_for_webrtc().err().flatten().filter(|_| self.settings().offers(PlaybackProtocol::Whep));
+        let objection = objection.map(|why| format!("nobody can watch over WHEP: {why}"));
+        self.variants().iter().find_map(|variant| variant.warning()).into_iter().chain(objection)
+    }
+
     pub(super) fn close(&self) {
         self.is_closed.store(true, Ordering::Relaxed);
         self.variants().iter().for_each(|variant| variant.close());
@@ -110,7 +127,7 @@ impl Show {
         state.audience = Audience {
             viewers,
             peak_viewers: state.audience.peak_viewers.max(viewers),
-            viewer_bytes: state.audience.viewer_bytes + bytes.to_viewers,
+            viewer_bytes: state.audience.viewer_bytes + bytes.to_viewers + bytes.to_webrtc_viewers,
             cdn_bytes: state.audience.cdn_bytes + bytes.to_cdns,
         };
         (bytes, state.audience)
@@ -149,6 +166,13 @@ impl Show {
             Payer::Viewer => state.unreported.to_viewers += bytes as u64,
             Payer::Cdn => state.unreported.to_cdns += bytes as u64,
             Payer::Monitor => state.free_bytes -= bytes as i64,
+        }
+    }
+
+    pub(super) fn count_sent_over_webrtc(&self, payer: Payer, bytes: usize) {
+        match payer {
+            Payer::Viewer => self.state.lock().unreported.to_webrtc_viewers += bytes as u64,
+            Payer::Cdn | Payer::Monitor => self.count_written(payer, bytes),
         }
     }
 

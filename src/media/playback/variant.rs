@@ -10,6 +10,7 @@ use tokio::sync::watch;
 use super::Show;
 use super::flv::FanOut;
 use super::hls::{Archive, Cutter, Piece, Window, playlist};
+use super::whep::{Fitness, Samples};
 use crate::media::fault::Fault;
 use crate::media::hub::Hub;
 use crate::media::output::{Frames, Link};
@@ -22,6 +23,9 @@ pub struct Variant {
     pub(super) hub: Hub,
     /// For as long as it has FLV viewers.
     pub(super) fan_out: Mutex<Weak<FanOut>>,
+    /// The same for WHEP viewers.
+    pub(super) samples: Mutex<Weak<Samples>>,
+    pub(super) fitness: Mutex<Fitness>,
     pub(super) state: watch::Sender<State>,
     /// The playlist as it is now, if anyone has asked for it.
     text: Mutex<Option<Arc<str>>>,
@@ -55,13 +59,18 @@ impl Variant {
     pub(super) fn new(name: String, breaks: Arc<AtomicU64>, archive_dir: PathBuf) -> Arc<Self> {
         let window = Window::new(hex::encode(crate::random::bytes::<6>()), now_ms(), breaks);
         let state = State { window, has_begun: false, is_closing: false, is_closed: false };
-        let (hub, fan_out, text, archive_fault, writers) = Default::default();
+        let (hub, fan_out, samples, fitness, text, archive_fault, writers) = Default::default();
         let (state, archive) = (watch::Sender::new(state), Arc::new(Mutex::new(Archive::new(archive_dir))));
-        Arc::new(Self { name, hub, fan_out, state, text, archive, archive_fault, writers })
+        Arc::new(Self { name, hub, fan_out, samples, fitness, state, text, archive, archive_fault, writers })
     }
 
     pub fn warning(&self) -> Option<String> {
         self.archive_fault.lock().as_ref().map(|fault| format!("viewers can go back only a minute: {fault}"))
+    }
+
+    pub(super) fn suits_webrtc(&self) -> bool {
+        let state = self.state.borrow();
+        state.has_begun && !state.is_closing && self.fitness.lock().objection().is_none()
     }
 
     /// Takes the link's frames until it is closed.
@@ -75,6 +84,9 @@ impl Variant {
             && let Some(frame) = frames.advance()
         {
             frame.format.codec_in(Container::Mp4, &[])?;
+            if frame.is_video() {
+                self.fitness.lock().observe(&frame);
+            }
             self.hub.push(&frame);
             self.state.send_if_modified(|state| !std::mem::replace(&mut state.has_begun, true));
             let (settings, size, mut packaged) = (show.settings(), frame.data.len(), None);

@@ -101,7 +101,7 @@ impl Driver {
     }
 
     pub async fn run(mut self, mut commands: mpsc::UnboundedReceiver<Command>) {
-        self.delivery.configure(self.job.playback.as_ref());
+        self.delivery.configure(&self.job, &self.ingest, &self.sender);
         let (lazy, mut timer) = (LazyPoll::new().await, std::pin::pin!(tokio::time::sleep(Duration::ZERO)));
         loop {
             let input = lazy.next(|context| match commands.poll_recv(context) {
@@ -164,12 +164,13 @@ impl Driver {
             Input::Command(Command::Update(job, access)) => {
                 (self.job, self.context.access) = (job.clone(), access.clone());
                 self.switcher.feeds().for_each(|feed| feed.set_takers(Takers::of(job)));
-                self.delivery.configure(job.playback.as_ref());
+                self.delivery.configure(job, &self.ingest, &self.sender);
             }
             Input::Feed(_, FeedNews::Ended(Err(fault)))
             | Input::Link(_, LinkNews::Ended(Err(fault)))
             | Input::Rendition(_, RenditionNews::Ended(Err(fault))) => *fault = fault.clone().checked_for_shortage(),
             Input::Tick
+            | Input::CallChanged
             | Input::Command(_)
             | Input::Feed(..)
             | Input::Link(..)
@@ -206,7 +207,7 @@ impl Driver {
         match effect {
             Effect::OpenFeed { feed, source, position, needs_video } => {
                 let (is_clip, takers) = (source.is_clip(), Some(Takers::of(&self.job)));
-                self.delivery.set_encoders(feed, source.inputs().map(|(_, input)| input).chain([&*source]));
+                self.delivery.open_feed(feed, &source);
                 let (task, bookmarks) = (Some(self.delivery.task.clone()), self.bookmarks.clone());
                 let wishes = Wishes { position, needs_video, takers, is_raw: false, task, bookmarks };
                 self.switcher.add(
@@ -217,7 +218,7 @@ impl Driver {
             }
             Effect::CloseFeed(feed) => {
                 self.switcher.remove(feed);
-                self.delivery.set_encoders(feed, []);
+                self.delivery.close_feed(feed);
             }
             Effect::Air(feed) => self.switcher.air(feed),
             Effect::EditPlaylist(feed, list) => {
@@ -226,7 +227,7 @@ impl Driver {
                 }
             }
             Effect::EditMix(feed, mix) => {
-                self.delivery.set_encoders(feed, mix.inputs.iter().map(|input| &input.source));
+                self.delivery.edit_mix(feed, &mix);
                 if let Some(feed) = self.switcher.feed(feed) {
                     feed.edit_mix(*mix);
                 }
@@ -263,7 +264,7 @@ impl Driver {
             Effect::SavePreview => self.pictures.preview(self.programme.hub.last_keyframe()),
             Effect::Tell(mut event) => {
                 if let Event::Report(report) | Event::Stopped(report) = &mut event {
-                    self.delivery.complete(report, &self.ingest);
+                    self.delivery.complete(report, self.switcher.airing(), &self.ingest);
                 }
                 // The owner is gone only when it has already sent its last command.
                 let _ = self.events.send(event);

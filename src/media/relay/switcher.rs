@@ -83,6 +83,10 @@ impl Switcher {
         self.feeds.iter().find(|open| open.id == id).map(|open| &open.feed)
     }
 
+    pub fn airing(&self) -> Option<FeedId> {
+        self.airing
+    }
+
     pub fn feeds(&self) -> impl Iterator<Item = &Feed> {
         self.feeds.iter().map(|open| &open.feed)
     }

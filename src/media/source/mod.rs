@@ -22,6 +22,6 @@ pub use flv::{Tags, read_tags};
 pub use image::{Image, StillClip};
 pub use linker::Packing;
 pub use mp4::has_late_index;
-pub use reader::{Origin, Reader};
+pub use reader::{Origin, RawSender, Reader};
 pub use stamps::{Stamper, Times};
 pub use version::Version;

@@ -7,16 +7,18 @@ use std::time::Duration;
 
 use futures_util::stream::BoxStream;
 use futures_util::{Stream, StreamExt, TryStreamExt};
+use tokio::sync::mpsc;
 use tokio::time::Instant;
 
 use super::READ_DEADLINE;
 use crate::media::fault::Fault;
 use crate::media::frames::{Raw, Track};
 use crate::media::timing::Pace;
-use crate::media::work::within;
+use crate::media::work::{guarded, spawn, within};
 
 /// Past this, skipping starts at the next keyframe rather than the last.
 const MAX_BYTES_AHEAD: usize = 64 << 20;
+const QUEUED_FRAMES: usize = 64;
 
 pub struct Reader {
     frames: BoxStream<'static, Result<Raw, Fault>>,
@@ -27,6 +29,16 @@ pub struct Reader {
     pub min_timeout: Duration,
     /// Only for a stream that arrives in bursts, and so is played in real time. True while a backlog has built up.
     pub is_behind: Option<Arc<AtomicBool>>,
+}
+
+/// For work that gives a reader its frames.
+pub struct RawSender(mpsc::Sender<Result<Raw, Fault>>);
+
+impl RawSender {
+    pub async fn send(&self, raw: Raw) {
+        // Nobody listens only in the moment before the work is aborted.
+        let _ = self.0.send(Ok(raw)).await;
+    }
 }
 
 /// Where the first frame lies within the whole stream.
@@ -51,6 +63,21 @@ impl Reader {
             min_timeout: Duration::ZERO,
             is_behind: None,
         }
+    }
+
+    /// The work runs as a task of its own, for as long as the reader is kept.
+    pub fn of_work<W: Future<Output = Result<(), Fault>> + Send + 'static>(work: impl FnOnce(RawSender) -> W) -> Self {
+        let (raws, mut received) = mpsc::channel(QUEUED_FRAMES);
+        let work = work(RawSender(raws.clone()));
+        let task = spawn(async move {
+            if let Err(fault) = guarded(work).await {
+                let _ = raws.send(Err(fault)).await;
+            }
+        });
+        Self::new(futures_util::stream::poll_fn(move |context| {
+            let _kept = &task;
+            received.poll_recv(context)
+        }))
     }
 
     /// The same stream after a further step.

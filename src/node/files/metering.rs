@@ -6,7 +6,7 @@ use parking_lot::Mutex;
 
 use super::{FileKind, PREVIEW, StoredFile, StoredFiles, folders};
 use crate::error::Result;
-use crate::metering::Meter;
+use crate::metering::{Meter, Series};
 use crate::node::failures::Failures;
 use crate::node::library::usage_name;
 use crate::node::owner::meters::count_at;
@@ -52,7 +52,7 @@ impl StoredFiles<'_> {
         let (served, now) = (std::mem::take(&mut *self.downloads.0.lock()), self.clock.now());
         let own = [("region", self.config.region.as_str())];
         let writes = served.into_iter().map(|((account, task), (labels, bytes))| {
-            count_at((account, task), (Meter::DownloadBytes, &own), bytes, now, &labels)
+            count_at((account, task), Series::of(Meter::DownloadBytes, own), bytes, now, &labels)
         });
         db.add_counts_of_files(&writes.collect::<Vec<_>>()).await?;
         db.commit().await
@@ -148,7 +148,7 @@ impl StoredFiles<'_> {
             let now = self.clock.now();
             let writes = some.iter().map(|Holding { whose, labels, files }| -> TaskWrite {
                 let byte_hours = (files.iter().map(byte_ms).sum::<u128>() / HOUR_MS as u128) as u64;
-                count_at(whose.clone(), (Meter::StorageByteHours, &[]), byte_hours, now, labels)
+                count_at(whose.clone(), Series::of(Meter::StorageByteHours, []), byte_hours, now, labels)
             });
             db.add_counts_of_files(&writes.collect::<Vec<_>>()).await?;
             db.commit().await?;

@@ -46,7 +46,7 @@ impl Meters {
         for sent in &report.sent {
             count_sent((&sent.target, &sent.host), sent.bytes, span, labels, config, write);
         }
-        count(Meter::Snapshots, &[], report.snapshots.into(), span, labels, write);
+        count(Series::of(Meter::Snapshots, []), report.snapshots.into(), span, labels, write);
         if report.delivered != Delivered::default() {
             count_delivered(report.delivered, span, labels, &config.region, write);
         }
@@ -57,12 +57,13 @@ fn count_delivered(bytes: Delivered, span: Span, labels: &Labels, region: &str, 
     for (series, amount) in [
         (Series::of_delivery(region, "down"), bytes.to_viewers),
         (Series::of_delivery(region, "up"), bytes.from_encoders),
+        (Series::of_webrtc_delivery(region, "down"), bytes.to_webrtc_viewers),
+        (Series::of_webrtc_delivery(region, "up"), bytes.from_webrtc_encoders),
         (Series::of(Meter::OriginBytes, [("region", region)]), bytes.to_cdns),
         (Series::of_packaging(region, "in"), bytes.into_packager),
         (Series::of_packaging(region, "out"), bytes.packaged),
     ] {
-        let own = Vec::from_iter(series.dimensions.iter().map(|(name, value)| (name.as_str(), value.as_str())));
-        count(series.meter, &own, amount, span, labels, write);
+        count(series, amount, span, labels, write);
     }
 }
 
@@ -75,28 +76,27 @@ pub(in crate::node) fn count_sent(
     write: &mut TaskWrite,
 ) {
     let own = [("region", config.region.as_str()), ("party", config.party(host)), ("target", target)];
-    count(Meter::RelayBytes, &own, bytes, span, labels, write);
+    count(Series::of(Meter::RelayBytes, own), bytes, span, labels, write);
 }
 
 /// A count that falls at one moment, for a task that may have no owner.
 pub(in crate::node) fn count_at(
     (account, task): (String, String),
-    (meter, own): (Meter, &[(&str, &str)]),
+    series: Series,
     amount: u64,
     at: Timestamp,
     labels: &Labels,
 ) -> TaskWrite {
     let mut write = TaskWrite { task, account, ..TaskWrite::default() };
-    count(meter, own, amount, Span::new(at, at), labels, &mut write);
+    count(series, amount, Span::new(at, at), labels, &mut write);
     write
 }
 
-fn count(meter: Meter, own: &[(&str, &str)], amount: u64, span: Span, labels: &Labels, write: &mut TaskWrite) {
+fn count(Series { meter, mut dimensions }: Series, amount: u64, span: Span, labels: &Labels, write: &mut TaskWrite) {
     if amount == 0 {
         return;
     }
-    let mut dimensions = label_dimensions(labels);
-    dimensions.extend(own.iter().map(|(name, value)| ((*name).to_owned(), (*value).to_owned())));
+    dimensions.extend(label_dimensions(labels));
     for (slot, share) in spread(amount.into(), span, Span::ALWAYS) {
         *write.counts.entry((Counter { meter, dimensions: dimensions.clone() }, slot)).or_default() += share as i64;
     }

@@ -170,7 +170,8 @@ impl Placement<'_> {
                 db.commit().await?;
             }
             let patience = Duration::from_secs(spec.source.timeout_seconds().into());
-            let with_encoder = spec.source.ingest_key().map(|key| pool.publishing(key, patience));
+            let with_encoder =
+                spec.awaited_keys().map(|keys| keys.iter().find_map(|key| pool.publishing(key, patience)));
             let lacks_source = matches!(with_encoder, Some(None)) && !starts_on_backup(&spec, &row.task);
             let is_idle = spec.window().end <= now || lacks_source;
             let only_changes_state = is_idle || !row.requests.is_empty();

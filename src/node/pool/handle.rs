@@ -1,17 +1,18 @@
 //! What a node knows of one of its workers, and its way of giving it orders.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
 use tokio::time::Instant;
 
 use super::Signals;
-use crate::media::engine::CodecProcess;
+use crate::media::engine::{CodecProcess, Purpose, Signal};
 use crate::media::ingest::Arrival;
 use crate::media::playback::{AFTERLIFE, Visit};
+use crate::media::webrtc::{Answer, Knock, Offer, Refusal};
 use crate::node::tally::{Tally, Totals};
 use crate::node::worker::Worker;
 use crate::node::worker::messages::{Hello, News, Order, Share};
@@ -23,6 +24,8 @@ use crate::store::nodes::{Process, ProcessRole};
 const SLOW_ANSWER: Duration = Duration::from_secs(1);
 /// They share the line with orders, which must not wait behind a crowd.
 const MAX_VIEWERS_ON_THE_WAY: usize = 16;
+const MAX_KNOCKS_ON_THE_WAY: usize = 64;
+const ANSWER_PATIENCE: Duration = Duration::from_secs(5);
 
 pub(crate) struct WorkerHandle {
     pub pid: u32,
@@ -31,6 +34,9 @@ pub(crate) struct WorkerHandle {
     pub(in crate::node) state: Mutex<State>,
     tally: Tally,
     viewers_on_the_way: Arc<Semaphore>,
+    knocks_on_the_way: Arc<Semaphore>,
+    /// By session.
+    awaited_answers: Mutex<HashMap<String, oneshot::Sender<Answer>>>,
     signals: Arc<Signals>,
 }
 
@@ -53,6 +59,8 @@ pub(crate) enum Outgoing {
     Encoder(Arrival),
     /// The permit is one of [`WorkerHandle::room_for_viewer`].
     Viewer(Visit, OwnedSemaphorePermit),
+    /// The permit bounds how many are on the way.
+    WebRtc(Signal, Option<OwnedSemaphorePermit>),
     Signed {
         key: String,
         url: Option<String>,
@@ -115,8 +123,26 @@ impl WorkerHandle {
     }
 
     fn new(pid: u32, kind: Kind, line: Line, signals: Arc<Signals>) -> Self {
-        let viewers_on_the_way = Semaphore::new(MAX_VIEWERS_ON_THE_WAY).into();
-        Self { pid, kind, line, state: Mutex::default(), tally: Tally::default(), viewers_on_the_way, signals }
+        let [viewers_on_the_way, knocks_on_the_way] =
+            [MAX_VIEWERS_ON_THE_WAY, MAX_KNOCKS_ON_THE_WAY].map(|most| Arc::new(Semaphore::new(most)));
+        let (state, tally, awaited_answers) = Default::default();
+        Self { pid, kind, line, state, tally, viewers_on_the_way, knocks_on_the_way, awaited_answers, signals }
+    }
+
+    pub async fn answer(&self, offer: Offer, purpose: Purpose) -> Answer {
+        let (room, (reply, answer)) = (self.room_for_viewer().await, oneshot::channel());
+        self.awaited_answers.lock().retain(|_, reply| !reply.is_closed());
+        self.awaited_answers.lock().insert(offer.session.clone(), reply);
+        self.send(Outgoing::WebRtc(Signal::Offer(offer, purpose), Some(room)));
+        let answer = tokio::time::timeout(ANSWER_PATIENCE, answer).await.ok().and_then(Result::ok);
+        answer.unwrap_or_else(|| Err(Refusal::new(503, "the stream's worker does not answer; try again shortly")))
+    }
+
+    /// Dropped if the line is crowded, since the peer knocks again.
+    pub fn knock(&self, knock: Knock) {
+        if let Ok(room) = self.knocks_on_the_way.clone().try_acquire_owned() {
+            self.send(Outgoing::WebRtc(Signal::Knock(knock), Some(room)));
+        }
     }
 
     pub async fn room_for_viewer(&self) -> OwnedSemaphorePermit {
@@ -143,7 +169,10 @@ impl WorkerHandle {
             (Line::Process(line), outgoing) => _ = line.send(outgoing),
             (Line::Within(worker), Outgoing::Order(order)) => worker.carry_out(order),
             (Line::Within(worker), Outgoing::Encoder(arrival)) => worker.ingest.take(arrival),
-            (Line::Within(_), Outgoing::Viewer(..) | Outgoing::Signed { .. } | Outgoing::Exit) => {}
+            (
+                Line::Within(_),
+                Outgoing::Viewer(..) | Outgoing::WebRtc(..) | Outgoing::Signed { .. } | Outgoing::Exit,
+            ) => {}
         }
     }
 
@@ -187,6 +216,9 @@ impl WorkerHandle {
                 state.publishers = publishers;
             }
             News::Codecs(codecs) => state.codecs = codecs,
+            News::Answer { session, answer } => {
+                let _ = self.awaited_answers.lock().remove(&session).map(|reply| reply.send(answer));
+            }
             // Its line deals with these.
             News::Sign { .. } | News::Connection { .. } => {}
         }

@@ -7,11 +7,13 @@ use crate::input::{Checked, Invalid, in_range, require};
 use crate::net::Reach;
 use crate::node::accounts::access_of;
 use crate::node::vault::Vault;
+use crate::node::webrtc::WEBRTC_OFF;
 use crate::secret::Secret;
 use crate::store::Connection;
 use crate::store::accounts::Account;
+use crate::store::placement::ANY_KEY;
 use crate::store::tasks::{SealedSpec, StoredTask};
-use crate::task::{Address, TaskSpec, UdpInput};
+use crate::task::{Address, PlaybackProtocol, TaskSpec, UdpInput};
 use crate::time::Span;
 
 impl Tasks<'_> {
@@ -30,6 +32,10 @@ impl Tasks<'_> {
                 "ingest is off; start the service with --ingest-listen",
             )?;
         }
+        let has_webrtc = self.config.webrtc_listen.is_some() || self.store.is_shared();
+        require(has_webrtc || spec.source.mix().is_none_or(|mix| mix.guests.is_empty()), "source.guests", WEBRTC_OFF)?;
+        let offers_whep = spec.playback.iter().any(|playback| playback.offers(PlaybackProtocol::Whep));
+        require(has_webrtc || !offers_whep, "playback.protocols", WEBRTC_OFF)?;
         let reach = access_of(self.config, account).reach;
         for (field, source) in spec.sources() {
             let udp = source.ingest().and_then(|ingest| ingest.udp);
@@ -96,6 +102,7 @@ impl Tasks<'_> {
     pub(in crate::node) fn seal_spec<'a>(&self, id: &str, spec: &'a TaskSpec) -> SealedSpec<'a> {
         let reservations = reservations(self.vault, spec).into_iter().map(|(_, fingerprint)| fingerprint).collect();
         let ingest_fingerprint = spec.source.ingest_key().map(|key| self.vault.ingest_fingerprint(key));
+        let ingest_fingerprint = ingest_fingerprint.or_else(|| spec.awaited_keys().map(|_| ANY_KEY.to_owned()));
         SealedSpec { spec, sealed: self.vault.seal(id, spec), ingest_fingerprint, reservations }
     }
 }

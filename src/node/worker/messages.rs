@@ -12,6 +12,7 @@ use serde_json::Value;
 use crate::input::from_json;
 use crate::media::Access;
 use crate::media::engine::CodecProcess;
+use crate::media::webrtc::Answer;
 use crate::node::owner::Assignment;
 use crate::node::tally::Totals;
 use crate::secret::Secret;
@@ -150,6 +151,11 @@ pub enum News {
     /// With a viewer's connection whose next request is for the API, and what has been read of that.
     Connection {
         read: Vec<u8>,
+    },
+    /// To a WebRTC offer.
+    Answer {
+        session: String,
+        answer: Answer,
     },
 }
 

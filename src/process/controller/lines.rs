@@ -132,6 +132,7 @@ async fn write(
                 sender.send(&Line::Datagrams(kind), &[socket.as_fd()]).await?;
             }
             Outgoing::Viewer(visit, _room) => sender.send(&Line::Viewer(visit.ticket), &[visit.socket.as_fd()]).await?,
+            Outgoing::WebRtc(signal, _room) => sender.send(&Line::WebRtc(signal), &[]).await?,
             Outgoing::Signed { key, url } => sender.send(&Line::Signed { key, url }, &[]).await?,
             Outgoing::Exit => return sender.send(&Line::Exit, &[]).await,
         }

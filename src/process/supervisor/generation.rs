@@ -76,8 +76,8 @@ impl Generation {
 
 fn bind(port: Port, address: SocketAddr) -> anyhow::Result<OwnedFd> {
     let listen = || {
-        if port == Port::Srt {
-            return crate::media::ingest::srt::listen(address).map(OwnedFd::from);
+        if matches!(port, Port::Srt | Port::WebRtc) {
+            return crate::media::shared_port::listen(address).map(OwnedFd::from);
         }
         let listener = TcpListener::bind(address)?;
         listener.set_nonblocking(true)?;

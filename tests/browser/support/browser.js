@@ -10,6 +10,13 @@ import { ADMIN_TOKEN, PATIENCE_MS, startService } from "./processes.js";
 // Unlike `import`, `require` looks in NODE_PATH.
 const { chromium } = createRequire(import.meta.url)("playwright-core");
 
+export function launch(flags = []) {
+  // WebRTC uses loopback, and announces nothing on the network.
+  const webrtc = ["--allow-loopback-in-peer-connection", "--disable-features=WebRtcHideLocalIpsWithMdns"];
+  const args = ["--disable-gpu", "--disable-quic", ...webrtc, ...flags];
+  return chromium.launch({ executablePath: process.env.CHROMIUM, args });
+}
+
 /**
  * Runs `scenario` with a new service and a page of it. It fails on any console error, uncaught exception, violation
  * of the security policy or request to another origin. Chromium logs each refused request as an error, so a scenario
@@ -18,9 +25,7 @@ const { chromium } = createRequire(import.meta.url)("playwright-core");
 export function withConsole(scenario, variables = {}) {
   return async (test) => {
     const service = await startService(test, variables);
-    const browser = await chromium.launch({
-      executablePath: process.env.CHROMIUM, args: ["--disable-gpu", "--disable-quic"],
-    });
+    const browser = await launch();
     try {
       const context = await browser.newContext({
         baseURL: service.url, viewport: { width: 1280, height: 800 }, locale: "en-GB", timezoneId: "Europe/Berlin",
@@ -42,7 +47,7 @@ export function withConsole(scenario, variables = {}) {
   };
 }
 
-async function watch(page, origin) {
+export async function watch(page, origin) {
   const faults = [];
   page.on("console", (line) => line.type() === "error" && faults.push(`${line.text()} ${line.location().url}`));
   page.on("pageerror", (error) => faults.push(error.stack));

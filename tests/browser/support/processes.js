@@ -97,6 +97,25 @@ export async function startService(test, variables = {}) {
 
 /** An RTMP server with a test pattern at `source`, which also takes any key under `url`. */
 export async function startRtmpServer(test) {
+  const url = await startRtmpTarget(test);
+  const encode = "-v error -re -f lavfi -i testsrc2=s=640x360:r=15 -f lavfi -i sine -c:v libx264 -preset ultrafast"
+    + " -tune zerolatency -g 15 -b:v 900k -c:a aac -f flv";
+  run(test, "ffmpeg", () => [...encode.split(" "), `${url}/source`]);
+
+  /** Resolves once a second of video has been decoded from the key. */
+  const receives = (key) => decode(`-i ${url}/${key} -map 0:v -frames:v 15 -f null -`);
+  await receives("source");
+  return { url, source: `${url}/source`, receives };
+}
+
+/** What ffmpeg writes with these options. */
+export async function decode(options) {
+  const limits = { timeout: PATIENCE_MS, killSignal: "SIGKILL", encoding: "buffer", maxBuffer: Infinity };
+  return (await promisify(execFile)("ffmpeg", `-v error ${options}`.split(" "), limits)).stdout;
+}
+
+/** The URL of an RTMP server that takes any key. */
+export async function startRtmpTarget(test) {
   const port = await freePort();
   await run(test, "nginx", (folder) => {
     writeFileSync(join(folder, "nginx.conf"), `
@@ -106,17 +125,5 @@ export async function startRtmpServer(test) {
       rtmp { access_log off; server { listen 127.0.0.1:${port}; application live { live on; } } }`);
     return ["-p", folder, "-c", "nginx.conf", "-e", "stderr"];
   }).listening(port);
-
-  const url = `rtmp://127.0.0.1:${port}/live`;
-  const encode = "-v error -re -f lavfi -i testsrc2=s=640x360:r=15 -f lavfi -i sine -c:v libx264 -preset ultrafast"
-    + " -tune zerolatency -g 15 -b:v 900k -c:a aac -f flv";
-  run(test, "ffmpeg", () => [...encode.split(" "), `${url}/source`]);
-
-  /** Resolves once a second of video has been decoded from the key. */
-  function receives(key) {
-    const decode = `-v error -i ${url}/${key} -map 0:v -frames:v 15 -f null -`;
-    return promisify(execFile)("ffmpeg", decode.split(" "), { timeout: PATIENCE_MS, killSignal: "SIGKILL" });
-  }
-  await receives("source");
-  return { url, source: `${url}/source`, receives };
+  return `rtmp://127.0.0.1:${port}/live`;
 }

@@ -55,7 +55,7 @@ function lineTable(account, bill, lines) {
   const zoneOf = (/** @type {Line} */ line) => termOn(account, line.corrects_day ?? bill.day).timezone;
   return table(lines, (line) => line.line_id, [
     ["Charge", (line) => [box("name", words(line.charge)), note(lineDetails(line, zoneOf(line)))], "lead"],
-    ["Task", ({ task }) => task && link(task, path`#/tasks/${task}`)],
+    ["Task", ({ task }) => task && link(task, path`#/tasks/${task.split("/")[0]}`)],
     ["Quantity", quantityOf, "number"],
     ["Unit price", (line) => line.unit_price, "number"],
     ["Amount", (line) => money(line.amount, bill.currency), "number"],

@@ -1,6 +1,7 @@
 // Feeds one variant of a stream to a video element.
 
-import { load, readListing, Refusal } from "./playlists.js";
+import { load, pause, Refusal } from "../lib/load.js";
+import { readListing } from "./playlists.js";
 
 /** @import { Listing, Piece, Variant } from "./playlists.js" */
 
@@ -14,9 +15,6 @@ const [HURRY_SECONDS, JUMP_SECONDS] = [0.5, 6];
 const SLOW_PIECES = 3;
 
 export class TooHeavy extends Error {}
-
-/** @param {number} ms */
-export const pause = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
 
 /** Where the content of an MP4 file's first box of this type begins. @param {ArrayBuffer} bytes @param {string} type */
 function contentOf(bytes, type) {

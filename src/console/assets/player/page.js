@@ -2,8 +2,9 @@
 
 import { box, fill, h } from "../lib/dom.js";
 import { bitrate, capital } from "../lib/format.js";
-import { Feed, pause, TooHeavy } from "./feed.js";
-import { load, readVariants, Refusal } from "./playlists.js";
+import { load, pause, Refusal } from "../lib/load.js";
+import { Feed, TooHeavy } from "./feed.js";
+import { readVariants } from "./playlists.js";
 
 const RETRY_MS = 2000;
 /** With one id for all attempts, so that the page counts as one viewer. */

@@ -1,4 +1,4 @@
-// Fetching and reading the service's own HLS playlists.
+// Reading the service's own HLS playlists.
 
 /**
  * @typedef {{url: string, codecs: string, bandwidth: number, height: number}} Variant
@@ -7,25 +7,6 @@
  * @typedef {{id: string, start: number, end: number, era: string, whole?: Piece, parts: Piece[]}} Segment
  * @typedef {{segments: Segment[], target: number, holdBack: number, next: number[] | null, hasEnded: boolean}} Listing
  */
-
-export class Refusal extends Error {
-  /** @param {number} status @param {string} detail */
-  constructor(status, detail) {
-    super(detail);
-    this.status = status;
-  }
-}
-
-/** Longer than the service holds any request. */
-const PATIENCE_MS = 40_000;
-
-/** @param {string | URL} url @param {AbortSignal} signal */
-export async function load(url, signal) {
-  const response = await fetch(url, { signal: AbortSignal.any([signal, AbortSignal.timeout(PATIENCE_MS)]) });
-  if (response.ok) return response;
-  const problem = await response.json().catch(() => ({}));
-  throw new Refusal(response.status, problem.detail ?? "the stream cannot be reached");
-}
 
 /** @param {string} line @param {string} name */
 const attribute = (line, name) => line.match(new RegExp(`[:,]${name}=(?:"([^"]*)"|([^,]*))`))?.slice(1).join("") ?? "";

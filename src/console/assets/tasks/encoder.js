@@ -8,7 +8,7 @@ import { field, input, MASK, numberOf, textOf } from "../ui/form.js";
 import { card, facts, note, notice } from "../ui/parts.js";
 
 /** @param {Json} source @param {Json} ports The reply of `/v1/ingest`. */
-function addresses({ key, passphrase, udp }, { rtmp, rtmps, srt }) {
+function addresses({ key, passphrase, udp }, { rtmp, rtmps, srt, webrtc }) {
   const host = location.hostname;
   /** @param {string} secret @param {string} standIn */
   const spelled = (secret, standIn) => (!secret || secret === MASK ? standIn : encodeURIComponent(secret));
@@ -18,10 +18,12 @@ function addresses({ key, passphrase, udp }, { rtmp, rtmps, srt }) {
     ["RTMP server", rtmp !== null && !passphrase && `rtmp://${host}:${rtmp}/live`],
     ["RTMPS server", rtmps !== null && !passphrase && `rtmps://${host}:${rtmps}/live`],
     ["SRT server", srt !== null && `srt://${host}:${srt}?${options}`],
+    ["WHIP server", webrtc !== null && !passphrase && `${location.origin}/whip`],
     ["UDP address", udp?.port && `udp://${udp.group ?? host}:${udp.port}?pkt_size=1316`],
   ]);
   if (!rows.some(Boolean)) return notice("warn", "This node has no port at which it takes such an encoder.");
-  return [rows, note("In OBS, choose Custom. Its stream key is the ingest key for RTMP, and empty for SRT.")];
+  const forWhip = webrtc !== null && " For WHIP, choose that service, with the ingest key as the bearer token.";
+  return [rows, note("In OBS, choose Custom. Its stream key is the ingest key for RTMP, and empty for SRT.", forWhip)];
 }
 
 /** The part of a form for a source that an encoder publishes. @param {string} name @param {Json} saved */
@@ -50,7 +52,7 @@ export function encoderFields(name, saved) {
     field("Ingest key", key, "Copy it now. It is hidden once it is saved."), shown,
     h("details", { open: Boolean(saved.passphrase || saved.udp) }, h("summary", {}, "SRT passphrase and UDP"),
       box("stack",
-        field("SRT passphrase", passphrase, "10 to 79 characters. With one, RTMP is refused."),
+        field("SRT passphrase", passphrase, "10 to 79 characters. With one, RTMP and WHIP are refused."),
         box("row", field("UDP port", port, "One that the service offers."),
           field("Multicast group", group, "Empty means unicast."),
           field("Only from", sender, "The encoder's address.")))));
@@ -60,7 +62,7 @@ export function encoderFields(name, saved) {
 /** @param {IngestLink} link */
 function linkFacts({ protocol, round_trip_ms: trip, loss_percent: loss, dropped_packets: dropped, latency_ms: ms }) {
   return facts([
-    ["Connected over", protocol.toUpperCase()],
+    ["Connected over", protocol === "webrtc" ? "WebRTC" : protocol.toUpperCase()],
     ["Round trip", trip !== null && `${trip} ms`],
     ["Loss", loss !== null && `${loss}%`],
     ["Not recovered", dropped !== null && count(dropped, "packet")],

@@ -3,7 +3,7 @@
 import { box, fill, h } from "../lib/dom.js";
 import { picturesOf } from "../library/files.js";
 import { field, input, numberOf, select, suggest, textOf, withoutNulls } from "../ui/form.js";
-import { button } from "../ui/parts.js";
+import { button, note } from "../ui/parts.js";
 
 const MAX_INPUTS = 16;
 const AUDIO_ONLY = "audio";
@@ -79,7 +79,7 @@ export function mixFields(saved, account, sourceFields) {
       width, height, layout: layout.value, frame_rate: width && numberOf(rate), bitrate_kbps: numberOf(kbps),
       background_color: textOf(color), background_image: textOf(image),
       // A patch takes a list as it is, nulls and all.
-      inputs: withoutNulls(placed),
+      inputs: withoutNulls(placed), guests: saved.guests ?? null, low_delay: saved.low_delay ?? null,
     };
   }
 
@@ -89,6 +89,7 @@ export function mixFields(saved, account, sourceFields) {
       field("Background colour", color), field("Background image", image, "A URL, or a path in the library."),
       field("Frames a second", rate), field("Bitrate in kbit/s", kbps))),
     inputs.element,
+    note("Guests are invited on the task's page. A mix of guests alone needs no input here."),
   ];
   return { fields, read };
 }

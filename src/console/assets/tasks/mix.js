@@ -77,8 +77,14 @@ export function mixPanel(id, signal, refresh) {
     update(layouts, isMovable && LAYOUTS.map(([layout, title]) =>
       button(title, () => choose(layout, inputs).then(refresh),
         { class: layout === mix.layout ? "small primary" : "small", "aria-pressed": `${layout === mix.layout}` })));
+    if (!inputs.length) return update(rows, note("It has no input yet. Invite a guest, or edit the task to add one."));
+    /** @param {MixInput} input */
+    const describe = ({ name, source }) => {
+      const guest = mix.guests?.find((/** @type {Guest} */ { id: own }) => own === name);
+      return [box("name", guest?.name ?? name), box("note clip", guest ? "A guest" : sourceText(source))];
+    };
     update(rows, table(inputs, ({ name }) => name, [
-      ["Input", ({ name, source }) => [box("name", name), box("note clip", sourceText(source))], "lead"],
+      ["Input", describe, "lead"],
       ["State", ({ live, mute, hidden }) =>
         [badge(live ? "live" : "no_media"), mute && badge("muted"), hidden && badge("hidden")]],
       ["Volume", (input) => (isEditable ? volumeChoice(input) : percent(input.volume))],

@@ -15,6 +15,7 @@ import { cuesPanel } from "./cues.js";
 import { labelTexts, levelsOf, mediaText, outageText, sourceText, stateBadges, titleOf } from "./describe.js";
 import { encoderPanel } from "./encoder.js";
 import { filesPanel } from "./files.js";
+import { guestsPanel } from "./guests.js";
 import { mixPanel } from "./mix.js";
 import { outputTable } from "./outputs.js";
 import { playlistPanel } from "./playlist.js";
@@ -127,6 +128,7 @@ async function presentTask({ id, signal }) {
   const [recordings, snapshots] = [filesPanel(id, "recordings"), filesPanel(id, "snapshots")];
   const [playlist, cues] = [playlistPanel(() => refresh()), cuesPanel(() => refresh())];
   const [viewers, encoder, mix] = [viewersPanel(signal), encoderPanel(), mixPanel(id, signal, () => refresh())];
+  const guests = guestsPanel(id, () => refresh());
   let makes = { recordings: false, snapshots: false };
 
   /** @type {() => Promise<void>} */
@@ -134,7 +136,7 @@ async function presentTask({ id, signal }) {
     /** @type {[Task, Interval[], number]} */
     const [task, timeline, nowMs] = await Promise.all([get(address), listPages(`${address}/timeline`), serviceTime()]);
     const [playing] = await Promise.all(
-      [playlist.show(task, nowMs), cues.show(task), encoder.show(task), mix.show(task, nowMs)]);
+      [playlist.show(task, nowMs), cues.show(task), encoder.show(task), mix.show(task, nowMs), guests.show(task)]);
     const subtitle = [stateBadges(task), " ", h("code", {}, task.id)];
     const commands = may.operate() && commandButtons(task, () => refresh());
     update(top, heading(titleOf(task), subtitle, commands), notices(task, nowMs));
@@ -152,8 +154,8 @@ async function presentTask({ id, signal }) {
     () => Promise.all([recordings.show(makes.recordings), snapshots.show(makes.snapshots)]));
 
   return [
-    top, box("columns", preview.element, mix.stage, rates.element), mix.element, card("Outputs", null, outputs),
-    viewers.element, encoder.element, playlist.element, cues.element, states.element, recordings.element,
-    snapshots.element, card("Details", null, about),
+    top, box("columns", preview.element, mix.stage, rates.element), mix.element, guests.element,
+    card("Outputs", null, outputs), viewers.element, encoder.element, playlist.element, cues.element, states.element,
+    recordings.element, snapshots.element, card("Details", null, about),
   ];
 }

@@ -6,12 +6,14 @@ import { note } from "../ui/parts.js";
 import { renditionText } from "./describe.js";
 import { RENDITIONS } from "./target-fields.js";
 
+const PROTOCOLS = ["hls", "flv", "whep"];
 /** @type {Choice[]} */
 const ACCESS = [["signed", "Those with a link that expires"], ["public", "Anyone"]];
 
 /** @param {Json} [saved] */
 export function playbackFields(saved) {
-  const [hls, flv] = ["hls", "flv"].map((name) => checkbox(`playback.${name}`, saved?.protocols.includes(name)));
+  const boxes = PROTOCOLS.map((name) => checkbox(`playback.${name}`, saved?.protocols.includes(name)));
+  const [[hls, flv, whep], protocols] = [boxes, () => PROTOCOLS.filter((_, at) => boxes[at].checked)];
   const access = select("playback.access", ACCESS, saved?.access);
   const lowLatency = checkbox("playback.low_latency", saved?.low_latency);
   const original = checkbox("playback.original", saved?.original ?? true);
@@ -37,21 +39,22 @@ export function playbackFields(saved) {
           field("Most viewers at once", most)),
         field("Sites that may embed it", referrers, "One host a line. Empty means any."),
         field("CDN secret", secret, "A CDN that sends it as X-CDN-Secret is metered as origin traffic."))));
-  const offer = () => (more.hidden = !hls.checked && !flv.checked);
-  hls.onchange = flv.onchange = offer;
+  const offer = () => (more.hidden = !protocols().length);
+  boxes.forEach((each) => (each.onchange = offer));
   offer();
 
   function read() {
-    if (!hls.checked && !flv.checked) return null;
+    if (!protocols().length) return null;
     const chosen = offered.filter((_, at) => renditions[at].checked);
     return {
-      protocols: [hls.checked && "hls", flv.checked && "flv"].filter(Boolean), access: access.value,
+      protocols: protocols(), access: access.value,
       low_latency: lowLatency.checked && hls.checked, original: original.checked, renditions: chosen,
       window_seconds: numberOf(back), max_viewers: numberOf(most), referrers: linesOf(referrers),
       cdn_secret: textOf(secret),
     };
   }
 
-  const choices = box("actions", tick("Let viewers watch (HLS)", hls), tick("Offer HTTP-FLV", flv));
+  const choices = box("actions", tick("Let viewers watch (HLS)", hls), tick("Offer HTTP-FLV", flv),
+    tick("Offer WebRTC (WHEP)", whep));
   return { element: box("stack", choices, more), read };
 }

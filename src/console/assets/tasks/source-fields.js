@@ -26,7 +26,7 @@ const CLEARED = {
   url: null, username: null, password: null, headers: null, key: null, items: null, plays: null, local: null,
   tracks: null, shuffle: null, picture: null, backup: null, backup_limit_minutes: null, backup_before_show: null,
   passphrase: null, udp: null, width: null, height: null, frame_rate: null, bitrate_kbps: null, layout: null,
-  inputs: null, background_color: null, background_image: null,
+  inputs: null, background_color: null, background_image: null, low_delay: null, guests: null,
 };
 
 /** @param {string} name The source's field in a task. @param {Record<string, string>} saved */

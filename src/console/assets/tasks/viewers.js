@@ -19,14 +19,15 @@ const addressOf = (task, file, token) => location.origin + withQuery(path`/play/
 
 /** @param {Task} task @param {{token?: string, expires_at?: string}} issued */
 function showLinks(task, { token, expires_at: expiry } = {}) {
-  const [hls, flv] = ["hls", "flv"].map((name) => task.playback?.protocols.includes(name));
-  const page = addressOf(task, "", token);
+  const [hls, flv, whep] = ["hls", "flv", "whep"].map((name) => task.playback?.protocols.includes(name));
+  const page = (hls || whep) && addressOf(task, "", token);
   const validity = expiry && note(`They work until ${dateTime(expiry)}, and cannot be revoked.`);
   showDialog("Links for viewers", validity, copyables([
-    ["Player page", hls && page],
-    ["To embed it", hls && `<iframe src="${page}" width="640" height="360" allow="autoplay; fullscreen"></iframe>`],
+    ["Player page", page],
+    ["To embed it", page && `<iframe src="${page}" width="640" height="360" allow="autoplay; fullscreen"></iframe>`],
     ["HLS", hls && addressOf(task, "index.m3u8", token)],
     ["HTTP-FLV", flv && addressOf(task, "live.flv", token)],
+    ["WHEP", whep && addressOf(task, "whep", token)],
   ]));
 }
 
@@ -64,7 +65,7 @@ export function viewersPanel(signal) {
     if (!playback) return;
     const isPublic = playback.access === "public";
     update(actions, state !== "ended" && [
-      playback.protocols.includes("hls") && button("Watch", () => watch(task, signal), { class: "small" }),
+      `${playback.protocols}` !== "flv" && button("Watch", () => watch(task, signal), { class: "small" }),
       (isPublic || may.operate()) && button("Share", () => share(task, nowMs), { class: "small" }),
     ]);
     update(figures, facts([

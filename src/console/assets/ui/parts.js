@@ -7,7 +7,7 @@ import { toast } from "./toast.js";
 
 const TONES = {
   good: ["running", "live", "good", "delivered", "active", "closed", "current", "on_air", "done"],
-  busy: ["starting", "connecting", "scheduled", "open", "pending", "waiting", "cue_on_air"],
+  busy: ["starting", "connecting", "scheduled", "open", "pending", "waiting", "cue_on_air", "admitted"],
   warn: ["retrying", "interrupted", "degraded", "grace", "restricted", "draining", "outdated", "isolated", "on_backup"],
   bad: [
     "failed", "suspended", "frozen", "reclaimed", "lost", "over_limit", "alarm", "black_picture", "frozen_picture",

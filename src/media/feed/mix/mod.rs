@@ -6,9 +6,9 @@ use std::task::Poll;
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, Fuse};
-use futures_util::{FutureExt, StreamExt};
-use tokio::sync::{mpsc, watch};
+use tokio::sync::watch;
 use tokio::time::{Instant, MissedTickBehavior};
 
 use super::{Aside, Asides, FeedEvent, Pump};
@@ -19,8 +19,8 @@ use crate::media::frames::{Frame, Raw, Track};
 use crate::media::hub::LastGop;
 use crate::media::ingest::Ingest;
 use crate::media::mixer::messages::{News, Order, Scene, Tile};
-use crate::media::source::{Image, Reader};
-use crate::media::work::{guarded, spawn, within};
+use crate::media::source::{Image, RawSender, Reader};
+use crate::media::work::within;
 use crate::secret::Scrubber;
 use crate::stream::{Address, MixSource, Transcode};
 pub use input::Bookmarks;
@@ -37,7 +37,6 @@ const IMAGE_DEADLINE: Duration = Duration::from_secs(20);
 const MAX_MESSAGE_BYTES: usize = 32 << 20;
 /// A new process is sent every input's last group of pictures at once.
 const MAX_UNSENT_BYTES: usize = 256 << 20;
-const QUEUED_FRAMES: usize = 64;
 
 /// For the encoder, and a decoder at 4K for each input.
 const BASE_MEMORY_BYTES: u64 = 1 << 30;
@@ -55,22 +54,16 @@ pub struct Parts {
 }
 
 pub async fn play(parts: Parts, pump: &mut Pump) -> Result<(), Fault> {
-    let (raws, mut received) = mpsc::channel(QUEUED_FRAMES);
-    let mut reader = Reader::new(futures_util::stream::poll_fn(move |context| received.poll_recv(context)).fuse());
+    let mut reader = Reader::of_work(|raws| Mixing::new(parts, raws).run());
     // The inputs have timeouts of their own.
     reader.min_timeout = Duration::from_secs(400);
-    let _mixing = spawn(async move {
-        if let Err(fault) = guarded(Mixing::new(parts, raws.clone()).run()).await {
-            let _ = raws.send(Err(fault)).await;
-        }
-    });
     pump.play_live(reader, false).await
 }
 
 struct Mixing {
     parts: Parts,
     settings: MixSource,
-    raws: mpsc::Sender<Result<Raw, Fault>>,
+    raws: RawSender,
     /// In the order of the settings.
     inputs: Vec<Input>,
     streams_made: u64,
@@ -92,7 +85,7 @@ struct Process {
 }
 
 impl Mixing {
-    fn new(mut parts: Parts, raws: mpsc::Sender<Result<Raw, Fault>>) -> Self {
+    fn new(mut parts: Parts, raws: RawSender) -> Self {
         let settings = parts.edits.borrow_and_update().clone();
         let ((inputs, streams_made, background, process, deaths, told), loading) =
             (Default::default(), Fuse::terminated());
@@ -127,7 +120,7 @@ impl Mixing {
                 _ = checks.tick() => self.check().await?,
             }
         }
-        Ok(())
+        if self.inputs.is_empty() { Err(Fault::outage("it has no input")) } else { Ok(()) }
     }
 
     async fn check(&mut self) -> Result<(), Fault> {
@@ -206,11 +199,11 @@ impl Mixing {
             FeedEvent::Item { position, .. } => input.position = Some(position),
             FeedEvent::Warning(warning) => {
                 let text = format!("input {}: {}", input.name, warning.text);
-                self.send(Raw::Loss(text)).await;
+                self.raws.send(Raw::Loss(text)).await;
             }
             FeedEvent::Skipped { item, fault, .. } => {
                 let text = format!("input {}: {item} was skipped: {fault}", input.name);
-                self.send(Raw::Loss(text)).await;
+                self.raws.send(Raw::Loss(text)).await;
             }
             FeedEvent::Frame(_) | FeedEvent::Moved(_) | FeedEvent::VideoStopped { .. } | FeedEvent::Aside(_) => {}
         }
@@ -278,13 +271,13 @@ impl Mixing {
         self.inputs.iter_mut().for_each(|input| input.stream.0 = 0);
         self.send_background();
         // Each process counts its time from zero.
-        self.send(Raw::Cut).await;
+        self.raws.send(Raw::Cut).await;
         for track in Track::MAIN
             .iter()
             .filter(|track| **track == Track::AUDIO || self.settings.size().is_some())
             .collect::<Vec<_>>()
         {
-            self.send(Raw::Announce(*track)).await;
+            self.raws.send(Raw::Announce(*track)).await;
         }
         Ok(())
     }
@@ -301,10 +294,10 @@ impl Mixing {
         process.checks_left = HUNG_AFTER_CHECKS;
         match news {
             News::Frame(head) => match process.unpacker.frame(head, body) {
-                Ok(frame) => self.send(Raw::Frame(frame)).await,
+                Ok(frame) => self.raws.send(Raw::Frame(frame)).await,
                 Err(loss) => return self.lose(loss).await,
             },
-            News::Warning(text) => self.send(Raw::Loss(text)).await,
+            News::Warning(text) => self.raws.send(Raw::Loss(text)).await,
             News::Failed(failure) => return self.replace_process(failure.into()).await,
         }
         Ok(())
@@ -342,11 +335,6 @@ impl Mixing {
             self.told = (live.clone(), warnings.clone());
             let _ = self.parts.asides.send(Aside::Inputs { live, warnings });
         }
-    }
-
-    async fn send(&mut self, raw: Raw) {
-        // Nobody listens only in the moment before this task is aborted.
-        let _ = self.raws.send(Ok(raw)).await;
     }
 }
 

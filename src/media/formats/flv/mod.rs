@@ -3,7 +3,7 @@
 mod file;
 mod metadata;
 mod multitrack;
-mod nal;
+pub(crate) mod nal;
 mod pack;
 mod prefix;
 mod script;
@@ -36,6 +36,17 @@ pub struct Tag {
 }
 
 impl Tag {
+    /// An enhanced tag with one frame, of a codec that has a FourCC.
+    pub(crate) fn of_frame(codec: &Codec, (time_ms, cts_ms): (u32, i32), is_keyframe: bool, data: &[u8]) -> Self {
+        let (kind, form) = match codec.kind {
+            Kind::Video => (VIDEO, ENHANCED | if is_keyframe { 1 << 4 } else { 2 << 4 }),
+            Kind::Audio => (AUDIO, SOUND_ENHANCED << 4),
+        };
+        let offset = &cts_ms.to_be_bytes()[if codec.reorders { 1 } else { 4 }..];
+        let body = [&[form | prefix::FRAME_PACKET][..], &codec.fourcc.unwrap_or_default(), offset, data].concat();
+        Self { kind, time_ms, body: body.into() }
+    }
+
     /// Whether this holds a decoder's configuration for the main track.
     pub fn is_header(&self) -> bool {
         let has_header = |kind, id| classic_codec(kind, id).is_some_and(|codec| !matches!(codec.header, Header::None));

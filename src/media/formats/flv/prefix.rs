@@ -8,7 +8,7 @@ use crate::stream::codec::{Codec, Header};
 
 const COMMAND_FRAME: u8 = 5;
 const HEADER_PACKET: u8 = 0;
-const FRAME_PACKET: u8 = 1;
+pub const FRAME_PACKET: u8 = 1;
 /// A picture whose composition offset is zero and left out.
 const BARE_FRAME_PACKET: u8 = 3;
 const AUDIO_MULTITRACK: u8 = 5;

@@ -1,13 +1,11 @@
 //! Answering SRT callers. Nothing is kept for one until it has shown that it can hear us.
 
 use std::collections::HashSet;
-use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 use ring::hmac;
-use socket2::{Domain, SockRef, Socket, Type};
 use tokio::net::UdpSocket;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
@@ -17,8 +15,8 @@ use tracing::Instrument;
 use super::handshake::{Call, Stage, stage_of};
 use crate::limits::Descriptors;
 use crate::media::fault::Fault;
-use crate::media::ingest::udp::BUFFER_BYTES;
 use crate::media::ingest::{Arrival, Datagrams, Gate, Proof};
+use crate::media::shared_port;
 use crate::media::work::guarded;
 
 const MAX_HANDSHAKE_BYTES: usize = 1500;
@@ -28,14 +26,6 @@ struct Door {
     gate: Arc<Gate>,
     /// Those that wait for an answer. They go on asking meanwhile.
     waiting: Mutex<HashSet<SocketAddr>>,
-}
-
-pub fn listen(address: SocketAddr) -> io::Result<std::net::UdpSocket> {
-    let socket = std::net::UdpSocket::bind(address)?;
-    // Only after binding, so that a second service is refused the port.
-    SockRef::from(&socket).set_reuse_address(true)?;
-    socket.set_nonblocking(true)?;
-    Ok(socket)
 }
 
 /// Once `closing` is cancelled, it returns when the callers that wait have had their answers.
@@ -80,7 +70,8 @@ impl Door {
         let proof: Proof = Box::new(move |passphrase| asked.accept(passphrase, std::time::Instant::now()).map(drop));
         match async { (self.gate)(call.key()?, proof).await }.await {
             Ok((send, passphrase)) => {
-                send(Arrival::Datagrams(self.socket_for(peer)?.into(), Datagrams::Srt { handshake, passphrase }));
+                let socket = shared_port::socket_for(self.socket.local_addr()?, peer)?;
+                send(Arrival::Datagrams(socket.into(), Datagrams::Srt { handshake, passphrase }));
                 Ok(())
             }
             Err(why) => {
@@ -88,16 +79,6 @@ impl Door {
                 Err(why.into())
             }
         }
-    }
-
-    fn socket_for(&self, peer: SocketAddr) -> io::Result<Socket> {
-        let address = self.socket.local_addr()?;
-        let socket = Socket::new(Domain::for_address(address), Type::DGRAM.nonblocking(), None)?;
-        socket.set_reuse_address(true)?;
-        socket.set_recv_buffer_size(BUFFER_BYTES)?;
-        socket.bind(&address.into())?;
-        socket.connect(&peer.into())?;
-        Ok(socket)
     }
 }
 

@@ -1,7 +1,4 @@
-//! Encoders that call over SRT, all at one port.
-//!
-//! Each that is admitted gets a socket on the same port that is connected to it. The system then gives its datagrams to
-//! that socket, in whichever process, so the stream outlasts the controller that greeted it.
+//! Encoders that call over SRT, all at one shared port.
 
 mod door;
 mod handshake;
@@ -12,7 +9,7 @@ use std::time::Instant;
 
 use tokio::net::UdpSocket;
 
-pub(crate) use door::{greet_callers, listen};
+pub(crate) use door::greet_callers;
 
 use super::udp::{MAX_DATAGRAM_BYTES, rounds};
 use super::{Ingest, SILENCE_DEADLINE, log_peer};

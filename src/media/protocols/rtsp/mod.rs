@@ -1,6 +1,5 @@
 //! RTSP and RTSPS, on sockets of our own so that the address rule sees them. GStreamer packs and unpacks the RTP.
 
-mod clock;
 mod connection;
 mod datagrams;
 mod login;

@@ -5,18 +5,18 @@ use std::task::Poll;
 use bytes::Bytes;
 use tokio::time::Instant;
 
-use super::clock::Clock;
 use super::connection::Connection;
 use super::datagrams::{MAX_DATAGRAM_BYTES, Ports, Reorder};
 use super::message::{Reply, pair, parameter};
 use super::rtp::{Packet, Report, reports};
 use super::sdp::{Media, control_url};
 use crate::media::fault::Fault;
+use crate::media::timing::RtpClock;
 
 pub struct Player {
     connection: Connection,
     tracks: Vec<Track>,
-    clock: Clock,
+    clock: RtpClock,
     first_arrival: Option<Instant>,
     /// Empty over TCP.
     scratch: Vec<u8>,
@@ -59,7 +59,7 @@ impl Player {
         }
         let reply = connection.request("PLAY", &connection.url.clone(), &[("Range", "npt=0.000-")]).await?;
         let starts = tracks.iter().map(|track| start_stamp(&reply, &track.url));
-        let clock = Clock::new(media.iter().map(|media| media.clock_rate).zip(starts));
+        let clock = RtpClock::new(media.iter().map(|media| media.clock_rate).zip(starts));
         let scratch = vec![0; if connection.peer.is_some() { MAX_DATAGRAM_BYTES } else { 0 }];
         Ok(Self { connection, tracks, clock, first_arrival: None, scratch })
     }

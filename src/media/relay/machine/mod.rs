@@ -169,7 +169,7 @@ impl Machine {
 
     fn apply(&mut self, input: Input) {
         match input {
-            Input::Tick => {}
+            Input::Tick | Input::CallChanged => {}
             Input::Command(command) => self.apply_command(command),
             Input::Feed(feed, news) => {
                 let end = self.sources.hear(feed, news, &mut self.step);

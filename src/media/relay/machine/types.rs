@@ -78,6 +78,8 @@ pub enum Input {
     Rendition(RenditionId, RenditionNews),
     Snapshot(Result<(), Fault>),
     Watch(WatchId, Verdict),
+    /// What guests receive has changed, which only needs a report.
+    CallChanged,
 }
 
 #[derive(Debug)]

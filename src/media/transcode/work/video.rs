@@ -105,20 +105,25 @@ impl Video {
         };
         // One and a half for each core is its own choice.
         let threads = std::thread::available_parallelism().map_or(1, |cores| cores.get() * 3 / 2).min(MAX_X264_THREADS);
-        let encoder = element_with(
-            encoder,
-            &[
-                ("bitrate", &bitrate),
-                ("speed-preset", &speed),
-                ("option-string", &options),
-                ("vbv-buf-capacity", &1000),
-                ("rc-lookahead", &10),
-                ("threads", &threads),
-                ("key-int-max", &keyframe_interval),
-                ("gop-size", &keyframe_interval),
-                ("keyframe-period", &keyframe_interval),
-            ],
-        )?;
+        let usual: &[(_, &dyn ToString)] = &[
+            ("bitrate", &bitrate),
+            ("speed-preset", &speed),
+            ("option-string", &options),
+            ("vbv-buf-capacity", &1000),
+            ("rc-lookahead", &10),
+            ("threads", &threads),
+            ("key-int-max", &keyframe_interval),
+            ("gop-size", &keyframe_interval),
+            ("keyframe-period", &keyframe_interval),
+        ];
+        let low_delay: &[(_, &dyn ToString)] = &[
+            ("tune", &"zerolatency"),
+            ("zerolatency", &true),
+            ("rc-lookahead", &0),
+            ("bframes", &0),
+            ("b-frames", &0),
+        ];
+        let encoder = element_with(encoder, &[usual, if settings.low_delay { low_delay } else { &[] }].concat())?;
         let parser = parser_for(Codec::named(settings.codec.name()))?;
         let encoder = Chain::new([vec![element("videoconvert")?, encoder], parser].concat())?;
         let finisher =

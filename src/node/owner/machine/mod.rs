@@ -284,10 +284,16 @@ impl Machine {
         }
     }
 
-    /// `None` unless this is an ingest task. A publisher that has been silent for the source's timeout is absent.
+    /// `None` unless the task waits for encoders. One that has been silent for the source's timeout is absent.
     fn presence(&self, step: &Step) -> Option<Presence> {
-        let source = &self.assignment.spec.source;
-        Some(step.host.presence(source.ingest_key()?, Duration::from_secs(source.timeout_seconds().into())))
+        let spec = &self.assignment.spec;
+        let presence = |key| step.host.presence(key, Duration::from_secs(spec.source.timeout_seconds().into()));
+        if let Some(key) = spec.source.ingest_key() {
+            return Some(presence(key));
+        }
+        // Guests come and go as they like, so a mix is never billed for waiting.
+        let oldest = spec.awaited_keys()?.into_iter().filter_map(|key| presence(key).publisher()).min();
+        Some(oldest.map_or(Presence::Left, Presence::Sending))
     }
 
     fn lacks_publisher(&self, step: &Step) -> bool {
@@ -307,7 +313,7 @@ impl Machine {
         if was_connected && waits_for == Some(Wait::Node) {
             return self.leave(Wait::Node.name(), step);
         }
-        let keys = spec.source.inputs().filter_map(|(_, input)| input.ingest_key());
+        let keys = spec.source.inputs().filter_map(Source::ingest_key);
         let newest = keys.filter_map(|key| step.host.presence(key, REPLACEABLE_AFTER).publisher()).max();
         self.advance(lifecycle::Input::Policy(Policy { waits_for, ..policy_of(&self.assignment) }), step);
         if newest > std::mem::replace(&mut self.newest_publisher, newest) && was_connected {

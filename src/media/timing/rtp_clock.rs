@@ -10,7 +10,7 @@ const TOLERANCE_MS: i64 = 20;
 /// After the first correction, only drift is left to mend, and each correction leaves a hole.
 const DRIFT_TOLERANCE_MS: i64 = 80;
 
-pub struct Clock {
+pub struct RtpClock {
     tracks: Vec<TrackClock>,
     is_aligned: bool,
 }
@@ -42,7 +42,7 @@ fn ticks_between(earlier: u32, later: u32) -> i64 {
     later.wrapping_sub(earlier).cast_signed().into()
 }
 
-impl Clock {
+impl RtpClock {
     /// Each track has its clock rate and its stamp in `RTP-Info`.
     pub fn new(tracks: impl Iterator<Item = (u32, Option<u32>)>) -> Self {
         let track = |(rate, start): (u32, _)| TrackClock {
@@ -93,7 +93,7 @@ mod tests {
 
     #[test]
     fn a_track_starts_where_the_server_says_unless_that_is_made_up() {
-        let mut clock = Clock::new([(90_000, Some(u32::MAX - 8999)), (8000, Some(0)), (8000, None)].into_iter());
+        let mut clock = RtpClock::new([(90_000, Some(u32::MAX - 8999)), (8000, Some(0)), (8000, None)].into_iter());
         assert_eq!(
             [clock.time_ms(0, 0, 0), clock.time_ms(0, 90_000, 0), clock.time_ms(0, 86_400, 0)],
             [100, 1100, 1060]
@@ -106,7 +106,7 @@ mod tests {
         for (audio_clock_ms, audio_ms, video_ms) in
             [(300, 1300, 1000), (-300, 1000, 1300), (10, 1000, 1000), (60_000, 1000, 1000)]
         {
-            let mut clock = Clock::new([(90_000, None), (8000, None)].into_iter());
+            let mut clock = RtpClock::new([(90_000, None), (8000, None)].into_iter());
             clock.take_report(0, 500, 0);
             clock.take_report(1, 70, audio_clock_ms);
             assert_eq!(clock.time_ms(0, 500, 0), 0);
