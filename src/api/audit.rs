@@ -3,18 +3,19 @@
 use axum::Json;
 use axum::extract::{Request, State};
 use axum::middleware::Next;
-use axum::response::Response;
+use axum::response::{IntoResponse, Response};
 use tracing::Instrument;
 use utoipa_axum::routes;
 
 use super::auth::AccountAdmin;
 use super::extract::{Paging, Query, limit};
-use super::{List, Reply, Routes, Shared};
+use super::{App, List, Reply, Routes, Shared};
+use crate::error::Error;
 use crate::store::access::{AuditEntry, Token};
 use crate::store::audit::PendingAudit;
 
 /// These are POSTs that change nothing.
-const UNAUDITED: [&str; 4] = ["/v1/m3u", "/v1/probe", "/v1/estimate", "/v1/rehearsal"];
+const UNAUDITED: [&str; 5] = ["/v1/task-imports/preview", "/v1/m3u", "/v1/probe", "/v1/estimate", "/v1/rehearsal"];
 
 /// Takes what the extractors learn of a request, for its entry.
 #[derive(Clone)]
@@ -38,38 +39,55 @@ pub fn creating(location: String) -> String {
     location
 }
 
+/// For a request whose path does not say what it is about.
+pub fn concerning(path: String) {
+    PendingAudit::current().inspect(|pending| pending.edit(|entry| entry.path = path));
+}
+
 /// Gives a request an entry, which the commit of its change stores.
 pub async fn record(State(app): Shared, mut request: Request, next: Next) -> Response {
     if request.method().is_safe() || UNAUDITED.contains(&request.uri().path()) {
         return next.run(request).await;
     }
-    let pending = PendingAudit::new(AuditEntry {
-        id: 0,
-        time: app.node.clock.now(),
-        token: String::new(),
-        account: None,
-        method: request.method().to_string(),
-        path: request.uri().path().to_owned(),
-        fields: Vec::new(),
-        created: None,
-    });
-    request.extensions_mut().insert(Trail(pending.clone()));
-    let answer = pending.during(async move {
+    let (method, path) = (request.method().to_string(), request.uri().path().to_owned());
+    let answer = audited(&app, method, path, |trail| async move {
+        request.extensions_mut().insert(trail);
         let response = next.run(request).await;
-        if response.status().is_success() {
-            tracing::info!(status = response.status().as_u16(), "carried out");
-            // A request that repeats an earlier one commits nothing, and is audited all the same.
-            if let Err(cause) = app.node.events().audit_request().await {
-                tracing::error!(entry = ?PendingAudit::peek(), %cause, "cannot store an audit entry");
-            }
+        if !response.status().is_success() {
+            return Err(Box::new(response));
         }
-        response
+        tracing::info!(status = response.status().as_u16(), "carried out");
+        Ok(response)
+    });
+    match answer.await {
+        Ok(answer) => answer.unwrap_or_else(|refusal| *refusal),
+        Err(problem) => problem.into_response(),
+    }
+}
+
+/// Makes a change, and stores its entry unless it is refused.
+pub async fn audited<T: Send + 'static, E: Send + 'static, F: Future<Output = Result<T, E>> + Send + 'static>(
+    app: &App,
+    method: String,
+    path: String,
+    change: impl FnOnce(Trail) -> F,
+) -> Reply<Result<T, E>> {
+    let (node, (id, token, account, fields, created)) = (app.node.clone(), Default::default());
+    let pending =
+        PendingAudit::new(AuditEntry { id, time: node.clock.now(), token, account, method, path, fields, created });
+    let change = change(Trail(pending.clone()));
+    let outcome = pending.during(async move {
+        let outcome = change.await;
+        // A request that repeats an earlier one commits nothing, and is audited all the same.
+        if outcome.is_ok()
+            && let Err(cause) = node.events().audit_request().await
+        {
+            tracing::error!(entry = ?PendingAudit::peek(), %cause, "cannot store an audit entry");
+        }
+        outcome
     });
     // A task of its own, so that a client cannot cut a change short by hanging up.
-    let answer = tokio::spawn(answer.in_current_span());
-    answer.await.unwrap_or_else(|error| {
-        axum::response::IntoResponse::into_response(super::Problem::from(crate::error::Error::from(error)))
-    })
+    Ok(tokio::spawn(outcome.in_current_span()).await.map_err(Error::from)?)
 }
 
 pub fn routes() -> Routes {

@@ -2,6 +2,7 @@
 //!
 //! Handlers read requests and shape replies. They reach the store only through the node's duties.
 
+mod access_keys;
 mod accounts;
 mod audit;
 mod auth;
@@ -40,6 +41,7 @@ mod tasks;
 mod tokens;
 mod trials;
 mod usage;
+mod vendors;
 mod versions;
 mod viewers;
 mod webhooks;
@@ -92,6 +94,7 @@ struct App {
     /// The hashes of tokens that have read the metrics, and when they last did.
     scrapers: Arc<Mutex<HashMap<String, Timestamp>>>,
     passing: Arc<viewers::Passing>,
+    nonces: Arc<vendors::Nonces>,
     /// Ends the replies that would otherwise stream for ever.
     stopping: CancellationToken,
 }
@@ -138,8 +141,9 @@ pub(crate) fn supervised_router(
 fn router_with(node: Arc<Node>, engine: Option<Engine>, reload: Option<Reload>, stopping: CancellationToken) -> Router {
     let [probes, inspections, open_books] =
         [MAX_PROBES, MAX_INSPECTIONS, MAX_OPEN_BOOKS].map(|most| Arc::new(Semaphore::new(most)));
-    let (scrapers, passing) = Default::default();
-    let app = App { node, engine, reload, probes, inspections, open_books, scrapers, passing, stopping };
+    let (scrapers, passing, nonces) = Default::default();
+    node.word_callbacks_with(vendors::word_callback);
+    let app = App { node, engine, reload, probes, inspections, open_books, scrapers, passing, nonces, stopping };
     let parts = [
         tasks::routes(),
         targets::routes(),
@@ -164,6 +168,8 @@ fn router_with(node: Arc<Node>, engine: Option<Engine>, reload: Option<Reload>, 
         events::routes(),
         webhooks::routes(),
         tokens::routes(),
+        access_keys::routes(),
+        vendors::routes(),
         audit::routes(),
         service::routes(),
         nodes::routes(),
@@ -183,6 +189,7 @@ fn router_with(node: Arc<Node>, engine: Option<Engine>, reload: Option<Reload>, 
         .method_not_allowed_fallback(async || {
             Problem::new(StatusCode::METHOD_NOT_ALLOWED, "this route does not take that method")
         })
+        .layer(middleware::from_fn_with_state(app.clone(), vendors::translate))
         .layer(middleware::from_fn(guard))
         .with_state(app)
 }

@@ -42,17 +42,17 @@ struct Ahead {
 }
 
 #[derive(Serialize, ToSchema)]
-struct Showing {
+pub struct Showing {
     /// Among the files, with folders opened out.
     index: usize,
     pass: u32,
-    url: Address,
+    pub url: Address,
     title: String,
     on_air: bool,
     /// Null if the playlist is not running or due to, and after an item whose length is not known.
     start_at: Option<Timestamp>,
     /// Known for files of the library, for recordings, and for items with `out_seconds` or `seconds`.
-    duration_seconds: Option<f64>,
+    pub duration_seconds: Option<f64>,
 }
 
 /// The playlist that is on air, or else the task's own; where it is; and when it was or will be there.
@@ -94,9 +94,12 @@ async fn get_playlist(
 ) -> Reply<Json<List<Showing>>> {
     let (task, limit) = (app.task(&caller, &id).await?, ahead.limit.unwrap_or(10));
     in_range("limit", limit, 1..=100)?;
-    let spec = app.node.tasks().known_spec(&task)?;
-    let place = place_in(&task, &spec, app.node.clock.now()).filter(|_| task.phase.state != lifecycle::State::Ended);
-    let Some((list, first, at)) = place else { return Ok(List::whole([])) };
+    Ok(List::whole(showings(&app, &task, &app.node.tasks().known_spec(&task)?, limit).await?))
+}
+
+pub async fn showings(app: &App, task: &StoredTask, spec: &TaskSpec, limit: usize) -> Result<Vec<Showing>> {
+    let place = place_in(task, spec, app.node.clock.now()).filter(|_| task.phase.state != lifecycle::State::Ended);
+    let Some((list, first, at)) = place else { return Ok(Vec::new()) };
     let ms = |seconds: f64| (seconds * 1000.0) as i64;
     let played_seconds = (first.offset_seconds - list.item(first.index).in_seconds.unwrap_or(0.0)).max(0.0);
     let (mut start_at, mut position, mut showings) = (at.map(|at| at - ms(played_seconds)), first, Vec::new());
@@ -109,7 +112,7 @@ async fn get_playlist(
         let url = list.items[index].clone();
         let length = match lengths.get(&url) {
             Some(known) => *known,
-            None => length_of(&app, &task.account, &url).await?,
+            None => length_of(app, &task.account, &url).await?,
         };
         lengths.insert(url.clone(), length);
         let duration_seconds = item.length_seconds(match length {
@@ -122,7 +125,7 @@ async fn get_playlist(
         (start_at, position) =
             (start_at.zip(duration_seconds).map(|(start, seconds)| start + ms(seconds)), list.after(position));
     }
-    Ok(List::whole(showings))
+    Ok(showings)
 }
 
 #[derive(Clone, Copy)]

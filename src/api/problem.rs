@@ -15,12 +15,12 @@ pub struct Problem {
     #[serde(rename = "type")]
     kind: &'static str,
     title: &'static str,
-    status: u16,
+    pub status: u16,
     /// What is wrong, and how to mend it.
-    detail: String,
+    pub detail: String,
     /// The part of the request that is wrong, such as `targets[0].url`.
     #[serde(skip_serializing_if = "Option::is_none")]
-    field: Option<String>,
+    pub field: Option<String>,
 }
 
 impl Problem {

@@ -19,7 +19,7 @@ use crate::error::{Error, Result};
 use crate::input::{check_id, from_json, require};
 use crate::node::tasks::NewTask;
 use crate::store::tasks::{StoredTask, TaskFilter, TimelineEntry};
-use crate::task::lifecycle::Command;
+use crate::task::lifecycle::{self, Command};
 use crate::task::{TaskSpec, patched};
 use crate::time::Timestamp;
 
@@ -65,12 +65,7 @@ async fn create_task(caller: Operator, State(app): Shared, Body(mut body): Body<
 
 async fn create(app: &App, new: NewTask) -> Reply<Response> {
     let location = [(header::LOCATION, creating(format!("/v1/tasks/{}", new.id)))];
-    // A repeat adds nothing.
-    if app.node.tasks().find(&new.id).await?.is_none() {
-        app.check_funds(&new.account, false).await?;
-    }
-    let warnings = app.warnings_for_new(&new.account, &new.spec).await?;
-    let (task, is_new) = app.node.tasks().create_with(new, warnings).await?;
+    let (task, is_new) = app.create(new, lifecycle::State::Scheduled).await?;
     Ok((if is_new { StatusCode::CREATED } else { StatusCode::OK }, location, Task::of(&app.node, task)).into_response())
 }
 
@@ -140,7 +135,7 @@ async fn edit_task(
 #[utoipa::path(delete, path = "/v1/tasks/{id}", tag = "tasks", responses((status = 204)))]
 async fn delete_task(caller: Operator, State(app): Shared, Path(id): Path<String>) -> Reply<StatusCode> {
     if !app.task_or_deleted(&caller, &id).await?.deleted {
-        app.node.tasks().after(&id, app.node.tasks().delete(&id).await?).await?;
+        app.delete(&id).await?;
     }
     Ok(StatusCode::NO_CONTENT)
 }
@@ -149,8 +144,7 @@ macro_rules! command_route {
     ($name:ident, $command:ident, $path:literal, $summary:literal) => {
         #[utoipa::path(post, path = $path, tag = "tasks", summary = $summary, responses((status = 200, body = Task)))]
         async fn $name(caller: Operator, State(app): Shared, Path(id): Path<String>) -> Reply<Task> {
-            app.check_command(&app.task(&caller, &id).await?, Command::$command).await?;
-            app.task_after(&id, app.node.tasks().command(&id, Command::$command).await?).await
+            app.command(&app.task(&caller, &id).await?, Command::$command).await
         }
     };
 }
@@ -174,6 +168,25 @@ async fn get_timeline(
 }
 
 impl App {
+    /// Returns the task, and whether it is new.
+    pub async fn create(&self, new: NewTask, state: lifecycle::State) -> Reply<(StoredTask, bool)> {
+        // A repeat adds nothing.
+        if self.node.tasks().find(&new.id).await?.is_none() {
+            self.check_funds(&new.account, false).await?;
+        }
+        let warnings = self.warnings_for_new(&new.account, &new.spec).await?;
+        Ok(self.node.tasks().create_with(new, state, warnings).await?)
+    }
+
+    pub async fn command(&self, task: &StoredTask, command: Command) -> Reply<Task> {
+        self.check_command(task, command).await?;
+        self.task_after(&task.id, self.node.tasks().command(&task.id, command).await?).await
+    }
+
+    pub async fn delete(&self, id: &str) -> Reply<()> {
+        Ok(self.node.tasks().after(id, self.node.tasks().delete(id).await?).await.map(drop)?)
+    }
+
     pub async fn edit(
         &self,
         caller: &Caller,
@@ -212,7 +225,7 @@ impl App {
         Ok(self.check_edit(task, old, &new).await?)
     }
 
-    async fn check_command(&self, task: &StoredTask, command: Command) -> Reply<()> {
+    pub async fn check_command(&self, task: &StoredTask, command: Command) -> Reply<()> {
         let is_active = task.phase.state.is_active();
         match command {
             Command::Restart => self.check_funds(&task.account, is_active && task.status.position.is_some()).await,

@@ -1,5 +1,6 @@
 //! The command line, one file for each subcommand.
 
+mod access_key;
 mod account;
 mod apply;
 mod backup;
@@ -66,6 +67,7 @@ enum Command {
     Plan(plan::Plan),
     Import(import::Import),
     Token(token::Token),
+    AccessKey(access_key::AccessKey),
     Estimate(Box<estimate::Estimate>),
     Rate(rate::Rate),
     Doctor(doctor::Doctor),
@@ -133,6 +135,7 @@ async fn dispatch(command: Command) -> anyhow::Result<()> {
         Command::Plan(command) => command.run().await,
         Command::Import(command) => command.run().await,
         Command::Token(command) => command.run().await,
+        Command::AccessKey(command) => command.run().await,
         Command::Estimate(command) => command.run().await,
         Command::Doctor(command) => command.run().await,
         Command::Rate(command) => command.run().await,

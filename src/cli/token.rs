@@ -9,7 +9,7 @@ use super::client::{Remote, items, text};
 use super::table::print_columns;
 use crate::store::access::Role;
 
-const COLUMNS: [&str; 6] = ["id", "name", "role", "account", "created_at", "revoked_at"];
+pub const COLUMNS: [&str; 6] = ["id", "name", "role", "account", "created_at", "revoked_at"];
 
 /// Issue, list and revoke API tokens
 #[derive(clap::Args)]

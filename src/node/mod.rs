@@ -4,6 +4,7 @@
 //! [`Node::lease`], and the API reaches the store through these alone. [`Node::work`] repeats their rounds in real
 //! time, and simulations call the rounds by hand.
 
+mod access_keys;
 pub mod accounts;
 pub mod books;
 mod boot;
@@ -87,6 +88,8 @@ pub struct Node {
     pub(crate) udp_ports: udp_ports::UdpPorts,
     /// Once it is open.
     webrtc_port: std::sync::OnceLock<std::net::SocketAddr>,
+    /// Once the API is up.
+    callback_wording: std::sync::OnceLock<webhooks::Wording>,
     pub(crate) progress: progress::Progress,
 }
 
@@ -114,6 +117,7 @@ impl Node {
             library_work: Default::default(),
             udp_ports: Default::default(),
             webrtc_port: Default::default(),
+            callback_wording: Default::default(),
             progress: Default::default(),
             boot: Boot::new(boot, pool, &config, clock.now()),
             config,

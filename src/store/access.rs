@@ -49,7 +49,7 @@ pub fn token_hash(token: &str) -> String {
     hex::encode(ring::digest::digest(&ring::digest::SHA256, token.as_bytes()))
 }
 
-fn read_token(row: &Row) -> Result<Token> {
+pub(super) fn read_token(row: &Row) -> Result<Token> {
     let (id, name, role, account) = (row.get("id")?, row.get("name")?, row.get("role")?, row.get("account")?);
     Ok(Token { id, name, role, account, created_at: row.get("created_ms")?, revoked_at: row.get("revoked_ms")? })
 }

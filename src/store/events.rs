@@ -40,6 +40,7 @@ macro_rules! events {
 
 events! {
     TaskStateChanged = "task.state_changed" { state: State, previous_state: State, billable: bool, reason: Option<String> },
+    TaskEdited = "task.edited" { version: i64 },
     TaskWarning = "task.warning" { warning: String },
     TargetStateChanged = "target.state_changed" { target: String, state: OutputState, error: Option<String> },
     SourceSwitched = "source.switched" { on_air: OnAir, reason: String },
@@ -159,6 +160,7 @@ impl Transaction {
             first
         ))
         .await?;
+        self.queue_callbacks(first).await?;
         self.announce().await
     }
 

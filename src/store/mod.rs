@@ -1,6 +1,7 @@
 //! All of the SQL. Each query is written once and runs on both SQLite and PostgreSQL.
 
 pub mod access;
+mod access_keys;
 pub mod accounts;
 pub(crate) mod adjustments;
 pub(crate) mod audit;
@@ -20,6 +21,7 @@ pub mod ledger;
 pub(crate) mod library;
 mod locks;
 pub(crate) mod nodes;
+pub(crate) mod origins;
 pub mod placement;
 mod postgres;
 mod repricings;

@@ -267,8 +267,9 @@ impl Transaction {
         self.run(sql!(
             "INSERT INTO tasks (id, number, account, schedule, created_ms, request_fingerprint, state, since_ms, wake_ms,
                 version, sealed_spec, search, labels, start_ms, end_ms, weight)
-             VALUES ($1, $2, $3, $4, $5, $6, 'scheduled', $5, $7, 0, '', '', '', 0, 0, 0)",
-            task.id, task.number, task.account, task.schedule, task.created_at, task.request_fingerprint, task.wake_at
+             VALUES ($1, $2, $3, $4, $5, $6, $8, $5, $7, 0, '', '', '', 0, 0, 0)",
+            task.id, task.number, task.account, task.schedule, task.created_at, task.request_fingerprint, task.wake_at,
+            task.phase.state
         ))
         .await?;
         self.save_spec(&task.id, spec).await
@@ -286,6 +287,7 @@ impl Transaction {
             spec.source.airs_backup_before_show(), spec.has_lookups(), spec.ingests().any(|ingest| ingest.udp.is_some())
         ))
         .await?;
+        self.save_origin(id, spec.origin.as_ref()).await?;
         self.run(sql!("DELETE FROM reservations WHERE task = $1", id)).await?;
         for fingerprint in &sealed.reservations {
             self.run(sql!(

@@ -46,7 +46,7 @@ pub(crate) use target::enabled_by_default;
 pub use target::{H265Signal, Target};
 pub use text::Text;
 pub use track_choice::{AudioChoice, ExtraAudio, TrackChoice};
-pub use transcode::{Fit, Preset, Transcode, TranscodeCodec, Watermark};
+pub use transcode::{Corner, Fit, Preset, Transcode, TranscodeCodec, Watermark};
 pub use udp_input::UdpInput;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

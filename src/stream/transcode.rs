@@ -95,14 +95,41 @@ named_enum! {
 pub struct Watermark {
     /// A PNG or JPEG, by URL or by path under the media folder.
     pub image: Address,
+    /// Its place is the distance from this corner of the picture to its own.
+    #[serde(default, skip_serializing_if = "Corner::is_default")]
+    pub corner: Corner,
     #[serde(default)]
     pub x_percent: f64,
     #[serde(default)]
     pub y_percent: f64,
+    /// Unless set, it follows the height and the image's shape. With neither, the image has its own size in pixels.
+    #[serde(default, skip_serializing_if = "is_unset")]
     pub width_percent: f64,
     /// Follows the image's own shape unless set.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub height_percent: Option<f64>,
+}
+
+fn is_unset(percent: &f64) -> bool {
+    *percent == 0.0
+}
+
+named_enum! {
+    /// Clockwise.
+    #[derive(Default)]
+    pub enum Corner {
+        #[default]
+        TopLeft = "top_left",
+        TopRight = "top_right",
+        BottomRight = "bottom_right",
+        BottomLeft = "bottom_left",
+    }
+}
+
+impl Corner {
+    fn is_default(&self) -> bool {
+        *self == Self::default()
+    }
 }
 
 impl Transcode {
@@ -180,7 +207,9 @@ impl Watermark {
         self.image.check_file("image")?;
         in_range("x_percent", self.x_percent, 0.0..=99.0)?;
         in_range("y_percent", self.y_percent, 0.0..=99.0)?;
-        in_range("width_percent", self.width_percent, 1.0..=100.0 - self.x_percent)?;
+        if !is_unset(&self.width_percent) {
+            in_range("width_percent", self.width_percent, 1.0..=100.0 - self.x_percent)?;
+        }
         in_range("height_percent", self.height_percent.unwrap_or(1.0), 1.0..=100.0 - self.y_percent)
     }
 }

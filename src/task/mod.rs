@@ -4,6 +4,7 @@ mod conversion;
 mod cue;
 mod destination;
 pub mod lifecycle;
+mod origin;
 mod patch;
 mod repeat;
 mod retry;
@@ -14,6 +15,7 @@ pub(crate) use conversion::{Conversion, check_library_path};
 pub use cue::Cue;
 pub(crate) use cue::turns_at;
 pub(crate) use destination::Destination;
+pub use origin::Origin;
 pub use patch::{merge_patch, patched, replacement, shows};
 pub use repeat::Repeat;
 pub use retry::{Attempts, Retry};
@@ -21,7 +23,7 @@ pub use schedule::Schedule;
 pub use spec::{Labels, TaskSpec};
 
 pub use crate::stream::{
-    Address, AlarmKind, Alarms, Area, AudioChoice, Fit, Guest, H265Signal, ImageSource, IngestSource, Layout,
+    Address, AlarmKind, Alarms, Area, AudioChoice, Corner, Fit, Guest, H265Signal, ImageSource, IngestSource, Layout,
     LiveSource, MixInput, MixSource, Playback, PlaybackAccess, PlaybackProtocol, Playlist, PlaylistEdits, Plays,
     Preset, Recording, RecordingFormat, RtspTransport, Scheme, Snapshots, Source, Target, Text, Transcode,
     TranscodeCodec, UdpInput, UrlParts, Watermark, status,

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use utoipa::ToSchema;
 
-use super::{Cue, Retry};
+use super::{Cue, Origin, Retry};
 use crate::input::{Checked, Invalid, check_id, check_region, check_text, from_json, in_range, require};
 use crate::secret::{Scrubber, Secret};
 use crate::stream::{
@@ -56,6 +56,8 @@ pub struct TaskSpec {
     pub cues: Vec<Cue>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub playback: Option<Playback>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub origin: Option<Origin>,
 }
 
 impl TaskSpec {
@@ -95,7 +97,8 @@ impl TaskSpec {
         let end_at = self.end_at.map(|end| start_at.unwrap_or(now).max(now) + (end - began));
         // A cue that is not repeated belongs to its own moment.
         let is_to_come = |cue: &Cue| cue.repeat.is_some() || cue.start_at.is_none_or(|start| start > now);
-        Self { start_at, end_at, cues: self.cues.into_iter().filter(is_to_come).collect(), ..self }
+        let origin = self.origin.map(|origin| Origin { alias: None, updated_at: None, ..origin });
+        Self { start_at, end_at, cues: self.cues.into_iter().filter(is_to_come).collect(), origin, ..self }
     }
 
     /// The main source, its backups, the cues' sources and a mix's inputs, each with its field name.
@@ -208,7 +211,12 @@ impl TaskSpec {
         for (at, rendition) in self.playback.iter().flat_map(|playback| &playback.renditions).enumerate() {
             found.extend(watermarks_of(rendition, format!("playback.renditions[{at}]")));
         }
+        found.extend(self.callback_url().map(|url| ("origin.callback_url".to_owned(), url)));
         found
+    }
+
+    pub(crate) fn callback_url(&self) -> Option<&Address> {
+        self.origin.as_ref()?.callback_url.as_ref()
     }
 
     pub fn scrubber(&self) -> Scrubber {
@@ -225,6 +233,7 @@ impl TaskSpec {
         self.check_targets()?;
         self.check_cues()?;
         self.check_input_keys()?;
+        self.origin.iter().try_for_each(Origin::check).map_err(|invalid| invalid.within("origin"))?;
         let alarms = self.alarms.unwrap_or_default();
         alarms.check().map_err(|invalid| invalid.within("alarms"))?;
         let can_give_way = self.source.backup().is_some() && !self.source.is_clip();

@@ -25,6 +25,7 @@ module.exports = [
       ],
     },
   },
+  { files: ["tests/media/**"], languageOptions: { globals: globals.node } },
   // Tests also hold functions that run in the page.
   { files: ["tests/browser/**"], languageOptions: { globals: { ...globals.node, ...globals.browser } } },
 ];

@@ -49,4 +49,5 @@ mod tracks;
 mod transcoding;
 mod transport_clocks;
 mod transport_stream;
+mod vendors;
 mod webrtc;

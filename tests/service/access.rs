@@ -10,12 +10,12 @@ on_both_stores!(tenants_keep_to_their_quota_and_to_public_addresses, changes_are
 fn rule(method: &str, path: &str) -> (&'static str, bool) {
     const ALL: &str = "admin operator billing viewer";
     match (method, path.split('/').nth(2).unwrap_or("metrics")) {
-        (_, "tokens" | "audit") => ("admin", true),
+        (_, "tokens" | "access-keys" | "audit") => ("admin", true),
         ("GET", "nodes" | "metrics" | "issuer" | "repricings") => (ALL, false),
         ("GET", _) | (_, "estimate" | "m3u") => (ALL, true),
         (_, "tasks" | "probe" | "schedules" | "webhooks" | "destinations" | "rehearsal") => ("admin operator", true),
         ("POST", "accounts") if path == "/v1/accounts" => ("admin", false),
-        (_, "media" | "conversions") => ("admin operator", true),
+        (_, "media" | "conversions" | "task-imports") => ("admin operator", true),
         (_, "usage" | "plans" | "accounts" | "invoices" | "issuer" | "repricings") => ("admin billing", false),
         _ => ("admin", false),
     }
@@ -36,6 +36,7 @@ async fn every_route_in_the_document_enforces_roles_and_accounts() {
     sim.call("PUT", "/v1/plans/victim", json!("extends = \"standard\"")).await;
     let hook = sim.post("/v1/webhooks", json!({"url": "https://victim.example/", "account": "victim"})).await;
     let token = sim.post("/v1/tokens", json!({"role": "viewer", "account": "victim"})).await;
+    let key = sim.post("/v1/access-keys", json!({"role": "viewer", "account": "victim"})).await;
     sim.go_to("2027-01-06 10:05").await;
 
     let mut callers = Vec::new();
@@ -67,7 +68,7 @@ async fn every_route_in_the_document_enforces_roles_and_accounts() {
                 };
                 template.split('/').map(value).collect::<Vec<_>>().join("/") + query
             };
-            let victims_id = [("/v1/webhooks", &hook), ("/v1/tokens", &token)]
+            let victims_id = [("/v1/webhooks", &hook), ("/v1/tokens", &token), ("/v1/access-keys", &key)]
                 .iter()
                 .find(|(start, _)| template.starts_with(start))
                 .map_or("victim", |(_, made)| made["id"].as_str().unwrap());

@@ -1,5 +1,6 @@
 //! `relaymeter task`
 
+mod import;
 mod options;
 mod playback;
 mod source;
@@ -46,6 +47,7 @@ enum Action {
     Edit(Change),
     /// Make a task like this one, with its keys, or run an ended one again
     Copy(Change),
+    Import(import::Import),
     /// List tasks, newest first
     List(Filter),
     /// Show a task with its targets and timeline
@@ -138,6 +140,7 @@ impl Task {
                     print_columns(&["start_at", "duration_seconds", "on_air", "title", "url"], items(&list["items"]))
                 })
             }
+            Action::Import(import) => import.run(&client).await,
             Action::Links(links) => links.run(&client).await,
             Action::Skip(selection) => selection.command(&client, Some("skip")).await,
             Action::Pause(selection) => selection.command(&client, Some("pause")).await,

@@ -70,6 +70,7 @@ pub type Mark = (Placement, Bytes);
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub struct Placement {
     pub image: ImageInfo,
+    pub corner: crate::stream::Corner,
     pub x_percent: f64,
     pub y_percent: f64,
     pub width_percent: f64,

@@ -115,6 +115,6 @@ impl Drop for Encoder {
 
 async fn load(mark: &Watermark, context: &Context) -> Result<messages::Mark, Fault> {
     let image = Image::load(&mark.image, context).await.map_err(|fault| fault.of("watermark"))?;
-    let Watermark { x_percent, y_percent, width_percent, height_percent, .. } = *mark;
-    Ok((Placement { image: image.info, x_percent, y_percent, width_percent, height_percent }, image.bytes))
+    let Watermark { corner, x_percent, y_percent, width_percent, height_percent, .. } = *mark;
+    Ok((Placement { image: image.info, corner, x_percent, y_percent, width_percent, height_percent }, image.bytes))
 }

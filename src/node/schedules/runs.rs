@@ -36,7 +36,9 @@ impl Schedules<'_> {
         if let (task, None) = self.task_of_run(&mut db, &stored, start).await? {
             let (account, spec) = (stored.account.clone(), schedule.run(start));
             let new = NewTask { id: task, account, schedule: Some(id.to_owned()), spec };
-            if let Some(reason) = refusal(self.tasks.admit(&mut db, number, new).await)? {
+            if let Some(reason) =
+                refusal(self.tasks.admit(&mut db, number, new, crate::task::lifecycle::State::Scheduled).await)?
+            {
                 tracing::warn!(schedule = id, account = stored.account, %start, "the run is skipped: {reason}");
                 let skipped = EventData::RunSkipped { schedule: id.to_owned(), start_at: start, reason };
                 db.add_events(&[NewEvent::of_account(now, &stored.account, skipped)]).await?;

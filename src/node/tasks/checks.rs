@@ -16,6 +16,8 @@ use crate::store::tasks::{SealedSpec, StoredTask};
 use crate::task::{Address, PlaybackProtocol, TaskSpec, UdpInput};
 use crate::time::Span;
 
+pub(crate) const TOO_MANY_TASKS: &str = "tasks that have not ended; stop or delete one";
+
 impl Tasks<'_> {
     /// Whether any node may be listening for encoders.
     pub(crate) fn takes_ingest(&self) -> bool {
@@ -120,9 +122,7 @@ pub fn check_reach(reach: Reach, addresses: Vec<(String, &Address)>) -> Checked 
 pub(super) async fn check_quota(db: &mut Connection, account: &Account) -> Result<Option<usize>> {
     let Some(most) = account.settings.quota.tasks else { return Ok(None) };
     match (most as usize).saturating_sub(db.unended_tasks(&account.id).await?.len()) {
-        0 => Err(Error::Forbidden(format!(
-            "the account's quota is {most} tasks that have not ended; stop or delete one"
-        ))),
+        0 => Err(Error::Forbidden(format!("the account's quota is {most} {TOO_MANY_TASKS}"))),
         room => Ok(Some(room)),
     }
 }

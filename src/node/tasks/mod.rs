@@ -5,12 +5,14 @@ pub(crate) mod destinations;
 mod dormant;
 mod held;
 mod lookups;
+mod origins;
 pub(crate) mod rehearsal;
 mod specs;
 mod terms;
 
 use std::time::Duration;
 
+pub(crate) use checks::TOO_MANY_TASKS;
 pub use checks::check_reach;
 pub(super) use checks::reservations;
 pub(super) use held::HeldCommands;
@@ -28,6 +30,7 @@ use crate::error::{Error, Result};
 use crate::input::Invalid;
 use crate::secret::{Secret, reveal};
 use crate::store::accounts::Account;
+use crate::store::events::{EventData, NewEvent};
 use crate::store::hold::HELD;
 use crate::store::tasks::{Request, StoredTask, TaskFilter, TimelineEntry};
 use crate::store::{Connection, Store, Transaction};
@@ -105,14 +108,19 @@ impl Tasks<'_> {
 
     /// Returns the task, and whether it is new. The same id with the same request is the same task.
     pub async fn create(&self, new: NewTask) -> Result<(StoredTask, bool)> {
-        self.create_with(new, Vec::new()).await
+        self.create_with(new, State::Scheduled, Vec::new()).await
     }
 
-    /// The task shows `warnings` until it starts.
-    pub(crate) async fn create_with(&self, new: NewTask, mut warnings: Vec<String>) -> Result<(StoredTask, bool)> {
+    /// `state` is scheduled or paused. The task shows `warnings` until it starts.
+    pub(crate) async fn create_with(
+        &self,
+        new: NewTask,
+        state: State,
+        mut warnings: Vec<String>,
+    ) -> Result<(StoredTask, bool)> {
         let mut db = self.store.begin().await?;
         let number = db.lock_admission().await?;
-        let (mut task, is_new) = self.admit(&mut db, number, new).await?;
+        let (mut task, is_new) = self.admit(&mut db, number, new, state).await?;
         if is_new {
             let account = db.account(&task.account).await?;
             warnings.extend(self.check_terms(&mut db, &account, None, &self.spec_of(&task)?).await?);
@@ -123,12 +131,20 @@ impl Tasks<'_> {
         Ok((task, is_new))
     }
 
+    /// Fails as creating it would, and stores nothing.
+    pub(crate) async fn try_create(&self, new: NewTask, state: State) -> Result<()> {
+        let mut db = self.store.begin().await?;
+        let number = db.lock_admission().await?;
+        self.admit(&mut db, number, new, state).await.map(drop)
+    }
+
     /// The caller holds the admission lock, from which `number` came.
     pub(in crate::node) async fn admit(
         &self,
         db: &mut Transaction,
         number: i64,
         new: NewTask,
+        state: State,
     ) -> Result<(StoredTask, bool)> {
         let NewTask { id, account, schedule, spec } = new;
         let request_fingerprint = self.vault.fingerprint(&account, &Secret::new(reveal(&spec).to_string()));
@@ -150,7 +166,9 @@ impl Tasks<'_> {
         check_quota(db, &account).await?;
         self.check_spec(&spec, &account)?;
         self.check_terms(db, &account, None, &spec).await?;
-        self.check_rivals(db, &id, &account.id, &spec).await?;
+        if state.holds_targets() {
+            self.check_rivals(db, &id, &account.id, &spec).await?;
+        }
         let sealed = self.seal_spec(&id, &spec);
         let mut task = StoredTask {
             id,
@@ -162,7 +180,7 @@ impl Tasks<'_> {
             version: 1,
             deleted: false,
             sealed_spec: sealed.sealed.clone(),
-            phase: Phase::scheduled(now),
+            phase: Phase { state, ..Phase::scheduled(now) },
             deadline: None,
             billed_ms: 0,
             degraded: false,
@@ -242,7 +260,14 @@ impl Tasks<'_> {
         db.save_spec(id, &self.seal_spec(id, &spec)).await?;
         let position = dormant::position_after_edit(task.status.position, &old.source, &spec.source);
         self.note_dormant(&mut db, &mut task, position, warnings).await?;
-        self.commit_request(db, id, &Request::Reload).await
+        let number = db.request(id, &Request::Reload).await?;
+        if spec.origin.is_some() {
+            let edited = EventData::TaskEdited { version: task.version + 1 };
+            db.add_events(&[NewEvent::of_task(self.clock.now(), &task.account, id, edited)]).await?;
+        }
+        db.commit().await?;
+        self.changes.notify();
+        Ok(number)
     }
 
     /// Returns the request's number, or 0 if there is nothing to wait for.

@@ -1,5 +1,6 @@
 //! Delivering events to webhooks, signed as Standard Webhooks describes.
 
+mod callbacks;
 mod format;
 mod retry;
 mod sentence;
@@ -16,6 +17,7 @@ use tokio::sync::watch;
 use tokio_util::task::AbortOnDropHandle;
 use tracing::Instrument;
 
+pub(crate) use callbacks::{News, Wording};
 pub(crate) use format::Format;
 
 use super::Node;
@@ -39,6 +41,7 @@ const SECRET_PREFIX: &str = "whsec_";
 const ANSWER_DEADLINE: Duration = Duration::from_secs(10);
 /// If a node dies while sending, another sends again after this long.
 const CLAIM_MS: i64 = 30 * SECOND_MS;
+const MAX_CALLBACKS_AT_ONCE: usize = 64;
 const POLL: Duration = Duration::from_secs(2);
 
 #[derive(Serialize, Deserialize)]
@@ -298,13 +301,11 @@ impl Webhooks<'_> {
         let request = request
             .header("content-type", "application/json")
             .header("webhook-signature", endpoint.sign(&id, seconds, &body));
-        let response = request
-            .header("webhook-id", id)
-            .header("webhook-timestamp", seconds)
-            .body(body)
-            .send()
-            .await
-            .map_err(net::describe)?;
+        self.send(request.header("webhook-id", id).header("webhook-timestamp", seconds).body(body)).await
+    }
+
+    async fn send(&self, request: reqwest::RequestBuilder) -> Result<(), Failure> {
+        let response = request.send().await.map_err(net::describe)?;
         let cause = match response.status() {
             status if status.is_success() => return Ok(()),
             status if status.is_redirection() => "the receiver redirected; use its final URL".to_owned(),
@@ -315,15 +316,16 @@ impl Webhooks<'_> {
     }
 }
 
-/// The senders that are at work, one for each webhook, so that a dead receiver delays only itself.
+/// The senders that are at work, one for each webhook and each task's callback, so that a dead receiver delays only itself.
 pub(super) struct Senders {
     running: HashMap<String, AbortOnDropHandle<()>>,
+    calling: HashMap<String, AbortOnDropHandle<()>>,
     changes: watch::Receiver<()>,
 }
 
 impl Senders {
     pub fn new(node: &Node) -> Self {
-        Self { running: HashMap::new(), changes: node.changes.subscribe() }
+        Self { running: HashMap::new(), calling: HashMap::new(), changes: node.changes.subscribe() }
     }
 
     /// One round: starts a sender for each webhook that has work and none, and then waits for news.
@@ -341,7 +343,28 @@ impl Senders {
                 AbortOnDropHandle::new(tokio::spawn(send.instrument(span)))
             });
         }
-        let _ = tokio::time::timeout(POLL, self.changes.changed()).await;
+        let has_more = self.start_callbacks(node).await?;
+        let _ = tokio::time::timeout(if has_more { POLL / 20 } else { POLL }, self.changes.changed()).await;
         Ok(())
+    }
+
+    /// Returns whether any has had to wait.
+    async fn start_callbacks(&mut self, node: &Arc<Node>) -> Result<bool> {
+        self.calling.retain(|_, sender| !sender.is_finished());
+        let due = node.store.connect().await?.tasks_with_callbacks(node.clock.now()).await?;
+        for task in due {
+            if self.calling.len() >= MAX_CALLBACKS_AT_ONCE {
+                return Ok(true);
+            }
+            let node = node.clone();
+            self.calling.entry(task.clone()).or_insert_with(|| {
+                AbortOnDropHandle::new(tokio::spawn(async move {
+                    if let Err(cause) = node.send_due_callbacks(&task).await {
+                        tracing::warn!(task, %cause, "callbacks stopped and will go on");
+                    }
+                }))
+            });
+        }
+        Ok(false)
     }
 }

@@ -17,6 +17,7 @@ pub fn sentence(event: &Event) -> String {
     let item = event.data["index"].as_u64().unwrap_or(0) + 1;
     let news = match event.kind.as_str() {
         "task.state_changed" => format!("is now {}{}", field("state"), because("reason")),
+        "task.edited" => "has been edited".to_owned(),
         "task.warning" => format!("has a warning{}", because("warning")),
         "target.state_changed" => format!("has target {} {}{}", field("target"), field("state"), because("error")),
         "source.switched" => format!("has its {} source on air{}", field("on_air"), because("reason")),

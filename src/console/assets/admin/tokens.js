@@ -1,4 +1,4 @@
-// Issuing and revoking tokens.
+// Issuing and revoking tokens, and the access keys that cloud vendors' SDKs sign with.
 
 import { list, path, send } from "../lib/api.js";
 import { box, update } from "../lib/dom.js";
@@ -6,50 +6,76 @@ import { dateTime, words } from "../lib/format.js";
 import { poll } from "../lib/poll.js";
 import { session } from "../lib/session.js";
 import { ask, confirmAction, showSecret } from "../ui/dialog.js";
-import { field, input, select, textOf } from "../ui/form.js";
-import { badge, button, card, empty, heading, note, table } from "../ui/parts.js";
+import { accountChoices, field, input, select, textOf } from "../ui/form.js";
+import { badge, button, card, empty, facts, heading, note, table } from "../ui/parts.js";
 import { scopeSelect } from "./scope.js";
 
 const REFRESH_MS = 30_000;
 
-/** @type {Choice[]} */
-const ROLES = [
-  ["viewer", "Viewer: reads only"],
-  ["operator", "Operator: runs tasks and webhooks"],
-  ["billing", "Billing: moves money and imports usage"],
-  ["admin", "Admin: does everything"],
-];
+/**
+ * @typedef {object} Kind
+ * @property {string} noun
+ * @property {string} route
+ * @property {string} advice For when there is none.
+ * @property {Choice[]} roles
+ * @property {() => Promise<HTMLSelectElement>} accounts
+ * @property {(issued: Json) => void} show
+ */
 
-/** @param {() => Promise<void>} refresh */
-async function askForToken(refresh) {
-  const [name, role, account] = [input("name"), select("role", ROLES), await scopeSelect()];
+/** @type {Kind} */
+const TOKEN = {
+  noun: "token",
+  route: "/v1/tokens",
+  advice: "Give each person and program its own.",
+  roles: [
+    ["viewer", "Viewer: reads only"],
+    ["operator", "Operator: runs tasks and webhooks"],
+    ["billing", "Billing: moves money and imports usage"],
+    ["admin", "Admin: does everything"],
+  ],
+  accounts: scopeSelect,
+  show: (issued) => showSecret("Your new token", issued.token),
+};
+
+/** @type {Kind} */
+const ACCESS_KEY = {
+  noun: "access key",
+  route: "/v1/access-keys",
+  advice: "With one, a program that was written for a cloud vendor's relay API runs against this service.",
+  roles: [["operator", "Operator: runs tasks"], ["viewer", "Viewer: reads only"]],
+  accounts: async () => select("account", accountChoices(await list("/v1/accounts", { brief: true }))),
+  show: ({ id, secret }) => showSecret("The key's secret", secret, facts([["Key id", id], ["Endpoint", location.host]])),
+};
+
+/** @param {Kind} kind @param {() => Promise<void>} refresh */
+async function askFor({ noun, route, roles, accounts, show }, refresh) {
+  const [name, role, account] = [input("name"), select("role", roles), await accounts()];
   const fields = [field("Name", name, "Who or what will use it."), field("Role", role), field("Account", account)];
-  ask("New token", "Create token", fields, async () => {
-    const issued = await send("POST", "/v1/tokens", { name: textOf(name), role: role.value, account: textOf(account) });
-    showSecret("Your new token", issued.token);
+  ask(`New ${noun}`, `Create ${noun}`, fields, async () => {
+    show(await send("POST", route, { name: textOf(name), role: role.value, account: textOf(account) }));
     refresh();
   });
 }
 
-/** @type {View} */
-export async function tokensView({ signal }) {
-  const rows = box("");
+/** @param {Kind} kind @param {AbortSignal} signal @param {Json} [buttonAttributes] */
+async function listOf(kind, signal, buttonAttributes) {
+  const [rows, { noun, route }] = [box(""), kind];
 
   /** @param {Token} token */
   function revoke(token) {
     const effect = token.id === session.token?.id
       ? "You are signed in with this token, and will be signed out."
       : "Whatever uses it loses access at once.";
-    confirmAction(`Revoke ${token.name ?? token.id}?`, effect, "Revoke token",
-      () => send("DELETE", path`/v1/tokens/${token.id}`).then(refresh));
+    confirmAction(`Revoke ${token.name ?? token.id}?`, effect, `Revoke ${noun}`,
+      () => send("DELETE", route + path`/${token.id}`).then(refresh));
   }
 
   const refresh = await poll(signal, REFRESH_MS, async () => {
     /** @type {Token[]} */
-    const tokens = await list("/v1/tokens");
-    if (!tokens.length) return update(rows, empty("No tokens issued", "Give each person and program its own."));
+    const tokens = await list(route);
+    if (!tokens.length) return update(rows, empty(`No ${noun}s issued`, kind.advice));
     update(rows, table(tokens, (token) => token.id, [
-      ["Token", (token) => [box("name", token.name ?? "Unnamed"), note(token.id)], "lead"],
+      [words(noun), (token) => [box("name", token.name ?? "Unnamed"), note(token.id)], "lead"],
       ["Role", (token) => words(token.role)],
       ["Account", (token) => token.account ?? "All"],
       ["Created", (token) => dateTime(token.created_at), "whole"],
@@ -57,6 +83,15 @@ export async function tokensView({ signal }) {
       ["", (token) => !token.revoked_at && button("Revoke", () => revoke(token), { class: "small risky" }), "end"],
     ]));
   });
-  const create = button("New token", () => askForToken(refresh), { class: "primary" });
-  return [heading("Tokens", "Access to the console and the API.", create), card(null, null, rows)];
+  return { rows, create: button(`New ${noun}`, () => askFor(kind, refresh), buttonAttributes) };
+}
+
+/** @type {View} */
+export async function tokensView({ signal }) {
+  const [tokens, keys] = await Promise.all([listOf(TOKEN, signal, { class: "primary" }), listOf(ACCESS_KEY, signal)]);
+  return [
+    heading("Tokens", "Access to the console and the API.", tokens.create),
+    card(null, null, tokens.rows),
+    card("Access keys", keys.create, keys.rows),
+  ];
 }

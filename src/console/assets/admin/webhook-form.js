@@ -13,7 +13,7 @@ import { scopeSelect } from "./scope.js";
 export const FORMATS = [["json", "Signed JSON"], ["slack", "Slack"], ["discord", "Discord"], ["email", "Email"]];
 
 const EVENT_TYPES = [
-  "task.state_changed", "task.warning", "target.state_changed", "source.switched",
+  "task.state_changed", "task.edited", "task.warning", "target.state_changed", "source.switched",
   "playlist.item_started", "playlist.item_skipped", "alarm.raised", "alarm.cleared", "conversion.ended",
   "recording.finished", "schedule.run_skipped", "bill.closed", "account.low_balance", "account.arrears",
   "account.credit_limit", "account.suspension", "account.budget_reached", "account.storage_quota", "invoice.issued",

@@ -7,7 +7,7 @@ const PAGE_LIMIT = 1000;
 const DEADLINE_S = 15;
 /** The service itself gives a request up after a minute. */
 const SLOW_DEADLINE_S = 70;
-const SLOW_ROUTES = /^\/v1\/(usage|repricings|unpriced|exports|reload|probe|accounts$)/;
+const SLOW_ROUTES = /^\/v1\/(usage|repricings|unpriced|exports|reload|probe|task-imports|accounts$)/;
 /** The browser reads a download's blob after the click returns. */
 const DOWNLOAD_GRACE_MS = 60_000;
 

@@ -9,6 +9,7 @@ import { accountChoices, input, select } from "../ui/form.js";
 import { button, card, empty, heading, link, note, Pager, table, tag, toneOf } from "../ui/parts.js";
 import { canPause, canResume, commandAll } from "./commands.js";
 import { labelTexts, sourceText, stateBadges, titleOf } from "./describe.js";
+import { askForImport } from "./import.js";
 
 const REFRESH_MS = 2000;
 const PAGE_ROWS = 50;
@@ -193,5 +194,6 @@ export async function taskListView({ query, signal }) {
   });
   draw();
   if (!isWhole) refresh();
-  return [heading("Tasks", "Every relay, as it is now.", newTask()), card(null, null, toolbar, rows), bulk];
+  const imports = may.operate() && button("Import", () => askForImport(refresh));
+  return [heading("Tasks", "Every relay, as it is now.", imports, newTask()), card(null, null, toolbar, rows), bulk];
 }

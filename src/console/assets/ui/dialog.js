@@ -42,8 +42,8 @@ export function confirmAction(question, effect, verb, action) {
   ask(question, verb, h("p", {}, effect), action, "danger");
 }
 
-/** @param {string} title @param {string} secret */
-export function showSecret(title, secret) {
+/** @param {string} title @param {string} secret @param {Child} [details] */
+export function showSecret(title, secret, details) {
   const warning = notice("warn", "Copy it now. It is not shown again.");
-  showDialog(title, warning, copyable(title, secret, { class: "primary" }));
+  showDialog(title, warning, details, copyable(title, secret, { class: "primary" }));
 }
