@@ -148,6 +148,9 @@ impl Room {
     }
 }
 
+/// Another guest, after its connection's number and whether it has video.
+type Other = (u64, bool, Member);
+
 impl Caller {
     pub fn set_has_video(&self, has_video: bool) {
         self.with_line(|line| line.has_video = has_video);
@@ -162,8 +165,8 @@ impl Caller {
         lines.values_mut().filter(|line| line.number == other).for_each(|line| line.is_keyframe_wanted = true);
     }
 
-    /// Its own entry, and each other guest with its connection's number and whether it has video. `None` with no call.
-    pub fn roll(&self) -> Option<(Member, Vec<(u64, bool, Member)>)> {
+    /// Its own entry, and the others. `None` with no call.
+    pub fn roll(&self) -> Option<(Member, Vec<Other>)> {
         let state = self.calls.0.lock();
         let (own, others) = state.around(&self.key)?;
         Some((own, others.into_iter().map(|(line, member)| (line.number, line.has_video, member)).collect()))

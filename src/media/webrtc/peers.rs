@@ -13,7 +13,10 @@ use super::Knock;
 const WAITING_KNOCKS: usize = 16;
 
 #[derive(Clone, Default)]
-pub struct Peers(Arc<Mutex<HashMap<String, (mpsc::Sender<Knock>, CancellationToken)>>>);
+pub struct Peers(Arc<Mutex<HashMap<String, Session>>>);
+
+/// The other ends of an [`Inbox`].
+type Session = (mpsc::Sender<Knock>, CancellationToken);
 
 /// What reaches a session by way of the controller. Dropping it takes the session off the list.
 pub(super) struct Inbox {

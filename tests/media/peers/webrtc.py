@@ -1,6 +1,6 @@
 """GStreamer's webrtcbin as a WHIP or WHEP client on loopback: webrtc.py URL TOKEN PIPELINE [CAPS...]
 
-The pipeline has a webrtcbin named `peer`, which receives a track for each of the caps. SIGINT ends the session properly.
+The pipeline has a webrtcbin named `peer`, which receives a track for each of the caps. SIGINT ends the session.
 """
 
 import signal
@@ -49,7 +49,9 @@ def negotiate():
         return loop.quit()
     sessions.append(urllib.parse.urljoin(url, answer.headers["Location"]))
     _, sdp = GstSdp.SDPMessage.new_from_text(answer.read().decode())
-    peer.emit("set-remote-description", GstWebRTC.WebRTCSessionDescription.new(GstWebRTC.WebRTCSDPType.ANSWER, sdp), None)
+    peer.emit(
+        "set-remote-description", GstWebRTC.WebRTCSessionDescription.new(GstWebRTC.WebRTCSDPType.ANSWER, sdp), None
+    )
 
 
 def negotiate_once_ready():

@@ -90,10 +90,13 @@ impl Sdk {
     }
 }
 
-/// An HTTP server that keeps each request, as its head's lines and its body.
+/// The lines of its head, and its body.
+type Request = (Vec<String>, String);
+
+/// An HTTP server that keeps each request.
 struct Receiver {
     server: Server,
-    requests: Arc<Mutex<Vec<(Vec<String>, String)>>>,
+    requests: Arc<Mutex<Vec<Request>>>,
 }
 
 impl Receiver {

@@ -44,7 +44,7 @@ const ACCESS_KEY = {
   advice: "With one, a program that was written for a cloud vendor's relay API runs against this service.",
   roles: [["operator", "Operator: runs tasks"], ["viewer", "Viewer: reads only"]],
   accounts: async () => select("account", accountChoices(await list("/v1/accounts", { brief: true }))),
-  show: ({ id, secret }) => showSecret("The key's secret", secret, facts([["Key id", id], ["Endpoint", location.host]])),
+  show: ({ id, secret }) => showSecret("Its secret", secret, facts([["Key id", id], ["Endpoint", location.host]])),
 };
 
 /** @param {Kind} kind @param {() => Promise<void>} refresh */

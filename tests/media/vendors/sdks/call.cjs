@@ -14,14 +14,14 @@ const vendors = {
   async alibaba({ host, id, secret, method, action, params }) {
     const { default: Client, Config, OpenApiRequest, Params } = require("@alicloud/openapi-client");
     const { RuntimeOptions } = require("@alicloud/tea-util");
-    const client = new Client(new Config({ accessKeyId: id, accessKeySecret: secret, endpoint: host, protocol: "http" }));
+    const config = new Config({ accessKeyId: id, accessKeySecret: secret, endpoint: host, protocol: "http" });
     const operation = new Params({
       action, method, version: "2016-11-01", protocol: "HTTPS", pathname: "/", authType: "AK", style: "RPC",
       reqBodyType: "formData", bodyType: "json",
     });
     const text = (value) => (Array.isArray(value) ? JSON.stringify(value) : String(value));
     const query = Object.fromEntries(Object.entries(params).map(([name, value]) => [name, text(value)]));
-    return (await client.callApi(operation, new OpenApiRequest({ query }), new RuntimeOptions({}))).body;
+    return (await new Client(config).callApi(operation, new OpenApiRequest({ query }), new RuntimeOptions({}))).body;
   },
 };
 
