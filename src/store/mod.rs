@@ -59,7 +59,7 @@ use sql::sql;
 
 /// Never edit one that has been released; add another. Older releases pass over migrations that they do not know, so
 /// one that does more than add must store its own number as the setting `needs_migration`, which keeps them out.
-const MIGRATIONS: [(&str, &str); 8] = [
+const MIGRATIONS: [(&str, &str); 9] = [
     ("start", include_str!("../../migrations/0001_start.sql")),
     ("sample days", include_str!("../../migrations/0002_sample_days.sql")),
     ("workers", include_str!("../../migrations/0003_workers.sql")),
@@ -68,6 +68,7 @@ const MIGRATIONS: [(&str, &str); 8] = [
     ("destinations", include_str!("../../migrations/0006_destinations.sql")),
     ("library", include_str!("../../migrations/0007_library.sql")),
     ("delivery", include_str!("../../migrations/0008_delivery.sql")),
+    ("origins", include_str!("../../migrations/0009_origins.sql")),
 ];
 const MIGRATION_DEADLINE: Duration = Duration::from_secs(600);
 const ACQUIRE_DEADLINE: Duration = Duration::from_secs(5);
