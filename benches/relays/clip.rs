@@ -15,13 +15,15 @@ const STAMP_UUID: &[u8; 16] = b"relaymeter-stamp";
 pub struct Clip {
     pub headers: Vec<Tag>,
     pub frames: Vec<Tag>,
+    pub file: Vec<u8>,
 }
 
 impl Clip {
-    pub fn generate() -> anyhow::Result<Self> {
+    pub fn generate(height: u32, kbps: u32) -> anyhow::Result<Self> {
+        let width = height * 16 / 9;
         let made = ffmpeg(&format!(
-            "-f lavfi -i testsrc2=size=1280x720:rate={FRAME_RATE} -f lavfi -i sine=sample_rate=48000 -t {SECONDS} \
-             -c:v libx264 -preset veryfast -bf 0 -g {FRAME_RATE} -sc_threshold 0 -b:v 3M -maxrate 3M -bufsize 3M \
+            "-f lavfi -i testsrc2=size={width}x{height}:rate={FRAME_RATE} -f lavfi -i sine=sample_rate=48000 -t {SECONDS} \
+             -c:v libx264 -preset veryfast -bf 0 -g {FRAME_RATE} -sc_threshold 0 -b:v {kbps}k -maxrate {kbps}k -bufsize {kbps}k \
              -c:a aac -b:a 96k -f flv -"
         ))
         .output()?;
@@ -31,7 +33,7 @@ impl Clip {
         let tags = std::iter::from_fn(|| reader.next_tag().ok()?).filter(|tag| [AUDIO, VIDEO].contains(&tag.kind));
         let (headers, mut frames): (Vec<_>, Vec<_>) = tags.partition(Tag::is_header);
         frames.retain(|tag| tag.body[1] == 1 && tag.time_ms < SECONDS * 1000);
-        Ok(Self { headers, frames })
+        Ok(Self { headers, frames, file: made.stdout })
     }
 
     pub fn bytes_per_second(&self) -> f64 {

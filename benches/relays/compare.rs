@@ -6,26 +6,27 @@ use crate::contenders::{self, Running, names};
 use crate::endpoints::{Endpoints, Load};
 use crate::measure::{Sample, percentile, sample, settle};
 
-const FAN_OUT: usize = 3;
-
 struct Contender {
     name: &'static str,
-    targets: usize,
     start: fn(&Endpoints, &[String]) -> Running,
 }
 
 impl Contender {
     fn run(&self, load: &Load, relays: usize, seconds: f64) -> Sample {
         let (endpoints, names) = (Endpoints::start(load), names(relays));
-        endpoints.expect(&names, self.targets);
+        endpoints.expect(&names, 1);
         let running = (self.start)(&endpoints, &names);
         settle(&endpoints);
         sample(&endpoints, &running.processes(), seconds, endpoints.bytes_per_second())
     }
 }
 
-fn ours<const TARGETS: usize>(endpoints: &Endpoints, names: &[String]) -> Running {
-    contenders::relaymeter(names.iter().map(|name| endpoints.task(name, TARGETS)))
+fn ours(endpoints: &Endpoints, names: &[String], latency: &str) -> Running {
+    contenders::relaymeter(names.iter().map(|name| {
+        let mut task = endpoints.task(name, 1);
+        task["latency"] = latency.into();
+        task
+    }))
 }
 
 /// Each contender's runs in which every target got everything. The order turns round each time, against drift.
@@ -52,15 +53,26 @@ pub fn median(runs: &[Sample], figure: impl Fn(&Sample) -> f64) -> f64 {
     percentile(&runs.iter().map(figure).collect::<Vec<_>>(), 50)
 }
 
+/// Prints the medians of our runs and then of a peer's, in which each ran `count` of something.
+pub fn print_pair(names: [&str; 2], counted: &[Vec<Sample>], count: usize) {
+    let cpu = [0, 1].map(|at| median(&counted[at], |run| run.cpu_percent) / count as f64);
+    for ((name, runs), cpu) in names.iter().zip(counted).zip(cpu) {
+        let [p50, p99] = [50, 99].map(|percent| median(runs, |run| percentile(&run.delays_ms, percent)));
+        let mib = median(runs, |run| run.memory_mib);
+        println!("  {name}: {cpu:.3}% of a core each, {mib:.0} MiB in all, delay p50 {p50:.1} ms and p99 {p99:.1} ms");
+    }
+    println!("  CPU: {:.2}x", cpu[0] / cpu[1]);
+}
+
 pub fn compare(load: &Load, relays: usize, rounds: u32, seconds: f64) -> anyhow::Result<()> {
     let mut all = vec![
-        Contender { name: "relaymeter", targets: 1, start: ours::<1> },
-        Contender { name: "relaymeter, 3 targets", targets: FAN_OUT, start: ours::<FAN_OUT> },
-        Contender { name: "ffmpeg", targets: 1, start: |ends, names| contenders::ffmpeg(ends, names, "-c copy") },
-        Contender { name: "nginx-rtmp", targets: 1, start: contenders::nginx },
+        Contender { name: "relaymeter", start: |ends, names| ours(ends, names, "normal") },
+        Contender { name: "relaymeter, low latency", start: |ends, names| ours(ends, names, "low") },
+        Contender { name: "ffmpeg", start: |ends, names| contenders::ffmpeg(ends, names, "-c copy") },
+        Contender { name: "nginx-rtmp", start: contenders::nginx },
     ];
     if contenders::has_mediamtx() {
-        all.push(Contender { name: "MediaMTX", targets: 1, start: contenders::mediamtx });
+        all.push(Contender { name: "MediaMTX", start: contenders::mediamtx });
     } else {
         println!("  MediaMTX is left out: it is not on PATH. conda-forge has it as `mediamtx`.");
     }
@@ -78,9 +90,9 @@ pub fn compare(load: &Load, relays: usize, rounds: u32, seconds: f64) -> anyhow:
         costs.push((cpu, mib));
     }
     let (cpu, mib) = costs[0];
-    println!("\n  each further target: {:.2}x the CPU of the first", (costs[1].0 - cpu) / (FAN_OUT - 1) as f64 / cpu);
-    for (name, theirs) in names.iter().zip(costs).skip(2) {
-        println!("  against {name}: CPU {:.2}x, memory {:.2}x", cpu / theirs.0, mib / theirs.1);
+    for (name, theirs) in names.iter().zip(&costs).skip(2) {
+        let [normal, low] = [cpu, costs[1].0].map(|ours| ours / theirs.0);
+        println!("  against {name}: CPU {normal:.2}x, or {low:.2}x with low latency; memory {:.2}x", mib / theirs.1);
     }
     Ok(())
 }
@@ -90,7 +102,7 @@ pub fn builds(load: &Load, other: &Path, relays: usize, rounds: u32, seconds: f6
     let counted = alternate(&["this build", "the other build"], rounds, |at| {
         let (endpoints, names) = (Endpoints::start(load), names(relays));
         endpoints.expect(&names, 1);
-        let service = if at == 0 { contenders::service() } else { contenders::service_of(other) };
+        let service = if at == 0 { contenders::service() } else { contenders::service_of(other, &[]) };
         names.iter().for_each(|name| _ = service.create(endpoints.task(name, 1)));
         settle(&endpoints);
         sample(&endpoints, &[service.process.0.id()], seconds, endpoints.bytes_per_second())

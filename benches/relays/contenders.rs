@@ -37,11 +37,15 @@ pub fn use_binary(binary: PathBuf) {
 }
 
 pub fn service() -> Service {
-    service_of(CHOSEN_BINARY.get().map_or(Path::new(support::BINARY), PathBuf::as_path))
+    service_with(&[])
 }
 
-pub fn service_of(binary: &Path) -> Service {
-    Service::start_binary(binary, &[("RELAYMETER_CAPACITY", "100000")], &[])
+pub fn service_with(settings: &[(&str, &str)]) -> Service {
+    service_of(CHOSEN_BINARY.get().map_or(Path::new(support::BINARY), PathBuf::as_path), settings)
+}
+
+pub fn service_of(binary: &Path, settings: &[(&str, &str)]) -> Service {
+    Service::start_binary(binary, &[&[("RELAYMETER_CAPACITY", "100000")], settings].concat(), &[])
 }
 
 pub fn relaymeter(tasks: impl Iterator<Item = Value>) -> Running {
@@ -69,10 +73,12 @@ pub fn mediamtx(endpoints: &Endpoints, names: &[String]) -> Running {
     read_from(start_mediamtx(&settings, port), port, endpoints, names)
 }
 
-/// `settings` say which of RTMP and HLS listens, at `port`.
+/// `settings` turn on what is to listen, which for one protocol is at `port`.
 pub fn start_mediamtx(settings: &str, port: u16) -> (Process, TempDir) {
     let dir = TempDir::new().unwrap();
-    std::fs::write(dir.path().join("mediamtx.yml"), format!("rtsp: no\nwebrtc: no\nsrt: no\n{settings}")).unwrap();
+    let unused = ["rtsp", "webrtc", "srt"].into_iter().filter(|name| !settings.contains(&format!("{name}Address")));
+    let unused = String::from_iter(unused.map(|name| format!("{name}: no\n")));
+    std::fs::write(dir.path().join("mediamtx.yml"), format!("{unused}{settings}")).unwrap();
     let server = Process::spawn(Command::new("mediamtx").current_dir(&dir).stdout(Stdio::null()));
     wait_for("MediaMTX to listen", || is_listening(port).then_some(()));
     (server, dir)
@@ -87,6 +93,6 @@ pub fn nginx(endpoints: &Endpoints, names: &[String]) -> Running {
 }
 
 fn read_from((server, dir): (Process, TempDir), port: u16, endpoints: &Endpoints, names: &[String]) -> Running {
-    names.iter().for_each(|name| endpoints.read(port, name));
+    names.iter().for_each(|name| endpoints.read(port, name, name));
     Running::Peers { processes: vec![server], _dir: Some(dir) }
 }

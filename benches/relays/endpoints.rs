@@ -20,6 +20,8 @@ use crate::wire::{MEDIA_STREAM, Wire};
 pub struct Load {
     pub clip: Arc<Clip>,
     pub lockstep: bool,
+    /// A source sends this much at a time, or each frame alone if it is zero.
+    pub burst_ms: u32,
 }
 
 /// What has arrived under one stream key.
@@ -30,6 +32,7 @@ pub struct Arrivals {
     pub missed_pictures: u64,
     pub media_bytes: u64,
     pub first_picture: bytes::Bytes,
+    pub first_picture_at: Option<SystemTime>,
 }
 
 struct Shared {
@@ -45,7 +48,8 @@ struct Shared {
 pub struct Endpoints {
     pub url: String,
     shared: Arc<Shared>,
-    runtime: Runtime,
+    pub port: u16,
+    pub runtime: Runtime,
 }
 
 impl Endpoints {
@@ -64,13 +68,14 @@ impl Endpoints {
             plays: Mutex::default(),
             delays_ms: Mutex::default(),
         });
-        let (url, serving) = (format!("rtmp://{}/live", listener.local_addr().unwrap()), shared.clone());
+        let port = listener.local_addr().unwrap().port();
+        let (url, serving) = (format!("rtmp://127.0.0.1:{port}/live"), shared.clone());
         runtime.spawn(async move {
             while let Ok((socket, _)) = listener.accept().await {
                 tokio::spawn(serving.clone().serve(socket));
             }
         });
-        Self { url, shared, runtime }
+        Self { url, shared, port, runtime }
     }
 
     pub fn bytes_per_second(&self) -> f64 {
@@ -89,13 +94,13 @@ impl Endpoints {
         self.shared.targets.lock().extend(keys.map(|key| (key, Arc::default())));
     }
 
-    /// Plays `live/NAME` from another server on loopback, and counts it as the target NAME.
-    pub fn read(&self, port: u16, name: &str) {
-        let (shared, name) = (self.shared.clone(), name.to_owned());
+    /// Plays `live/NAME` from another server on loopback, and counts it as the target `key`.
+    pub fn read(&self, port: u16, name: &str, key: &str) {
+        let (shared, name, key) = (self.shared.clone(), name.to_owned(), key.to_owned());
         self.runtime.spawn(async move {
             // MediaMTX turns a reader away until its own pull has media.
             for _ in 0..120 {
-                let _ = shared.read(port, &name).await;
+                let _ = shared.read(port, &name, &key).await;
                 sleep(Duration::from_millis(500)).await;
             }
         });
@@ -122,7 +127,7 @@ impl Endpoints {
     }
 }
 
-fn keys(name: &str, targets: usize) -> impl Iterator<Item = String> {
+pub fn keys(name: &str, targets: usize) -> impl Iterator<Item = String> {
     (0..targets).map(move |number| if number == 0 { name.to_owned() } else { format!("{name}-{number}") })
 }
 
@@ -171,23 +176,27 @@ impl Shared {
         for header in &clip.headers {
             wire.send((header.kind, MEDIA_STREAM), 0, [&header.body, &[]]).await?;
         }
-        let mut number = 0;
+        let (mut number, mut reached_ms) = (0, None);
         for sent in 0.. {
             let (lap, frame) = ((sent / clip.frames.len()) as u32, &clip.frames[sent % clip.frames.len()]);
             let time_ms = lap * clip::SECONDS * 1000 + frame.time_ms;
-            sleep_until(began + Duration::from_millis(time_ms.into())).await;
+            let due_ms = time_ms.next_multiple_of(self.load.burst_ms.max(1));
+            if reached_ms.replace(due_ms) != Some(due_ms) || self.load.burst_ms == 0 {
+                wire.flush().await?;
+                sleep_until(began + Duration::from_millis(due_ms.into())).await;
+            }
             if frame.kind == VIDEO {
                 number += 1;
                 let start = Stamp { number, sent_us: self.now_us() }.before(&frame.body);
-                wire.send((VIDEO, MEDIA_STREAM), time_ms, [&start, &frame.body[VIDEO_PREFIX_BYTES..]]).await?;
+                wire.queue((VIDEO, MEDIA_STREAM), time_ms, [&start, &frame.body[VIDEO_PREFIX_BYTES..]]);
             } else {
-                wire.send((AUDIO, MEDIA_STREAM), time_ms, [&frame.body, &[]]).await?;
+                wire.queue((AUDIO, MEDIA_STREAM), time_ms, [&frame.body, &[]]);
             }
         }
         Ok(())
     }
 
-    async fn read(&self, port: u16, name: &str) -> io::Result<()> {
+    async fn read(&self, port: u16, name: &str, key: &str) -> io::Result<()> {
         let mut wire = Wire::greet(TcpStream::connect(("127.0.0.1", port)).await?).await?;
         let place =
             Amf::object([("app", "live".into()), ("tcUrl", Amf::Text(format!("rtmp://127.0.0.1:{port}/live")))]);
@@ -196,7 +205,7 @@ impl Shared {
             while wire.receive_command().await?[1].number() != Some(transaction) {}
         }
         wire.command(MEDIA_STREAM, &["play".into(), Amf::Number(0.0), Amf::Null, name.into()]).await?;
-        self.count(wire, name).await
+        self.count(wire, key).await
     }
 
     async fn count(&self, mut wire: Wire, key: &str) -> io::Result<()> {
@@ -218,7 +227,7 @@ impl Shared {
                     }
                 }
                 if arrivals.pictures == 1 {
-                    arrivals.first_picture = message.body;
+                    (arrivals.first_picture, arrivals.first_picture_at) = (message.body, Some(SystemTime::now()));
                 }
             }
         }

@@ -7,9 +7,11 @@ mod clip;
 mod compare;
 mod contenders;
 mod endpoints;
+mod fan_out;
 mod measure;
 mod mix;
 mod scale;
+mod sources;
 mod transcode;
 mod viewers;
 mod wire;
@@ -43,6 +45,15 @@ struct Options {
     /// Send every stream's frames at the same instants, as copies of one origin are, instead of spread out
     #[arg(long)]
     lockstep: bool,
+    /// Of the video
+    #[arg(long, default_value_t = 3000, value_parser = value_parser!(u32).range(50..=50_000))]
+    kbps: u32,
+    /// Have sources send this many milliseconds at a time, which spares the load generator
+    #[arg(long, default_value_t = 0, value_parser = value_parser!(u32).range(0..=250))]
+    burst_ms: u32,
+    /// In `hold`, use PostgreSQL, whose own CPU is not counted
+    #[arg(long)]
+    postgres: bool,
     /// Measure this relaymeter instead of the one that is built
     #[arg(long, env = "RELAYMETER_BIN", value_name = "FILE")]
     binary: Option<PathBuf>,
@@ -58,17 +69,21 @@ struct Options {
 enum Benchmark {
     /// CPU, memory and delay beside ffmpeg, MediaMTX and nginx-rtmp: 50 relays, 20 s a run
     Compare,
-    /// CPU for 720p to 360p beside ffmpeg with the same x264 settings: 2 relays, 20 s a run
+    /// CPU for one source to 50 targets beside nginx-rtmp, plain and over TLS: 20 s a run
+    FanOut,
+    /// CPU for HLS, SRT, RTSP and MP4 sources beside ffmpeg: 20 relays, 20 s a run
+    Sources,
+    /// CPU for 1080p to 720p and 360p beside ffmpeg with the same x264 settings: 20 s a run
     Transcode,
     /// CPU for four 720p inputs mixed to 720p, beside ffmpeg's xstack with the same x264 settings: 20 s a run
     Mix,
     /// CPU for 1,000 HLS viewers of one stream, and the delay of low latency, beside MediaMTX: 20 s a run
     Viewers,
-    /// 300 relays for 600 s: dropped pictures, memory, and cost against a tenth of the load
+    /// 1,000 relays for 600 s: dropped pictures, memory, and cost against a tenth of the load
     Hold,
-    /// 200 tasks scheduled for the same second
+    /// 1,000 tasks scheduled for the same second
     Burst,
-    /// Request times under 300 relays, with 100,000 stored tasks
+    /// Request times under 1,000 relays, with 100,000 stored tasks
     Api,
     /// CPU over 30 s with 10,000 scheduled tasks
     Idle,
@@ -84,7 +99,11 @@ fn main() -> anyhow::Result<()> {
         contenders::use_binary(binary.canonicalize()?);
     }
     let against = options.against.as_ref().map(|binary| binary.canonicalize()).transpose()?;
-    let load = Load { clip: Arc::new(Clip::generate()?), lockstep: options.lockstep };
+    let load = Load {
+        clip: Arc::new(Clip::generate(720, options.kbps)?),
+        lockstep: options.lockstep,
+        burst_ms: options.burst_ms,
+    };
     let (cores, mbits) = (std::thread::available_parallelism()?, load.clip.bytes_per_second() * 8.0 / 1e6);
     println!("{cores} cores; {mbits:.2} Mbit/s a stream");
     let relays = |usual| options.relays.map_or(usual, usize::from);
@@ -99,12 +118,14 @@ fn main() -> anyhow::Result<()> {
                 Some(other) => compare::builds(&load, other, relays(50), options.rounds, seconds(20))?,
                 None => compare::compare(&load, relays(50), options.rounds, seconds(20))?,
             },
-            Benchmark::Transcode => transcode::compare(&load, relays(2), options.rounds, seconds(20))?,
+            Benchmark::FanOut => fan_out::compare(&load, relays(50), options.rounds, seconds(20))?,
+            Benchmark::Sources => sources::compare(&load, relays(20), options.rounds, seconds(20))?,
+            Benchmark::Transcode => transcode::compare(&load, options.rounds, seconds(20))?,
             Benchmark::Mix => mix::compare(&load, options.rounds, seconds(20))?,
             Benchmark::Viewers => viewers::compare(&load, relays(1000), options.rounds, seconds(20))?,
-            Benchmark::Hold => scale::hold(&load, relays(300), seconds(600))?,
-            Benchmark::Burst => scale::burst(&load, relays(200)),
-            Benchmark::Api => scale::api(&load, relays(300), options.stored.unwrap_or(100_000))?,
+            Benchmark::Hold => scale::hold(&load, relays(1000), seconds(600), options.postgres)?,
+            Benchmark::Burst => scale::burst(&load, relays(1000)),
+            Benchmark::Api => scale::api(&load, relays(1000), options.stored.unwrap_or(100_000))?,
             Benchmark::Idle => scale::idle(&load, options.stored.unwrap_or(10_000), seconds(30)),
             Benchmark::Rest => scale::rest(),
             Benchmark::All => {}

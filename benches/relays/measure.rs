@@ -30,6 +30,15 @@ pub fn settle(endpoints: &Endpoints) {
 
 /// Counts `processes` with all their descendants. `bytes_per_second` is the least that each target must receive.
 pub fn sample(endpoints: &Endpoints, processes: &[u32], seconds: f64, bytes_per_second: f64) -> Sample {
+    sample_with_slack(endpoints, processes, (seconds, SLACK_SECONDS), bytes_per_second)
+}
+
+pub fn sample_with_slack(
+    endpoints: &Endpoints,
+    processes: &[u32],
+    (seconds, slack_seconds): (f64, f64),
+    bytes_per_second: f64,
+) -> Sample {
     let (before, began, mut delays_ms) = (endpoints.arrivals(), Instant::now(), Vec::new());
     let (mut after, mut elapsed) = (Vec::new(), 0.0);
     let (cpu_percent, memory_mib) = cost_of(processes, || {
@@ -37,7 +46,7 @@ pub fn sample(endpoints: &Endpoints, processes: &[u32], seconds: f64, bytes_per_
         (after, elapsed) = (endpoints.arrivals(), began.elapsed().as_secs_f64());
     });
     let is_short = |(before, after): &(&Arrivals, Arrivals)| {
-        let falls_short = |count: u64, rate: f64| (count as f64) < (elapsed - SLACK_SECONDS) * rate;
+        let falls_short = |count: u64, rate: f64| (count as f64) < (elapsed - slack_seconds) * rate;
         after.missed_pictures > before.missed_pictures
             || falls_short(after.pictures - before.pictures, FRAME_RATE.into())
             || falls_short(after.media_bytes - before.media_bytes, bytes_per_second)

@@ -7,10 +7,13 @@ use serde_json::{Value, json};
 
 use crate::contenders::{self, names};
 use crate::endpoints::{Endpoints, Load};
-use crate::measure::{SETTLE, percentile, print_memory, sample, settle};
-use crate::support::{Service, wait_within};
+use crate::measure::{SETTLE, percentile, print_memory, sample, sample_with_slack, settle};
+use crate::support::{Postgres, Service, wait_within};
 
 const HOLD_STEPS: usize = 10;
+/// On a full machine a stream may be this much further behind at the end of a step than at its start.
+const HOLD_SLACK_SECONDS: f64 = 1.0;
+const SECRET_KEY: &str = "a-secret-key-for-the-benchmark-alone";
 const API_ROUNDS: usize = 500;
 const CREATORS: usize = 4;
 
@@ -43,15 +46,20 @@ fn missed_pictures(endpoints: &Endpoints) -> u64 {
 }
 
 /// Holds the relays, after a tenth as many for comparison.
-pub fn hold(load: &Load, relays: usize, seconds: f64) -> anyhow::Result<()> {
+pub fn hold(load: &Load, relays: usize, seconds: f64, on_postgres: bool) -> anyhow::Result<()> {
     let mut costs = Vec::new();
     for (count, steps) in [(relays.div_ceil(10), 1), (relays, HOLD_STEPS)] {
         let (endpoints, names) = (Endpoints::start(load), names(count));
         endpoints.expect(&names, 1);
-        let running = contenders::relaymeter(names.iter().map(|name| endpoints.task(name, 1)));
+        let postgres = on_postgres.then(Postgres::start);
+        let store = postgres
+            .iter()
+            .flat_map(|own| [("RELAYMETER_DATABASE_URL", &*own.url), ("RELAYMETER_SECRET_KEY", SECRET_KEY)]);
+        let service = contenders::service_with(&Vec::from_iter(store));
+        schedule(&endpoints, &service, &names, Utc::now());
         settle(&endpoints);
-        let step =
-            |_| sample(&endpoints, &running.processes(), seconds / HOLD_STEPS as f64, endpoints.bytes_per_second());
+        let lengths = (seconds / HOLD_STEPS as f64, HOLD_SLACK_SECONDS);
+        let step = |_| sample_with_slack(&endpoints, &[service.process.0.id()], lengths, endpoints.bytes_per_second());
         let samples: Vec<_> = (0..steps).map(step).collect();
         let cost = samples.iter().map(|step| step.cpu_percent).sum::<f64>() / (steps * count) as f64;
         let memory: Vec<_> = samples.iter().map(|step| format!("{:.0}", step.memory_mib)).collect();
@@ -80,6 +88,11 @@ pub fn burst(load: &Load, tasks: usize) {
     let (first, last) = (late(plays[0]), late(plays[tasks - 1]));
     println!("  {tasks} tasks due in one second asked for their source after {first:.3} to {last:.3} s");
     settle(&endpoints);
+    let on_air = endpoints.arrivals().iter().filter_map(|target| target.first_picture_at).max();
+    println!(
+        "  the last had a picture at its target after {:.3} s, of which the source took up to 2",
+        late(on_air.unwrap())
+    );
 }
 
 pub fn api(load: &Load, relays: usize, stored: usize) -> anyhow::Result<()> {
@@ -109,6 +122,8 @@ pub fn api(load: &Load, relays: usize, stored: usize) -> anyhow::Result<()> {
     time("read", "GET", &|round| bare(format!("/timed{round}")), &drop);
     time("list 100", "GET", &|_| bare(String::new()), &drop);
     time("list 100 running", "GET", &|_| bare("?state=running".to_owned()), &drop);
+    time("search for one", "GET", &|round| bare(format!("?q=stored{}", stored * round / API_ROUNDS)), &drop);
+    time("search for none", "GET", &|round| bare(format!("?q=nothing{round}")), &drop);
     time("pause a scheduled task", "POST", &|round| bare(format!("/timed{round}/pause")), &drop);
     anyhow::ensure!(missed_pictures(&endpoints) == 0, "the run does not count: pictures were dropped");
     let resume = |round: usize| _ = service.act(&format!("/v1/tasks/{}", running[round % relays]), "resume");

@@ -1,28 +1,36 @@
-//! 720p to 360p beside ffmpeg, with the same x264 settings and the same kind of scaling.
+//! 1080p to 720p and 360p beside ffmpeg, with the same x264 settings and the same kind of scaling.
 
 use std::cell::RefCell;
 use std::collections::BTreeSet;
 
 use serde_json::json;
 
-use crate::compare::{alternate, median};
+use crate::clip::Clip;
+use crate::compare::{alternate, print_pair};
 use crate::contenders::{self, Running, names};
 use crate::endpoints::{Endpoints, Load};
 use crate::measure::{sample, settle};
+use crate::support::{Process, ffmpeg};
 
-const KBPS: u32 = 800;
+/// Each with its bitrate, the lowest last.
+const RENDITIONS: [(u32, u32, u32); 2] = [(1280, 720, 2500), (640, 360, 800)];
 
-pub fn compare(load: &Load, relays: usize, rounds: u32, seconds: f64) -> anyhow::Result<()> {
-    let (names, codecs) = (names(relays), format!("-vf scale=640:360:flags=bilinear {} -c:a copy", x264_options(KBPS)));
+pub fn compare(load: &Load, rounds: u32, seconds: f64) -> anyhow::Result<()> {
+    let (load, names) = (Load { clip: Clip::generate(1080, 6000)?.into(), ..load.clone() }, names(RENDITIONS.len()));
     let ours = |endpoints: &Endpoints| {
-        contenders::relaymeter(names.iter().map(|name| {
-            let mut task = endpoints.task(name, 1);
-            task["targets"][0]["transcode"] = json!({"width": 640, "height": 360, "bitrate_kbps": KBPS});
-            task
-        }))
+        let mut task = endpoints.task("show", 0);
+        let target = |(name, (width, height, kbps))| json!({"url": endpoints.url, "key": name, "transcode": {"width": width, "height": height, "bitrate_kbps": kbps}});
+        task["targets"] = names.iter().zip(RENDITIONS).map(target).collect();
+        contenders::relaymeter([task].into_iter())
     };
-    let theirs = |endpoints: &Endpoints| contenders::ffmpeg(endpoints, &names, &codecs);
-    beside_ffmpeg(load, &names, KBPS, (rounds, seconds), [&ours, &theirs])
+    let theirs = |Endpoints { url, .. }: &Endpoints| {
+        let output = |(name, (width, height, kbps))| {
+            format!(" -vf scale={width}:{height}:flags=bilinear {} -c:a copy -f flv {url}/{name}", x264_options(kbps))
+        };
+        let outputs = String::from_iter(names.iter().zip(RENDITIONS).map(output));
+        Running::Peers { processes: vec![Process::spawn(&mut ffmpeg(&format!("-i {url}/show{outputs}")))], _dir: None }
+    };
+    beside_ffmpeg(&load, &names, RENDITIONS[1].2, (rounds, seconds), [&ours, &theirs])
 }
 
 /// For ffmpeg, what our `standard` preset sets.
@@ -32,7 +40,7 @@ pub fn x264_options(kbps: u32) -> String {
     )
 }
 
-/// `starts` are ours and then ffmpeg's. Each encodes a stream of `kbps` for each of `names`.
+/// `starts` are ours and then ffmpeg's. Each encodes a stream of at least `kbps` for each of `names`.
 pub fn beside_ffmpeg(
     load: &Load,
     names: &[String],
@@ -46,14 +54,18 @@ pub fn beside_ffmpeg(
         endpoints.expect(names, 1);
         let running = starts[contender](&endpoints);
         settle(&endpoints);
-        seen_settings.borrow_mut().insert(x264_settings(&endpoints.arrivals()[0].first_picture));
+        seen_settings
+            .borrow_mut()
+            .extend(endpoints.arrivals().iter().map(|target| x264_settings(&target.first_picture)));
         // With the sound beside it, a target gets more than this even while the encoder undershoots.
         sample(&endpoints, &running.processes(), seconds, f64::from(kbps) * 125.0)
     })?;
     let settings = seen_settings.into_inner();
-    anyhow::ensure!(settings.len() == 1 && !settings.contains(&None), "x264's settings differ: {settings:#?}");
-    let [ours, theirs] = [0, 1].map(|at| median(&counted[at], |run| run.cpu_percent) / names.len() as f64);
-    println!("  medians: {ours:.1}% of a core for each, against ffmpeg's {theirs:.1}%: {:.2}x", ours / theirs);
+    anyhow::ensure!(
+        settings.len() == names.len() && !settings.contains(&None),
+        "x264's settings differ: {settings:#?}"
+    );
+    print_pair(["relaymeter", "ffmpeg"], &counted, 1);
     Ok(())
 }
 

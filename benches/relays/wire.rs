@@ -41,7 +41,15 @@ impl Wire {
     }
 
     pub async fn send(&mut self, kind_and_stream: (u8, u32), time_ms: u32, parts: [&[u8]; 2]) -> io::Result<()> {
+        self.queue(kind_and_stream, time_ms, parts);
+        self.flush().await
+    }
+
+    pub fn queue(&mut self, kind_and_stream: (u8, u32), time_ms: u32, parts: [&[u8]; 2]) {
         self.writer.write(&mut self.output, kind_and_stream, time_ms, parts);
+    }
+
+    pub async fn flush(&mut self) -> io::Result<()> {
         self.socket.write_all_buf(&mut self.output).await
     }
 

@@ -54,6 +54,7 @@ interface Task {
   outage?: Outage; degraded: boolean; node?: string; region?: string; billable_seconds: number; start_at?: string; end_at?: string;
   on_air?: string; position?: { pass: number; index: number }; health?: Health; warnings: string[];
   recording?: Json; recorders: Record<string, Output>; snapshots?: Json; retry?: Json; silent_audio?: boolean;
+  latency?: string;
   labels?: Record<string, string>; schedule?: string; created_at: string; version: number;
   alarms?: Json; raised_alarms: string[]; backup_level?: number; cue?: string;
   cues?: Pick<Cue, "id" | "name" | "source">[];

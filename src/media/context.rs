@@ -10,6 +10,7 @@ use tokio::runtime::Handle;
 use super::budget::Budget;
 use super::child::Launcher;
 use super::stills::Stills;
+use crate::net::rounds::Batching;
 use crate::net::{Network, Networks, Reach};
 use crate::stream::Address;
 use crate::stream::entry::RECORDINGS;
@@ -92,11 +93,16 @@ pub struct Shared {
 pub struct Context {
     pub shared: Arc<Shared>,
     pub access: Access,
+    pub(crate) batching: Batching,
 }
 
 impl Context {
     pub fn whereabouts<'a>(&self, path: &'a Address) -> Whereabouts<'a> {
         self.access.whereabouts(&self.shared.settings.files_dir, path)
+    }
+
+    pub fn network_for_source(&self) -> Network {
+        self.network().in_rounds(self.batching.clone())
     }
 
     pub fn network(&self) -> Network {

@@ -203,7 +203,7 @@ impl Engine {
     }
 
     fn context(&self, access: Access) -> Context {
-        Context { shared: self.shared.clone(), access }
+        Context { shared: self.shared.clone(), access, batching: Default::default() }
     }
 }
 

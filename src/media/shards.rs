@@ -6,13 +6,30 @@
 use std::cell::Cell;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::time::{Duration, Instant};
 
 use tokio::runtime::{Builder, Handle};
+use tokio::time::Instant;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-/// A busy thread looks at its sockets this often, and no more. Waking with a cold cache costs more than a frame does.
-const SHORTEST_ROUND: Duration = Duration::from_millis(16);
+use crate::net::rounds::{STEP, next_multiple};
+
+thread_local!(static HASTY_RELAYS: Cell<usize> = const { Cell::new(0) });
+
+/// While one is kept, the shard on which it was made serves everything at once. It must be dropped there too.
+pub struct Haste(());
+
+impl Haste {
+    pub fn new() -> Self {
+        HASTY_RELAYS.set(HASTY_RELAYS.get() + 1);
+        Self(())
+    }
+}
+
+impl Drop for Haste {
+    fn drop(&mut self) {
+        HASTY_RELAYS.set(HASTY_RELAYS.get().saturating_sub(1));
+    }
+}
 
 /// Dropping it ends the threads.
 pub struct Shards {
@@ -60,9 +77,12 @@ impl Shards {
     }
 }
 
-/// Called when a shard has nothing to do. One that has been waiting for longer than a round anyway does not sleep.
+/// Called when a shard has nothing to do. One that has worked twice within a step rests until that ends, since waking
+/// with a cold cache costs more than a frame does.
 fn let_frames_gather() {
-    thread_local!(static ROUND_BEGAN: Cell<Instant> = Cell::new(Instant::now()));
-    std::thread::sleep(SHORTEST_ROUND.saturating_sub(ROUND_BEGAN.get().elapsed()));
-    ROUND_BEGAN.set(Instant::now());
+    thread_local!(static STEP_ENDS: Cell<Instant> = Cell::new(Instant::now()));
+    if HASTY_RELAYS.get() == 0 {
+        std::thread::sleep(STEP_ENDS.get().saturating_duration_since(Instant::now()));
+        STEP_ENDS.set(next_multiple(STEP, Instant::now()));
+    }
 }

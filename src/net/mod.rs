@@ -2,6 +2,7 @@
 
 mod certificate;
 mod icy;
+pub(crate) mod rounds;
 mod rule;
 
 use std::error::Error;
@@ -54,6 +55,8 @@ pub struct Network {
     tls: tokio_rustls::TlsConnector,
     http: reqwest::Client,
     http_without_redirects: reqwest::Client,
+    /// Only for a live source's connections.
+    batching: Option<rounds::Batching>,
 }
 
 impl Networks {
@@ -110,7 +113,12 @@ impl Network {
                 .build()
         };
         let (http, http_without_redirects) = (client(redirects)?, client(reqwest::redirect::Policy::none())?);
-        Ok(Self { reach, tls: Arc::new(tls.clone()).into(), http, http_without_redirects })
+        Ok(Self { reach, tls: Arc::new(tls.clone()).into(), http, http_without_redirects, batching: None })
+    }
+
+    /// The sockets that it opens are read in rounds.
+    pub(crate) fn in_rounds(self, batching: rounds::Batching) -> Self {
+        Self { batching: Some(batching), ..self }
     }
 
     pub fn reach(&self) -> Reach {
@@ -136,7 +144,13 @@ impl Network {
         let mut source = None;
         for address in addresses {
             match timeout(deadline_each, TcpStream::connect(address)).await {
-                Ok(Ok(socket)) => return self.secure(tuned(socket), host, tls).await.map_err(plain),
+                Ok(Ok(socket)) => {
+                    let secured = match self.batching.clone() {
+                        Some(batching) => self.secure(rounds::InRounds::new(tuned(socket), batching), host, tls).await,
+                        None => self.secure(tuned(socket), host, tls).await,
+                    };
+                    return secured.map_err(plain);
+                }
                 Ok(Err(error)) => source = Some(error),
                 Err(_) => source = None,
             }
@@ -145,7 +159,7 @@ impl Network {
         Err(ConnectError { text: format!("cannot connect to {host}:{port}: {cause}"), source })
     }
 
-    async fn secure(&self, socket: TcpStream, host: &str, tls: bool) -> Result<Box<dyn Socket>, String> {
+    async fn secure(&self, socket: impl Socket + 'static, host: &str, tls: bool) -> Result<Box<dyn Socket>, String> {
         if !tls {
             return Ok(Box::new(socket));
         }

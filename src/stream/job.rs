@@ -1,6 +1,7 @@
 //! The part of a task that media carries out.
 
 use super::{Alarms, Playback, PlaybackProtocol, Recording, RecordingFormat, Snapshots, Source, Target, Transcode};
+use crate::input::named_enum;
 use crate::time::Timestamp;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -12,9 +13,20 @@ pub struct Job {
     pub snapshots: Option<Snapshots>,
     pub alarms: Option<Alarms>,
     pub silent_audio: bool,
+    pub latency: Latency,
     /// How often an output that is down is tried while another is live.
     pub retry_interval_ms: i64,
     pub retries_eagerly: bool,
+}
+
+named_enum! {
+    /// `normal` passes frames on in batches, up to 50 ms late. `low` passes each on at once, for more CPU.
+    #[derive(Default)]
+    pub enum Latency {
+        #[default]
+        Normal = "normal",
+        Low = "low",
+    }
 }
 
 /// One stretch of time in which a cue may take the air.

@@ -30,6 +30,7 @@ pub(crate) use count::{count_or_word, count_or_word_schema};
 pub use guest::Guest;
 pub(crate) use guest::MAX_GUESTS;
 pub(crate) use headers::{Headers, is_descriptive_header};
+pub use job::Latency;
 pub(crate) use job::{CueTurn, Job, Use, next_eager_try_ms, renditions};
 pub use mix::{Area, Layout, MixInput, MixSource};
 pub(crate) use place::Place;

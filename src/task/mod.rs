@@ -23,8 +23,8 @@ pub use schedule::Schedule;
 pub use spec::{Labels, TaskSpec};
 
 pub use crate::stream::{
-    Address, AlarmKind, Alarms, Area, AudioChoice, Corner, Fit, Guest, H265Signal, ImageSource, IngestSource, Layout,
-    LiveSource, MixInput, MixSource, Playback, PlaybackAccess, PlaybackProtocol, Playlist, PlaylistEdits, Plays,
-    Preset, Recording, RecordingFormat, RtspTransport, Scheme, Snapshots, Source, Target, Text, Transcode,
+    Address, AlarmKind, Alarms, Area, AudioChoice, Corner, Fit, Guest, H265Signal, ImageSource, IngestSource, Latency,
+    Layout, LiveSource, MixInput, MixSource, Playback, PlaybackAccess, PlaybackProtocol, Playlist, PlaylistEdits,
+    Plays, Preset, Recording, RecordingFormat, RtspTransport, Scheme, Snapshots, Source, Target, Text, Transcode,
     TranscodeCodec, UdpInput, UrlParts, Watermark, status,
 };

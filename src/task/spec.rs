@@ -10,8 +10,8 @@ use super::{Cue, Origin, Retry};
 use crate::input::{Checked, Invalid, check_id, check_region, check_text, from_json, in_range, require};
 use crate::secret::{Scrubber, Secret};
 use crate::stream::{
-    self, Address, Alarms, ExtraAudio, IngestSource, Job, Playback, Playlist, Recording, Snapshots, Source, Target,
-    Transcode, enabled_by_default,
+    self, Address, Alarms, ExtraAudio, IngestSource, Job, Latency, Playback, Playlist, Recording, Snapshots, Source,
+    Target, Transcode, enabled_by_default,
 };
 use crate::time::{MINUTE_MS, Span, Timestamp};
 
@@ -22,6 +22,8 @@ const MAX_LABELS: usize = 32;
 /// The share of a node's capacity that decoding a task's video takes, counted in passthrough relays.
 const DECODING_LOAD: u32 = 20;
 const ALARMS_LOAD: u32 = 4;
+/// Relaying with no batches takes this many times the CPU.
+const LOW_LATENCY_COST: u32 = 3;
 
 pub type Labels = BTreeMap<String, String>;
 
@@ -58,6 +60,9 @@ pub struct TaskSpec {
     pub playback: Option<Playback>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub origin: Option<Origin>,
+    /// `normal` unless set.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub latency: Option<Latency>,
 }
 
 impl TaskSpec {
@@ -168,6 +173,7 @@ impl TaskSpec {
             snapshots: self.snapshots.clone(),
             alarms: self.alarms.filter(|alarms| !alarms.is_empty()),
             silent_audio: self.silent_audio,
+            latency: self.latency.unwrap_or_default(),
             retry_interval_ms: self.retry.unwrap_or_default().interval_ms(),
             retries_eagerly: self.retry.unwrap_or_default().is_eager(),
         }
@@ -187,7 +193,7 @@ impl TaskSpec {
             let of_input = |input| if mix.shows(input) { 2 + DECODING_LOAD } else { 2 };
             mix.output().load() + mix.inputs.iter().map(of_input).sum::<u32>()
         });
-        relaying
+        relaying * if self.latency == Some(Latency::Low) { LOW_LATENCY_COST } else { 1 }
             + mixing
             + u32::from(self.alarms.is_some_and(|alarms| !alarms.is_empty())) * ALARMS_LOAD
             + u32::from(decodes_video) * DECODING_LOAD

@@ -120,6 +120,9 @@ pub struct TaskOptions {
     /// Go on trying, free of charge, once the attempts are used up
     #[arg(long)]
     keep_trying: bool,
+    /// normal relays in batches, up to 50 ms late; low adds no delay, for more CPU
+    #[arg(long)]
+    latency: Option<crate::task::Latency>,
     /// Run only on nodes of this region
     #[arg(long)]
     region: Option<String>,
@@ -183,6 +186,7 @@ impl TaskOptions {
         let changes = json!({
             "id": self.id, "name": self.name, "account": self.account, "region": self.region, "start_at": start, "end_at": end,
             "source": part(source),
+            "latency": self.latency,
             "alarms": part(self.alarms()?),
             "targets": (!targets.is_empty()).then_some(targets),
             "recording": part(json!({

@@ -161,7 +161,7 @@ fn run(request: &[u8], place: Place, progress: impl FnMut(f64)) -> Result<Value,
         codecs,
         signer: Some(Arc::new(move |key| std::future::ready(signed_urls.get(&key).cloned()).boxed())),
     };
-    let context = Context { shared: Arc::new(shared), access };
+    let context = Context { shared: Arc::new(shared), access, batching: Default::default() };
     let outcome = runtime.block_on(async {
         Ok(match work {
             Work::Probe => json!(probe(source, Ingest::default(), context).await?),

@@ -171,6 +171,7 @@ impl Feed {
         let (edited, mut pump) = (edits.as_ref().map(watch::Sender::subscribe), Pump::new(sender, terms.clone()));
         (pump.cover, pump.is_raw) =
             (source.picture().map(|picture| Cover::new(picture.clone(), context.clone())), is_raw);
+        pump.batching = context.batching.clone();
         let (hold, release) = oneshot::channel();
         pump.release = source.is_clip().then_some(release);
         let mix_edits = source.mix().cloned().map(watch::Sender::new);

@@ -18,6 +18,7 @@ use crate::media::frames::{Frame, Raw, Track, Tracks};
 use crate::media::output::AudioConverter;
 use crate::media::source::Reader;
 use crate::media::timing::{Pace, Pacer, Preroll, Timeline, firsts};
+use crate::net::rounds::Batching;
 
 /// A live source's time may step forward by this much beyond the time that really passed.
 const LIVE_JUMP_MS: i64 = 3000;
@@ -58,6 +59,7 @@ pub struct Pump {
     /// A clip's first frame waits for this. What it played while off air would go out in a burst, and put the targets
     /// further ahead of real time with each switch.
     pub release: Option<oneshot::Receiver<()>>,
+    pub batching: Batching,
     timeline: Timeline,
     pacer: Pacer,
     converters: Tracks<AudioConverter>,
@@ -94,6 +96,7 @@ impl Pump {
             cover: None,
             is_raw: false,
             release: None,
+            batching: Batching::default(),
             converters: Tracks::default(),
             warned: Vec::new(),
             tape: None,
@@ -326,8 +329,9 @@ impl Pump {
             let _ = release.await;
         }
         self.timeline.place(&mut frame, if pace == Pace::Live { LIVE_JUMP_MS + waited_ms } else { FILE_JUMP_MS });
-        if let Some(wait) = self.pacer.wait(pace, frame.dts_ms, Instant::now()).filter(|_| !self.is_raw) {
-            tokio::time::sleep(wait).await;
+        let now = Instant::now();
+        if let Some(wait) = self.pacer.wait(pace, frame.dts_ms, now).filter(|_| !self.is_raw) {
+            tokio::time::sleep_until(self.batching.time_for(now + wait)).await;
         }
         self.frames_sent += 1;
         if !self.converts(&frame) {

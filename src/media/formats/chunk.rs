@@ -43,6 +43,13 @@ impl ChunkReader {
 
     /// Consumes `input` up to the end of the next message. `None` means that more is needed.
     pub fn read(&mut self, input: &mut BytesMut) -> Result<Option<Tag>, &'static str> {
+        let mut rest = &input[..];
+        let message = self.read_from(&mut rest);
+        input.advance(input.len() - rest.len());
+        message
+    }
+
+    pub(crate) fn read_from(&mut self, input: &mut &[u8]) -> Result<Option<Tag>, &'static str> {
         loop {
             let (at, left) = match self.reading {
                 Some(reading) => reading,
@@ -78,8 +85,8 @@ impl ChunkReader {
         }
     }
 
-    fn read_header(&mut self, input: &mut BytesMut) -> Result<Option<(usize, usize)>, &'static str> {
-        let mut rest = &input[..];
+    fn read_header(&mut self, input: &mut &[u8]) -> Result<Option<(usize, usize)>, &'static str> {
+        let mut rest = *input;
         let Some((form, id)) = read_basic_header(&mut rest) else { return Ok(None) };
         let at = match self.streams.iter().position(|stream| stream.id == id) {
             Some(at) => at,
@@ -93,7 +100,7 @@ impl ChunkReader {
         };
         let continues = !self.streams[at].body.is_empty();
         let Some(header) = self.streams[at].header.next(form, continues, &mut rest) else { return Ok(None) };
-        input.advance(input.len() - rest.len());
+        *input = rest;
         if !continues {
             let pending: usize = self.streams.iter().map(|stream| stream.body.capacity()).sum();
             if pending + header.length > self.most_pending_bytes {

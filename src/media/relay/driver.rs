@@ -25,8 +25,9 @@ use crate::media::hub::Hub;
 use crate::media::ingest::Ingest;
 use crate::media::lazy_poll::LazyPoll;
 use crate::media::playback::Shows;
+use crate::media::shards::Haste;
 use crate::media::unreported::Unreported;
-use crate::stream::Job;
+use crate::stream::{Job, Latency};
 
 /// How the relay's own helpers reach its loop.
 pub(super) type Inputs = mpsc::UnboundedSender<Input>;
@@ -50,6 +51,7 @@ pub struct Driver {
     pictures: Pictures,
     delivery: Delivery,
     bookmarks: Bookmarks,
+    haste: Option<Haste>,
 }
 
 impl Driver {
@@ -85,6 +87,7 @@ impl Driver {
                 sender.clone(),
             ),
             bookmarks: Bookmarks::default(),
+            haste: None,
             delivery: Delivery::new(
                 setup.task,
                 shows,
@@ -101,7 +104,7 @@ impl Driver {
     }
 
     pub async fn run(mut self, mut commands: mpsc::UnboundedReceiver<Command>) {
-        self.delivery.configure(&self.job, &self.ingest, &self.sender);
+        self.configure();
         let (lazy, mut timer) = (LazyPoll::new().await, std::pin::pin!(tokio::time::sleep(Duration::ZERO)));
         loop {
             let input = lazy.next(|context| match commands.poll_recv(context) {
@@ -124,6 +127,12 @@ impl Driver {
             }
             lazy.wake();
         }
+    }
+
+    fn configure(&mut self) {
+        self.delivery.configure(&self.job, &self.ingest, &self.sender);
+        self.context.batching.set(self.job.latency == Latency::Normal);
+        self.haste = (self.job.latency == Latency::Low).then(Haste::new);
     }
 
     /// Moves frames, and returns what the machine must hear of.
@@ -164,7 +173,7 @@ impl Driver {
             Input::Command(Command::Update(job, access)) => {
                 (self.job, self.context.access) = (job.clone(), access.clone());
                 self.switcher.feeds().for_each(|feed| feed.set_takers(Takers::of(job)));
-                self.delivery.configure(job, &self.ingest, &self.sender);
+                self.configure();
             }
             Input::Feed(_, FeedNews::Ended(Err(fault)))
             | Input::Link(_, LinkNews::Ended(Err(fault)))

@@ -34,7 +34,8 @@ export function taskParts(task) {
   ]);
   return {
     "the name": task.name, "the source": task.source, "the targets": targets, "the times": [task.start_at, task.end_at],
-    "the recording": task.recording, "the options": [task.snapshots, task.retry, task.region, task.silent_audio],
+    "the recording": task.recording,
+    "the options": [task.snapshots, task.retry, task.region, task.silent_audio, task.latency],
     "the labels": task.labels, "the alarms": task.alarms ?? null, "the cues": task.cues ?? null,
     "the playback": task.playback ?? null,
   };

@@ -36,6 +36,7 @@ export function optionFields(task) {
   const persistent = checkbox("retry.keep_trying", task.retry?.keep_trying);
   const region = input("region", task.region);
   const silence = checkbox("silent_audio", task.silent_audio ?? true);
+  const haste = checkbox("latency", task.latency === "low");
   const labels = h("textarea", { name: "labels", rows: 2, placeholder: "project=news" },
     labelTexts(task.labels).join("\n"));
 
@@ -55,6 +56,7 @@ export function optionFields(task) {
       retry: Object.values(retry).some((value) => value !== null) ? retry : null,
       region: textOf(region),
       silent_audio: silence.checked,
+      latency: haste.checked ? "low" : task.latency ? "normal" : null,
       labels: readLabels(linesOf(labels), task.labels),
     };
   }
@@ -71,6 +73,7 @@ export function optionFields(task) {
     box("actions", formats.map((format) => tick(`Record ${format.name.toUpperCase()}`, format))),
     recording,
     tick("Add silence if the source has no audio, which some platforms need", silence),
+    tick("Add no delay, instead of up to 50 ms, for about three times the CPU", haste),
     alarms.element,
     h("details", {}, h("summary", {}, "Retries, snapshots, region and labels"), box("stack",
       box("row", field("Retry attempts", attempts,

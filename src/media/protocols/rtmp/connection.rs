@@ -1,11 +1,15 @@
 //! An RTMP connection after its handshake. It answers the protocol's own messages and counts what it writes.
 
+use std::collections::VecDeque;
+use std::pin::Pin;
 use std::sync::Arc;
+use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::{Buf, BytesMut};
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt, ReadBuf};
 
+use super::buffers;
 use crate::media::fault::Fault;
 use crate::media::formats::amf::Amf;
 use crate::media::formats::chunk::{ChunkReader, ChunkWriter, SET_CHUNK_SIZE};
@@ -29,8 +33,7 @@ const CHUNK_BYTES: u32 = 4096;
 const MAX_COMMAND_BYTES: usize = 64 << 10;
 const MAX_TRANSCRIPT_BYTES: usize = 256 << 10;
 const MAX_MEDIA_BYTES: usize = 32 << 20;
-/// A buffer that a burst has grown beyond this is given back.
-const MAX_IDLE_BUFFER_BYTES: usize = 128 << 10;
+const GREETING_READ_BYTES: usize = 2048;
 
 pub enum Incoming {
     Media(Tag),
@@ -66,7 +69,8 @@ impl Command {
 pub struct Connection {
     socket: Box<dyn Socket>,
     input: BytesMut,
-    read_bytes: usize,
+    /// Once media flows, all of a read is taken apart at once, so that `input` holds at most part of a header.
+    messages: Option<VecDeque<Result<Tag, &'static str>>>,
     output: BytesMut,
     reader: ChunkReader,
     writer: ChunkWriter,
@@ -87,7 +91,7 @@ impl Connection {
         Self {
             socket,
             input: BytesMut::new(),
-            read_bytes: 2048,
+            messages: None,
             output: BytesMut::new(),
             reader: ChunkReader::new(MAX_COMMAND_BYTES),
             writer: ChunkWriter::default(),
@@ -161,7 +165,7 @@ impl Connection {
 
     pub fn expect_media(&mut self) {
         self.reader.most_pending_bytes = MAX_MEDIA_BYTES;
-        (self.read_bytes, self.transcript) = (64 << 10, None);
+        (self.messages, self.transcript) = (Some(self.messages.take().unwrap_or_default()), None);
     }
 
     pub fn control(&mut self, kind: u8, body: &[u8]) {
@@ -177,6 +181,7 @@ impl Connection {
     }
 
     pub fn queue(&mut self, kind_and_stream: (u8, u32), time_ms: u32, parts: [&[u8]; 2]) {
+        buffers::borrow(&mut self.output);
         self.writer.write(&mut self.output, kind_and_stream, time_ms, parts);
     }
 
@@ -190,7 +195,6 @@ impl Connection {
         if self.is_replaying {
             self.output.clear();
         }
-        let grown = self.output.capacity() > MAX_IDLE_BUFFER_BYTES;
         while !self.output.is_empty() {
             let write = async { self.socket.write(&self.output).await.map_err(lost) };
             let written @ 1.. = within(STALL_DEADLINE, STALLED, write).await? else { return Err(closed()) };
@@ -202,9 +206,7 @@ impl Connection {
             }
             self.progress.add_bytes(written);
         }
-        if grown {
-            self.output = BytesMut::new();
-        }
+        buffers::give_back(&mut self.output);
         within(STALL_DEADLINE, STALLED, async { self.socket.flush().await.map_err(lost) }).await
     }
 
@@ -219,7 +221,10 @@ impl Connection {
                     None => self.aggregate = None,
                 }
             }
-            let Some(message) = self.reader.read(&mut self.input)? else {
+            let waiting = self.messages.as_mut().and_then(VecDeque::pop_front);
+            let Some(message) =
+                waiting.map_or_else(|| self.reader.read(&mut self.input), |message| message.map(Some))?
+            else {
                 if self.received - self.acknowledged >= self.window / 2 {
                     self.acknowledged = self.received;
                     self.control(ACKNOWLEDGEMENT, &(self.received as u32).to_be_bytes());
@@ -227,7 +232,10 @@ impl Connection {
                 if !self.output.is_empty() {
                     self.flush().await?;
                 }
-                self.fill_to(self.input.len() + 1).await?;
+                match self.messages {
+                    Some(_) => std::future::poll_fn(|context| self.poll_media(context)).await?,
+                    None => self.fill_to(self.input.len() + 1).await?,
+                }
                 continue;
             };
             match (message.kind, &message.body[..]) {
@@ -250,9 +258,27 @@ impl Connection {
         }
     }
 
+    fn poll_media(&mut self, context: &mut Context) -> Poll<Result<(), Fault>> {
+        buffers::with_room_to_read(|room| {
+            let mut room = ReadBuf::new(room);
+            room.put_slice(&self.input);
+            ready!(Pin::new(&mut self.socket).poll_read(context, &mut room)).map_err(lost)?;
+            let count @ 1.. = room.filled().len() - self.input.len() else { return Poll::Ready(Err(closed())) };
+            self.received += count as u64;
+            let (mut rest, messages) = (room.filled(), self.messages.get_or_insert_default());
+            while let Some(message) = self.reader.read_from(&mut rest).transpose() {
+                if messages.push_back_mut(message).is_err() {
+                    return Poll::Ready(Ok(()));
+                }
+            }
+            self.input = BytesMut::from(rest);
+            Poll::Ready(Ok(()))
+        })
+    }
+
     async fn fill_to(&mut self, wanted: usize) -> Result<(), Fault> {
         while self.input.len() < wanted {
-            self.input.reserve(self.read_bytes);
+            self.input.reserve(GREETING_READ_BYTES);
             let count @ 1.. = self.socket.read_buf(&mut self.input).await.map_err(lost)? else { return Err(closed()) };
             self.received += count as u64;
             if let Some(transcript) = &mut self.transcript {

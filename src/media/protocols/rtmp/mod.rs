@@ -1,5 +1,6 @@
 //! RTMP and RTMPS, on our own sockets. The chunk layer and AMF, which do no I/O, are in `formats`.
 
+mod buffers;
 mod client;
 mod connection;
 mod endpoint;

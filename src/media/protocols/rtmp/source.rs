@@ -14,7 +14,7 @@ use crate::stream::{LiveSource, TrackChoice, UrlParts};
 
 pub async fn read(source: &LiveSource, url: UrlParts<'_>, context: &Context) -> Result<Reader, Fault> {
     let (app, stream_name) = url.app_and_stream().ok_or("the URL has no stream name")?;
-    let (network, mut endpoint) = (context.network(), Endpoint::new(url, app, stream_name));
+    let (network, mut endpoint) = (context.network_for_source(), Endpoint::new(url, app, stream_name));
     endpoint.login = source.login();
     let client = Client::play(&network, &mut endpoint).await?;
     let player = Box::new(Player {

@@ -34,7 +34,8 @@ pub async fn read(live: &LiveSource, url: UrlParts<'_>, context: &Context) -> Re
         uses_datagrams: live.transport == Some(RtspTransport::Udp),
     };
     let address = Address::new(&format!("{}://{}/{}", url.scheme, url.authority, url.rest));
-    let (mut connection, reply) = Connection::open(&context.network(), address, live.login(), opening).await?;
+    let (mut connection, reply) =
+        Connection::open(&context.network_for_source(), address, live.login(), opening).await?;
     let description = Description::read(&String::from_utf8_lossy(&reply.body));
     let base = ["Content-Base", "Content-Location"].into_iter().find_map(|name| reply.header(name));
     let base = base.filter(|base| base.contains("://")).unwrap_or(&connection.url).to_owned();

@@ -47,6 +47,7 @@ fn job(has_backup: bool, targets: &[(&str, Value)]) -> Job {
         snapshots: None,
         alarms: None,
         silent_audio: true,
+        latency: Default::default(),
         retry_interval_ms: 3000,
         retries_eagerly: false,
     }
