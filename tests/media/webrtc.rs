@@ -193,7 +193,7 @@ fn a_viewer_plays_through_loss_and_is_billed_as_low_latency() {
     let pipeline = format!(
         "webrtcbin name=peer latency=1000 matroskamux name=saved streamable=true \
          ! filesink location={} buffer-mode=unbuffered async=false \
-         peer. ! rtph264depay ! h264parse ! queue ! saved. peer. ! rtpopusdepay ! opusparse ! queue ! saved.",
+         rtph264depay name=video ! h264parse ! queue ! saved. rtpopusdepay name=audio ! opusparse ! queue ! saved.",
         got.display()
     );
     let mut viewer = peer(&format!("{}/play/tv/whep", rig.url), &token, &pipeline, &RECEIVED);
@@ -224,6 +224,11 @@ fn b_frames_are_refused_to_viewers_until_a_rendition_is_added() {
     rig.call("PATCH", &task, json!({"playback": {"renditions": [{"height": 90}]}}));
     rig.until("two seconds of it", &task, |task| task["variants"]["rendition-1"]["bytes_sent"].as_u64() > Some(40_000));
     assert_eq!((watch().status, &rig.get(&task)["warnings"]), (201, &json!([])));
+    let both =
+        post(&rig, "/play/tv/whep", "", &offer(&[("video", "H264/90000"), ("audio", "opus/48000/2")], "recvonly"))
+            .text();
+    let streams = Vec::from_iter(both.lines().filter_map(|line| line.strip_prefix("a=msid:")?.split(' ').next()));
+    assert!(matches!(streams[..], [video, audio] if video == audio), "{both}");
 }
 
 #[test]

@@ -77,7 +77,7 @@ impl Connection {
         let (rtc, answer) = guarded_sync(|| negotiate(offer, role, video_codec))
             .map_err(|fault| Refusal::new(400, format!("the offer cannot be used: {fault}")))?;
         let lines = agreed_lines(&rtc, &answer, role)?;
-        let now = Instant::now();
+        let (now, answer) = (Instant::now(), with_tracks_paired(answer, &rtc, &lines));
         let connection = Self {
             rtc,
             lines,
@@ -147,14 +147,19 @@ impl Connection {
         match &event {
             Event::Connected => self.is_connected = true,
             Event::ChannelOpen(id, _) => self.channel = Some(*id),
-            Event::PeerStats(stats) => {
+            Event::MediaIngressStats(stats) if Some(stats.mid) == self.measured_line() => {
                 self.link.round_trip_ms = stats.rtt.map(|trip| (trip.as_micros() / 100) as f64 / 10.0);
-                let loss = stats.ingress_loss_fraction.map(|share| (f64::from(share) * 1000.0).round() / 10.0);
+                let loss = stats.loss.map(|share| (f64::from(share) * 1000.0).round() / 10.0);
                 self.link.loss_percent = loss.or(self.link.loss_percent);
             }
             _ => {}
         }
         event
+    }
+
+    /// The peer's video if it sends any, since that has the most packets.
+    fn measured_line(&self) -> Option<Mid> {
+        self.lines.iter().filter(|line| line.is_incoming).min_by_key(|line| line.kind).map(|line| line.mid)
     }
 
     fn open_path(&mut self, Knock { from, datagram, .. }: Knock) -> Result<(), Fault> {
@@ -249,6 +254,17 @@ fn negotiate(offer: &Offer, role: Role, video: Codec) -> Result<(Box<Rtc>, Strin
     let asked = asked.map_err(|_| "it is not a WebRTC session description")?;
     let answer = rtc.sdp_api().accept_offer(asked).map_err(Fault::new)?;
     Ok((rtc, answer.to_sdp_string()))
+}
+
+/// Browsers keep two tracks in sync only if they are of one stream, and `str0m` gives each track its own.
+fn with_tracks_paired(answer: String, rtc: &Rtc, lines: &[Line]) -> String {
+    let sent = |kind| {
+        lines.iter().filter(move |line| !line.is_incoming && line.kind == kind).filter_map(|line| rtc.media(line.mid))
+    };
+    sent(Kind::Video).zip(sent(Kind::Audio)).fold(answer, |answer, (video, audio)| {
+        let [own, shared] = [audio, video].map(|media| format!("msid:{} ", media.stream_id()));
+        answer.replace(&own, &shared).replace(audio.cname(), video.cname())
+    })
 }
 
 /// An offer is taken whole or not at all, so that nobody goes on air with half of a stream.

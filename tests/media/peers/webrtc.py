@@ -1,6 +1,7 @@
 """GStreamer's webrtcbin as a WHIP or WHEP client on loopback: webrtc.py URL TOKEN PIPELINE [CAPS...]
 
-The pipeline has a webrtcbin named `peer`, which receives a track for each of the caps. SIGINT ends the session.
+The pipeline has a webrtcbin named `peer`, which receives a track for each of the caps and passes it to the element named
+`video` or `audio`. SIGINT ends the session.
 """
 
 import signal
@@ -61,6 +62,12 @@ def negotiate_once_ready():
     return GLib.SOURCE_REMOVE
 
 
+def pass_on(_, pad):
+    if pad.direction == Gst.PadDirection.SRC:
+        pad.link(pipeline.get_by_name(pad.props.transceiver.props.kind.value_nick).sinkpads[0])
+
+
+peer.connect("pad-added", pass_on)
 pipeline.set_state(Gst.State.PLAYING)
 for caps in received:
     peer.emit("add-transceiver", GstWebRTC.WebRTCRTPTransceiverDirection.RECVONLY, Gst.Caps.from_string(caps))

@@ -56,7 +56,7 @@ fn a_request_that_is_altered_on_its_way_or_sent_again_is_refused() {
             send(method, &format!("{}{path}", rig.url), &headers, body.replace(from, to).as_bytes()).text()
         };
         assert!(pass_on("push.example", "evil.example").contains(wrong));
-        assert!(pass_on("host;", "").contains("must cover") || pass_on(";host", "").contains("must cover"));
+        assert!(pass_on(if vendor == "tencent" { ";host" } else { "host;" }, "").contains("must cover"));
         assert!(pass_on("\0", "").contains("TaskId"));
         if vendor == "alibaba" {
             assert!(pass_on("\0", "").contains("SignatureNonceUsed"));

@@ -157,7 +157,7 @@ fn a_picture_gets_watermarks_from_each_corner_and_a_dead_source_raises_an_alarm(
     let got = rig.save(&rig.sink.pictures("hidden-key", 5));
     let seen =
         [(30, 30), (290, 30), (290, 150), (30, 150), (312, 30), (290, 170)].map(|place| colours(&got, place).remove(0));
-    assert_eq!(String::from_iter(seen), "brrrbb");
+    assert_eq!(String::from_iter(seen), "BRRRBB");
     assert_has(&info(&sdk, &id)["WatermarkList"][1], json!({"Location": 2, "Height": 20, "Width": 0, "XPosition": 5}));
     sdk.call(MODIFY, of(&id, json!({"WatermarkList": []})));
     assert_eq!(rig.get(&format!("/v1/tasks/{id}"))["targets"][0]["transcode"], Value::Null);
