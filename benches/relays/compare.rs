@@ -59,7 +59,9 @@ pub fn print_pair(names: [&str; 2], counted: &[Vec<Sample>], count: usize) {
     for ((name, runs), cpu) in names.iter().zip(counted).zip(cpu) {
         let [p50, p99] = [50, 99].map(|percent| median(runs, |run| percentile(&run.delays_ms, percent)));
         let mib = median(runs, |run| run.memory_mib);
-        println!("  {name}: {cpu:.3}% of a core each, {mib:.0} MiB in all, delay p50 {p50:.1} ms and p99 {p99:.1} ms");
+        // Stamps are lost in encoding, and a file has none.
+        let delay = if p50.is_nan() { String::new() } else { format!(", delay p50 {p50:.1} ms and p99 {p99:.1} ms") };
+        println!("  {name}: {cpu:.3}% of a core each, {mib:.0} MiB in all{delay}");
     }
     println!("  CPU: {:.2}x", cpu[0] / cpu[1]);
 }

@@ -234,6 +234,8 @@ impl Shared {
     }
 
     fn now_us(&self) -> u64 {
-        self.epoch.elapsed().as_micros() as u64
+        // One origin for all, since a stamp may be read by other endpoints than those that sent it.
+        static ORIGIN: std::sync::LazyLock<Instant> = std::sync::LazyLock::new(Instant::now);
+        ORIGIN.elapsed().as_micros() as u64
     }
 }

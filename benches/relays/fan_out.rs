@@ -26,13 +26,19 @@ impl Certificate {
     fn new() -> anyhow::Result<Self> {
         let (dir, made) = (TempDir::new()?, rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()])?);
         std::fs::write(dir.path().join("own.pem"), made.cert.pem() + &made.signing_key.serialize_pem())?;
+        #[allow(deprecated, reason = "it is the provider that the service has")]
+        let cryptography = Arc::new(rustls::crypto::ring::default_provider());
         let key = PrivateKeyDer::Pkcs8(made.signing_key.serialize_der().into());
-        let server = rustls::ServerConfig::builder()
+        let server = rustls::ServerConfig::builder_with_provider(cryptography.clone())
+            .with_safe_default_protocol_versions()?
             .with_no_client_auth()
             .with_single_cert(vec![made.cert.der().clone()], key)?;
         let mut roots = rustls::RootCertStore::empty();
         roots.add(made.cert.der().clone())?;
-        let client = rustls::ClientConfig::builder().with_root_certificates(roots).with_no_client_auth();
+        let client = rustls::ClientConfig::builder_with_provider(cryptography)
+            .with_safe_default_protocol_versions()?
+            .with_root_certificates(roots)
+            .with_no_client_auth();
         Ok(Self { dir, acceptor: Arc::new(server).into(), connector: Arc::new(client).into() })
     }
 

@@ -6,8 +6,8 @@ use tempfile::TempDir;
 use crate::compare::{alternate, print_pair};
 use crate::contenders::{self, Running, names, start_mediamtx};
 use crate::endpoints::{Endpoints, Load};
-use crate::measure::{SETTLE, sample_with_slack, settle};
-use crate::support::{Process, ffmpeg, free_port};
+use crate::measure::{sample_with_slack, settle};
+use crate::support::{Process, ffmpeg, free_port, send, wait_for};
 
 /// HLS comes a segment at a time.
 const SLACK_SECONDS: f64 = 2.0;
@@ -21,6 +21,15 @@ pub fn compare(load: &Load, relays: usize, rounds: u32, seconds: f64) -> anyhow:
     anyhow::ensure!(
         ffmpeg(&format!("-stream_loop 7 -i {} -c copy {dir}/clip.mp4", clip.display())).status()?.success()
     );
+    let feed = Endpoints::start(load);
+    let settings = format!(
+        "rtmp: no\nhlsAddress: 127.0.0.1:{hls}\nhlsVariant: mpegts\nhlsAlwaysRemux: yes\nhlsSegmentDuration: 2s\n\
+         rtspAddress: 127.0.0.1:{rtsp}\nrtspTransports: [tcp]\nsrtAddress: 127.0.0.1:{srt}\n\
+         paths:\n  show: {{source: '{}/show'}}\n",
+        feed.url
+    );
+    let (_origin, list) = (start_mediamtx(&settings, hls), format!("http://127.0.0.1:{hls}/show/main_stream.m3u8"));
+    wait_for("four segments", || (send("GET", &list, &[], b"").text().matches("#EXTINF").count() >= 4).then_some(()));
     let sources = [
         ("HLS", format!("http://127.0.0.1:{hls}/show/index.m3u8"), ""),
         ("SRT", format!("srt://127.0.0.1:{srt}?streamid=read:show"), ""),
@@ -48,13 +57,6 @@ pub fn compare(load: &Load, relays: usize, rounds: u32, seconds: f64) -> anyhow:
         };
         let counted = alternate(&["relaymeter", "ffmpeg"], rounds, |at| {
             let endpoints = Endpoints::start(load);
-            let settings = format!(
-                "rtmp: no\nhlsAddress: 127.0.0.1:{hls}\nhlsVariant: mpegts\nhlsAlwaysRemux: yes\nhlsSegmentDuration: 2s\n\
-                 rtspAddress: 127.0.0.1:{rtsp}\nrtspTransports: [tcp]\nsrtAddress: 127.0.0.1:{srt}\n\
-                 paths:\n  show: {{source: '{}/show'}}\n",
-                endpoints.url
-            );
-            let _origin = (kind != "MP4").then(|| (start_mediamtx(&settings, hls), std::thread::sleep(SETTLE)));
             endpoints.expect(&names, 1);
             let running = if at == 0 { ours(&endpoints) } else { theirs(&endpoints) };
             settle(&endpoints);

@@ -41,6 +41,8 @@ struct Room {
 pub struct Member {
     key: Secret,
     id: String,
+    /// That of its invitation.
+    largest_size: (u32, u32),
     pub name: String,
     pub is_muted: bool,
 }
@@ -105,6 +107,7 @@ impl Call {
         let members = mix.into_iter().flat_map(MixSource::admitted_guests).map(|(guest, input)| Member {
             key: guest.key.clone(),
             id: guest.id.clone(),
+            largest_size: guest.size(),
             name: guest.name.clone(),
             is_muted: input.mute,
         });
@@ -173,11 +176,11 @@ impl Caller {
     }
 
     pub fn say(&mut self, sample: Sample) {
-        if sample.is_keyframe {
-            self.size = vp8::size(&sample.data).or(self.size);
-        }
         let state = self.calls.0.lock();
         let Some((own, others)) = state.around(&self.key) else { return };
+        if let Some(size) = sample.is_keyframe.then(|| vp8::size(&sample.data)).flatten() {
+            self.size = Some(billed_size(self.size.unwrap_or(own.largest_size), size, self.size.is_none()));
+        }
         let has_video = state.lines.get(&self.key).is_some_and(|line| line.has_video);
         for (line, _) in others.iter().filter(|_| !own.is_muted || sample.codec.kind() == Kind::Video) {
             let voice =
@@ -212,6 +215,13 @@ impl Caller {
     fn with_line<T>(&self, change: impl FnOnce(&mut Line) -> T) -> Option<T> {
         self.calls.0.lock().lines.get_mut(&self.key).filter(|line| line.number == self.number).map(change)
     }
+}
+
+/// A guest must not be able to raise its host's bill, by a larger picture or by many changes, each of which starts a
+/// record. So the size only falls, and after the first picture only by half or more.
+fn billed_size(so_far: (u32, u32), sent: (u32, u32), is_first: bool) -> (u32, u32) {
+    let pixels = |(width, height): (u32, u32)| width * height;
+    if pixels(sent) * if is_first { 1 } else { 2 } <= pixels(so_far) { sent } else { so_far }
 }
 
 impl Drop for Caller {
@@ -268,6 +278,17 @@ mod tests {
         drop(call);
         ann.say(sample(Codec::Vp8));
         assert!(heard(&mut bob).is_empty() && ann.roll().is_none());
+    }
+
+    #[test]
+    fn a_guest_is_billed_at_no_more_than_its_invited_size_and_in_few_records() {
+        let billed = |sent: &[(u32, u32)]| {
+            let first = billed_size((640, 360), sent[0], true);
+            sent.iter().fold(first, |so_far, size| billed_size(so_far, *size, false))
+        };
+        assert_eq!(billed(&[(1920, 1080), (360, 640), (600, 340)]), (640, 360));
+        assert_eq!(billed(&[(480, 360), (1280, 720)]), (480, 360));
+        assert_eq!(billed(&[(640, 360), (320, 180), (640, 360)]), (320, 180));
     }
 
     #[test]

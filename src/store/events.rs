@@ -44,7 +44,7 @@ events! {
     TaskWarning = "task.warning" { warning: String },
     TargetStateChanged = "target.state_changed" { target: String, state: OutputState, error: Option<String> },
     SourceSwitched = "source.switched" { on_air: OnAir, reason: String },
-    ItemStarted = "playlist.item_started" { index: usize, pass: u32 },
+    ItemStarted = "playlist.item_started" { index: usize, pass: u32, url: String },
     ItemSkipped = "playlist.item_skipped" { index: usize, reason: String },
     AlarmRaised = "alarm.raised" { kind: AlarmKind },
     AlarmCleared = "alarm.cleared" { kind: AlarmKind },

@@ -45,10 +45,11 @@ impl Connection {
         self.one(sql!(query, account, api, alias), StoredTask::read).await
     }
 
-    /// Those whose oldest callback is due.
-    pub(crate) async fn tasks_with_callbacks(&mut self, now: Timestamp) -> Result<Vec<String>> {
-        self.values(sql!("SELECT task FROM callbacks GROUP BY task HAVING MAX(due_ms) <= $1 ORDER BY MIN(event)", now))
-            .await
+    /// Those whose oldest callback is due, each with its account.
+    pub(crate) async fn tasks_with_callbacks(&mut self, now: Timestamp) -> Result<Vec<(String, String)>> {
+        let query = "SELECT task, (SELECT account FROM tasks WHERE id = task) FROM callbacks
+            GROUP BY task HAVING MAX(due_ms) <= $1 ORDER BY MIN(event)";
+        self.all(sql!(query, now), |row| Ok((row.get(0)?, row.get(1)?))).await
     }
 }
 

@@ -154,7 +154,8 @@ impl Target {
 
 pub(super) fn check_secret(field: &str, secret: Option<&Secret>) -> Checked {
     let text = secret.map_or("", Secret::expose);
-    require(text != MASK, field, "is the mask that replies show; send the real value")?;
+    let is_masked = text.split(['?', '&', '=']).any(|part| part == MASK);
+    require(!is_masked, field, "is the mask that replies show; send the real value")?;
     check_text(field, text, 2048)
 }
 

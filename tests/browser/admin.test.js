@@ -86,3 +86,36 @@ test("a webhook's deliveries are listed and resent, and a node is drained", with
   await press("Take tasks again");
   await see("Active");
 }));
+
+test("an access key is issued and revoked, and a vendor's list is previewed and imported", withConsole(async (ui) => {
+  const { page, api, field, press, follow, see } = ui;
+  await ui.signIn();
+  await follow("Tokens");
+  await press("New access key");
+  await field("Name").fill("Scheduler");
+  await press("Create access key");
+  assert.match(await page.getByRole("textbox", { name: "Its secret" }).inputValue(), /^[0-9a-f]{48}$/);
+  await ui.review("access-key");
+  await press("Close");
+  await press("Revoke");
+  await press("Revoke access key");
+  await see("Revoked");
+
+  const listed = (TaskId, more) => ({ TaskId, TaskInfo: {
+    TaskName: `<b>${TaskId}</b>`, SourceType: "live", SourceUrls: ["rtmp://origin.example/live/in"],
+    DstUrl: `rtmp://out.example/live/${TaskId}`, StartTime: "2099-01-06T18:00:00Z", EndTime: "2099-01-06T20:00:00Z",
+    ...more,
+  } });
+  const buffer = Buffer.from(JSON.stringify({ TaskList: [listed("news"), listed("film", { SourceType: "vod" })] }));
+  await follow("Tasks");
+  await press("Import");
+  await field("File").setInputFiles({ name: "tasks.json", mimeType: "application/json", buffer });
+  await press("Preview");
+  await see("vod is not supported");
+  await ui.review("import");
+  assert.deepEqual((await api("GET", "/v1/tasks")).items, []);
+  await press("Create 1");
+  await see("Created");
+  await press("Close");
+  await page.getByRole("link", { name: "<b>news</b>" }).waitFor();
+}));

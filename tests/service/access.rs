@@ -4,7 +4,11 @@ use serde_json::{Value, json};
 
 use crate::sim::{Site, columns, on_both_stores, task};
 
-on_both_stores!(tenants_keep_to_their_quota_and_to_public_addresses, changes_are_audited_and_tokens_can_be_revoked);
+on_both_stores!(
+    access_keys_and_imported_tasks_are_kept,
+    tenants_keep_to_their_quota_and_to_public_addresses,
+    changes_are_audited_and_tokens_can_be_revoked
+);
 
 /// The roles that may use a route, and whether a token that is limited to one account may.
 fn rule(method: &str, path: &str) -> (&'static str, bool) {
@@ -165,4 +169,49 @@ async fn a_change_is_stored_with_its_audit_entry_or_not_at_all() {
         assert_eq!([&newest["path"], &newest["created"]], [path, reply.headers["location"].to_str().unwrap()]);
     }
     assert_eq!(sim.get("/v1/audit").await["items"].as_array().unwrap().len(), 4);
+}
+
+async fn access_keys_and_imported_tasks_are_kept(site: &Site) {
+    let sim = site.boot("2027-01-06 10:00").await;
+    let key = sim.post("/v1/access-keys", json!({"role": "viewer"})).await;
+    let (id, secret) = (key["id"].as_str().unwrap(), key["secret"].as_str().unwrap());
+    assert!(!site.select("SELECT sealed_secret FROM access_keys").await.contains(secret));
+    let info = json!({
+        "SourceType": "live", "SourceUrls": ["rtmp://origin.example/live/in"], "DstUrl": "rtmp://out.example/live/key",
+        "StartTime": "2027-01-06T09:00:00Z", "EndTime": "2027-01-06T11:00:00Z", "CallbackURL": "http://127.0.0.1:9/",
+    });
+    sim.post("/v1/task-imports", json!({"TaskList": [{"TaskId": "moved", "TaskStatus": 3, "TaskInfo": info}]})).await;
+    sim.round().await;
+    assert_eq!(sim.state("moved").await, "paused");
+
+    // Signed by hand, since an SDK would go by the real clock.
+    let hash = |text: &str| hex::encode(ring::digest::digest(&ring::digest::SHA256, text.as_bytes()));
+    let mut headers = vec![
+        ("host", "relay.example"),
+        ("x-acs-action", "DescribeLivePullToPushList"),
+        ("x-acs-date", "2027-01-06T10:00:00Z"),
+        ("x-acs-signature-nonce", "1"),
+        ("x-acs-version", "2016-11-01"),
+    ];
+    let names = Vec::from_iter(headers.iter().map(|(name, _)| *name)).join(";");
+    let lines = String::from_iter(headers.iter().map(|(name, value)| format!("{name}:{value}\n")));
+    let text = format!("ACS3-HMAC-SHA256\n{}", hash(&format!("GET\n/\n\n{lines}\n{names}\n{}", hash(""))));
+    let signature =
+        ring::hmac::sign(&ring::hmac::Key::new(ring::hmac::HMAC_SHA256, secret.as_bytes()), text.as_bytes());
+    let authorization =
+        format!("ACS3-HMAC-SHA256 Credential={id},SignedHeaders={names},Signature={}", hex::encode(signature));
+    headers.push(("authorization", &authorization));
+    assert_eq!(sim.send_with("GET", "/", &headers, Vec::new()).await.json()["Total"], 1);
+    sim.call("DELETE", &format!("/v1/access-keys/{id}"), Value::Null).await;
+    assert_eq!(sim.send_with("GET", "/", &headers, Vec::new()).await.json()["Code"], "InvalidAccessKeyId.NotFound");
+    assert!(sim.get("/v1/access-keys").await["items"][0]["revoked_at"].is_string());
+
+    // Nothing listens at its callback, which is tried four times and then given up.
+    sim.go_to("2027-01-06 11:00").await;
+    for time in ["11:01", "11:03", "11:10", "11:20"] {
+        assert_eq!(site.select("SELECT task FROM callbacks").await, "moved");
+        sim.go_to(&format!("2027-01-06 {time}")).await;
+        sim.node.send_due_callbacks("moved").await.unwrap();
+    }
+    assert_eq!(site.select("SELECT CAST(COUNT(*) AS TEXT) FROM callbacks").await, "0");
 }

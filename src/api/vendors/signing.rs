@@ -14,8 +14,10 @@ use crate::secret::Secret;
 use crate::store::access::Token;
 use crate::time::{MINUTE_MS, Timestamp};
 
-/// About 6 MB.
-const MAX_NONCES: usize = 100_000;
+/// For each key, which is over 30 requests a second.
+const MAX_NONCES: usize = 30_000;
+/// Each is copied into the text that is signed, before anything is known of the caller.
+const MAX_SIGNED_HEADERS: usize = 24;
 
 pub struct Received {
     pub head: Parts,
@@ -43,9 +45,16 @@ pub struct Signed {
     pub signature: Vec<u8>,
 }
 
-/// Those that this node has seen, each until its request is too old anyway.
+/// Those that this node has seen, by key.
 #[derive(Default)]
-pub struct Nonces(Mutex<HashMap<Vec<u8>, Timestamp>>);
+pub struct Nonces(Mutex<HashMap<String, Seen>>);
+
+/// Each is kept until its request is too old anyway.
+#[derive(Default)]
+struct Seen {
+    nonces: HashMap<String, Timestamp>,
+    latest: Timestamp,
+}
 
 pub fn hash(bytes: impl AsRef<[u8]>) -> String {
     hex::encode(digest(&SHA256, bytes.as_ref()))
@@ -75,6 +84,9 @@ impl Received {
         };
         let found =
             read().ok_or_else(|| Refusal::new(Cause::Unsigned, format!("sign the request with {algorithm}")))?;
+        if found.signed_headers.split(';').count() > MAX_SIGNED_HEADERS {
+            return Err(Refusal::new(Cause::Unsigned, format!("a signature may cover {MAX_SIGNED_HEADERS} headers")));
+        }
         match needed.iter().find(|name| !found.signed_headers.split(';').any(|signed| signed == **name)) {
             Some(name) => Err(Refusal::new(Cause::Unsigned, format!("the signature must cover the header {name}"))),
             None => Ok(found),
@@ -116,24 +128,25 @@ impl Signed {
             return Err(Refusal::new(Cause::WrongSignature, problem));
         }
         if let Some(nonce) = self.nonce {
-            app.nonces.spend(&format!("{} {nonce}", token.id), self.at + leeway_ms, now)?;
+            app.nonces.spend(&token.id, &nonce, self.at + leeway_ms, now)?;
         }
         Ok(token)
     }
 }
 
 impl Nonces {
-    fn spend(&self, nonce: &str, until: Timestamp, now: Timestamp) -> Outcome {
-        let mut seen = self.0.lock();
-        if seen.len() == seen.capacity() || seen.len() >= MAX_NONCES {
-            seen.retain(|_, until| *until >= now);
+    fn spend(&self, key_id: &str, nonce: &str, until: Timestamp, now: Timestamp) -> Outcome {
+        let mut by_key = self.0.lock();
+        by_key.retain(|_, seen| seen.latest >= now);
+        let seen = by_key.entry(key_id.to_owned()).or_default();
+        if seen.nonces.len() == seen.nonces.capacity() || seen.nonces.len() >= MAX_NONCES {
+            seen.nonces.retain(|_, until| *until >= now);
         }
-        // Refusing here instead would let one account's flood shut out the others.
-        if seen.len() >= MAX_NONCES {
-            let mut keeps = [true, false].into_iter().cycle();
-            seen.retain(|_, _| keeps.next() == Some(true));
+        if seen.nonces.len() >= MAX_NONCES {
+            return Err(Refusal::new(Cause::TooMany, format!("a key may make {MAX_NONCES} requests in 15 minutes")));
         }
-        match seen.insert(digest(&SHA256, nonce.as_bytes()).as_ref()[..16].to_vec(), until) {
+        seen.latest = seen.latest.max(until);
+        match seen.nonces.insert(hash(nonce), until) {
             Some(_) => Err(Refusal::new(Cause::Replayed, "this nonce has been used; sign each request anew")),
             None => Ok(()),
         }

@@ -4,7 +4,7 @@
 
 use std::sync::Arc;
 
-use gst::prelude::*;
+use gst_base::prelude::*;
 use parking_lot::Mutex;
 
 use super::{BIAS_MS, buffer_of, bytes_of, describe, quiet_bus, signed_ms};
@@ -16,6 +16,8 @@ pub struct Chain {
     input: gst::Pad,
     output: gst::Pad,
     input_caps: Option<gst::Caps>,
+    /// The first element, if it is one.
+    parser: Option<gst_base::BaseParse>,
     collected: Arc<Mutex<Collected>>,
 }
 
@@ -74,7 +76,8 @@ impl Chain {
         let (bin, bus) = (gst::Bin::new(), quiet_bus());
         bin.set_bus(Some(&bus));
         let input = gst::Pad::builder(gst::PadDirection::Src).build();
-        let chain = Self { bin, input, output: collecting_pad(&collected), input_caps: None, collected };
+        let parser = elements.first().and_then(|first| first.clone().downcast().ok());
+        let chain = Self { bin, input, output: collecting_pad(&collected), input_caps: None, parser, collected };
         chain.bin.add_many(&elements)?;
         gst::Element::link_many(&elements)?;
         let pad = |element: Option<&gst::Element>, name| {
@@ -99,6 +102,26 @@ impl Chain {
 
     pub fn push_frame(&mut self, frame: &Frame) -> Result<Vec<Piece>, Fault> {
         self.push(&frame.format.caps, buffer_of(frame, BIAS_MS))
+    }
+
+    /// For a frame that is known to change nothing of its stream's format. The parser passes it on without reading or
+    /// copying it.
+    pub fn pass_frame(&mut self, frame: &Frame) -> Result<Vec<Piece>, Fault> {
+        self.parser.iter().for_each(|parser| parser.set_passthrough(true));
+        let pieces = self.push_frame(frame);
+        self.parser.iter().for_each(|parser| parser.set_passthrough(false));
+        pieces
+    }
+
+    /// Spares a decoder a copy of each picture. Its rows may then be padded, so only elements may read it.
+    pub fn allow_padded_pictures(&self) {
+        self.output.add_probe(gst::PadProbeType::QUERY_DOWNSTREAM, |_, passing| {
+            let Some(gst::QueryViewMut::Allocation(wish)) = passing.query_mut().map(|query| query.view_mut()) else {
+                return gst::PadProbeReturn::Ok;
+            };
+            wish.add_allocation_meta::<gst_video::VideoMeta>(None);
+            gst::PadProbeReturn::Handled
+        });
     }
 
     pub fn push_piece(&mut self, piece: Piece) -> Result<Vec<Piece>, Fault> {

@@ -36,6 +36,12 @@ impl PictureDecoder {
         Ok(Self { input, decoder: Chain::new(elements)?, mender: None })
     }
 
+    /// For pictures that only GStreamer's elements will read.
+    pub fn with_padding(self) -> Self {
+        self.decoder.allow_padded_pictures();
+        self
+    }
+
     pub fn takes(&self, format: &Format) -> bool {
         self.input.same_as(format)
     }

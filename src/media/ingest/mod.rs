@@ -58,6 +58,8 @@ struct State {
     /// The keys whose last publisher ended its show properly, and when.
     goodbyes: HashMap<Secret, Instant>,
     publishers_seen: u64,
+    /// The WebRTC session that each key has been offered, until that connects.
+    offers: HashMap<Secret, String>,
 }
 
 /// Whether a key has a publisher.

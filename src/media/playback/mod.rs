@@ -37,7 +37,9 @@ pub const AFTERLIFE: Duration = Duration::from_secs(60);
 /// Viewers may have one in this many of the descriptors that sources and targets need too.
 const DESCRIPTOR_SHARE: u64 = 2;
 /// Anyone may make an offer for a public stream, and each takes memory until it connects or its time is up.
-const MAX_CONNECTING: usize = 256;
+const MAX_CONNECTING: usize = 1024;
+/// So that offers for one stream do not keep the viewers of others out.
+const MAX_CONNECTING_TO_ONE: usize = 64;
 const NO_ROOM: &str = "the node has no room for more viewers";
 
 /// A connection whose next request is for a task's playback.

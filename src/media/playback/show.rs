@@ -24,6 +24,8 @@ pub struct Show {
     /// For [`super::hls::Window`].
     breaks: Arc<AtomicU64>,
     archive_dir: PathBuf,
+    /// Its share of the WHEP viewers that have not reached the port yet.
+    pub(super) connecting: Arc<tokio::sync::Semaphore>,
 }
 
 struct State {
@@ -64,7 +66,13 @@ impl Show {
         let (variants, sessions, streams, unreported) = Default::default();
         let (settings, free_bytes) = (Arc::new(settings.clone()), MAX_FREE_BYTES / 4);
         let state = Mutex::new(State { settings, variants, sessions, streams, audience, unreported, free_bytes });
-        let show = Self { state, is_closed: false.into(), breaks: Arc::default(), archive_dir };
+        let show = Self {
+            state,
+            is_closed: false.into(),
+            breaks: Arc::default(),
+            connecting: Arc::new(tokio::sync::Semaphore::new(super::MAX_CONNECTING_TO_ONE)),
+            archive_dir,
+        };
         show.configure(&show.settings());
         Arc::new(show)
     }

@@ -76,10 +76,23 @@ pub enum AttemptNews {
 /// Something that an operator may want to hear of.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Notice {
-    SourceSwitched { on_air: OnAir, reason: String },
-    ItemStarted { index: usize, pass: u32 },
-    ItemSkipped { index: usize, reason: String },
-    RecordingFinished { file: String },
+    SourceSwitched {
+        on_air: OnAir,
+        reason: String,
+    },
+    /// `url` is masked.
+    ItemStarted {
+        index: usize,
+        pass: u32,
+        url: String,
+    },
+    ItemSkipped {
+        index: usize,
+        reason: String,
+    },
+    RecordingFinished {
+        file: String,
+    },
 }
 
 #[derive(Debug, Default)]

@@ -44,7 +44,7 @@ impl From<Event> for Heard {
             Event::Notice(notice) => {
                 let data = match notice {
                     Notice::SourceSwitched { on_air, reason } => EventData::SourceSwitched { on_air, reason },
-                    Notice::ItemStarted { index, pass } => EventData::ItemStarted { index, pass },
+                    Notice::ItemStarted { index, pass, url } => EventData::ItemStarted { index, pass, url },
                     Notice::ItemSkipped { index, reason } => EventData::ItemSkipped { index, reason },
                     Notice::RecordingFinished { file } => EventData::RecordingFinished { file },
                 };

@@ -41,7 +41,8 @@ const SECRET_PREFIX: &str = "whsec_";
 const ANSWER_DEADLINE: Duration = Duration::from_secs(10);
 /// If a node dies while sending, another sends again after this long.
 const CLAIM_MS: i64 = 30 * SECOND_MS;
-const MAX_CALLBACKS_AT_ONCE: usize = 64;
+/// For each account, so that its dead receiver delays no other's.
+const MAX_CALLBACKS_AT_ONCE: usize = 16;
 const POLL: Duration = Duration::from_secs(2);
 
 #[derive(Serialize, Deserialize)]
@@ -319,7 +320,8 @@ impl Webhooks<'_> {
 /// The senders that are at work, one for each webhook and each task's callback, so that a dead receiver delays only itself.
 pub(super) struct Senders {
     running: HashMap<String, AbortOnDropHandle<()>>,
-    calling: HashMap<String, AbortOnDropHandle<()>>,
+    /// By account, and then by task.
+    calling: HashMap<String, HashMap<String, AbortOnDropHandle<()>>>,
     changes: watch::Receiver<()>,
 }
 
@@ -350,14 +352,16 @@ impl Senders {
 
     /// Returns whether any has had to wait.
     async fn start_callbacks(&mut self, node: &Arc<Node>) -> Result<bool> {
-        self.calling.retain(|_, sender| !sender.is_finished());
+        self.calling.values_mut().for_each(|senders| senders.retain(|_, sender| !sender.is_finished()));
         let due = node.store.connect().await?.tasks_with_callbacks(node.clock.now()).await?;
-        for task in due {
-            if self.calling.len() >= MAX_CALLBACKS_AT_ONCE {
-                return Ok(true);
+        let mut has_more = false;
+        for (task, account) in due {
+            let (senders, node) = (self.calling.entry(account).or_default(), node.clone());
+            if senders.len() >= MAX_CALLBACKS_AT_ONCE {
+                has_more = true;
+                continue;
             }
-            let node = node.clone();
-            self.calling.entry(task.clone()).or_insert_with(|| {
+            senders.entry(task.clone()).or_insert_with(|| {
                 AbortOnDropHandle::new(tokio::spawn(async move {
                     if let Err(cause) = node.send_due_callbacks(&task).await {
                         tracing::warn!(task, %cause, "callbacks stopped and will go on");
@@ -365,6 +369,6 @@ impl Senders {
                 }))
             });
         }
-        Ok(false)
+        Ok(has_more)
     }
 }

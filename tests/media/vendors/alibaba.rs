@@ -108,6 +108,19 @@ fn a_task_whose_retries_run_out_says_which_side_failed() {
 }
 
 #[test]
+fn files_play_once_unless_told_otherwise_and_their_end_is_an_exit() {
+    let rig = Rig::start();
+    let (sdk, told) = (Sdk::python(&rig, "alibaba"), Receiver::start(0));
+    rig.clip("a.mp4", 2.0, "");
+    let id =
+        sdk.create(CREATE, now(&rig, json!({"SourceType": "url", "SourceUrls": ["a.mp4"], "CallbackUrl": told.url()})));
+    let calls = told.until("its exit", |call| call["Event"] == "LivePullToPushExit");
+    assert_eq!(Vec::from_iter(calls.iter().map(|call| &call["TaskStatus"])), [1, 3, -1]);
+    assert_eq!((rig.sink.whole("hidden-key").video().len(), &describe(&sdk, &id)["TaskStatus"]), (50, &json!(3)));
+    sdk.assert_refused(RESTART, json!({"TaskId": id}), "OperationConflict", "has ended");
+}
+
+#[test]
 fn lists_match_parts_but_not_of_a_key_and_refusals_name_their_field() {
     let rig = Rig::start();
     let sdk = Sdk::python(&rig, "alibaba");

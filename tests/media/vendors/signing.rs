@@ -57,6 +57,7 @@ fn a_request_that_is_altered_on_its_way_or_sent_again_is_refused() {
         };
         assert!(pass_on("push.example", "evil.example").contains(wrong));
         assert!(pass_on(if vendor == "tencent" { ";host" } else { "host;" }, "").contains("must cover"));
+        assert!(pass_on("SignedHeaders=", &format!("SignedHeaders={}", "host;".repeat(99))).contains("may cover 24"));
         assert!(pass_on("\0", "").contains("TaskId"));
         if vendor == "alibaba" {
             assert!(pass_on("\0", "").contains("SignatureNonceUsed"));

@@ -123,7 +123,11 @@ fn a_new_list_cuts_now_and_a_restart_goes_on_or_starts_over_by_the_refresh_type(
     for name in ["a.mp4", "b.mp4", "c.mp4"] {
         rig.clip(name, 40.0, "");
     }
-    let id = sdk.create(CREATE, now(&rig, json!({"SourceType": "PullVodPushLive", "SourceUrls": ["a.mp4"]})));
+    let told = Receiver::start(0);
+    let id = sdk.create(
+        CREATE,
+        now(&rig, json!({"SourceType": "PullVodPushLive", "SourceUrls": ["a.mp4"], "CallbackUrl": told.url()})),
+    );
     let plays = |name: &str, from: u64| {
         let is_there = |now: &Value| {
             now["FileUrl"] == name && now["RunStatus"] == "active" && now["OffsetTime"].as_u64() >= Some(from)
@@ -134,6 +138,9 @@ fn a_new_list_cuts_now_and_a_restart_goes_on_or_starts_over_by_the_refresh_type(
     assert_has(&info(&sdk, &id), json!({"VodLoopTimes": -1, "VodRefreshType": "ImmediateNewSource"}));
     sdk.call(MODIFY, of(&id, json!({"SourceUrls": ["b.mp4", "c.mp4"], "FileIndex": 2, "OffsetTime": 10})));
     assert!(plays("c.mp4", 10) < 20 && rig.sink.count() == 1);
+    told.until("the old file's end", |call| {
+        call["callback_event"] == "VodSourceFileFinish" && call["msg"].as_str().unwrap().contains("a.mp4")
+    });
     sdk.call(MODIFY, of(&id, json!({"VodRefreshType": "ContinueBreakPoint", "FileIndex": 1, "OffsetTime": 0})));
     plays("b.mp4", 4);
     sdk.call(RESTART, of(&id, json!({})));
@@ -192,8 +199,20 @@ fn masked_values_that_are_sent_back_keep_the_real_ones() {
     let back =
         with(Value::from_iter(names.map(|name| (name, shown[name].clone()))), json!({"ToUrl": target(&rig, "****")}));
     sdk.call(MODIFY, of(&id, back));
+    sdk.call(MODIFY, of(&id, json!({"ToUrl": target(&rig, "****?sign=****")})));
     rig.sink.more_pictures("hidden-second", 50);
     assert_eq!(rig.sink.count(), 2);
+    sdk.call(MODIFY, of(&id, json!({"ToUrl": target(&rig, "****?sign=renewed")})));
+    rig.sink.pictures("hidden-key?sign=renewed", 10);
+    sdk.assert_refused(
+        MODIFY,
+        of(&id, json!({"ToUrl": target(&rig, "new?sign=****")})),
+        "InvalidParameter.InvalidToUrl",
+        "mask",
+    );
+    let spare = json!({"url": target(&rig, "").trim_end_matches('/').to_owned() + "?backup=1", "key": "hidden-key"});
+    rig.call("PATCH", &format!("/v1/tasks/{id}/targets/main"), spare);
+    assert_eq!(info(&sdk, &id)["PushArgs"], "backup=1");
     sdk.assert_refused(
         MODIFY,
         of(&id, json!({"ToUrl": "rtmp://other.example/live/****"})),
@@ -275,7 +294,10 @@ fn refusals_have_tencents_codes_and_name_its_fields() {
         let scheme = if field == "CallbackUrl" { "http" } else { "rtmp" };
         sdk.assert_refused(CREATE, later("key", json!({field: format!("{scheme}://127.0.0.1:9/a/b")})), code, field);
     }
-    sdk.create(CREATE, later("key", json!({})));
+    let own = sdk.create(CREATE, later("key", json!({"BackupToUrl": "rtmp://push.example/live/second"})));
+    rig.call("PATCH", "/v1/accounts/acme", json!({"quota": {"targets_per_task": 1}}));
+    sdk.call(MODIFY, of(&own, json!({"Status": "pause"})));
+    assert_eq!(info(&sdk, &own)["Status"], "pause");
     sdk.assert_refused(CREATE, later("more", json!({})), "InvalidParameter.TaskNumMoreThanLimit", "quota");
     sdk.use_new_key(&rig, json!({"role": "viewer", "account": "acme"}));
     assert_has(&sdk.call(LIST, json!({})), json!({"TotalNum": 1, "LimitTaskNum": 1}));

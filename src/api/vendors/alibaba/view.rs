@@ -11,6 +11,7 @@ use crate::task::lifecycle::State;
 use crate::task::{Plays, TaskSpec};
 use crate::time::{SECOND_MS, Timestamp};
 
+const EXIT: &str = "LivePullToPushExit";
 const BY_USER: &str = "TriggerByUser";
 
 #[derive(Clone, Copy, PartialEq)]
@@ -106,12 +107,18 @@ pub fn callbacks(News { event, task, spec, .. }: &News) -> Vec<Value> {
         _ => status != Status::of(previous, "") || (state == State::Paused && previous != state),
     };
     let mut body = json!({
-        "Event": if status == Status::Exited { "LivePullToPushExit" } else { "LivePullToPushRunning" },
+        "Event": if status == Status::Exited { EXIT } else { "LivePullToPushRunning" },
         "EventTime": (event.timestamp.ms() / SECOND_MS).to_string(), "TaskId": task.id, "TaskInfo": info(task, spec),
     });
     explain(&mut body, status, (state, text("reason")), event.timestamp);
     if state == State::Failed && previous == State::Retrying {
         body["TaskInvalidReason"] = json!("RetryTimesOffline");
     }
-    Vec::from_iter(is_news.then_some(body))
+    // Nothing more ever happens to a task whose files have run out, so its exit is told now.
+    let mut exit = (state == State::Ended && status == Status::Offline).then(|| body.clone());
+    if let Some(exit) = &mut exit {
+        exit["Event"] = json!(EXIT);
+        explain(exit, Status::Exited, (state, text("reason")), event.timestamp);
+    }
+    is_news.then_some(body).into_iter().chain(exit).collect()
 }

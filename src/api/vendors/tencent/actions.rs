@@ -61,14 +61,14 @@ pub async fn modify(session: &Session, mut params: Params) -> Outcome<Value> {
         Some(true) if matches!(state, State::Paused | State::Failed) => Some(Command::Resume),
         Some(true) | None => None,
     };
-    match (command, &edited) {
-        // A pause works while the store is down, and stops the bill.
-        (Some(command), Ok(())) | (Some(command @ Command::Pause), Err(Refusal { cause: Cause::Unavailable, .. })) => {
-            session.command(&task.id, command).await?;
-        }
-        _ => {}
+    // What stops the bill must not hang on noting who asked, which a full disk or a lowered quota would refuse.
+    if command != Some(Command::Pause) || !change.is_only_wish {
+        edited?;
     }
-    edited.map(|()| json!({}))
+    if let Some(command) = command {
+        session.command(&task.id, command).await?;
+    }
+    Ok(json!({}))
 }
 
 pub async fn delete(session: &Session, mut params: Params) -> Outcome<Value> {

@@ -61,9 +61,7 @@ fn happenings(news @ News { event, .. }: &News) -> Vec<(&'static str, Value)> {
             ];
             told.into_iter().flatten().collect()
         }
-        "playlist.item_started" => {
-            finished_file(news).into_iter().chain(file(news, event, 0).map(|file| (FILE_START, file))).collect()
-        }
+        "playlist.item_started" => finished_file(news).into_iter().chain([(FILE_START, file(event, 0))]).collect(),
         "playlist.item_skipped" => vec![alarm(false, reason)],
         "source.switched" if text("on_air") == "backup" => vec![alarm(false, reason)],
         "target.state_changed" if state == "retrying" => vec![alarm(true, text("error"))],
@@ -76,12 +74,9 @@ fn happenings(news @ News { event, .. }: &News) -> Vec<(&'static str, Value)> {
 fn finished_file(news: &News) -> Option<(&'static str, Value)> {
     let stayed_on_air = |event: &&Event| event.kind != "task.state_changed" || event.data["state"] == "running";
     let began = news.earlier.iter().take_while(stayed_on_air).find(|event| event.kind == "playlist.item_started")?;
-    Some((FILE_FINISH, file(news, began, news.event.timestamp - began.timestamp)?))
+    Some((FILE_FINISH, file(began, news.event.timestamp - began.timestamp)))
 }
 
-fn file(news: &News, began: &Event, played_ms: i64) -> Option<Value> {
-    let (list, index) =
-        (news.spec.source.levels().find_map(|source| source.playlist())?, began.data["index"].as_u64()?);
-    let url = list.items.get(index as usize).map(ToString::to_string).unwrap_or_default();
-    Some(json!({"url": url, "index": index, "duration": (played_ms + SECOND_MS / 2) / SECOND_MS}))
+fn file(began: &Event, played_ms: i64) -> Value {
+    json!({"url": began.data["url"], "index": began.data["index"], "duration": (played_ms + SECOND_MS / 2) / SECOND_MS})
 }

@@ -18,7 +18,6 @@ use super::{Action, Vendor};
 use crate::time::{SECOND_MS, Timestamp};
 
 const ALGORITHM: &str = "TC3-HMAC-SHA256";
-const UNSIGNED_PAYLOAD: &str = "UNSIGNED-PAYLOAD";
 const SOURCE_TYPES: [(&str, SourceKind); 3] = [
     ("PullLivePushLive", SourceKind::Live),
     ("PullVodPushLive", SourceKind::Files),
@@ -99,8 +98,11 @@ fn read_signature(request: &Received) -> Outcome<Signed> {
     if !scope.starts_with(&format!("{}/", at.utc().date_naive())) || !scope.ends_with("/tc3_request") {
         return Err(unsigned("the credential must be ID/DATE/SERVICE/tc3_request, with the timestamp's UTC date"));
     }
-    let is_body_unsigned = request.header("x-tc-content-sha256") == UNSIGNED_PAYLOAD;
-    let body_hash = if is_body_unsigned { hash(UNSIGNED_PAYLOAD) } else { hash(&request.body) };
+    // The action is not signed either, so such a signature would be good for any request.
+    if request.header("x-tc-content-sha256") == "UNSIGNED-PAYLOAD" {
+        return Err(unsigned("the signature must cover the body; turn unsignedPayload off"));
+    }
+    let body_hash = hash(&request.body);
     let text = |host: &str| {
         let header = |name: &str| if name == "host" { host.to_owned() } else { request.header(name).to_lowercase() };
         [ALGORITHM, stamp, scope, &authorization.request_hash(request, request.query(), header, &body_hash)].join("\n")

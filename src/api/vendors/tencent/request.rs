@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::view::{backups, target};
+use super::view::{backups, push_args, target};
 use super::{CUT_NOW, FINISH_FILE, MAIN_TARGET, SECOND_TARGET, SOURCE_TYPES, callbacks};
 use crate::api::vendors::fields::{SourceKind, patch_start, patch_times_and_callback, patch_urls, url_of, urls_of};
 use crate::api::vendors::import::Listed;
@@ -11,7 +11,7 @@ use crate::api::vendors::params::{Params, needed};
 use crate::api::vendors::refusal::Outcome;
 use crate::api::vendors::tasks::Draft;
 use crate::input::{Checked, Invalid, check_text, require};
-use crate::secret::reveal;
+use crate::secret::{MASK, reveal};
 use crate::task::{Corner, Source, Target, TaskSpec, merge_patch};
 
 const MAX_COMMENT_BYTES: usize = 512;
@@ -62,6 +62,7 @@ pub struct Change {
     outputs: Outputs,
     backups: Backups,
     pub moves_start: bool,
+    pub is_only_wish: bool,
     /// Whether it is to be enabled, or else paused.
     pub wish: Option<bool>,
 }
@@ -69,6 +70,7 @@ pub struct Change {
 impl Change {
     pub fn read(mut params: Params, old: &TaskSpec) -> Outcome<Self> {
         let kind = SourceKind::of(&old.source);
+        let is_only_wish = params.names().all(|name| ["Operator", "Status"].contains(&name.as_str()));
         let mut patch = json!({"origin": {"notes": {"UpdateBy": operator(&mut params)?}}});
         patch_urls(&mut patch, &old.source, params.texts("SourceUrls")?.filter(|urls| !urls.is_empty()))?;
         patch_shared(&mut patch, &mut params, kind)?;
@@ -76,7 +78,7 @@ impl Change {
         let outputs = Outputs { main: params.text("ToUrl")?, ..Outputs::read(&mut params)? };
         let backups = Backups { filler: params.text_or_empty("BackupVodUrl")?, ..Backups::read(&mut params)? };
         let wish = wish(&mut params)?;
-        params.finish().map(|()| Self { patch, outputs, backups, moves_start, wish })
+        params.finish().map(|()| Self { patch, outputs, backups, moves_start, is_only_wish, wish })
     }
 
     pub fn patch(&self, old: &TaskSpec) -> Checked<Value> {
@@ -172,7 +174,8 @@ impl Outputs {
             let (had, mut entry) = (had(name), json!({"name": name}));
             match url.as_deref() {
                 Some("") => return None,
-                Some(url) if had.is_none_or(|had| url_of(had) != url) => {
+                Some(url) if had.is_none_or(|had| !is_masked_form(url, had)) => {
+                    let url = had.and_then(|had| with_stream_name_of(had, url)).unwrap_or_else(|| url.to_owned());
                     entry = json!({"name": name, "url": url, "key": null, "destination": null});
                 }
                 _ if had.is_none() => return None,
@@ -193,6 +196,17 @@ impl Outputs {
             others.filter(|name| ![MAIN_TARGET, SECOND_TARGET].contains(name)).map(|name| json!({"name": name}));
         entry(MAIN_TARGET, &self.main).into_iter().chain(entry(SECOND_TARGET, &self.second)).chain(others).collect()
     }
+}
+
+/// As a callback has it, or as the parts in a list make it.
+fn is_masked_form(url: &str, target: &Target) -> bool {
+    url == url_of(target) || url == format!("{}?{}", url_of(target), push_args(target))
+}
+
+/// For an address that renews only the query after a masked stream name.
+fn with_stream_name_of(target: &Target, url: &str) -> Option<String> {
+    let query = url.strip_prefix(&format!("{}/{MASK}?", target.url))?;
+    Some(format!("{}/{}?{query}", target.url.expose(), target.key.as_ref()?.expose().split('?').next()?))
 }
 
 fn marks_of(target: &Target) -> Vec<Value> {

@@ -25,9 +25,6 @@ pub fn info(Found { task, spec }: &Found) -> Value {
     let (main, backup) = (target(spec, MAIN_TARGET), backups(spec).0);
     let url = main.and_then(|main| main.url.parts().ok());
     let key = main.and_then(|main| main.key.as_ref());
-    // An RTMP key holds the query, which is masked as an address's is.
-    let whole = main.map(|main| Address::new(&format!("{}/{}", main.url.expose(), key.map_or("", |key| key.expose()))));
-    let whole = whole.map(|whole| whole.to_string()).unwrap_or_default();
     let marks = main.iter().flat_map(|main| &main.transcode).flat_map(|own| &own.watermarks);
     let mut info = json!({
         "TaskId": task.id,
@@ -36,7 +33,7 @@ pub fn info(Found { task, spec }: &Found) -> Value {
         "DomainName": url.map_or("", |url| url.authority),
         "AppName": url.map_or("", |url| url.path()),
         "StreamName": key.map_or("", |_| MASK),
-        "PushArgs": whole.split_once('?').map_or("", |(_, query)| query.trim_end_matches('/')),
+        "PushArgs": main.map(push_args).unwrap_or_default(),
         "StartTime": time(spec.start_at.unwrap_or(task.created_at)),
         "EndTime": time(spec.end_at),
         "VodLoopTimes": note(spec, "VodLoopTimes", -1),
@@ -71,6 +68,13 @@ pub fn info(Found { task, spec }: &Found) -> Value {
         info["VodLocalMode"] = json!(u8::from(list.local));
     }
     info
+}
+
+/// The query of an RTMP key, or else of the address, masked as any address's is.
+pub fn push_args(target: &Target) -> String {
+    let of_key = target.key.as_ref().and_then(|key| key.expose().split_once('?'));
+    let address = of_key.map_or(target.url.clone(), |(_, query)| Address::new(&format!("rtmp://host?{query}")));
+    address.to_string().split_once('?').map(|(_, query)| query.to_owned()).unwrap_or_default()
 }
 
 fn watermark(mark: &Watermark) -> Value {

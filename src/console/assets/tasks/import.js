@@ -26,7 +26,7 @@ export async function askForImport(refresh) {
     const items = await post("/v1/task-imports/preview");
     const count = items.filter((item) => item.result === "new").length;
     if (!count) return showDialog("Nothing to create", results(items));
-    const warning = note("Those that are due go on air at once. Stop them at the vendor first.");
+    const warning = note("Those that are due go on air at once. They are not stopped at the vendor.");
     ask("Import these tasks?", `Create ${count}`, [results(items), warning], async () => {
       showDialog("Imported", results(await post("/v1/task-imports")));
       refresh();

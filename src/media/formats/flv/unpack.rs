@@ -296,7 +296,13 @@ impl Unpacker {
             return Ok(());
         };
         let mut has_had_keyframe = parser.has_had_keyframe;
-        for piece in chain.push_frame(&frame).map_err(|fault| fault.of("the stream is damaged"))? {
+        // The parser could neither make a keyframe of this picture nor learn anything from it.
+        let is_ordinary = |contents: Contents| {
+            contents.has_picture && !(contents.has_parameters || contents.has_refresh || contents.has_recovery_point)
+        };
+        let passes = has_had_keyframe && !is_flagged && !parser.config.is_empty() && contents.is_some_and(is_ordinary);
+        let pieces = if passes { chain.pass_frame(&frame) } else { chain.push_frame(&frame) };
+        for piece in pieces.map_err(|fault| fault.of("the stream is damaged"))? {
             let is_intra =
                 packet.codec.kind == Kind::Video && !piece.buffer.flags().contains(gst::BufferFlags::DELTA_UNIT);
             let is_certain = contents.map_or(is_flagged, |contents| {

@@ -22,8 +22,12 @@ impl Ingest {
             return Err(Refusal::new(409, in_use));
         }
         let ((connection, answer), ingest) = (Connection::accept(offer, role, peers)?, self.clone());
+        // Each takes memory until its time is up, so a key has only its latest.
+        let (session, earlier) =
+            (offer.session.clone(), self.state.lock().offers.insert(key.clone(), offer.session.clone()));
+        earlier.inspect(|earlier| peers.end(earlier));
         let serve = async move {
-            if let Err(fault) = guarded(receive(&ingest, connection, &key, role)).await {
+            if let Err(fault) = guarded(receive(&ingest, connection, (&key, &session), role)).await {
                 tracing::info!(cause = %fault, "an encoder's connection ended");
             }
         };
@@ -32,9 +36,16 @@ impl Ingest {
     }
 }
 
-async fn receive(ingest: &Ingest, mut connection: Connection, key: &Secret, role: Role) -> Result<(), Fault> {
+async fn receive(
+    ingest: &Ingest,
+    mut connection: Connection,
+    (key, session): (&Secret, &str),
+    role: Role,
+) -> Result<(), Fault> {
+    let connected = guarded(connection.connect()).await;
+    ingest.state.lock().offers.retain(|_, offered| offered != session);
     // Only now is it a publisher, or one that a firewall keeps out would start its task and be billed.
-    if !connection.connect().await? {
+    if !connected? {
         return Ok(());
     }
     let (registration, receiver) = (ingest.register_over(IngestProtocol::WebRtc, key)?, Receiver::new(&connection));

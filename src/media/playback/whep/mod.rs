@@ -37,8 +37,10 @@ impl Shows {
     /// The ticket has the head of the viewer's request.
     pub fn answer(&self, offer: &Offer, ticket: Ticket, peers: &Peers) -> Answer {
         let no_room = |_| Refusal::new(503, NO_ROOM);
-        let connecting = self.connecting.clone().try_acquire_owned().map_err(no_room)?;
         let viewer = self.admit(ticket).map_err(Reply::into_refusal)?;
+        let [of_all, of_show] =
+            [&self.connecting, &viewer.show.connecting].map(|room| room.clone().try_acquire_owned());
+        let connecting = [of_all.map_err(no_room)?, of_show.map_err(no_room)?];
         let (connection, answer) = Connection::accept(offer, Role::Viewer, peers)?;
         self.runtime().map_err(|cause| Refusal::new(503, cause))?.spawn(async move {
             if let Err(cause) = guarded(viewer.watch(connection, connecting)).await {
@@ -62,7 +64,7 @@ impl Shows {
 }
 
 impl Viewer {
-    async fn watch(self, mut connection: Connection, connecting: OwnedSemaphorePermit) -> Result<(), Fault> {
+    async fn watch(self, mut connection: Connection, connecting: [OwnedSemaphorePermit; 2]) -> Result<(), Fault> {
         if !connection.connect().await? {
             return Ok(());
         }

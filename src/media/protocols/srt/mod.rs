@@ -4,7 +4,6 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
-use bytes::Bytes;
 use gst::prelude::*;
 use tokio::sync::mpsc;
 
@@ -31,6 +30,7 @@ pub(super) const PROTOCOL: Protocol = Protocol {
 
 const SOURCE: Required = Required::new("srtsrc", "plugins-bad", Some("SRT sources"));
 const SINK: Required = Required::new("srtsink", "plugins-bad", Some("SRT targets"));
+const QUEUED_PACKETS: usize = 256;
 const LINGER: Duration = Duration::from_millis(500);
 
 async fn read(source: &LiveSource, url: UrlParts<'_>, context: &Context) -> Result<Reader, Fault> {
@@ -41,17 +41,31 @@ async fn read(source: &LiveSource, url: UrlParts<'_>, context: &Context) -> Resu
 
 /// The bytes that a source element gives.
 fn body_of(source: gst::Element) -> Result<Body, Fault> {
-    let (sender, chunks) = mpsc::channel::<Result<Bytes, Fault>>(64);
-    let for_samples = sender.clone();
+    let ((for_samples, mut packets), (sender, chunks)) = (mpsc::channel(QUEUED_PACKETS), mpsc::channel(1));
     let forward = move |sink: &gst_app::AppSink| {
         let buffer = sink.pull_sample().ok().and_then(|sample| sample.buffer_owned()).ok_or(gst::FlowError::Eos)?;
-        let sent = for_samples.blocking_send(Ok(bytes_of(buffer)));
+        let sent = for_samples.blocking_send(bytes_of(buffer));
         sent.map(|()| gst::FlowSuccess::Ok).map_err(|_| gst::FlowError::Flushing)
     };
     let pipe = Pipe::new()?;
     pipe.add_line(&[source, app_sink(forward).upcast()])?;
     pipe.begin_playing();
-    let watcher = spawn(async move { _ = sender.send(Err(pipe.failed().await)).await });
+    // The demuxer's thread wakes once for all the packets of a step.
+    let watcher = spawn(async move {
+        let mut batch = Vec::new();
+        loop {
+            let chunk = tokio::select! {
+                biased;
+                1.. = packets.recv_many(&mut batch, QUEUED_PACKETS) => Ok(batch.concat().into()),
+                fault = pipe.failed() => Err(fault),
+            };
+            let has_failed = chunk.is_err();
+            batch.clear();
+            if sender.send(chunk).await.is_err() || has_failed {
+                return;
+            }
+        }
+    });
     Ok(Body::of_channel(chunks, watcher))
 }
 

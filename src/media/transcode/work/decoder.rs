@@ -106,7 +106,7 @@ pub fn decode(decoding: &mut Option<PictureDecoder>, frame: &Frame) -> Result<Ve
     let mut pictures = Vec::new();
     if frame.keyframe && decoding.as_ref().is_none_or(|decoder| !decoder.takes(&frame.format)) {
         pictures = held_by(decoding.take());
-        *decoding = Some(PictureDecoder::new(frame.format.clone())?);
+        *decoding = Some(PictureDecoder::new(frame.format.clone())?.with_padding());
     }
     match decoding.as_mut().map(|decoder| decoder.decode(frame)) {
         Some(Ok(decoded)) => pictures.extend(decoded),

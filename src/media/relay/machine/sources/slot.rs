@@ -135,9 +135,10 @@ impl Slot {
 
     pub fn start_item(&mut self, position: Position, address: Address, from_disk: bool) {
         self.warnings.start_item(&address);
+        self.untold =
+            Some(Notice::ItemStarted { index: position.index, pass: position.pass, url: address.to_string() });
         (self.position, self.item_offset_seconds) = (Some(position), Some(position.offset_seconds));
         (self.from_disk, self.item) = (from_disk, Some(Item { index: position.index, address }));
-        self.untold = Some(Notice::ItemStarted { index: position.index, pass: position.pass });
     }
 
     pub fn note_played(&mut self, played_ms: i64) {
