@@ -82,7 +82,7 @@ pub struct Shared {
     pub settings: Settings,
     pub networks: Networks,
     pub downloads: Budget,
-    /// For work that should go as fast as it can, which the rounds of a shard would slow.
+    /// For work that should go as fast as it can, which the steps of a shard would slow.
     pub unpaced: Handle,
     pub codecs: Launcher,
     pub stills: Stills,

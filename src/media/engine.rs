@@ -182,7 +182,7 @@ impl Engine {
             Signal::End { session } => return self.peers.end(&session),
         };
         let Self { ingest, shows, peers, .. } = self.clone();
-        // Making keys takes a while, and a burst of datagrams must wait for no round.
+        // Making keys takes a while, and a burst of datagrams must wait for no step.
         self.runtime().spawn(async move {
             let answer = match purpose {
                 Purpose::Publish { key } => ingest.answer(&offer, key, Role::Publisher, &peers),

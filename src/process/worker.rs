@@ -53,7 +53,7 @@ struct Controller {
 }
 
 pub fn run(parent: UnixStream) -> anyhow::Result<()> {
-    // This thread is left with the work that must not wait for the relays' rounds.
+    // This thread is left with the work that must not wait for the relays' steps.
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let outcome = runtime.block_on(async {
         let (sender, mut receiver) = channel::open(parent.try_clone()?)?;
@@ -149,7 +149,7 @@ impl Process {
                         with_socket(sockets, |socket| self.ingest.take(Arrival::Rtmp { socket, transcript }));
                     }
                     Ok((Line::Datagrams(kind), sockets)) => {
-                        // A burst of datagrams is lost unless it is read at once, so they wait for no round.
+                        // A burst of datagrams is lost unless it is read at once, so they wait for no step.
                         let _unpaced = self.engine.runtime().enter();
                         with_socket(sockets, |socket| self.ingest.take(Arrival::Datagrams(socket, kind)));
                     }

@@ -26,6 +26,23 @@ fn nginx_to_nginx_carries_the_sources_own_frames() {
 }
 
 #[test]
+fn latency_changes_on_air_with_no_frame_lost_or_altered() {
+    let rig = Rig::start();
+    let (clip, (_nginx, app)) = (rig.clip("a.flv", 60.0, ""), nginx_rtmp(rig.dir.path()));
+    let _origin = broadcast(&clip, &format!("-f flv {app}/in"));
+    let task = rig.relay(live(format!("{app}/in")), "out");
+    rig.sink.pictures("out", 50);
+    for latency in ["low", "normal", "low"] {
+        assert_eq!(rig.call("PATCH", &task, json!({"latency": latency}))["latency"], latency);
+        rig.sink.more_pictures("out", 50);
+    }
+    let bodies = |tags: Vec<relaymeter::media::flv::Tag>| Vec::from_iter(tags.into_iter().map(|tag| tag.body));
+    let (sent, got) = (bodies(frames(&read_tags(&clip), VIDEO)), bodies(rig.sink.pictures("out", 200).video()));
+    assert!(sent.windows(got.len()).any(|run| run == got) && rig.sink.count() == 1);
+    assert_eq!(rig.send("PATCH", &task, json!({"latency": "none"})).json()["field"], "latency");
+}
+
+#[test]
 fn ffmpeg_listening_gets_every_frame_and_the_bytes_are_counted() {
     let rig = Rig::start();
     let (clip, got, port) = (rig.clip("a.flv", 3.0, ""), rig.path("got.flv"), free_port());

@@ -1,13 +1,15 @@
 //! The API reference's samples.
 
+use relaymeter::config::Config;
 use serde_json::{Value, json};
 
-use crate::sim::{Site, task};
+use crate::sim::{Site, at, task};
 
 #[tokio::test]
 async fn every_sample_body_is_accepted_as_it_stands() {
     let site = Site::sqlite();
-    let sim = site.boot("2027-01-31 10:00").await;
+    let config = Config { webrtc_listen: Some(([127, 0, 0, 1], 8189).into()), ..Config::default() };
+    let sim = site.boot_with(at("2027-01-31 10:00"), config).await;
     sim.go_to("2027-02-02 10:00").await;
     std::fs::create_dir(site.dir.path().join("media")).unwrap();
     std::fs::write(site.dir.path().join("media/intro.mp4"), "").unwrap();
@@ -28,7 +30,7 @@ async fn every_sample_body_is_accepted_as_it_stands() {
     sim.post("/v1/tasks", task("panel", json!({"source": {"kind": "mix", "url": null, "inputs": inputs}}))).await;
     for (template, method, body) in &samples {
         let id = match template.split('/').nth(2).unwrap() {
-            "tasks" if template.contains("/inputs") => "panel",
+            "tasks" if template.contains("/inputs") || template.contains("/guests") => "panel",
             "tasks" => "evening-show",
             "schedules" => "sunday",
             "destinations" => "site",
@@ -38,6 +40,7 @@ async fn every_sample_body_is_accepted_as_it_stands() {
         let path = template
             .replace("{id}", id)
             .replace("{name}", "main")
+            .replace("{guest}", "ann")
             .replace("{number}", "1")
             .replace("{record_id}", "sample-1");
         let reply = sim.send(method, &path, body.clone()).await;

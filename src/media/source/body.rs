@@ -24,7 +24,7 @@ const ONLY_BY_URL: &str = "HLS and lists of links play only from an HTTP(S) URL"
 const MAX_PLAYLIST_BYTES: usize = 8 << 20;
 /// Shorter than a source's usual timeout, so that the cause is known.
 const BUDGET_PATIENCE: Duration = Duration::from_secs(2);
-/// A relay gets one read in each round of its thread.
+/// A relay gets one read in each step of its thread.
 const FILE_READ_BYTES: usize = 256 << 10;
 /// A seek forward by less than this reads on instead of asking again.
 const NEAR_BYTES: u64 = 1 << 20;
