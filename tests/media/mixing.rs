@@ -153,7 +153,9 @@ fn an_encoders_arrival_or_a_new_input_ends_the_wait_for_a_retry() {
     let address = format!("127.0.0.1:{}", free_port());
     let rig = Rig::start_with(&["--ingest-listen", &address]);
     let (clip, red) = (rig.clip("blue.flv", 60.0, BLUE), rig.live(RED));
-    let source = mix(json!([input("guest", json!({"kind": "ingest", "key": "a-long-enough-ingest-key"}))]));
+    // With nothing but encoders it would wait, and not retry.
+    let dead = input("dead", json!({"kind": "live", "url": format!("rtmp://127.0.0.1:{}/live/in", free_port())}));
+    let source = mix(json!([input("guest", json!({"kind": "ingest", "key": "a-long-enough-ingest-key"})), dead]));
     let retry = json!({"attempts": 3, "interval_seconds": 600});
     let task =
         rig.create(json!({"source": source, "targets": [rig.sink.target("out")], "retry": retry, "playback": {}}));
