@@ -22,7 +22,7 @@ const MAX_LABELS: usize = 32;
 /// The share of a node's capacity that decoding a task's video takes, counted in passthrough relays.
 const DECODING_LOAD: u32 = 20;
 const ALARMS_LOAD: u32 = 4;
-/// Relaying with no batches takes this many times the CPU.
+/// Relaying with no batches takes over twice the CPU, and slows its neighbours.
 const LOW_LATENCY_COST: u32 = 3;
 
 pub type Labels = BTreeMap<String, String>;

@@ -7,7 +7,7 @@ import { until } from "./support/processes.js";
 import { publish, WITH_WEBRTC } from "./support/webrtc.js";
 
 const KEY = "a-long-key-of-a-browser";
-const [BITS, PICTURES] = [16, 600];
+const [BITS, PICTURES] = [16, 300];
 
 /** Each picture bears the time of its drawing, as stripes. */
 function draw(bits) {
@@ -23,13 +23,18 @@ function draw(bits) {
 }
 
 async function measure(video, [bits, pictures]) {
-  const [pen, delays] = [new OffscreenCanvas(bits * 3, 1).getContext("2d", { willReadFrequently: true }), []];
+  const delays = [];
   while (delays.length < pictures) {
     await new Promise((resolve) => video.requestVideoFrameCallback(resolve));
-    pen.drawImage(video, 0, 0, bits * 3, 1);
-    const { data } = pen.getImageData(0, 0, bits * 3, 1);
-    const drawn = Array.from({ length: bits }, (_, bit) => (data[bit * 12 + 4] > 128) << bit).reduce((a, b) => a + b);
-    delays.push((Date.now() - drawn) & (2 ** bits - 1));
+    // Without a graphics card, reading it back through a canvas would take longer than a picture lasts.
+    const [shown, frame] = [Date.now(), new VideoFrame(video)];
+    const rect = { x: 0, y: 0, width: frame.visibleRect.width, height: 2 };
+    const row = new Uint8Array(frame.allocationSize({ rect }));
+    await frame.copyTo(row, { rect });
+    frame.close();
+    const isSet = (bit) => row[Math.floor((bit + 0.5) * rect.width / bits)] > 128;
+    const drawn = Array.from({ length: bits }, (_, bit) => isSet(bit) << bit).reduce((a, b) => a + b);
+    delays.push((shown - drawn) & (2 ** bits - 1));
   }
   return delays.sort((a, b) => a - b);
 }
@@ -44,6 +49,7 @@ for (const codec of ["H264", "VP8"]) {
     await publish(source, KEY, codec);
     await until("the stream", async () => (await api("GET", "/v1/tasks/tv")).state === "running");
     await page.goto("/play/tv/");
+    await page.bringToFront();
     const delays = await page.locator("video").evaluate(measure, [BITS, PICTURES], { timeout: 120_000 });
     test.diagnostic(`median ${delays[PICTURES / 2]} ms, 99th percentile ${delays[PICTURES * 0.99]} ms`);
   }, WITH_WEBRTC));

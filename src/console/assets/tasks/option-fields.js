@@ -73,7 +73,7 @@ export function optionFields(task) {
     box("actions", formats.map((format) => tick(`Record ${format.name.toUpperCase()}`, format))),
     recording,
     tick("Add silence if the source has no audio, which some platforms need", silence),
-    tick("Add no delay, instead of up to 50 ms, for about three times the CPU", haste),
+    tick("Add no delay, instead of up to 50 ms, for over twice the CPU", haste),
     alarms.element,
     h("details", {}, h("summary", {}, "Retries, snapshots, region and labels"), box("stack",
       box("row", field("Retry attempts", attempts,
