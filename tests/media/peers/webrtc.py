@@ -1,7 +1,7 @@
 """GStreamer's webrtcbin as a WHIP or WHEP client on loopback: webrtc.py URL TOKEN PIPELINE [CAPS...]
 
-The pipeline has a webrtcbin named `peer`, which receives a track for each of the caps and passes it to the element named
-`video` or `audio`. SIGINT ends the session.
+The pipeline has a webrtcbin named `peer`, which receives a track for each of the caps and passes it to the element
+named `video` or `audio`. SIGINT ends the session.
 """
 
 import signal
