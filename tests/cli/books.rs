@@ -53,7 +53,12 @@ fn an_estimate_needs_no_service() {
         json_of(&service, "estimate --start 2099-01-06T10:00Z --duration 2h --bitrate 3000 --plan alibaba-relay");
     assert_eq!(estimate["items"][0]["total"], "0.036");
     fails(&service, "estimate --bitrate 3000", 2, "--duration");
-    let from_now = json_of(&service, "estimate --duration 2h --bitrate 3000 --plan alibaba-relay");
+    // Across the plan's midnight, each day's part would be rounded up.
+    let morning =
+        [("LD_PRELOAD", "/usr/$LIB/faketime/libfaketime.so.1"), ("FAKETIME", "@2030-01-06 02:00:30"), ("TZ", "UTC")];
+    let arguments = "estimate --duration 2h --bitrate 3000 --plan alibaba-relay --json".split(' ');
+    let output = service.command().envs(morning).args(arguments).output().unwrap();
+    let from_now: serde_json::Value = serde_json::from_slice(&output.stdout).unwrap();
     assert_eq!(from_now["items"][0]["total"], "0.036");
 }
 
@@ -61,7 +66,8 @@ fn an_estimate_needs_no_service() {
 fn estimates_and_rating_find_an_operators_own_plans() {
     let service = Service::start();
     ok(&service, "account create acme --plan alibaba-relay");
-    let estimate = &json_of(&service, "estimate --duration 2h --bitrate 3000 --account acme")["items"][0];
+    let estimate = &json_of(&service, "estimate --start 2099-01-06T10:00Z --duration 2h --bitrate 3000 --account acme")
+        ["items"][0];
     assert_eq!([&estimate["plan"], &estimate["total"]], ["alibaba-relay", "0.036"]);
     fails(&service, "estimate --duration 2h --bitrate 3000 --account acme --compare", 2, "one task under one plan");
 

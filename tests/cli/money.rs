@@ -22,7 +22,10 @@ fn an_uploaded_plan_rates_a_file_in_a_named_encoding() {
     let options = "usage.csv --encoding windows-1251 --timezone UTC";
     let rated = ok(&service, &format!("rate --plan studio {options}"));
     assert!(rated.contains("Передача новостей") && rated.contains("total 10 EUR"), "{rated}");
-    assert_eq!(json_of(&service, "estimate --duration 5m --bitrate 1 --plan studio")["items"][0]["total"], "5");
+    assert_eq!(
+        json_of(&service, "estimate --start 2099-01-06T10:00Z --duration 5m --bitrate 1 --plan studio")["items"][0]["total"],
+        "5"
+    );
     assert_eq!(ok(&service, &format!("import {options} --account acme")), "Added 1; 0 had been sent before.\n");
     assert_eq!(json_of(&service, "account show acme")["available"], "-10");
     fails(&service, "rate --plan studio usage.csv --encoding utf-8", 2, "is not UTF-8");
