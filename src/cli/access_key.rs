@@ -1,13 +1,11 @@
 //! `relaymeter access-key`
 
-use std::io::Write;
-
 use reqwest::Method;
-use serde_json::{Value, json};
+use serde_json::json;
 
-use super::client::{Remote, items, text};
-use super::table::{print_columns, print_fields};
-use super::token::COLUMNS;
+use super::client::{Remote, text};
+use super::table::print_fields;
+use super::token::{list, revoke};
 use crate::store::access::Role;
 
 /// Issue, list and revoke the keys that cloud vendors' SDKs sign with
@@ -50,13 +48,8 @@ impl AccessKey {
                 client
                     .show(&issued, |key| print_fields(["id", "secret", "account"].map(|name| (name, text(&key[name])))))
             }
-            Action::List => {
-                client.show(&client.get(&["access-keys"]).await?, |list| print_columns(&COLUMNS, items(&list["items"])))
-            }
-            Action::Revoke { id } => {
-                client.send(Method::DELETE, &["access-keys", &id], Value::Null).await?;
-                client.show(&json!({"id": id, "revoked": true}), |_| writeln!(std::io::stdout(), "Revoked {id}."))
-            }
+            Action::List => list(&client, "access-keys").await,
+            Action::Revoke { id } => revoke(&client, "access-keys", &id).await,
         }
     }
 }

@@ -5,11 +5,11 @@ use std::io::Write;
 use reqwest::Method;
 use serde_json::{Value, json};
 
-use super::client::{Remote, items, text};
+use super::client::{Client, Remote, items, text};
 use super::table::print_columns;
 use crate::store::access::Role;
 
-pub const COLUMNS: [&str; 6] = ["id", "name", "role", "account", "created_at", "revoked_at"];
+const COLUMNS: [&str; 6] = ["id", "name", "role", "account", "created_at", "revoked_at"];
 
 /// Issue, list and revoke API tokens
 #[derive(clap::Args)]
@@ -53,16 +53,21 @@ impl Token {
                 eprintln!("Its id is {}. The token is not shown again.", text(&issued["id"]));
                 client.show(&issued, |issued| writeln!(std::io::stdout(), "{}", text(&issued["token"])))
             }
-            Action::List => {
-                client.show(&client.get(&["tokens"]).await?, |list| print_columns(&COLUMNS, items(&list["items"])))
-            }
+            Action::List => list(&client, "tokens").await,
             Action::Show => {
                 client.show(&client.get(&["me"]).await?, |own| print_columns(&COLUMNS, std::slice::from_ref(own)))
             }
-            Action::Revoke { id } => {
-                client.send(Method::DELETE, &["tokens", &id], Value::Null).await?;
-                client.show(&json!({"id": id, "revoked": true}), |_| writeln!(std::io::stdout(), "Revoked {id}."))
-            }
+            Action::Revoke { id } => revoke(&client, "tokens", &id).await,
         }
     }
+}
+
+/// `route` is that of tokens or of access keys.
+pub async fn list(client: &Client, route: &str) -> anyhow::Result<()> {
+    client.show(&client.get(&[route]).await?, |list| print_columns(&COLUMNS, items(&list["items"])))
+}
+
+pub async fn revoke(client: &Client, route: &str, id: &str) -> anyhow::Result<()> {
+    client.send(Method::DELETE, &[route, id], Value::Null).await?;
+    client.show(&json!({"id": id, "revoked": true}), |_| writeln!(std::io::stdout(), "Revoked {id}."))
 }

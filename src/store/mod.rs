@@ -145,7 +145,7 @@ impl Store {
             .map_err(anyhow::Error::from)
             .and_then(|outcome| Ok(outcome?))
             .context("cannot bring the store up to date")?;
-        // A search then reads a tenth as much. It is no migration, since PostgreSQL limits the size of an index's rows.
+        // A search then need not read whole rows. It is no migration, since PostgreSQL limits the size of an index's rows.
         if let Pools::Sqlite { writer, .. } = &self.pools {
             let index = "CREATE INDEX IF NOT EXISTS tasks_by_text ON tasks (number, search) WHERE deleted = 0";
             sqlx::query(index).execute(writer).await.context("cannot bring the store up to date")?;

@@ -98,13 +98,13 @@ impl Session {
     pub async fn create(&self, draft: Draft) -> Outcome<String> {
         let new = self.complete(None, draft).await?;
         creating(format!("/v1/tasks/{}", new.id));
-        let earlier = self.app.node.tasks().find(&new.id).await?;
-        match (self.app.create(new, State::Scheduled).await.map_err(Refusal::from), earlier) {
-            (Err(Refusal { cause: Cause::Conflict, .. }), Some(task)) => {
-                let problem = format!("is that of task {}, which was made with other fields", task.id);
+        let id = new.id.clone();
+        match self.app.create(new, State::Scheduled).await.map_err(Refusal::from) {
+            Err(Refusal { cause: Cause::Conflict, .. }) if self.app.node.tasks().find(&id).await?.is_some() => {
+                let problem = format!("is that of task {id}, which was made with other fields");
                 Err(Refusal::of_field(Cause::Conflict, "origin.alias", problem))
             }
-            (created, _) => Ok(created?.0.id),
+            created => created.map(|_| id),
         }
     }
 

@@ -165,7 +165,8 @@ impl Connection {
 
     pub fn expect_media(&mut self) {
         self.reader.most_pending_bytes = MAX_MEDIA_BYTES;
-        (self.messages, self.transcript) = (Some(self.messages.take().unwrap_or_default()), None);
+        self.messages.get_or_insert_default();
+        self.transcript = None;
     }
 
     pub fn control(&mut self, kind: u8, body: &[u8]) {
