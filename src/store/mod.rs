@@ -29,6 +29,7 @@ pub(crate) mod restraints;
 pub(crate) mod retiring;
 mod samples;
 pub mod schedules;
+mod search;
 mod sql;
 mod staging;
 pub mod tasks;
@@ -145,10 +146,8 @@ impl Store {
             .map_err(anyhow::Error::from)
             .and_then(|outcome| Ok(outcome?))
             .context("cannot bring the store up to date")?;
-        // A search then need not read whole rows. It is no migration, since PostgreSQL limits the size of an index's rows.
         if let Pools::Sqlite { writer, .. } = &self.pools {
-            let index = "CREATE INDEX IF NOT EXISTS tasks_by_text ON tasks (number, search) WHERE deleted = 0";
-            sqlx::query(index).execute(writer).await.context("cannot bring the store up to date")?;
+            search::make_indexes(writer).await.context("cannot bring the store up to date")?;
         }
         match self.connect().await?.setting("needs_migration").await? {
             Some(needed) if !needed.parse().is_ok_and(|number: usize| number <= MIGRATIONS.len()) => {

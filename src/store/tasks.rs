@@ -181,7 +181,10 @@ impl Connection {
         query.push_some(" AND account = ?", filter.account.as_ref());
         // LIKE would ignore case on SQLite alone.
         query.push_some(" AND REPLACE(labels, ?, '') <> labels", label);
-        query.push_some(" AND search LIKE ? ESCAPE '!'", filter.q.as_ref().map(|text| containing(text.to_lowercase())));
+        if let Some(text) = filter.q.as_deref().map(str::to_lowercase) {
+            query.push_some(" AND number IN (SELECT value FROM json_each(?))", self.search_candidates(&text).await?);
+            query.push(" AND search LIKE ? ESCAPE '!'", containing(text));
+        }
         query.push_some(" AND number < ?", filter.cursor);
         query.push(" ORDER BY number DESC LIMIT ?", limit);
         self.all(query, StoredTask::read).await

@@ -85,18 +85,26 @@ async fn lists_filter_and_page(site: &Site) {
     sim.act("c", "pause").await;
     let first_page = sim.get("/v1/tasks?limit=2").await;
     let rest = format!("limit=2&cursor={}", first_page["next"].as_str().unwrap());
+    let found = async |query: &str| columns(&sim.get(&format!("/v1/tasks?{query}")).await["items"], &["id"]).concat();
     for (query, ids) in [
         ("limit=2", "cb"),
         (&rest, "a"),
         ("q=100%25", "a"),
         ("q=%C3%BCn", "c"),
         ("q=%00", ""),
+        ("q=abc%00", ""),
+        ("q=%C3%9CN%C3%8FCODE%27%3B", "c"),
+        ("q=%22%20OR%20%22", ""),
+        ("q=m%3Dnews&state=running", "a"),
+        ("q=100", "ba"),
         ("label=team=news&state=running", "a"),
         ("label=team", "cba"),
         ("degraded=true", ""),
     ] {
-        assert_eq!(columns(&sim.get(&format!("/v1/tasks?{query}")).await["items"], &["id"]).concat(), ids, "{query}");
+        assert_eq!(found(query).await, ids, "{query}");
     }
+    assert_eq!(sim.send("PATCH", "/v1/tasks/b", json!({"name": "Late Fouls"})).await.status, 200);
+    assert_eq!([found("q=goals").await, found("q=fouls").await], ["", "b"]);
 }
 
 async fn edits_keep_secrets_and_honour_versions(site: &Site) {
