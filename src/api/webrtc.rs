@@ -19,6 +19,7 @@ use crate::media::ingest::{KEY_IN_USE, UNKNOWN_KEY, no_passphrase};
 use crate::media::playback::Ticket;
 use crate::media::webrtc::Refusal;
 use crate::node::pool::WorkerHandle;
+use crate::node::publishers::{CANNOT_CHECK, NO_WORKER};
 use crate::secret::Secret;
 
 const SDP: &str = "application/sdp";
@@ -88,7 +89,7 @@ pub fn refuse_publisher(why: &'static str) -> Problem {
     let status = match why {
         UNKNOWN_KEY => StatusCode::UNAUTHORIZED,
         KEY_IN_USE => StatusCode::CONFLICT,
-        _ if why.ends_with("try again shortly") => StatusCode::SERVICE_UNAVAILABLE,
+        NO_WORKER | CANNOT_CHECK => StatusCode::SERVICE_UNAVAILABLE,
         _ => StatusCode::FORBIDDEN,
     };
     Problem::new(status, why)

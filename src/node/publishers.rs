@@ -20,8 +20,8 @@ use crate::task::TaskSpec;
 use crate::task::lifecycle::State;
 use crate::time::Timestamp;
 
-const NO_WORKER: &str = "the service has no worker for the stream now; try again shortly";
-
+pub(crate) const NO_WORKER: &str = "the service has no worker for the stream now; try again shortly";
+pub(crate) const CANNOT_CHECK: &str = "the service cannot check stream keys now; try again shortly";
 const CUE_ELSEWHERE: &str = "the task of this stream key runs on another node; publish to that one";
 
 pub struct Publishers<'a> {
@@ -205,7 +205,7 @@ pub(super) fn place_in_line(task: &StoredTask, spec: &TaskSpec) -> (bool, Timest
 
 fn cannot_check(cause: Error) -> &'static str {
     tracing::error!(%cause, "cannot check an encoder's key");
-    "the service cannot check stream keys now; try again shortly"
+    CANNOT_CHECK
 }
 
 /// Whether the owner has answered a request for the task by keeping it, as it does while its own encoder is sending.
