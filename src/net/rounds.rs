@@ -36,7 +36,28 @@ impl Batching {
 
     /// When to do what is due at this time.
     pub fn time_for(&self, due: Instant) -> Instant {
-        if self.is_on() { next_multiple(ROUND, due + TIMER_LEAD) - TIMER_LEAD } else { due }
+        if self.is_on() { round_after(due) } else { due }
+    }
+}
+
+fn round_after(due: Instant) -> Instant {
+    next_multiple(ROUND, due + TIMER_LEAD) - TIMER_LEAD
+}
+
+/// A timer for work that is done in every round.
+pub(crate) struct Rounds(Pin<Box<Sleep>>);
+
+impl Default for Rounds {
+    fn default() -> Self {
+        Self(Box::pin(tokio::time::sleep(Duration::ZERO)))
+    }
+}
+
+impl Rounds {
+    /// Safe to cancel.
+    pub async fn next(&mut self) {
+        self.0.as_mut().await;
+        self.0.as_mut().reset(round_after(Instant::now()));
     }
 }
 

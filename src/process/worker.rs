@@ -19,13 +19,12 @@ use super::{ALIVE_INTERVAL, logging};
 use crate::media::ingest::Arrival;
 use crate::media::playback::Visit;
 use crate::media::{Engine, Ingest};
+use crate::net::rounds::Rounds;
 use crate::node::clock::{Clock, FollowingClock};
 use crate::node::worker::Worker;
 use crate::node::worker::messages::{News, Order};
-use crate::node::worker::pulse::{Pulse, PulseFiles};
+use crate::node::worker::pulse::{Draft, PulseFiles};
 
-/// A crash loses half of this on average.
-const PULSE_INTERVAL: Duration = Duration::from_millis(40);
 const GOODBYE_PATIENCE: Duration = Duration::from_secs(3);
 const MAX_WAITING_RETURNS: usize = 4096;
 
@@ -44,7 +43,7 @@ struct Process {
     clock: Arc<FollowingClock>,
     outbox: Outbox,
     signatures: Signatures,
-    pulses: std::sync::mpsc::SyncSender<Pulse>,
+    pulses: std::sync::mpsc::SyncSender<Draft>,
 }
 
 struct Controller {
@@ -105,8 +104,8 @@ fn tell(outbox: &Outbox, news: News) {
 }
 
 /// On a thread of its own, since even a write that waits for no disk can be held up by one.
-fn start_saving(mut files: PulseFiles) -> std::io::Result<std::sync::mpsc::SyncSender<Pulse>> {
-    let (pulses, unsaved) = std::sync::mpsc::sync_channel::<Pulse>(1);
+fn start_saving(mut files: PulseFiles) -> std::io::Result<std::sync::mpsc::SyncSender<Draft>> {
+    let (pulses, unsaved) = std::sync::mpsc::sync_channel::<Draft>(1);
     std::thread::Builder::new().name("pulses".to_owned()).spawn(move || {
         let mut was_saved = true;
         for pulse in unsaved {
@@ -124,8 +123,7 @@ impl Process {
     async fn work(self, parent: UnixStream) -> anyhow::Result<()> {
         let (parent, mut from_parent) = channel::open(parent)?;
         let (mut publishers, mut codecs) = (self.ingest.changes(), self.engine.codec_processes());
-        let [mut pulses, mut alive] = [PULSE_INTERVAL, ALIVE_INTERVAL].map(tokio::time::interval);
-        pulses.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let (mut pulses, mut alive) = (Rounds::default(), tokio::time::interval(ALIVE_INTERVAL));
         alive.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let (mut controller, mut has_tasks) = (None, false);
         loop {
@@ -138,7 +136,11 @@ impl Process {
                     // A clock that nobody reads takes the silence for a stall.
                     self.clock.now();
                 }
-                _ = pulses.tick(), if has_tasks => has_tasks = self.pulse(),
+                () = pulses.next(), if has_tasks => {
+                    // After the round's writes. A crash then loses half a round of time on average, and few bytes.
+                    tokio::task::yield_now().await;
+                    has_tasks = self.pulse();
+                }
                 line = next_from(&mut controller) => match line {
                     Ok((Line::Clock { origin }, _)) => self.clock.set_origin(origin),
                     Ok((Line::Order(order), _)) => {
@@ -207,11 +209,7 @@ impl Process {
     /// Returns whether there is any task to tell of.
     fn pulse(&self) -> bool {
         let Some(mut pulse) = self.worker.pulse() else { return false };
-        self.engine.each_unreported(|task, target, bytes| {
-            if let Some(total) = pulse.bytes_sent.get_mut(task).and_then(|targets| targets.get_mut(target)) {
-                *total += bytes;
-            }
-        });
+        self.engine.each_unreported(|task, target, bytes| pulse.add_unreported(task, target, bytes));
         let _ = self.pulses.try_send(pulse);
         true
     }

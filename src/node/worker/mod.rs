@@ -27,7 +27,7 @@ use crate::store::tasks::StoredTask;
 use crate::time::Timestamp;
 use ledger::Ledger;
 use messages::{Hello, News, Order, Share, Terms};
-use pulse::Pulse;
+use pulse::Draft;
 use warm::WarmRelays;
 
 pub(crate) struct Worker {
@@ -151,14 +151,15 @@ impl Worker {
     }
 
     /// `None` while it has no task. The caller adds the bytes that relays have not reported yet.
-    pub fn pulse(&self) -> Option<Pulse> {
+    pub fn pulse(&self) -> Option<Draft> {
         let boot = self.boot()?;
-        let owners = boot.owners.lock();
-        let bytes_sent: BTreeMap<_, _> =
-            owners.iter().map(|(task, owner)| (task.clone(), owner.bytes_sent.clone())).collect();
-        drop(owners);
         let (at, after_batch) = boot.ledger.unchanged_until();
-        (!bytes_sent.is_empty()).then(|| Pulse { boot: boot.id.clone(), at, after_batch, bytes_sent })
+        let owners = boot.owners.lock();
+        let mut pulse = Draft::new(&boot.id, at, after_batch);
+        for (task, owner) in &*owners {
+            owner.bytes_sent.iter().for_each(|(target, bytes)| pulse.add_reported(task, target, *bytes));
+        }
+        (!owners.is_empty()).then_some(pulse)
     }
 
     /// Waits until every owner has dealt with what it has been sent and with its due timers.
