@@ -39,6 +39,12 @@ impl Clip {
     pub fn bytes_per_second(&self) -> f64 {
         self.frames.iter().map(|tag| tag.body.len()).sum::<usize>() as f64 / f64::from(SECONDS)
     }
+
+    /// From one keyframe to the next, with the sound.
+    pub fn bytes_per_group(&self) -> f64 {
+        let keyframes = self.frames.iter().filter(|tag| tag.kind == VIDEO && tag.body[0] >> 4 == 1).count();
+        self.bytes_per_second() * f64::from(SECONDS) / keyframes as f64
+    }
 }
 
 pub struct Stamp {

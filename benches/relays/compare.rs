@@ -92,6 +92,8 @@ pub fn compare(load: &Load, relays: usize, rounds: u32, seconds: f64) -> anyhow:
         costs.push((cpu, mib));
     }
     let (cpu, mib) = costs[0];
+    let group_mib = load.clip.bytes_per_group() / f64::from(1 << 20);
+    println!("  our memory beyond a group of pictures, which is {group_mib:.2} MiB: {:.2} MiB", mib - group_mib);
     for (name, theirs) in names.iter().zip(&costs).skip(2) {
         let [normal, low] = [cpu, costs[1].0].map(|ours| ours / theirs.0);
         println!("  against {name}: CPU {normal:.2}x, or {low:.2}x with low latency; memory {:.2}x", mib / theirs.1);

@@ -54,6 +54,9 @@ struct Options {
     /// In `hold`, use PostgreSQL, whose own CPU is not counted
     #[arg(long)]
     postgres: bool,
+    /// In `sources`, measure only this kind
+    #[arg(long, value_parser = ["HLS", "SRT", "RTSP", "MP4"], ignore_case = true)]
+    source: Vec<String>,
     /// Measure this relaymeter instead of the one that is built
     #[arg(long, env = "RELAYMETER_BIN", value_name = "FILE")]
     binary: Option<PathBuf>,
@@ -119,7 +122,7 @@ fn main() -> anyhow::Result<()> {
                 None => compare::compare(&load, relays(50), options.rounds, seconds(20))?,
             },
             Benchmark::FanOut => fan_out::compare(&load, relays(50), options.rounds, seconds(20))?,
-            Benchmark::Sources => sources::compare(&load, relays(20), options.rounds, seconds(20))?,
+            Benchmark::Sources => sources::compare(&load, &options.source, relays(20), options.rounds, seconds(20))?,
             Benchmark::Transcode => transcode::compare(&load, options.rounds, seconds(20))?,
             Benchmark::Mix => mix::compare(&load, options.rounds, seconds(20))?,
             Benchmark::Viewers => viewers::compare(&load, relays(1000), options.rounds, seconds(20))?,

@@ -12,7 +12,8 @@ use crate::support::{Process, ffmpeg, free_port, send, wait_for};
 /// HLS comes a segment at a time.
 const SLACK_SECONDS: f64 = 2.0;
 
-pub fn compare(load: &Load, relays: usize, rounds: u32, seconds: f64) -> anyhow::Result<()> {
+/// With no `kinds`, all are measured.
+pub fn compare(load: &Load, kinds: &[String], relays: usize, rounds: u32, seconds: f64) -> anyhow::Result<()> {
     anyhow::ensure!(contenders::has_mediamtx(), "MediaMTX must be on PATH; conda-forge has it as `mediamtx`");
     let (media, names, [hls, rtsp, srt]) = (TempDir::new()?, names(relays), [(); 3].map(|()| free_port()));
     let (dir, clip) = (media.path().display().to_string(), media.path().join("clip.flv"));
@@ -36,7 +37,8 @@ pub fn compare(load: &Load, relays: usize, rounds: u32, seconds: f64) -> anyhow:
         ("RTSP", format!("rtsp://127.0.0.1:{rtsp}/show"), "-rtsp_transport tcp"),
         ("MP4", format!("{dir}/clip.mp4"), "-re -stream_loop -1"),
     ];
-    for (kind, address, options) in sources {
+    let is_wanted = |kind: &str| kinds.is_empty() || kinds.iter().any(|wanted| wanted.eq_ignore_ascii_case(kind));
+    for (kind, address, options) in sources.into_iter().filter(|(kind, ..)| is_wanted(kind)) {
         println!("  {kind}");
         let ours = |endpoints: &Endpoints| {
             let service = contenders::service_with(&[("RELAYMETER_MEDIA_DIR", &dir)]);
