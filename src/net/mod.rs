@@ -6,7 +6,7 @@ pub(crate) mod rounds;
 mod rule;
 
 use std::error::Error;
-use std::net::SocketAddr;
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,7 +15,7 @@ use anyhow::Context;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, ServerName};
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::TcpStream;
+use tokio::net::{TcpStream, UdpSocket};
 use tokio::time::timeout;
 
 pub(crate) use certificate::{Certificate, Decrypt};
@@ -194,6 +194,14 @@ impl Network {
 #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but builds without CMake and serves sqlx too")]
 fn cryptography() -> Arc<rustls::crypto::CryptoProvider> {
     Arc::new(rustls::crypto::ring::default_provider())
+}
+
+/// Connected, so that only this peer is heard, and "port unreachable" comes back as an error.
+pub(crate) async fn udp_to(peer: SocketAddr) -> std::io::Result<UdpSocket> {
+    let any = if peer.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
+    let socket = UdpSocket::bind(SocketAddr::new(any, 0)).await?;
+    socket.connect(peer).await?;
+    Ok(socket)
 }
 
 pub(crate) fn tuned(socket: TcpStream) -> TcpStream {

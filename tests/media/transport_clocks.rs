@@ -14,6 +14,9 @@ use crate::peers::Web;
 use crate::rig::{Rig, playlist};
 use crate::support::wait_for;
 
+/// By the start of a file's name. A second sound sends it to GStreamer's demuxer.
+const READERS: [(&str, &str); 2] = [("own", ""), ("demuxer", "-map 0:v -map 0:a -map 0:a")];
+
 fn has_clock(packet: &[u8]) -> bool {
     packet[3] & 0x20 != 0 && packet[4] >= 7 && packet[5] & 0x10 != 0
 }
@@ -33,7 +36,16 @@ fn remove_dts(packet: &mut [u8]) {
     }
 }
 
-fn change(file: &Path, change: fn(&mut [u8])) {
+/// Takes the time off a unit of sound, as senders do that cut their sound anywhere.
+fn remove_sound_time(packet: &mut [u8]) {
+    let (starts_unit, at) = (packet[1] & 0x40 != 0, if packet[3] & 0x20 == 0 { 4 } else { 5 + usize::from(packet[4]) });
+    if let (true, [0, 0, 1, 0xc0, _, _, _, flags @ 0x80, _, time @ ..]) = (starts_unit, &mut packet[at..]) {
+        *flags = 0;
+        time[..5].fill(0xff);
+    }
+}
+
+fn change(file: &Path, change: impl FnMut(&mut [u8])) {
     let mut bytes = std::fs::read(file).unwrap();
     bytes.chunks_mut(188).for_each(change);
     std::fs::write(file, bytes).unwrap();
@@ -54,10 +66,14 @@ fn times_and_sync_are_kept_without_clock_references_or_decoding_times() {
         ("wraps.ts", 95_440, remove_clock),
         ("no-dts.ts", 0, remove_dts),
     ];
-    for (name, offset, bend) in cases {
-        run(&format!("-i {} -c copy -output_ts_offset {offset} {}", clip.display(), rig.media.join(name).display()));
-        change(&rig.media.join(name), bend);
-        rig.relay(playlist(json!([name])), name);
+    let mut keys = vec!["hls".to_owned()];
+    for ((name, offset, bend), (reader, maps)) in cases.into_iter().flat_map(|case| READERS.map(|of| (case, of))) {
+        let name = format!("{reader}-{name}");
+        let file = rig.media.join(&name);
+        run(&format!("-i {} {maps} -c copy -output_ts_offset {offset} {}", clip.display(), file.display()));
+        change(&file, bend);
+        rig.relay(playlist(json!([name])), &name);
+        keys.push(name);
     }
     // Only its video lacks them, so the two renditions must be put on one clock.
     repackage(&rig, &clip, "video", "-an -copyts -output_ts_offset 50");
@@ -69,12 +85,12 @@ fn times_and_sync_are_kept_without_clock_references_or_decoding_times() {
     rig.relay(playlist(json!([web.url("both.m3u8")])), "hls");
 
     let (expected, meant) = (pictures(&clip), showing_times(&frames(&read_tags(&clip), 9)));
-    for key in ["no-pcr.ts", "wraps.ts", "no-dts.ts", "hls"] {
+    for key in &keys {
         let video = rig.sink.whole(key).video();
         let times = showing_times(&video);
         let early = times.iter().zip(&meant).filter(|(got, meant)| (*got - *meant).abs() > 1).count();
         // tsdemux discards the showing time of a picture that is decoded before the wrap and shown after it.
-        assert!(early <= if key == "wraps.ts" { 2 } else { 0 }, "{key}: {times:?}");
+        assert!(early <= if key == "demuxer-wraps.ts" { 2 } else { 0 }, "{key}: {times:?}");
         assert!(video.is_sorted_by(|a, b| a.time_ms < b.time_ms), "{key}");
         assert_played_whole(&rig, key, &expected);
     }
@@ -86,6 +102,7 @@ fn a_feed_with_other_pids_is_spliced_in_sync() {
     let first = rig.clip("a.ts", 2.0, "-output_ts_offset 100");
     let cases = [
         ("back", "-output_ts_offset 101.7 -mpegts_start_pid 512"),
+        ("same-pids", "-output_ts_offset 20"),
         ("far", "-output_ts_offset 20 -mpegts_start_pid 512 -mpegts_pmt_start_pid 768 -mpegts_service_id 7"),
     ];
     let runs = cases.map(|(name, options)| {
@@ -100,6 +117,40 @@ fn a_feed_with_other_pids_is_spliced_in_sync() {
         publish.assert_steady(150);
         assert!(publish.video().is_sorted_by(|a, b| a.time_ms < b.time_ms), "{name}");
         assert_eq!(publish.video().len(), 50 + count, "{name}");
+        assert_in_sync(&rig.save(&publish));
+    }
+}
+
+#[test]
+fn a_stream_plays_whole_wherever_it_turns_unusual() {
+    let rig = Rig::start();
+    // The units of sound that lose their time.
+    let cases = [
+        ("opening", vec![0], ""),
+        ("once", vec![20], ""),
+        ("often", Vec::from_iter((20..200).step_by(2)), "-bf 0"),
+        ("after-wrap", vec![40], "-output_ts_offset 95442"),
+    ];
+    let runs = cases.map(|(name, bent, options)| {
+        let file = rig.clip(&format!("{name}.ts"), 8.0, &format!("-pes_payload_size 0 -muxdelay 0.2 {options}"));
+        let (expected, mut units) = (pictures(&file), 0);
+        change(&file, |packet| {
+            if packet[1..3] == [0x41, 1] {
+                if bent.contains(&units) {
+                    remove_sound_time(packet);
+                }
+                units += 1;
+            }
+        });
+        assert!(units > 30, "{units} units");
+        rig.relay(playlist(json!([format!("{name}.ts")])), name);
+        (name, expected)
+    });
+    for (name, expected) in runs {
+        let publish = rig.sink.whole(name);
+        publish.assert_steady(200);
+        let got = pictures(&rig.save(&publish));
+        assert!(got == expected, "{name}: {} of {} pictures", got.len(), expected.len());
         assert_in_sync(&rig.save(&publish));
     }
 }

@@ -1,7 +1,7 @@
 //! MPEG-TS over SRT, HTTP, UDP and RTP.
 
 use std::io::Write;
-use std::net::UdpSocket;
+use std::net::{SocketAddr, UdpSocket};
 use std::process::Command;
 use std::time::Duration;
 
@@ -49,6 +49,44 @@ fn an_srt_source_is_read_with_its_passphrase() {
         origin.kill();
         rig.act(&task, "stop");
     }
+}
+
+/// Passes datagrams between a caller and the listener, and loses some of the listener's. It ends once they are quiet.
+fn lossy_way_to(listener: u16) -> u16 {
+    let (socket, listener) = (UdpSocket::bind("127.0.0.1:0").unwrap(), SocketAddr::from(([127, 0, 0, 1], listener)));
+    let (port, mut caller, mut datagram, mut count) = (socket.local_addr().unwrap().port(), None, [0; 1500], 0);
+    socket.set_read_timeout(Some(Duration::from_secs(30))).unwrap();
+    std::thread::spawn(move || {
+        while let Ok((size, from)) = socket.recv_from(&mut datagram) {
+            count += usize::from(from == listener);
+            if from != listener {
+                caller = Some(from);
+                let _ = socket.send_to(&datagram[..size], listener);
+            } else if let Some(caller) = caller.filter(|_| count % 17 != 2) {
+                let _ = socket.send_to(&datagram[..size], caller);
+            }
+        }
+    });
+    port
+}
+
+#[test]
+fn an_srt_source_is_read_through_loss_changes_of_key_and_a_packet_filter() {
+    let rig = Rig::start();
+    let clip = rig.clip("a.ts", 12.0, "");
+    let cases =
+        [("loss", ""), ("keys", "&kmrefreshrate=100&kmpreannounce=30"), ("filter", "&packetfilter=fec,cols:10")];
+    let runs = cases.map(|(name, options)| {
+        let ([port, input], mut command) = ([free_port(), free_port()], Command::new("srt-live-transmit"));
+        let output = format!("{}&adapter=127.0.0.1{options}", listener(port));
+        let server =
+            Process::spawn(command.args(["-q", "-loglevel:fatal", &format!("udp://127.0.0.1:{input}"), &output]));
+        let origin = broadcast(&clip, &format!("-f mpegts udp://127.0.0.1:{input}?pkt_size=1316"));
+        let port = if name == "loss" { lossy_way_to(port) } else { port };
+        rig.relay(live(format!("srt://127.0.0.1:{port}?passphrase={PASSPHRASE}&pbkeylen=32&latency=1000")), name);
+        (name, server, origin)
+    });
+    runs.iter().for_each(|(name, ..)| _ = rig.assert_relays(&clip, name));
 }
 
 #[test]

@@ -4,7 +4,7 @@ mod hls;
 pub mod http;
 pub mod rtmp;
 mod rtsp;
-mod srt;
+pub(super) mod srt;
 mod udp;
 
 use futures_util::future::BoxFuture;

@@ -165,6 +165,11 @@ impl Body {
         Ok((count > 0).then(|| self.ahead.split_to(count as usize)))
     }
 
+    /// These then come first. It is for a body that will not seek.
+    pub fn put_back(&mut self, bytes: Bytes) {
+        self.ahead = [bytes, std::mem::take(&mut self.ahead)].concat().into();
+    }
+
     /// That of the next byte.
     pub fn position(&self) -> u64 {
         self.position

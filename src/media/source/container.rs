@@ -6,15 +6,13 @@ use bytes::Bytes;
 use gst::prelude::*;
 use gst::{SliceTypeFind, TypeFindFactory, TypeFindProbability};
 
-use super::{Body, Demux, Packing, Reader, Times, flv};
+use super::{Body, Demux, Packing, Reader, Times, flv, transport};
 use crate::media::fault::Fault;
 use crate::media::formats::id3;
-use crate::media::formats::ts::Survey;
 use crate::media::gstreamer::parser_for_caps;
 use crate::media::work::blocking;
 use crate::stream::TrackChoice;
 
-const MAX_SURVEYED_BYTES: usize = 8 << 20;
 /// A live stream is slow to give more, so each look is taken only if the one before leaves doubt.
 const LOOKS_BYTES: [usize; 4] = [2 << 10, 8 << 10, 32 << 10, 256 << 10];
 const UNREADABLE: &str =
@@ -25,22 +23,9 @@ pub async fn read_container(mut body: Body, offset_ms: i64, choice: TrackChoice)
     if body.peek(3).await?.starts_with(b"FLV") {
         return Ok(flv::read_file(body, choice));
     }
-    let demux = match Container::of(&mut body).await? {
-        Container::MpegTs => Demux::of_transport_stream(&survey(&mut body, choice).await?, body, choice).await,
-        container => Demux::of_body(container, body, offset_ms, choice).await,
-    };
-    Ok(demux?.into())
-}
-
-async fn survey(body: &mut Body, choice: TrackChoice) -> Result<Survey, Fault> {
-    let mut count = LOOKS_BYTES[0];
-    loop {
-        let start = body.peek(count).await?;
-        let survey = Survey::of(start, choice.program);
-        if survey.is_settled() || start.len() < count || count > MAX_SURVEYED_BYTES {
-            return Ok(survey);
-        }
-        count = start.len() * 5 / 4;
+    match Container::of(&mut body).await? {
+        Container::MpegTs => transport::read(&transport::survey(&mut body, choice).await?, body, choice).await,
+        container => Ok(Demux::of_body(container, body, offset_ms, choice).await?.into()),
     }
 }
 

@@ -12,6 +12,7 @@ mod offers;
 mod reader;
 mod session;
 mod stamps;
+pub mod transport;
 mod version;
 
 pub use body::Body;

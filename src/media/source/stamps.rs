@@ -6,14 +6,12 @@ use std::time::Instant;
 use gst::prelude::*;
 use parking_lot::Mutex;
 
+use crate::media::formats::ts::{TICKS_PER_MS, WRAP_TICKS};
 use crate::media::frames::{Format, Kind, Track, Tracks};
 use crate::media::gstreamer::signed_ms;
-use crate::media::timing::DecodeOrder;
+use crate::media::timing::DecodeTimes;
 
-/// A transport stream's times have 33 bits, at 90 kHz.
-const WRAP_MS: i64 = (1 << 33) / 90;
-/// Pictures are not shown further out of order than this. A longer step back is a jump.
-const REORDER_MS: i64 = 500;
+const WRAP_MS: i64 = WRAP_TICKS / TICKS_PER_MS;
 
 /// Which time a frame gets.
 #[derive(Clone)]
@@ -52,10 +50,7 @@ impl OwnClock {
 pub struct Stamper {
     track: Track,
     times: Times,
-    /// Pictures carry only the time at which they are shown. `None` until the stream shows whether they do.
-    lacks_dts: Option<bool>,
-    order: DecodeOrder,
-    last_dts_ms: Option<i64>,
+    decoding: DecodeTimes,
     expected_ms: f64,
     /// Where the present edit of an edit list starts in the movie, and whether its pictures are still behind the last's.
     edit: Option<gst::ClockTime>,
@@ -64,8 +59,9 @@ pub struct Stamper {
 
 impl Stamper {
     pub fn new(track: Track, times: Times, lacks_dts: bool) -> Self {
-        let (lacks_dts, order) = (lacks_dts.then_some(true), DecodeOrder::default());
-        Self { track, times, lacks_dts, order, last_dts_ms: None, expected_ms: 0.0, edit: None, is_catching_up: false }
+        let mut decoding = DecodeTimes::default();
+        decoding.are_lacking = lacks_dts.then_some(true);
+        Self { track, times, decoding, expected_ms: 0.0, edit: None, is_catching_up: false }
     }
 
     /// The times of decoding and of presentation.
@@ -82,11 +78,11 @@ impl Stamper {
         let stated_dts_ms = buffer.dts().and_then(|dts| ms(Some(dts))).unwrap_or(pts_ms);
         let (dts_ms, pts_ms) = if self.track.kind == Kind::Video {
             if format.codec.is_some_and(|codec| !codec.reorders) {
-                self.lacks_dts = Some(false);
+                self.decoding.are_lacking = Some(false);
             }
             let stated_dts_ms = self.after_last_edit(stated_dts_ms, segment.and_then(|segment| segment.time()));
             let pts_ms = if self.is_catching_up { pts_ms.max(stated_dts_ms) } else { pts_ms };
-            (self.decoding_time(stated_dts_ms, pts_ms), pts_ms)
+            (self.decoding.of(stated_dts_ms, pts_ms), pts_ms)
         } else {
             (pts_ms, pts_ms)
         };
@@ -99,24 +95,9 @@ impl Stamper {
     /// rushed through.
     fn after_last_edit(&mut self, dts_ms: i64, edit: Option<gst::ClockTime>) -> i64 {
         let is_new = std::mem::replace(&mut self.edit, edit) < edit && matches!(self.times, Times::Stream);
-        let last_ms = self.last_dts_ms.filter(|last_ms| (is_new || self.is_catching_up) && dts_ms <= *last_ms);
+        let last_ms = self.decoding.last_ms.filter(|last_ms| (is_new || self.is_catching_up) && dts_ms <= *last_ms);
         self.is_catching_up = last_ms.is_some();
         last_ms.map_or(dts_ms, |last_ms| last_ms + 1)
-    }
-
-    fn decoding_time(&mut self, stated_ms: i64, pts_ms: i64) -> i64 {
-        let recent_ms = self.last_dts_ms.filter(|last_ms| last_ms - pts_ms <= REORDER_MS);
-        if self.lacks_dts.is_none() {
-            let is_out_of_order = recent_ms.is_some_and(|last_ms| pts_ms < last_ms);
-            self.lacks_dts = if stated_ms != pts_ms { Some(false) } else { is_out_of_order.then_some(true) };
-        }
-        let mut dts_ms = stated_ms;
-        if self.lacks_dts != Some(false) {
-            // Told of every picture, so that it is ready when the first comes out of order.
-            let derived_ms = self.order.dts_for(pts_ms).max(recent_ms.map_or(i64::MIN, |last_ms| last_ms + 1));
-            dts_ms = if self.lacks_dts.is_some() { derived_ms } else { stated_ms };
-        }
-        *self.last_dts_ms.insert(dts_ms)
     }
 }
 

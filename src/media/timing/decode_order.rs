@@ -8,6 +8,8 @@ const REORDER_DEPTH: i64 = 4;
 /// Keeps a slow picture rate from putting decoding far ahead of the sound.
 const LONGEST_LEAD_MS: i64 = 500;
 const ASSUMED_FRAME_MS: i64 = 33;
+/// Pictures are not shown further out of order than this. A longer step back is a jump.
+const REORDER_MS: i64 = 500;
 
 /// Decoding times are the presentation times in rising order, a few pictures late. No frame is held back.
 #[derive(Default)]
@@ -26,6 +28,32 @@ impl DecodeOrder {
         let oldest = self.unused.pop().map_or(pts_ms, |oldest| oldest.0);
         let dts = oldest.max(pts_ms - LONGEST_LEAD_MS).max(self.last_dts.map_or(i64::MIN, |last| last + 1));
         *self.last_dts.insert(dts)
+    }
+}
+
+/// The decoding times that a stream states, unless it shows that those are only its presentation times.
+#[derive(Default)]
+pub struct DecodeTimes {
+    /// `None` until the stream shows whether they are.
+    pub are_lacking: Option<bool>,
+    order: DecodeOrder,
+    pub last_ms: Option<i64>,
+}
+
+impl DecodeTimes {
+    pub fn of(&mut self, stated_ms: i64, pts_ms: i64) -> i64 {
+        let recent_ms = self.last_ms.filter(|last_ms| last_ms - pts_ms <= REORDER_MS);
+        if self.are_lacking.is_none() {
+            let is_out_of_order = recent_ms.is_some_and(|last_ms| pts_ms < last_ms);
+            self.are_lacking = if stated_ms != pts_ms { Some(false) } else { is_out_of_order.then_some(true) };
+        }
+        let mut dts_ms = stated_ms;
+        if self.are_lacking != Some(false) {
+            // Told of every picture, so that it is ready when the first comes out of order.
+            let derived_ms = self.order.dts_for(pts_ms).max(recent_ms.map_or(i64::MIN, |last_ms| last_ms + 1));
+            dts_ms = if self.are_lacking.is_some() { derived_ms } else { stated_ms };
+        }
+        *self.last_ms.insert(dts_ms)
     }
 }
 

@@ -12,7 +12,7 @@ mod stand_in;
 mod timeline;
 
 pub use aac::{Aac, aac_format, sounds_alike, standard_audio_format};
-pub use decode_order::DecodeOrder;
+pub use decode_order::{DecodeOrder, DecodeTimes};
 pub use held_picture::HeldPicture;
 pub use pacer::{Pace, Pacer};
 pub use preroll::Preroll;

@@ -7,7 +7,7 @@ pub(crate) mod nal;
 mod pack;
 mod prefix;
 mod script;
-mod sound;
+pub(crate) mod sound;
 mod unpack;
 
 use bytes::Bytes;

@@ -1,11 +1,16 @@
 //! The NAL units of H.264 and H.265, which say what a tag really holds.
 
+use std::sync::LazyLock;
+
 use bytes::{Buf, BufMut};
+use memchr::memmem::Finder;
 
 use crate::stream::codec::Codec;
 
 const START_CODE: [u8; 3] = [0, 0, 1];
 const RECOVERY_POINT: u8 = 6;
+
+static FINDER: LazyLock<Finder> = LazyLock::new(|| Finder::new(&START_CODE));
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Syntax {
@@ -73,7 +78,7 @@ pub fn by_start_codes(bytes: &[u8]) -> Option<Vec<&[u8]>> {
     let mut rest = bytes.strip_prefix(&[0]).filter(|rest| rest.starts_with(&START_CODE)).unwrap_or(bytes);
     let mut units = Vec::new();
     while let Some(unit) = rest.strip_prefix(&START_CODE) {
-        let end = unit.windows(START_CODE.len()).position(|window| window == START_CODE).unwrap_or(unit.len());
+        let end = FINDER.find(unit).unwrap_or(unit.len());
         // No unit ends in a zero, so those belong to the next start code.
         units.extend(unit[..end].iter().rposition(|byte| *byte != 0).map(|last| &unit[..=last]));
         rest = &unit[end..];
@@ -90,6 +95,17 @@ pub fn write(output: &mut Vec<u8>, units: &[&[u8]], length_bytes: Option<usize>)
         }
         output.put_slice(unit);
     }
+}
+
+/// The decoder configuration record for these parameter sets of H.264, with lengths of four bytes.
+pub fn h264_record(sequences: &[&[u8]], pictures: &[&[u8]]) -> Option<Vec<u8>> {
+    let [_, profile, constraints, level, ..] = **sequences.first()? else { return None };
+    let counts = (sequences.len() < 32 && !pictures.is_empty()).then_some(sequences.len() as u8)?;
+    let mut record = vec![1, profile, constraints, level, 0xff, 0xe0 | counts];
+    write(&mut record, sequences, Some(2));
+    record.push(pictures.len().try_into().ok()?);
+    write(&mut record, pictures, Some(2));
+    sequences.iter().chain(pictures).all(|unit| u16::try_from(unit.len()).is_ok()).then_some(record)
 }
 
 fn has_recovery_point(mut messages: &[u8]) -> bool {

@@ -5,8 +5,8 @@ use std::time::{Duration, Instant};
 
 use srt_protocol::connection::Connection;
 use srt_protocol::packet::{
-    ControlPacket, ControlTypes, CoreRejectReason, HandshakeControlInfo, HandshakeVsInfo, HsV5Info, Packet,
-    RejectReason, ServerRejectReason, ShakeType, SocketId, SrtControlPacket, TimeStamp,
+    ControlTypes, CoreRejectReason, HandshakeControlInfo, HandshakeVsInfo, HsV5Info, RejectReason, ServerRejectReason,
+    ShakeType, SocketId, SrtControlPacket,
 };
 use srt_protocol::protocol::pending_connection::ConnectionResult;
 use srt_protocol::protocol::pending_connection::listen::Listen;
@@ -14,14 +14,11 @@ use srt_protocol::settings::{ConnInitSettings, KeySettings};
 
 use crate::media::fault::Fault;
 use crate::media::ingest::{KEY_IN_USE, UNKNOWN_KEY};
-use crate::media::work::guarded_sync;
+use crate::media::protocols::srt::wire::{FIXED_BYTES, bytes_of, handshake_in, packet, read_handshake};
 use crate::secret::Secret;
 
 /// SRT's own 120 ms leave a distant encoder only one try to send a lost packet again. A caller may ask for more.
 const SHORTEST_LATENCY: Duration = Duration::from_millis(300);
-const FIXED_BYTES: usize = 64;
-/// The request itself, keys, and the stream id.
-const KNOWN_EXTENSIONS: [u16; 3] = [1, 3, 5];
 
 const UNSUPPORTED: &str = "it needs SRT 1.3 or later in live mode, with no packet filter or bonding";
 const NOT_A_PUBLISHER: &str = "its stream id asks for another mode than publish";
@@ -53,21 +50,8 @@ pub struct Call {
 
 impl Call {
     pub fn read(datagram: &[u8], peer: SocketAddr) -> Result<Self, Fault> {
-        let (fixed, mut rest) = datagram.split_at_checked(FIXED_BYTES).ok_or("its handshake is cut short")?;
-        let mut known = fixed.to_vec();
-        while let [a, b, c, d, ..] = *rest {
-            let size = 4 + 4 * usize::from(u16::from_be_bytes([c, d]));
-            let (extension, later) = rest.split_at_checked(size).ok_or("its handshake is cut short")?;
-            known.extend(extension.iter().filter(|_| KNOWN_EXTENSIONS.contains(&u16::from_be_bytes([a, b]))));
-            rest = later;
-        }
-        match guarded_sync(|| Packet::parse(&mut &known[..], false).map_err(|_| "its handshake cannot be read".into()))?
-        {
-            Packet::Control(ControlPacket { control_type: ControlTypes::Handshake(shake), .. }) => {
-                Ok(Self { peer, shake, has_other_extensions: known.len() < datagram.len() })
-            }
-            _ => Err("it sent no handshake".into()),
-        }
+        let (shake, has_other_extensions) = read_handshake(datagram)?;
+        Ok(Self { peer, shake, has_other_extensions })
     }
 
     pub fn key(&self) -> Result<Secret, &'static str> {
@@ -114,10 +98,13 @@ impl Call {
         let induction =
             HandshakeControlInfo { shake_type: ShakeType::Induction, info: no_details(), ..self.shake.clone() };
         let ConnectionResult::SendPacket((invitation, _)) = hear(induction) else { return Err(UNSUPPORTED) };
-        let syn_cookie = handshake_in(invitation)?.syn_cookie;
+        let syn_cookie = handshake_in(invitation).ok_or(UNSUPPORTED)?.syn_cookie;
         match hear(HandshakeControlInfo { syn_cookie, ..self.shake.clone() }) {
             ConnectionResult::Connected(Some((answer, _)), connection) => {
-                let answer = HandshakeControlInfo { syn_cookie: self.shake.syn_cookie, ..handshake_in(answer)? };
+                let answer = HandshakeControlInfo {
+                    syn_cookie: self.shake.syn_cookie,
+                    ..handshake_in(answer).ok_or(UNSUPPORTED)?
+                };
                 Ok((connection, self.answer(answer)))
             }
             _ => Err(WRONG_PASSPHRASE),
@@ -138,23 +125,6 @@ impl Call {
 
 fn no_details() -> HandshakeVsInfo {
     HandshakeVsInfo::V5(HsV5Info::default())
-}
-
-fn handshake_in(packet: Packet) -> Result<HandshakeControlInfo, &'static str> {
-    match packet {
-        Packet::Control(ControlPacket { control_type: ControlTypes::Handshake(shake), .. }) => Ok(shake),
-        _ => Err(UNSUPPORTED),
-    }
-}
-
-pub fn packet(dest_sockid: SocketId, control_type: ControlTypes) -> Packet {
-    Packet::Control(ControlPacket { timestamp: TimeStamp::from_micros(0), dest_sockid, control_type })
-}
-
-pub fn bytes_of(packet: &Packet) -> Vec<u8> {
-    let mut bytes = Vec::new();
-    packet.serialize(&mut bytes);
-    bytes
 }
 
 /// A stream id is the key, or names it as the resource in SRT's own syntax. A missing mode is taken for `publish`.

@@ -2,7 +2,6 @@
 
 mod door;
 mod handshake;
-mod session;
 
 use std::os::fd::OwnedFd;
 use std::time::Instant;
@@ -14,19 +13,11 @@ pub(crate) use door::greet_callers;
 use super::udp::{MAX_DATAGRAM_BYTES, rounds};
 use super::{Ingest, SILENCE_DEADLINE, log_peer};
 use crate::media::fault::Fault;
+use crate::media::protocols::srt::receiver::Receiver;
+use crate::media::protocols::srt::wire::Farewell;
 use crate::secret::Secret;
 use crate::stream::status::IngestProtocol;
-use handshake::Call;
-use session::Session;
-
-/// Tells the encoder at once that the connection has ended, however it does.
-struct Farewell<'a>(&'a UdpSocket, Vec<u8>);
-
-impl Drop for Farewell<'_> {
-    fn drop(&mut self) {
-        let _ = socket2::SockRef::from(self.0).send(&self.1);
-    }
-}
+use handshake::{Call, Stage, stage_of};
 
 pub(super) async fn receive(
     ingest: &Ingest,
@@ -42,12 +33,16 @@ pub(super) async fn receive(
         Ok(registration) => registration,
         Err(why) => return socket.send(&call.refusal(why)).await.map_err(Fault::from).and(Err(why.into())),
     };
-    let mut session = Session::accept(&call, passphrase.as_ref(), Instant::now())?;
+    let (connection, answer) = call.accept(passphrase.as_ref(), Instant::now())?;
+    let (mut session, mut owes_answer) = (Receiver::new(connection), true);
     let (_farewell, mut datagram, mut rounds) =
         (Farewell(&socket, session.farewell()), vec![0; MAX_DATAGRAM_BYTES], rounds());
     let forward = async {
         loop {
             // An error here only says that an earlier datagram was not delivered, and the caller may well be back.
+            if std::mem::take(&mut owes_answer) {
+                let _ = socket.send(&answer).await;
+            }
             while let Some(reply) = session.next_reply(Instant::now()) {
                 let _ = socket.send(&reply).await;
             }
@@ -56,10 +51,14 @@ pub(super) async fn receive(
                     if let Ok((size, from)) = received
                         && from == peer
                     {
+                        // It asks until it has heard the answer.
+                        let asks = matches!(stage_of(&datagram[..size]), Some(Stage::Conclusion { .. }));
+                        owes_answer = asks && !session.has_had_data();
                         session.take(&datagram[..size], Instant::now());
                     }
                 }
                 _ = rounds.tick() => {
+                    session.tick(Instant::now());
                     registration.forward_bytes(session.release(Instant::now()).into());
                     registration.describe(session.link());
                     if let Some(ending) = session.ending() {

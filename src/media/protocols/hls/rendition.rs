@@ -13,12 +13,12 @@ use crate::media::fault::Fault;
 use crate::media::formats::id3;
 use crate::media::formats::ts::Survey;
 use crate::media::frames::Raw;
-use crate::media::source::{Body, Container, Demux, Fetcher};
+use crate::media::source::{Body, Container, Demux, Fetcher, Reader, transport};
 use crate::media::work::{guarded, spawn};
 use crate::stream::TrackChoice;
 
 /// A demuxer, and what to add to its times so that they match those of the stream's other renditions.
-type Demuxing = (Demux, i64);
+type Demuxing = (Reader, i64);
 
 pub struct Rendition {
     runs: mpsc::Receiver<Result<Demuxing, Fault>>,
@@ -86,11 +86,10 @@ async fn split_into_runs(
         let container = Container::of_segment(bytes.clone()).await.map_err(|fault| fault.of("an HLS segment"))?;
         let body = Body::of_channel(chunks, ());
         let (demux, shift_ms) = if container == Container::MpegTs {
-            let survey = Survey::of(&bytes, choice.program);
-            (Demux::of_transport_stream(&survey, body, choice).await?, survey.clock_ms())
+            (transport::read(&Survey::of(&bytes, choice.program), body, choice).await?, None)
         } else {
             let shift_ms = id3::segment_time_ms(&tags).filter(|_| container.is_bare_audio());
-            (Demux::of_body(container, body, 0, choice).await?, shift_ms)
+            (Demux::of_body(container, body, 0, choice).await?.into(), shift_ms)
         };
         let _ = runs.send(Ok((demux, shift_ms.unwrap_or(0)))).await;
     }

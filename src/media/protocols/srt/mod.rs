@@ -1,5 +1,10 @@
 //! MPEG-TS over SRT, with the service as the caller. GStreamer's elements get an address that the rule has passed.
 
+mod caller;
+pub mod receiver;
+pub mod wire;
+
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
@@ -34,7 +39,12 @@ const QUEUED_PACKETS: usize = 256;
 const LINGER: Duration = Duration::from_millis(500);
 
 async fn read(source: &LiveSource, url: UrlParts<'_>, context: &Context) -> Result<Reader, Fault> {
-    let mut body = body_of(connect(&SOURCE, url, [&source.stream_id, &source.passphrase], context).await?)?;
+    let options = Options::of(url, &source.stream_id, &source.passphrase);
+    let peer = context.network().resolve(url.host, url.port).await?;
+    let mut body = match caller::call(peer, &options, context).await? {
+        Some(body) => body,
+        None => body_of(element_for(&SOURCE, peer, &options).await?)?,
+    };
     body.peek(1).await.map_err(|fault| explain(fault, false))?;
     read_container(body, 0, source.tracks).await
 }
@@ -72,7 +82,8 @@ fn body_of(source: gst::Element) -> Result<Body, Fault> {
 async fn write(target: &Target, url: UrlParts<'_>, link: &Link, context: &Context) -> Result<(), Fault> {
     let mut frames = Frames::new(link);
     while let Some(origin_ms) = frames.start_afresh().await {
-        let sink = connect(&SINK, url, [&target.key, &target.passphrase], context).await?;
+        let peer = context.network().resolve(url.host, url.port).await?;
+        let sink = element_for(&SINK, peer, &Options::of(url, &target.key, &target.passphrase)).await?;
         let (progress, in_flight) = (link.progress.clone(), Arc::new(AtomicUsize::new(0)));
         let last_buffer = in_flight.clone();
         // The sink holds each buffer until it is connected and has sent it, so the next one proves the last.
@@ -104,27 +115,41 @@ async fn write(target: &Target, url: UrlParts<'_>, link: &Link, context: &Contex
     Ok(())
 }
 
-/// `own` is the stream id and the passphrase from the task's fields, which win over the URL's options.
-async fn connect(
-    kind: &'static Required,
-    url: UrlParts<'_>,
-    own: [&Option<Secret>; 2],
-    context: &Context,
-) -> Result<gst::Element, Fault> {
-    let uri = format!("srt://{}", context.network().resolve(url.host, url.port).await?);
+struct Options {
+    stream_id: Option<String>,
+    passphrase: Option<String>,
+    latency_ms: Option<u16>,
+    key_bytes: Option<u16>,
+}
+
+impl Options {
+    /// The task's own fields win over the URL's options.
+    fn of(url: UrlParts<'_>, stream_id: &Option<Secret>, passphrase: &Option<Secret>) -> Self {
+        let text = |name, own: &Option<Secret>| {
+            let given = own.as_ref().map(|secret| secret.expose().to_owned()).or_else(|| url.option(name));
+            given.map(|text| text.replace('\0', "")).filter(|text| !text.is_empty())
+        };
+        let [latency_ms, key_bytes] = ["latency", "pbkeylen"].map(|name| url.option(name)?.parse().ok());
+        Self {
+            stream_id: text("streamid", stream_id),
+            passphrase: text("passphrase", passphrase),
+            latency_ms,
+            key_bytes,
+        }
+    }
+}
+
+async fn element_for(kind: &'static Required, peer: SocketAddr, options: &Options) -> Result<gst::Element, Fault> {
+    let uri = format!("srt://{peer}");
     // Left alone, the element reconnects for ever, even with a wrong passphrase.
     let element =
         blocking(move || kind.make(&[("uri", &uri), ("auto-reconnect", &false), ("sync", &false), ("async", &false)]))
             .await?;
-    for (property, own) in ["streamid", "passphrase"].into_iter().zip(own) {
-        if let Some(value) = own.as_ref().map(|secret| secret.expose().to_owned()).or_else(|| url.option(property)) {
-            element.set_property(property, value.replace('\0', ""));
-        }
+    for (property, value) in [("streamid", &options.stream_id), ("passphrase", &options.passphrase)] {
+        value.iter().for_each(|value| element.set_property(property, value));
     }
-    for number in ["latency", "pbkeylen"] {
-        if let Some((spec, value)) =
-            element.find_property(number).zip(url.option(number).and_then(|text| text.parse::<u16>().ok()))
-        {
+    for (number, value) in [("latency", options.latency_ms), ("pbkeylen", options.key_bytes)] {
+        if let Some((spec, value)) = element.find_property(number).zip(value) {
             let value = gst::glib::Value::deserialize_with_pspec(&value.to_string(), &spec);
             element
                 .set_property_from_value(number, &value.map_err(|_| Fault::fatal(format!("bad SRT option {number}")))?);

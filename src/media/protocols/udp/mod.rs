@@ -1,15 +1,12 @@
 //! MPEG-TS over plain UDP or RTP.
 
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
-
-use tokio::net::UdpSocket;
-
 use super::Protocol;
 use crate::media::context::Context;
 use crate::media::fault::Fault;
 use crate::media::gstreamer::Required;
 use crate::media::output::{Frames, Link, Muxer, byte_sink, ts_muxer};
 use crate::media::work::blocking;
+use crate::net::udp_to;
 use crate::stream::codec::Container;
 use crate::stream::{Scheme, UrlParts};
 
@@ -25,11 +22,7 @@ const PAYLOADER: Required = Required::new("rtpmp2tpay", "plugins-good", Some("RT
 const RTP_HEADER_BYTES: usize = 12;
 
 async fn write(url: UrlParts<'_>, link: &Link, context: &Context) -> Result<(), Fault> {
-    let address = context.network().resolve(url.host, url.port).await?;
-    let any = if address.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
-    let socket = UdpSocket::bind(SocketAddr::new(any, 0)).await?;
-    // Connected, so that "port unreachable" comes back as an error instead of billed bytes.
-    socket.connect(address).await?;
+    let socket = udp_to(context.network().resolve(url.host, url.port).await?).await?;
     let is_rtp = url.scheme == Scheme::Rtp;
     let mut frames = Frames::new(link);
     while let Some(origin_ms) = frames.start_afresh().await {

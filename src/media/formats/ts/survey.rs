@@ -4,16 +4,20 @@ use std::collections::HashMap;
 
 use bytes::Buf;
 
-use super::left_out::{self, Listed};
+use super::packet::{PACKET_BYTES, Packet, SYNC, UnitHeader};
+use super::{Layout, TICKS_PER_MS};
+use crate::media::formats::left_out::{self, Listed};
 use crate::media::frames::{Kind, Track, Tracks};
 
-const SYNC: u8 = 0x47;
-const PACKET_BYTES: usize = 188;
 /// Camcorders put a time before each packet, and DVB may put a checksum after it.
 const STRIDES: [usize; 3] = [PACKET_BYTES, 192, 204];
 /// Tables and clock references must each come far more often than this.
 const ENOUGH_MS: i64 = 1000;
 const VIDEO_STREAM_TYPES: [u8; 10] = [0x01, 0x02, 0x10, 0x1b, 0x21, 0x24, 0x33, 0x42, 0xd2, 0xea];
+const AAC: u8 = 0x0f;
+const TIMED_METADATA: u8 = 0x15;
+const H264: u8 = 0x1b;
+const AD_MARKERS: u8 = 0x86;
 
 #[derive(Default)]
 pub struct Survey {
@@ -27,6 +31,7 @@ pub struct Survey {
     first_clocks_ms: HashMap<u16, i64>,
     first_times_ms: HashMap<u16, i64>,
     span_ms: i64,
+    has_longer_packets: bool,
 }
 
 struct Program {
@@ -50,6 +55,7 @@ impl Survey {
         else {
             return survey;
         };
+        survey.has_longer_packets = stride != PACKET_BYTES;
         for packet in bytes[from..].chunks(stride).filter_map(|packet| packet.get(..PACKET_BYTES)) {
             survey.read(packet);
             if survey.is_settled() {
@@ -57,6 +63,28 @@ impl Survey {
             }
         }
         survey
+    }
+
+    /// Of a list of programs and a program's table that are one packet each.
+    pub(super) fn of_tables(packets: [&[u8]; 2]) -> Self {
+        let mut survey = Self::default();
+        packets.into_iter().for_each(|packet| _ = survey.read(packet));
+        survey
+    }
+
+    /// `None` unless it is one program with no other media than one track each of H.264 and AAC, or one of them.
+    pub fn plain_layout(&self) -> Option<Layout> {
+        let ([(_, table_pid)], false) = (&self.listed[..], self.has_longer_packets) else { return None };
+        let mut layout = Layout { table_pid: *table_pid, video_pid: None, audio_pid: None };
+        for (pid, kind) in &self.relayed()?.1.streams {
+            match *kind {
+                H264 if layout.video_pid.is_none() => layout.video_pid = Some(*pid),
+                AAC if layout.audio_pid.is_none() => layout.audio_pid = Some(*pid),
+                TIMED_METADATA | AD_MARKERS => {}
+                _ => return None,
+            }
+        }
+        layout.video_pid.or(layout.audio_pid).map(|_| layout)
     }
 
     /// Whether more of the stream would show nothing new.
@@ -93,9 +121,9 @@ impl Survey {
     pub fn streams(&self) -> impl Iterator<Item = (u16, String)> {
         let streams = self.relayed().into_iter().flat_map(|(_, program)| &program.streams);
         streams.map(|(pid, kind)| {
-            let warning = match kind {
-                0x15 => "its timed metadata (ID3 or KLV) is left out; send it as RTMP data messages to keep it".to_owned(),
-                0x86 => "its SCTE-35 ad markers are left out; send them as RTMP cue points to keep them".to_owned(),
+            let warning = match *kind {
+                TIMED_METADATA => "its timed metadata (ID3 or KLV) is left out; send it as RTMP data messages to keep it".to_owned(),
+                AD_MARKERS => "its SCTE-35 ad markers are left out; send them as RTMP cue points to keep them".to_owned(),
                 _ => format!(
                     "a stream of unknown type 0x{kind:02x} is left out; if it is video or audio, send H.264 or AAC instead"
                 ),
@@ -121,23 +149,17 @@ impl Survey {
     }
 
     fn read(&mut self, packet: &[u8]) -> Option<()> {
-        let [SYNC, high, low, flags, rest @ ..] = packet else { return None };
-        let (pid, starts_unit, mut payload) = (u16::from_be_bytes([high & 0x1f, *low]), high & 0x40 != 0, rest);
-        if flags & 0x20 != 0 {
-            let length = payload.get_u8();
-            let mut adaptation = payload.split_off(..usize::from(length))?;
-            if length >= 7 && adaptation.get_u8() & 0x10 != 0 {
-                self.first_clocks_ms.entry(pid).or_insert((adaptation.get_uint(5) >> 7) as i64 / 90);
-            }
+        let Packet { pid, starts_unit, clock_ticks, payload, .. } = Packet::read(packet)?;
+        if let Some(ticks) = clock_ticks {
+            self.first_clocks_ms.entry(pid).or_insert(ticks / TICKS_PER_MS);
         }
         if pid == 0 || self.listed.iter().any(|(_, table_pid)| *table_pid == pid) {
             return self.read_tables(pid, starts_unit, payload);
         }
-        let (true, [0, 0, 1, stream, _, _, _, 0x80..=0xff, _, time @ ..]) = (starts_unit, payload) else { return None };
-        let time = (&time[..]).try_get_uint(5).ok()?;
-        let pts_ms = ((time >> 33 & 7) << 30 | (time >> 17 & 0x7fff) << 15 | (time >> 1 & 0x7fff)) as i64 / 90;
+        let header = UnitHeader::read(payload).filter(|_| starts_unit)?;
+        let pts_ms = header.ticks?.0 / TICKS_PER_MS;
         self.span_ms = self.span_ms.max((pts_ms - *self.first_times_ms.entry(pid).or_insert(pts_ms)).abs());
-        let kind = if stream >> 4 == 0xe { Kind::Video } else { Kind::Audio };
+        let kind = if header.is_video { Kind::Video } else { Kind::Audio };
         self.first_pts_ms.get_or_insert_with(Track::main(kind), || pts_ms);
         Some(())
     }
