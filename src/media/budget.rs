@@ -33,8 +33,9 @@ impl Budget {
         Self(Arc::new(State { max_bytes, used_bytes: AtomicUsize::new(0), freed: Notify::new() }))
     }
 
-    pub fn begin(&self) -> Download {
-        Download { bytes: Vec::new(), counted: 0, budget: self.clone() }
+    /// `stated_bytes` is only a hint. Memory is counted as it is filled.
+    pub fn begin(&self, stated_bytes: usize) -> Download {
+        Download { bytes: Vec::with_capacity(stated_bytes.min(ORDINARY_BYTES)), counted: 0, budget: self.clone() }
     }
 }
 
@@ -94,7 +95,7 @@ mod tests {
     use super::*;
 
     async fn download(budget: &Budget, mib: usize) -> Result<Bytes, Fault> {
-        let mut download = budget.begin();
+        let mut download = budget.begin(0);
         for _ in 0..mib {
             download.append(&[0; 1 << 20], Duration::ZERO).await?;
         }

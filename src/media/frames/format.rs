@@ -23,6 +23,8 @@ pub struct Format {
     pub caps: gst::Caps,
     /// The decoder configuration record.
     pub config: Bytes,
+    /// Kept beside the caps, since formats are compared for every frame.
+    orientation: Option<String>,
 }
 
 struct Row {
@@ -59,7 +61,8 @@ impl Format {
             Some((codec, config)) => (Some(codec), config),
             None => (None, Bytes::new()),
         };
-        Arc::new(Self { track, codec, caps, config })
+        let orientation = caps.structure(0).and_then(|fields| fields.get(ORIENTATION).ok());
+        Arc::new(Self { track, codec, caps, config, orientation })
     }
 
     /// Whether a parser of ours has read the frames.
@@ -94,7 +97,7 @@ impl Format {
         std::ptr::eq(self, other)
             || (self.codec == other.codec
                 && self.config == other.config
-                && self.text(ORIENTATION) == other.text(ORIENTATION)
+                && self.orientation == other.orientation
                 && (self.is_parsed() || self.caps == other.caps))
     }
 

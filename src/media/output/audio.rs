@@ -164,9 +164,13 @@ impl TargetAudio {
         Self { is_for_platform, steady, waiting: VecDeque::new(), has_given_up: false }
     }
 
-    /// Moves frames from `batch` to `out`. Safe to cancel: the next call goes on with the rest.
-    pub async fn convert(&mut self, batch: &mut Vec<Frame>, out: &mut impl Extend<Frame>) -> Result<(), Fault> {
+    /// Empties the batch.
+    pub fn take(&mut self, batch: &mut Vec<Frame>) {
         self.waiting.extend(batch.drain(..));
+    }
+
+    /// Gives out the frames that it has taken. Safe to cancel: the next call goes on with the rest.
+    pub async fn convert(&mut self, out: &mut impl Extend<Frame>) -> Result<(), Fault> {
         while let Some(next) = self.waiting.front() {
             if next.track() != Track::AUDIO || self.has_given_up {
                 out.extend(self.waiting.pop_front());

@@ -86,8 +86,9 @@ impl<'a> Frames<'a> {
     async fn read_more(&mut self) -> bool {
         let open = self.link.stream.queue.take(&mut self.batch).await;
         if let Some(audio) = &mut self.audio {
+            audio.take(&mut self.batch);
             // These containers can announce a new format, which is better than no sound.
-            while let Err(cause) = audio.convert(&mut self.batch, &mut self.ahead).await {
+            while let Err(cause) = audio.convert(&mut self.ahead).await {
                 tracing::warn!(%cause, "the audio goes on in its own format");
                 audio.give_up();
             }

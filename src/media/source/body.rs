@@ -238,7 +238,8 @@ impl Body {
         if stated_bytes > max_bytes as u64 {
             return Err(too_large());
         }
-        let (mut all, patience) = (budget.begin(), self.response().map_or(READ_DEADLINE, |web| web.fetcher.patience));
+        let patience = self.response().map_or(READ_DEADLINE, |web| web.fetcher.patience);
+        let mut all = budget.begin(stated_bytes as usize);
         while let Some(chunk) = within(patience, "no data", self.next()).await? {
             if all.bytes.len() + chunk.len() > max_bytes {
                 return Err(too_large());

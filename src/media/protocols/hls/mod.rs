@@ -1,4 +1,4 @@
-//! HLS, live or on demand. Our own client fetches playlists, segments and keys; GStreamer only demuxes.
+//! HLS, live or on demand. Our own client fetches playlists, segments and keys.
 
 mod download;
 mod follow;

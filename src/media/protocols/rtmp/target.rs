@@ -82,7 +82,8 @@ impl Sender<'_> {
                     open = self.link.stream.queue.take(&mut self.batch) => if !open { return Ok(None) },
                 }
                 if let Some(audio) = &mut self.audio {
-                    audio.convert(&mut std::mem::take(&mut self.batch), &mut self.batch).await?;
+                    audio.take(&mut self.batch);
+                    audio.convert(&mut self.batch).await?;
                 }
             }
             let may_move = moving_to.is_some() && Instant::now() >= client.may_move_at;

@@ -1,4 +1,5 @@
-//! MPEG-TS over SRT, with the service as the caller. GStreamer's elements get an address that the rule has passed.
+//! MPEG-TS over SRT, with the service as the caller. GStreamer's elements serve targets, and the sources that our own
+//! caller cannot. They get an address that the rule has passed.
 
 mod caller;
 pub mod receiver;
