@@ -1,8 +1,10 @@
 //! MPEG-TS over SRT, HTTP, UDP and RTP.
 
+use std::collections::HashSet;
 use std::io::Write;
 use std::net::{SocketAddr, UdpSocket};
 use std::process::Command;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use rustix::process::Signal;
@@ -51,23 +53,28 @@ fn an_srt_source_is_read_with_its_passphrase() {
     }
 }
 
-/// Passes datagrams between a caller and the listener, and loses some of the listener's. It ends once they are quiet.
-fn lossy_way_to(listener: u16) -> u16 {
+/// Passes datagrams between a caller and the listener, and may lose some of the listener's. It ends once they are quiet.
+/// Returns its port, and where calls have come from.
+fn way_to(listener: u16, is_lossy: bool) -> (u16, Arc<Mutex<HashSet<SocketAddr>>>) {
     let (socket, listener) = (UdpSocket::bind("127.0.0.1:0").unwrap(), SocketAddr::from(([127, 0, 0, 1], listener)));
     let (port, mut caller, mut datagram, mut count) = (socket.local_addr().unwrap().port(), None, [0; 1500], 0);
     socket.set_read_timeout(Some(Duration::from_secs(30))).unwrap();
+    let callers = Arc::<Mutex<HashSet<_>>>::default();
+    let seen = callers.clone();
     std::thread::spawn(move || {
         while let Ok((size, from)) = socket.recv_from(&mut datagram) {
+            // The first answer is lost, but not the last of the handshake, which these listeners never repeat.
             count += usize::from(from == listener);
             if from != listener {
                 caller = Some(from);
+                seen.lock().unwrap().insert(from);
                 let _ = socket.send_to(&datagram[..size], listener);
-            } else if let Some(caller) = caller.filter(|_| count % 17 != 2) {
+            } else if let Some(caller) = caller.filter(|_| !is_lossy || count % 17 != 1) {
                 let _ = socket.send_to(&datagram[..size], caller);
             }
         }
     });
-    port
+    (port, callers)
 }
 
 #[test]
@@ -82,11 +89,28 @@ fn an_srt_source_is_read_through_loss_changes_of_key_and_a_packet_filter() {
         let server =
             Process::spawn(command.args(["-q", "-loglevel:fatal", &format!("udp://127.0.0.1:{input}"), &output]));
         let origin = broadcast(&clip, &format!("-f mpegts udp://127.0.0.1:{input}?pkt_size=1316"));
-        let port = if name == "loss" { lossy_way_to(port) } else { port };
+        let (port, callers) = way_to(port, name == "loss");
         rig.relay(live(format!("srt://127.0.0.1:{port}?passphrase={PASSPHRASE}&pbkeylen=32&latency=1000")), name);
-        (name, server, origin)
+        (name, callers, server, origin)
     });
-    runs.iter().for_each(|(name, ..)| _ = rig.assert_relays(&clip, name));
+    for (name, callers, ..) in &runs {
+        rig.assert_relays(&clip, name);
+        let calls = callers.lock().unwrap().len();
+        assert_eq!(calls, if *name == "filter" { 2 } else { 1 }, "{name}");
+    }
+}
+
+#[test]
+fn mediamtx_takes_the_first_srt_call_and_is_read_through_loss() {
+    let rig = Rig::start();
+    let Some(server) = MediaMtx::start(rig.dir.path()) else { return };
+    let clip = rig.clip("a.mp4", 4.0, "");
+    rig.relay_to(looped("a.mp4"), json!([{"url": format!("{}/live/show", server.rtmp)}]));
+    server.await_publisher("live/show");
+    let (port, callers) = way_to(server.srt.rsplit(':').next().unwrap().parse().unwrap(), true);
+    rig.relay(live(format!("srt://127.0.0.1:{port}?streamid=read:live/show&latency=1000")), "out");
+    rig.assert_relays(&clip, "out");
+    assert_eq!(callers.lock().unwrap().len(), 1);
 }
 
 #[test]

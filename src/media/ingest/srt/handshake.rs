@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use srt_protocol::connection::Connection;
 use srt_protocol::packet::{
     ControlTypes, CoreRejectReason, HandshakeControlInfo, HandshakeVsInfo, HsV5Info, RejectReason, ServerRejectReason,
-    ShakeType, SocketId, SrtControlPacket,
+    ShakeType, SocketId, SrtControlPacket, SrtShakeFlags,
 };
 use srt_protocol::protocol::pending_connection::ConnectionResult;
 use srt_protocol::protocol::pending_connection::listen::Listen;
@@ -14,7 +14,9 @@ use srt_protocol::settings::{ConnInitSettings, KeySettings};
 
 use crate::media::fault::Fault;
 use crate::media::ingest::{KEY_IN_USE, UNKNOWN_KEY};
-use crate::media::protocols::srt::wire::{FIXED_BYTES, bytes_of, handshake_in, packet, read_handshake};
+use crate::media::protocols::srt::wire::{
+    FIXED_BYTES, bytes_of, handshake_in, packet, read_handshake, state_abilities,
+};
 use crate::secret::Secret;
 
 /// SRT's own 120 ms leave a distant encoder only one try to send a lost packet again. A caller may ask for more.
@@ -101,10 +103,11 @@ impl Call {
         let syn_cookie = handshake_in(invitation).ok_or(UNSUPPORTED)?.syn_cookie;
         match hear(HandshakeControlInfo { syn_cookie, ..self.shake.clone() }) {
             ConnectionResult::Connected(Some((answer, _)), connection) => {
-                let answer = HandshakeControlInfo {
+                let mut answer = HandshakeControlInfo {
                     syn_cookie: self.shake.syn_cookie,
                     ..handshake_in(answer).ok_or(UNSUPPORTED)?
                 };
+                state_abilities(&mut answer, SrtShakeFlags::empty());
                 Ok((connection, self.answer(answer)))
             }
             _ => Err(WRONG_PASSPHRASE),
@@ -139,7 +142,29 @@ fn key_in(stream_id: &str) -> Result<&str, &'static str> {
 
 #[cfg(test)]
 mod tests {
+    use srt_protocol::options::SrtVersion;
+    use srt_protocol::packet::SeqNumber;
+    use srt_protocol::protocol::pending_connection::connect::Connect;
+
     use super::*;
+
+    #[test]
+    fn an_answer_states_what_callers_built_on_gosrt_insist_on() {
+        let (peer, now) = (SocketAddr::from(([127, 0, 0, 1], 9000)), Instant::now());
+        let mut caller = Connect::new(peer, peer.ip(), ConnInitSettings::default(), None, SeqNumber::new_truncate(1));
+        let call_of = |step| {
+            let ConnectionResult::SendPacket((sent, _)) = step else { panic!("the caller sent nothing") };
+            Call::read(&bytes_of(&sent), peer).unwrap()
+        };
+        let (invitation, _) = read_handshake(&call_of(caller.handle_tick(now)).invitation(7)).unwrap();
+        let call =
+            call_of(caller.handle_packet(Ok((packet(SocketId(0), ControlTypes::Handshake(invitation)), peer)), now));
+        let answer = Call::read(&call.accept(None, now).unwrap().1, peer).unwrap();
+        let Some(SrtControlPacket::HandshakeResponse(own)) = &answer.details().unwrap().ext_hs else { panic!() };
+        let timed = SrtShakeFlags::TSBPDSND | SrtShakeFlags::TSBPDRCV | SrtShakeFlags::TLPKTDROP;
+        assert!(own.flags.contains(timed | SrtShakeFlags::NAKREPORT | SrtShakeFlags::REXMITFLG), "{:?}", own.flags);
+        assert!(own.version >= SrtVersion::new(1, 4, 1));
+    }
 
     #[test]
     fn a_stream_id_gives_its_key_in_either_spelling() {

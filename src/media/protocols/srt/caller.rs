@@ -7,8 +7,7 @@ use bytes::Bytes;
 use srt_protocol::connection::Connection;
 use srt_protocol::options::{KeySize, PacketSize};
 use srt_protocol::packet::{
-    ControlTypes, CoreRejectReason, HandshakeVsInfo, Packet, RejectReason, SeqNumber, ShakeType, SocketId,
-    SrtControlPacket, SrtShakeFlags,
+    ControlTypes, CoreRejectReason, Packet, RejectReason, SeqNumber, ShakeType, SocketId, SrtShakeFlags,
 };
 use srt_protocol::protocol::pending_connection::ConnectionResult;
 use srt_protocol::protocol::pending_connection::connect::Connect;
@@ -21,7 +20,7 @@ use tracing::Instrument;
 
 use super::Options;
 use super::receiver::Receiver;
-use super::wire::{Farewell, bytes_of, handshake_in, is_handshake, packet, read_handshake};
+use super::wire::{Farewell, bytes_of, handshake_in, is_handshake, packet, read_handshake, state_abilities};
 use crate::media::context::Context;
 use crate::media::fault::Fault;
 use crate::media::shared_port::BUFFER_BYTES;
@@ -113,15 +112,10 @@ async fn greet(mut caller: Connect, socket: &UdpSocket) -> Result<Option<Connect
     }
 }
 
-/// Some listeners insist on the first two, which the library has and does not state. With the third, a listener says
-/// if it has a packet filter.
 fn with_abilities(request: Packet) -> Vec<u8> {
     let Some(mut shake) = handshake_in(request) else { return Vec::new() };
-    if let HandshakeVsInfo::V5(details) = &mut shake.info
-        && let Some(SrtControlPacket::HandshakeRequest(own)) = &mut details.ext_hs
-    {
-        own.flags |= SrtShakeFlags::TLPKTDROP | SrtShakeFlags::NAKREPORT | SrtShakeFlags::PACKET_FILTER;
-    }
+    // With this flag, a listener says if it has a packet filter.
+    state_abilities(&mut shake, SrtShakeFlags::PACKET_FILTER);
     bytes_of(&packet(SocketId(0), ControlTypes::Handshake(shake)))
 }
 

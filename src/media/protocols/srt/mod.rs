@@ -44,7 +44,10 @@ async fn read(source: &LiveSource, url: UrlParts<'_>, context: &Context) -> Resu
     let peer = context.network().resolve(url.host, url.port).await?;
     let mut body = match caller::call(peer, &options, context).await? {
         Some(body) => body,
-        None => body_of(element_for(&SOURCE, peer, &options).await?)?,
+        None => {
+            tracing::info!("the SRT listener is called again with libsrt, which takes more CPU");
+            body_of(element_for(&SOURCE, peer, &options).await?)?
+        }
     };
     body.peek(1).await.map_err(|fault| explain(fault, false))?;
     read_container(body, 0, source.tracks).await

@@ -1,6 +1,10 @@
 //! What callers and listeners both do with SRT's datagrams.
 
-use srt_protocol::packet::{ControlPacket, ControlTypes, HandshakeControlInfo, Packet, SocketId, TimeStamp};
+use srt_protocol::options::SrtVersion;
+use srt_protocol::packet::{
+    ControlPacket, ControlTypes, HandshakeControlInfo, HandshakeVsInfo, Packet, SocketId, SrtControlPacket,
+    SrtShakeFlags, TimeStamp,
+};
 use tokio::net::UdpSocket;
 
 use crate::media::fault::Fault;
@@ -10,6 +14,8 @@ use crate::media::work::guarded_sync;
 pub const FIXED_BYTES: usize = 64;
 /// The request and its answer, keys and their answer, and the stream id.
 const KNOWN_EXTENSIONS: std::ops::RangeInclusive<u16> = 1..=5;
+/// All that it adds to the library's 1.3.1 is packet filters, which are offered by a flag of their own.
+const STATED_VERSION: SrtVersion = SrtVersion { major: 1, minor: 4, patch: 1 };
 
 /// Tells the peer at once that the connection has ended, however it does.
 pub struct Farewell<'a>(pub &'a UdpSocket, pub Vec<u8>);
@@ -36,6 +42,18 @@ pub fn read_handshake(datagram: &[u8]) -> Result<(HandshakeControlInfo, bool), F
     }
     let parse = || Packet::parse(&mut &known[..], false).map_err(|_| "its handshake cannot be read".into());
     Ok((handshake_in(guarded_sync(parse)?).ok_or("it sent no handshake")?, known.len() < datagram.len()))
+}
+
+/// Peers built on gosrt, such as MediaMTX, refuse an older version, and insist on two abilities that the library has
+/// and does not state.
+pub fn state_abilities(shake: &mut HandshakeControlInfo, others: SrtShakeFlags) {
+    if let HandshakeVsInfo::V5(details) = &mut shake.info
+        && let Some(SrtControlPacket::HandshakeRequest(own) | SrtControlPacket::HandshakeResponse(own)) =
+            &mut details.ext_hs
+    {
+        own.version = STATED_VERSION;
+        own.flags |= SrtShakeFlags::TLPKTDROP | SrtShakeFlags::NAKREPORT | others;
+    }
 }
 
 pub fn handshake_in(packet: Packet) -> Option<HandshakeControlInfo> {
