@@ -16,6 +16,8 @@ use tokio::time::{Instant, Sleep};
 pub(crate) const STEP: Duration = Duration::from_millis(15);
 /// With the work itself, this keeps the delay under 50 ms.
 const ROUND: Duration = STEP.saturating_mul(3);
+/// For a stream that is seconds behind by nature. It leaves the pacer room to make up for a late timer.
+const LONG_ROUND: Duration = ROUND.saturating_mul(5);
 /// Timers are coarse, and one that was not quite due at its step would wait for the next.
 const TIMER_LEAD: Duration = Duration::from_millis(2);
 /// More than any greeting, whose every exchange would otherwise take a round.
@@ -36,12 +38,17 @@ impl Batching {
 
     /// When to do what is due at this time.
     pub fn time_for(&self, due: Instant) -> Instant {
-        if self.is_on() { round_after(due) } else { due }
+        if self.is_on() { round_after(ROUND, due) } else { due }
+    }
+
+    /// As [`Batching::time_for`], for what may wait up to a quarter of a second.
+    pub fn later_time_for(&self, due: Instant) -> Instant {
+        if self.is_on() { round_after(LONG_ROUND, due) } else { due }
     }
 }
 
-fn round_after(due: Instant) -> Instant {
-    next_multiple(ROUND, due + TIMER_LEAD) - TIMER_LEAD
+fn round_after(round: Duration, due: Instant) -> Instant {
+    next_multiple(round, due + TIMER_LEAD) - TIMER_LEAD
 }
 
 /// A timer for work that is done in every round.
@@ -57,7 +64,7 @@ impl Rounds {
     /// Safe to cancel.
     pub async fn next(&mut self) {
         self.0.as_mut().await;
-        self.0.as_mut().reset(round_after(Instant::now()));
+        self.0.as_mut().reset(round_after(ROUND, Instant::now()));
     }
 }
 
@@ -182,6 +189,18 @@ mod tests {
         assert!(dues.zip(&times).all(|(due, time)| (due..=due + ROUND).contains(time)));
         times.dedup();
         assert_eq!(times.len(), 11);
+    }
+
+    #[test]
+    fn a_long_round_ends_with_a_usual_one() {
+        let (batching, start) = (Batching::default(), Instant::now());
+        assert_eq!(batching.later_time_for(start), start);
+        batching.set(true);
+        for due in (0..450).map(|ms| start + Duration::from_millis(ms)) {
+            let time = batching.later_time_for(due);
+            assert!(time >= due && time - due < Duration::from_millis(250));
+            assert_eq!(batching.time_for(time - STEP), time);
+        }
     }
 
     #[tokio::test]

@@ -16,7 +16,7 @@ use super::{FeedEvent, Start, Takers, Warning};
 use crate::media::fault::Fault;
 use crate::media::frames::{Frame, Raw, Track, Tracks};
 use crate::media::output::AudioConverter;
-use crate::media::source::Reader;
+use crate::media::source::{Origin, Reader};
 use crate::media::timing::{Pace, Pacer, Preroll, Timeline, firsts};
 use crate::net::rounds::Batching;
 
@@ -62,6 +62,8 @@ pub struct Pump {
     pub batching: Batching,
     timeline: Timeline,
     pacer: Pacer,
+    /// Whether what plays is live and comes in segments, and so is seconds behind already.
+    is_far_behind: bool,
     converters: Tracks<AudioConverter>,
     warned: Vec<(Instant, String)>,
     tape: Option<Tape>,
@@ -93,6 +95,7 @@ impl Pump {
             terms,
             timeline: Timeline::default(),
             pacer: Pacer::default(),
+            is_far_behind: false,
             cover: None,
             is_raw: false,
             release: None,
@@ -178,6 +181,7 @@ impl Pump {
 
     /// Plays a reader to its end, straight after whatever was played before.
     async fn play(&mut self, mut reader: Reader, mut rules: Rules) -> Result<(), Fault> {
+        self.is_far_behind = reader.origin == Origin::LiveEdge;
         let mut preroll = Some((Preroll::default(), Instant::now()));
         let mut last_frame = Instant::now();
         let mut video_watch = rules.is_live.then(|| VideoWatch::new(rules.needs_video));
@@ -331,7 +335,7 @@ impl Pump {
         self.timeline.place(&mut frame, if pace == Pace::Live { LIVE_JUMP_MS + waited_ms } else { FILE_JUMP_MS });
         let now = Instant::now();
         if let Some(wait) = self.pacer.wait(pace, frame.dts_ms, now).filter(|_| !self.is_raw) {
-            tokio::time::sleep_until(self.batching.time_for(now + wait)).await;
+            tokio::time::sleep_until(self.time_for(now + wait)).await;
         }
         self.frames_sent += 1;
         if !self.converts(&frame) {
@@ -346,6 +350,14 @@ impl Pump {
             self.send(FeedEvent::Frame(converted)).await;
         }
         Ok(Instant::now())
+    }
+
+    fn time_for(&self, due: Instant) -> Instant {
+        if self.is_far_behind && self.terms.takers.lock().take_bursts {
+            self.batching.later_time_for(due)
+        } else {
+            self.batching.time_for(due)
+        }
     }
 
     fn converts(&self, frame: &Frame) -> bool {

@@ -1,4 +1,5 @@
-//! Which video a job's outputs can take, so that a playlist skips an item that would end one of them for good.
+//! What a job's outputs can take: which video, so that a playlist skips an item that would end one of them for good,
+//! and at what pace.
 
 use crate::media::fault::{Fault, Part};
 use crate::media::frames::Format;
@@ -10,6 +11,8 @@ pub struct Takers {
     /// The outputs that get the source's own video, each with its extra codecs.
     copying: Vec<(Part, Container, Vec<String>)>,
     count: usize,
+    /// RTMP servers and recordings do. Datagrams, encoders and viewers need an even pace.
+    pub take_bursts: bool,
 }
 
 impl Takers {
@@ -28,11 +31,14 @@ impl Takers {
         let original = variants().filter(|(_, rendition)| rendition.is_none());
         let copying = copying.chain(original.map(|(name, _)| (Part::Playback(name), Container::Mp4, Vec::new())));
         let count = targets().count() + variants().count();
+        let take_bursts = job.playback.is_none()
+            && targets()
+                .all(|target| target.transcode.is_none() && target.url.parts().is_ok_and(|url| url.scheme.is_rtmp()));
         match job.recording.as_ref().and_then(|recording| recording.formats.first()) {
             Some(format) if count == 0 => {
-                Self { copying: vec![(Part::Recording(*format), Container::Mp4, Vec::new())], count: 1 }
+                Self { copying: vec![(Part::Recording(*format), Container::Mp4, Vec::new())], count: 1, take_bursts }
             }
-            Some(_) | None => Self { copying: copying.collect(), count },
+            Some(_) | None => Self { copying: copying.collect(), count, take_bursts },
         }
     }
 
@@ -43,5 +49,38 @@ impl Takers {
         });
         let refusals: Vec<_> = refusals.collect();
         Some((refusals.first()?.clone(), refusals.len() < self.count))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::{Value, json};
+
+    use super::*;
+
+    fn take_bursts(targets: Value, playback: Value) -> bool {
+        let job = Job {
+            source: serde_json::from_value(json!({"kind": "live", "url": "https://origin.example/a.m3u8"})).unwrap(),
+            targets: serde_json::from_value(targets).unwrap(),
+            playback: serde_json::from_value(playback).unwrap(),
+            recording: None,
+            snapshots: None,
+            alarms: None,
+            silent_audio: true,
+            latency: Default::default(),
+            retry_interval_ms: 3000,
+            retries_eagerly: false,
+        };
+        Takers::of(&job).take_bursts
+    }
+
+    #[test]
+    fn one_output_that_needs_an_even_pace_keeps_it_for_all() {
+        let (rtmp, udp) = ("rtmps://out.example/live/key", "udp://out.example:5000");
+        assert!(take_bursts(json!([{"url": rtmp}, {"url": udp, "enabled": false}]), Value::Null));
+        assert!(!take_bursts(json!([{"url": rtmp}, {"url": udp}]), Value::Null));
+        assert!(!take_bursts(json!([{"url": rtmp, "transcode": {"height": 360}}]), Value::Null));
+        assert!(!take_bursts(json!([{"url": rtmp}]), json!({})));
+        assert!(!Takers::default().take_bursts);
     }
 }
