@@ -20,6 +20,8 @@ const FAR_AHEAD: Duration = Duration::from_secs(70);
 pub struct Receiver {
     connection: DuplexConnection,
     has_said_goodbye: bool,
+    /// After a gap that its buffer cannot span, the library would refuse every packet.
+    has_lost_place: bool,
     /// The packet after the newest.
     expected: SeqNumber,
     /// How far our clock was ahead of the newest packet's stamp when it came.
@@ -47,6 +49,7 @@ impl Receiver {
             expected: connection.settings.init_seq_num,
             connection: DuplexConnection::new(connection),
             has_said_goodbye: false,
+            has_lost_place: false,
             lead: None,
             holes: VecDeque::new(),
             dropped_packets: 0,
@@ -82,6 +85,8 @@ impl Receiver {
     }
 
     fn take_data(&mut self, mut data: DataPacket, stamp: TimeStamp, now: Instant) {
+        let room = self.connection.settings().recv_buffer_size.0;
+        self.has_lost_place |= data.seq_number > self.expected && u64::from(data.seq_number - self.expected) >= room;
         // One that is sent again keeps the time at which it should have come.
         let earlier = self.lead.filter(|_| data.seq_number < self.expected);
         data.timestamp = data.timestamp + *self.lead.insert(earlier.unwrap_or(stamp - data.timestamp));
@@ -141,6 +146,9 @@ impl Receiver {
 
     /// `None` while it is open.
     pub fn ending(&self) -> Option<Result<(), Fault>> {
+        if self.has_lost_place {
+            return Some(Err("more packets were lost in a row than its buffer holds".into()));
+        }
         let lost = || (!self.connection.is_open()).then(|| Err("it stopped answering".into()));
         self.has_said_goodbye.then_some(Ok(())).or_else(lost)
     }
@@ -232,6 +240,21 @@ mod tests {
         let link = receiver.link();
         assert!(link.loss_percent > Some(0.0) && link.round_trip_ms > Some(0.0), "{link:?}");
         assert!(link.dropped_packets == Some(0) && receiver.ending().is_none(), "{link:?}");
+    }
+
+    #[test]
+    fn a_gap_that_the_buffer_cannot_span_ends_the_connection() {
+        let now = Instant::now();
+        let (mut sender, mut receiver) = connect(now);
+        sender.handle_data_input(now, Some((now, Bytes::from_static(b"part"))));
+        sender.check_timers(now + Duration::from_millis(20));
+        let first =
+            std::iter::from_fn(|| sender.next_packet(now)).find_map(|(packet, _)| packet.data().cloned()).unwrap();
+        for (ahead, ends) in [(0, false), (1000, false), (100_000, true)] {
+            let data = DataPacket { seq_number: first.seq_number + ahead, ..first.clone() };
+            receiver.take(&bytes_of(&Packet::Data(data)), now);
+            assert_eq!(receiver.ending().is_some_and(|ending| ending.is_err()), ends, "{ahead}");
+        }
     }
 
     #[test]
