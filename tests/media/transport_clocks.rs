@@ -130,11 +130,15 @@ fn a_stream_plays_whole_wherever_it_turns_unusual() {
         ("once", vec![20], ""),
         ("often", Vec::from_iter((20..200).step_by(2)), "-bf 0"),
         ("after-wrap", vec![40], "-output_ts_offset 95442"),
+        ("no-pcr", vec![20], "-output_ts_offset 50000"),
     ];
     let runs = cases.map(|(name, bent, options)| {
         let file = rig.clip(&format!("{name}.ts"), 8.0, &format!("-pes_payload_size 0 -muxdelay 0.2 {options}"));
         let (expected, mut units) = (pictures(&file), 0);
         change(&file, |packet| {
+            if name == "no-pcr" {
+                remove_clock(packet);
+            }
             if packet[1..3] == [0x41, 1] {
                 if bent.contains(&units) {
                     remove_sound_time(packet);
@@ -152,6 +156,22 @@ fn a_stream_plays_whole_wherever_it_turns_unusual() {
         let got = pictures(&rig.save(&publish));
         assert!(got == expected, "{name}: {} of {} pictures", got.len(), expected.len());
         assert_in_sync(&rig.save(&publish));
+    }
+}
+
+#[test]
+fn a_group_of_pictures_that_is_too_long_to_keep_plays_whole() {
+    let rig = Rig::start();
+    // One has too many frames, and the other is padded to too many bytes.
+    let cases = [("frames.ts", "-s 64x64 -r 800"), ("bytes.ts", "-muxrate 40M")];
+    let runs = cases.map(|(name, options)| {
+        let file = rig.clip(name, 6.0, &format!("-g 9999 -sc_threshold 0 -bf 0 {options}"));
+        rig.relay(playlist(json!([name])), name);
+        (name, pictures(&file))
+    });
+    for (name, expected) in runs {
+        let got = pictures(&rig.save(&rig.sink.whole(name)));
+        assert!(got == expected, "{name}: {} of {} pictures", got.len(), expected.len());
     }
 }
 

@@ -33,6 +33,8 @@ pub enum Event {
     Unit(Kind, Unit),
     /// The tables now say something else.
     LayoutChanged,
+    /// So much has been kept that another reader must take over now.
+    Full,
 }
 
 pub struct PlainReader {
@@ -128,11 +130,10 @@ impl PlainReader {
 
     fn read(&mut self, bytes: &[u8]) -> Option<Event> {
         let offset = self.kept_from + self.kept.len() as u64;
-        if self.kept.len() > MAX_KEPT_BYTES {
-            self.kept.clear();
-            self.kept_from = offset;
-        }
         self.kept.extend_from_slice(bytes);
+        if self.kept.len() > MAX_KEPT_BYTES {
+            return Some(Event::Full);
+        }
         let packet = Packet::read(bytes).filter(|packet| !packet.is_unreadable && !packet.payload.is_empty())?;
         let kind = match packet.pid {
             pid if Some(pid) == self.layout.video_pid => Kind::Video,
@@ -259,6 +260,14 @@ mod tests {
         // The low byte of the length, before the rest of the header, the time and the data.
         stream[0][PACKET_BYTES - 9 - 5 - 4] += 8;
         assert_eq!(units(&stream.concat(), 10_000), [(Some(1), vec![1; 9]), (Some(2), vec![2; 9])]);
+    }
+
+    #[test]
+    fn nothing_is_forgotten_unasked() {
+        let (mut reader, stream) = (PlainReader::new(LAYOUT), packets(99, 0, None, &[])[0].repeat(100_000));
+        reader.feed(stream.clone().into());
+        assert_eq!(reader.next(), Some(Event::Full));
+        assert!(reader.into_rest() == stream);
     }
 
     proptest! {

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use crate::media::frames::{Frame, Track};
 
-const MAX_FRAMES: usize = 8192;
+const MAX_GROUP_FRAMES: usize = 4096;
 const MAX_LEAD_FRAMES: usize = 64;
 /// The two readers round their times differently.
 const SAME_MS: i64 = 2;
@@ -21,11 +21,12 @@ pub struct Given {
 
 impl Given {
     pub fn note(&mut self, frame: &Frame) {
-        if self.frames.len() == MAX_FRAMES {
-            self.frames.pop_front();
-            self.earlier = self.earlier.saturating_sub(1);
-        }
         self.frames.push_back((frame.track(), frame.pts_ms()));
+    }
+
+    /// Whether the group is so long that the next reader must take over now.
+    pub fn is_full(&self) -> bool {
+        self.frames.len() - self.earlier > MAX_GROUP_FRAMES
     }
 
     pub fn begin_group(&mut self) {

@@ -124,9 +124,13 @@ impl Plain {
     /// `None` at the end, or once the stream is unusual.
     async fn next(&mut self) -> Result<Option<Raw>, Fault> {
         while self.units.ready.is_empty() && self.state == State::Usual {
+            if self.given.is_full() {
+                self.state = State::Unusual;
+                break;
+            }
             match self.packets.next() {
                 Some(Event::Unit(kind, unit)) => self.take(kind, unit)?,
-                Some(Event::LayoutChanged) => self.state = State::Unusual,
+                Some(Event::LayoutChanged | Event::Full) => self.state = State::Unusual,
                 None => match self.body.next().await? {
                     Some(chunk) => self.packets.feed(chunk),
                     None => self.end()?,
@@ -167,8 +171,12 @@ impl Plain {
     async fn hand_over(self: Box<Self>) -> Result<Box<Demuxed>, Fault> {
         let Self { mut body, choice, packets, mut units, given, .. } = *self;
         body.put_back(packets.into_rest());
-        let mut demuxed = Demuxed::open(&survey(&mut body, choice).await?, body, choice).await?;
-        demuxed.origin_ms = units.unwrapped(demuxed.origin_ms * TICKS_PER_MS) / TICKS_PER_MS;
+        let survey = survey(&mut body, choice).await?;
+        let mut demuxed = Demuxed::open(&survey, body, choice).await?;
+        // The demuxer does not know how often the clock has wrapped around so far.
+        if let Some(first_ms) = survey.clock_ms().or(survey.first_pts_ms.values().next().copied()) {
+            demuxed.origin_ms += units.unwrapped(first_ms * TICKS_PER_MS) / TICKS_PER_MS - first_ms;
+        }
         demuxed.given = given;
         Ok(demuxed)
     }

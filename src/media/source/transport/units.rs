@@ -14,6 +14,8 @@ use crate::media::timing::DecodeTimes;
 
 const SEQUENCE_PARAMETERS: u8 = 7;
 const PICTURE_PARAMETERS: u8 = 8;
+/// They are parsed at one go, while the thread's other relays wait.
+const MAX_BLOCKS_IN_UNIT: usize = 256;
 /// How classic tags start.
 const H264_HEADER: [u8; 5] = [0x17, 0, 0, 0, 0];
 const AAC_BLOCK: [u8; 2] = [0xaf, 1];
@@ -21,7 +23,7 @@ const AAC_BLOCK: [u8; 2] = [0xaf, 1];
 /// What a unit has turned out to be.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Verdict {
-    /// It has no time, or is not one whole picture or whole blocks of sound. It has given no frame.
+    /// It has no time, or is not one whole picture or a few whole blocks of sound. It has given no frame.
     Odd,
     Usual,
     /// It needs nothing of its kind that came before.
@@ -95,6 +97,9 @@ impl UnitReader {
     fn read_sound(&mut self, data: &[u8], ticks: i64) -> Result<Verdict, Fault> {
         let (mut rest, mut blocks) = (Bytes::copy_from_slice(data), Vec::new());
         while !rest.is_empty() {
+            if blocks.len() == MAX_BLOCKS_IN_UNIT {
+                return Ok(Verdict::Odd);
+            }
             let start = data.len() - rest.len();
             // With no count of channels, they are described among the sound.
             let Some((_, rate, _)) = take_adts(&mut rest).filter(|([_, channels], ..)| channels & 0x78 != 0) else {
@@ -124,4 +129,19 @@ impl UnitReader {
 
 fn ms_of(ticks: i64) -> i64 {
     (ticks + TICKS_PER_MS / 2).div_euclid(TICKS_PER_MS)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_unit_with_very_many_blocks_of_sound_is_left_to_the_demuxer() {
+        gst::init().unwrap();
+        let block = [0xff, 0xf1, 0x4c, 0x80, 0x01, 0x1f, 0xfc, 0];
+        let unit_of = |blocks| Unit { ticks: Some((0, 0)), data: block.repeat(blocks), ..Unit::default() };
+        let mut reader = UnitReader::default();
+        assert!(reader.read(Kind::Audio, &unit_of(10_000)).unwrap() == Verdict::Odd && reader.ready.is_empty());
+        assert!(reader.read(Kind::Audio, &unit_of(40)).unwrap() == Verdict::Opening);
+    }
 }
