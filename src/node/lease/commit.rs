@@ -43,6 +43,9 @@ impl Lease<'_> {
     }
 
     pub(super) async fn commit_last(&self) -> Result<()> {
+        // A heartbeat that was cut short may have asked for a batch. Until that has come, no later one is asked for.
+        let pool = &self.node.boot.pool;
+        pool.until(LAST_BATCH_PATIENCE, || pool.joined().iter().all(|(_, worker)| has_answered(worker))).await;
         self.commit(&mut *self.node.boot.writer.lock().await, LAST_BATCH_PATIENCE, false).await
     }
 
@@ -66,10 +69,6 @@ impl Lease<'_> {
                 asked.push(worker);
             }
         }
-        let has_answered = |worker: &Arc<WorkerHandle>| {
-            let state = worker.state.lock();
-            state.asked_for_batch.is_none() || state.ending.is_some()
-        };
         pool.until(patience, || asked.iter().all(has_answered)).await;
         for worker in asked {
             let mut state = worker.state.lock();
@@ -116,6 +115,11 @@ impl Lease<'_> {
     }
 }
 
+fn has_answered(worker: &Arc<WorkerHandle>) -> bool {
+    let state = worker.state.lock();
+    state.asked_for_batch.is_none() || state.ending.is_some()
+}
+
 fn answer(worker: &WorkerHandle, batch: &Batch, outcome: Committed) {
     if outcome.fenced {
         tracing::warn!(boot = batch.boot, pid = worker.pid, "another node took this worker for dead and has its tasks");
@@ -125,5 +129,70 @@ fn answer(worker: &WorkerHandle, batch: &Batch, outcome: Committed) {
     for (task, epoch) in outcome.stale {
         tracing::warn!(task, epoch, "the task has been taken from this node");
         worker.order(Order::Evict { task, epoch });
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::sync::mpsc;
+
+    use super::*;
+    use crate::config::Config;
+    use crate::media::{Event, Media, Setup};
+    use crate::net::Networks;
+    use crate::node::Parts;
+    use crate::node::clock::ManualClock;
+    use crate::node::plans::Plans;
+    use crate::node::pool::{Kind, Outgoing, Pool};
+    use crate::node::worker::messages::{Hello, News};
+    use crate::secret::Secret;
+    use crate::store::{Store, Use};
+    use crate::time::Timestamp;
+
+    struct NoMedia;
+
+    impl Media for NoMedia {
+        fn open(&self, _: Setup, _: mpsc::UnboundedSender<Event>) -> mpsc::UnboundedSender<crate::media::Order> {
+            mpsc::unbounded_channel().0
+        }
+    }
+
+    #[tokio::test]
+    async fn the_last_commit_takes_a_batch_that_was_on_its_way_and_the_one_after_it() {
+        let (dir, now) = (tempfile::tempdir().unwrap(), Timestamp::from_ms(1_800_000_000_000));
+        let config = Config { data_dir: dir.path().to_owned(), ..Config::default() };
+        let (plans, pool) = (Plans::load(&config.plans_dir()).unwrap(), Pool::of_processes(1, || {}));
+        let (line, mut orders) = mpsc::unbounded_channel();
+        let worker = pool.add(1, Kind::default(), line);
+        worker.hear(News::Hello(Hello::default()));
+        let parts = Parts {
+            store: Store::open(config.database_url().expose(), Use::Serve).await.unwrap(),
+            config,
+            secret_key: Secret::new("simulated"),
+            clock: Arc::new(ManualClock::new(now)),
+            media: Arc::new(NoMedia),
+            ingest: Default::default(),
+            networks: Networks::new(None).unwrap(),
+        };
+        let node = Node::start_with(parts, plans, "boot-test".to_owned(), pool).await.unwrap();
+        let lease = node.lease();
+        lease.adopt_workers().await.unwrap();
+        lease.beat().await.unwrap();
+
+        let (boot, mut last) = (worker.boot().unwrap(), std::pin::pin!(lease.commit_last()));
+        let mut number = 0;
+        loop {
+            tokio::select! {
+                biased;
+                committed = &mut last => break committed.unwrap(),
+                order = orders.recv() => if let Some(Outgoing::Order(Order::Collect)) = order {
+                    number += 1;
+                    let batch = Batch { boot: boot.clone(), number, heartbeat: now, load: 0, entries: Vec::new() };
+                    worker.hear(News::Batch(Arc::new(batch)));
+                },
+            }
+        }
+        assert_eq!(number, 2);
+        assert!(worker.state.lock().batch.is_none());
     }
 }
