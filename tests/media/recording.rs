@@ -2,11 +2,11 @@
 
 use std::path::PathBuf;
 
-use serde_json::json;
+use serde_json::{Value, json};
 
 use crate::clips::{H265, assert_in_sync, assert_run_of, colours, pictures, shape, stream};
 use crate::rig::{Rig, id_of, looped, playlist};
-use crate::support::{TOKEN, send};
+use crate::support::{TOKEN, send, wait_for};
 
 const FORMATS: [&str; 3] = ["mp4", "flv", "hls"];
 
@@ -164,4 +164,16 @@ fn snapshots_are_taken_at_their_interval_and_counted() {
         let picture = rig.download(snapshots[0]["url"].as_str().unwrap());
         assert_eq!((shape(&picture).as_str(), colours(&picture, (99, 99)).as_str()), ("mjpeg 320x180", "R"));
     }
+}
+
+#[test]
+fn a_preview_that_is_asked_for_between_two_items_takes_the_next_keyframe() {
+    let rig = Rig::start();
+    // Each pass begins as soon as the one picture of the last has left.
+    rig.clip("slide.mp4", 1.0, "-an -r 1 -bf 0 -vf drawbox=c=red:t=fill");
+    let task = rig.relay(looped("slide.mp4"), "out");
+    rig.sink.pictures("out", 2);
+    let preview = format!("{task}/preview");
+    wait_for("a preview", || (rig.send("GET", &preview, Value::Null).status == 200).then_some(()));
+    assert_eq!(colours(&rig.download(&preview), (99, 99)), "R");
 }

@@ -165,6 +165,9 @@ impl Driver {
         {
             self.pictures.offer(&frame, snapshots);
         }
+        if self.pictures.owes_preview && frame.starts_group() {
+            self.pictures.preview(Some(frame.clone()));
+        }
         self.programme.push(frame, self.job.silent_audio);
     }
 

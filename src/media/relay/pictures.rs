@@ -20,11 +20,13 @@ pub struct Pictures {
     due_ms: Option<i64>,
     snapshot: Option<AbortOnDropHandle<()>>,
     preview: Option<AbortOnDropHandle<Result<(), Fault>>>,
+    /// One was asked for while there was no keyframe, as between two items.
+    pub owes_preview: bool,
 }
 
 impl Pictures {
     pub fn new(dir: PathBuf, stills: Stills, inputs: Inputs) -> Self {
-        Self { dir, stills, inputs, due_ms: None, snapshot: None, preview: None }
+        Self { dir, stills, inputs, due_ms: None, snapshot: None, preview: None, owes_preview: false }
     }
 
     /// Takes the first keyframe of each interval.
@@ -41,6 +43,7 @@ impl Pictures {
     }
 
     pub fn preview(&mut self, keyframe: Option<Frame>) {
+        self.owes_preview = keyframe.is_none();
         if let Some(keyframe) = keyframe
             && !is_running(&self.preview)
         {
