@@ -1,4 +1,4 @@
-use std::net::{TcpListener, TcpStream, UdpSocket};
+use std::net::{SocketAddr, TcpStream};
 use std::path::Path;
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::sync::atomic::{AtomicU32, Ordering};
@@ -30,9 +30,15 @@ pub fn wait_within<T>(patience: Duration, what: &str, mut condition: impl FnMut(
 pub fn free_port() -> u16 {
     static TAKEN: AtomicU32 = AtomicU32::new(0);
     let next = || 10_000 + ((std::process::id() * 613 + TAKEN.fetch_add(1, Ordering::Relaxed)) % 10_000) as u16;
-    let is_free =
-        |port: &u16| TcpListener::bind(("127.0.0.1", *port)).is_ok() && UdpSocket::bind(("127.0.0.1", *port)).is_ok();
-    std::iter::repeat_with(next).find(is_free).unwrap()
+    std::iter::repeat_with(next).find(|port| is_free(*port)).unwrap()
+}
+
+/// It never holds the port, since a process that another test is starting would keep a copy of the socket for a moment.
+fn is_free(port: u16) -> bool {
+    let probe = socket2::Socket::new(socket2::Domain::IPV4, socket2::Type::STREAM, None).unwrap();
+    probe.set_reuse_address(true).unwrap();
+    probe.bind(&SocketAddr::from(([127, 0, 0, 1], port)).into()).is_ok()
+        && !std::fs::read_to_string("/proc/net/udp").unwrap().contains(&format!(":{port:04X} "))
 }
 
 pub fn is_listening(port: u16) -> bool {
