@@ -89,14 +89,14 @@ fn an_srt_source_is_read_through_loss_changes_of_key_and_a_packet_filter() {
         let server =
             Process::spawn(command.args(["-q", "-loglevel:fatal", &format!("udp://127.0.0.1:{input}"), &output]));
         let origin = broadcast(&clip, &format!("-f mpegts udp://127.0.0.1:{input}?pkt_size=1316"));
-        let (port, callers) = way_to(port, name == "loss");
+        let (port, callers) = way_to(port, name != "keys");
         rig.relay(live(format!("srt://127.0.0.1:{port}?passphrase={PASSPHRASE}&pbkeylen=32&latency=1000")), name);
         (name, callers, server, origin)
     });
     for (name, callers, ..) in &runs {
         rig.assert_relays(&clip, name);
         let calls = callers.lock().unwrap().len();
-        assert_eq!(calls, if *name == "filter" { 2 } else { 1 }, "{name}");
+        assert_eq!(calls, 1, "{name}");
     }
 }
 

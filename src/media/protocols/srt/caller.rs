@@ -38,7 +38,7 @@ const MAX_DATAGRAM_BYTES: usize = 1500;
 const MAX_STREAM_ID_BYTES: usize = 512;
 const QUEUED_CHUNKS: usize = 4;
 
-/// `None` if the listener needs what the library lacks: a version before 1.3, a packet filter or file mode.
+/// `None` if the listener needs what the library lacks: a version before 1.3, or file mode.
 pub async fn call(peer: SocketAddr, options: &Options, context: &Context) -> Result<Option<Body>, Fault> {
     let (caller, batching) = (caller_of(peer, options)?, context.batching.clone());
     let ((tell, told), (sender, chunks)) = (oneshot::channel(), mpsc::channel(QUEUED_CHUNKS));
@@ -48,8 +48,8 @@ pub async fn call(peer: SocketAddr, options: &Options, context: &Context) -> Res
             socket2::SockRef::from(&socket).set_recv_buffer_size(BUFFER_BYTES)?;
             let connection = within(CONNECT_DEADLINE, "no answer", greet(caller, &socket)).await?;
             let _ = tell.send(connection.is_some());
-            let Some(connection) = connection else { return Ok(()) };
-            receive(Receiver::new(connection), &socket, &sender, batching).await
+            let Some((connection, has_filter)) = connection else { return Ok(()) };
+            receive(Receiver::new(connection), has_filter, &socket, &sender, batching).await
         };
         if let Err(fault) = guarded(converse).await {
             let _ = sender.send(Err(fault)).await;
@@ -81,7 +81,9 @@ fn caller_of(peer: SocketAddr, options: &Options) -> Result<Connect, Fault> {
     Ok(Connect::new(peer, peer.ip(), settings, options.stream_id.clone(), first))
 }
 
-async fn greet(mut caller: Connect, socket: &UdpSocket) -> Result<Option<Connection>, Fault> {
+/// With whether the listener has a packet filter. Such a call is kept, since many listeners accept only one.
+async fn greet(mut caller: Connect, socket: &UdpSocket) -> Result<Option<(Connection, bool)>, Fault> {
+    let mut has_filter = false;
     let (mut datagram, mut repeats) = ([0; MAX_DATAGRAM_BYTES], tokio::time::interval(REPEAT_INTERVAL));
     loop {
         // An error only says that nothing listens yet.
@@ -95,17 +97,14 @@ async fn greet(mut caller: Connect, socket: &UdpSocket) -> Result<Option<Connect
                 if let ShakeType::Rejection(reason) = shake.shake_type {
                     return refusal(reason).map_or(Ok(None), Err);
                 }
-                if has_other_extensions {
-                    let _ = socket.send(&bytes_of(&packet(shake.socket_id, ControlTypes::Shutdown))).await;
-                    return Ok(None);
-                }
+                has_filter = has_other_extensions;
                 let heard = packet(SocketId(0), ControlTypes::Handshake(shake));
                 caller.handle_packet(Ok((heard, socket.peer_addr()?)), Instant::now())
             }
         };
         match step {
             ConnectionResult::SendPacket((request, _)) => _ = socket.send(&with_abilities(request)).await,
-            ConnectionResult::Connected(_, connection) => return Ok(Some(connection)),
+            ConnectionResult::Connected(_, connection) => return Ok(Some((connection, has_filter))),
             ConnectionResult::NoAction => {}
             _ => return Ok(None),
         }
@@ -131,8 +130,14 @@ fn refusal(reason: RejectReason) -> Option<Fault> {
     Some(Fault::new(format!("the listener refused the call: {why}")))
 }
 
+/// A filter's own packets have no message number, and borrow the sequence number of a real one.
+fn is_of_filter(datagram: &[u8]) -> bool {
+    matches!(datagram, [..0x80, _, _, _, flags, 0, 0, 0, ..] if flags & 3 == 0)
+}
+
 async fn receive(
     mut receiver: Receiver,
+    has_filter: bool,
     socket: &UdpSocket,
     chunks: &mpsc::Sender<Result<Bytes, Fault>>,
     batching: Batching,
@@ -149,7 +154,10 @@ async fn receive(
         }
         tokio::select! {
             received = socket.recv(&mut datagram) => {
-                received.into_iter().for_each(|size| receiver.take(&datagram[..size], Instant::now()));
+                let heard = received.ok().map(|size| &datagram[..size]);
+                if let Some(heard) = heard.filter(|heard| !(has_filter && is_of_filter(heard))) {
+                    receiver.take(heard, Instant::now());
+                }
             }
             _ = ticks.tick() => {
                 let now = Instant::now();
