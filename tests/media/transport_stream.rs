@@ -81,22 +81,27 @@ fn way_to(listener: u16, is_lossy: bool) -> (u16, Arc<Mutex<HashSet<SocketAddr>>
 fn an_srt_source_is_read_through_loss_changes_of_key_and_a_packet_filter() {
     let rig = Rig::start();
     let clip = rig.clip("a.ts", 12.0, "");
-    let cases =
-        [("loss", ""), ("keys", "&kmrefreshrate=100&kmpreannounce=30"), ("filter", "&packetfilter=fec,cols:10")];
+    let cases = [
+        ("loss", ""),
+        ("keys", "&kmrefreshrate=100&kmpreannounce=30"),
+        ("filter", "&packetfilter=fec,cols:10"),
+        ("newer", "&minversion=0x010500"),
+    ];
     let runs = cases.map(|(name, options)| {
         let ([port, input], mut command) = ([free_port(), free_port()], Command::new("srt-live-transmit"));
         let output = format!("{}&adapter=127.0.0.1{options}", listener(port));
         let server =
             Process::spawn(command.args(["-q", "-loglevel:fatal", &format!("udp://127.0.0.1:{input}"), &output]));
         let origin = broadcast(&clip, &format!("-f mpegts udp://127.0.0.1:{input}?pkt_size=1316"));
-        let (port, callers) = way_to(port, name != "keys");
+        let (port, callers) = way_to(port, matches!(name, "loss" | "filter"));
         rig.relay(live(format!("srt://127.0.0.1:{port}?passphrase={PASSPHRASE}&pbkeylen=32&latency=1000")), name);
         (name, callers, server, origin)
     });
     for (name, callers, ..) in &runs {
         rig.assert_relays(&clip, name);
         let calls = callers.lock().unwrap().len();
-        assert_eq!(calls, 1, "{name}");
+        // Only libsrt's call is new enough for the last.
+        assert_eq!(calls, if *name == "newer" { 2 } else { 1 }, "{name}");
     }
 }
 
