@@ -1,6 +1,7 @@
 """A live RTMP source and any number of RTMP targets, on one loopback port, keeping account of what arrives."""
 
 import asyncio
+import math
 import threading
 import time
 from collections import defaultdict
@@ -135,6 +136,8 @@ class _Visitor(rtmp.Connection):
         self.frames_lost = 0
         self.first_picture_at: float | None = None
         self.transcoded_pictures_at: list[float] = []
+        self.left_at = math.inf
+        """When it said goodbye or hung up. Media comes in rounds, so the last of it may be a round earlier."""
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         super().connection_made(transport)
@@ -142,6 +145,10 @@ class _Visitor(rtmp.Connection):
 
     def connection_lost(self, error: Exception | None) -> None:
         self.endpoints.connections.discard(self)
+        self._leave()
+
+    def _leave(self) -> None:
+        self.left_at = min(self.left_at, time.time())
 
     def on_media(self, message: rtmp.Message) -> None:
         now = time.time()
@@ -176,6 +183,8 @@ class _Visitor(rtmp.Connection):
             self.endpoints.played_at[str(arguments[1])] = time.time()
             self._report("NetStream.Play.Start")
             self.endpoints.add_player(self.transport)
+        elif name == "FCUnpublish":
+            self._leave()
 
     def _report(self, code: str) -> None:
         self.command("onStatus", 0, None, {"level": "status", "code": code}, stream=rtmp.MEDIA_STREAM)

@@ -79,8 +79,9 @@ def _drain(trial: Trial, node: Service) -> None:
     code = node.process.stop()
     trial.check(code == 0, f"SIGTERM; exit code {code} after {time.time() - began:.1f} s")
     trial.check_at_most("drained; off air", _off_air_until_back(trial, began), HANDOVER_SECONDS)
+    wait_for("the drained node to hang up", lambda: trial.endpoints.connections.isdisjoint(old_connections.values()))
     played_at = trial.endpoints.played_at
-    cold = [task for task, old in old_connections.items() if not began < played_at[task] < old.spans[-1].end]
+    cold = [task for task, old in old_connections.items() if not began < played_at[task] < old.left_at]
     trial.check(not cold, f"of {len(own)} tasks, given up before a successor had the source: {cold or 'none'}")
     node.start()
 
