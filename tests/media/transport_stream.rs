@@ -53,9 +53,33 @@ fn an_srt_source_is_read_with_its_passphrase() {
     }
 }
 
+#[derive(Clone, Copy)]
+enum Loss {
+    None,
+    Some,
+    /// Some packets never come, as on a link that is too long to ask for them again.
+    Final,
+}
+
+impl Loss {
+    /// `count` counts the listener's datagrams. The first answer is lost, but not the last of the handshake, which these
+    /// listeners never repeat.
+    fn takes(self, datagram: &[u8], count: usize) -> bool {
+        let [number, message] = [0, 1].map(|at| u32::from_be_bytes(datagram.as_chunks().0[at]));
+        // Neither a control packet nor parity.
+        let is_media = number >> 31 == 0 && message << 6 != 0;
+        match self {
+            Self::None => false,
+            Self::Some => count % 17 == 1,
+            // A staircase of columns leaves the first packets out.
+            Self::Final => is_media && count > 40 && number % 13 == 0,
+        }
+    }
+}
+
 /// Passes datagrams between a caller and the listener, and may lose some of the listener's. It ends once they are quiet.
 /// Returns its port, and where calls have come from.
-fn way_to(listener: u16, is_lossy: bool) -> (u16, Arc<Mutex<HashSet<SocketAddr>>>) {
+fn way_to(listener: u16, loss: Loss) -> (u16, Arc<Mutex<HashSet<SocketAddr>>>) {
     let (socket, listener) = (UdpSocket::bind("127.0.0.1:0").unwrap(), SocketAddr::from(([127, 0, 0, 1], listener)));
     let (port, mut caller, mut datagram, mut count) = (socket.local_addr().unwrap().port(), None, [0; 1500], 0);
     socket.set_read_timeout(Some(Duration::from_secs(30))).unwrap();
@@ -63,13 +87,12 @@ fn way_to(listener: u16, is_lossy: bool) -> (u16, Arc<Mutex<HashSet<SocketAddr>>
     let seen = callers.clone();
     std::thread::spawn(move || {
         while let Ok((size, from)) = socket.recv_from(&mut datagram) {
-            // The first answer is lost, but not the last of the handshake, which these listeners never repeat.
             count += usize::from(from == listener);
             if from != listener {
                 caller = Some(from);
                 seen.lock().unwrap().insert(from);
                 let _ = socket.send_to(&datagram[..size], listener);
-            } else if let Some(caller) = caller.filter(|_| !is_lossy || count % 17 != 1) {
+            } else if let Some(caller) = caller.filter(|_| !loss.takes(&datagram[..size], count)) {
                 let _ = socket.send_to(&datagram[..size], caller);
             }
         }
@@ -82,26 +105,27 @@ fn an_srt_source_is_read_through_loss_changes_of_key_and_a_packet_filter() {
     let rig = Rig::start();
     let clip = rig.clip("a.ts", 12.0, "");
     let cases = [
-        ("loss", ""),
-        ("keys", "&kmrefreshrate=100&kmpreannounce=30"),
-        ("filter", "&packetfilter=fec,cols:10"),
-        ("newer", "&minversion=0x010500"),
+        ("loss", "", Loss::Some, 1),
+        ("keys", "&kmrefreshrate=100&kmpreannounce=30", Loss::None, 1),
+        ("wide", "&packetfilter=fec,cols:70,rows:70", Loss::Some, 1),
+        ("rows", "&packetfilter=fec,cols:5&kmrefreshrate=100&kmpreannounce=30", Loss::Final, 1),
+        ("columns", "&packetfilter=fec,cols:3,rows:-3,layout:staircase", Loss::Final, 1),
+        // Only libsrt's call is new enough.
+        ("newer", "&minversion=0x010500", Loss::None, 2),
     ];
-    let runs = cases.map(|(name, options)| {
+    let runs = cases.map(|(name, options, loss, calls)| {
         let ([port, input], mut command) = ([free_port(), free_port()], Command::new("srt-live-transmit"));
         let output = format!("{}&adapter=127.0.0.1{options}", listener(port));
         let server =
             Process::spawn(command.args(["-q", "-loglevel:fatal", &format!("udp://127.0.0.1:{input}"), &output]));
         let origin = broadcast(&clip, &format!("-f mpegts udp://127.0.0.1:{input}?pkt_size=1316"));
-        let (port, callers) = way_to(port, matches!(name, "loss" | "filter"));
+        let (port, callers) = way_to(port, loss);
         rig.relay(live(format!("srt://127.0.0.1:{port}?passphrase={PASSPHRASE}&pbkeylen=32&latency=1000")), name);
-        (name, callers, server, origin)
+        (name, calls, callers, server, origin)
     });
-    for (name, callers, ..) in &runs {
+    for (name, calls, callers, ..) in &runs {
         rig.assert_relays(&clip, name);
-        let calls = callers.lock().unwrap().len();
-        // Only libsrt's call is new enough for the last.
-        assert_eq!(calls, if *name == "newer" { 2 } else { 1 }, "{name}");
+        assert_eq!(callers.lock().unwrap().len(), *calls, "{name}");
     }
 }
 
@@ -112,7 +136,7 @@ fn mediamtx_takes_the_first_srt_call_and_is_read_through_loss() {
     let clip = rig.clip("a.mp4", 4.0, "");
     rig.relay_to(looped("a.mp4"), json!([{"url": format!("{}/live/show", server.rtmp)}]));
     server.await_publisher("live/show");
-    let (port, callers) = way_to(server.srt.rsplit(':').next().unwrap().parse().unwrap(), true);
+    let (port, callers) = way_to(server.srt.rsplit(':').next().unwrap().parse().unwrap(), Loss::Some);
     rig.relay(live(format!("srt://127.0.0.1:{port}?streamid=read:live/show&latency=1000")), "out");
     rig.assert_relays(&clip, "out");
     assert_eq!(callers.lock().unwrap().len(), 1);

@@ -52,8 +52,8 @@ pub struct Call {
 
 impl Call {
     pub fn read(datagram: &[u8], peer: SocketAddr) -> Result<Self, Fault> {
-        let (shake, has_other_extensions) = read_handshake(datagram)?;
-        Ok(Self { peer, shake, has_other_extensions })
+        let (shake, others) = read_handshake(datagram)?;
+        Ok(Self { peer, shake, has_other_extensions: !others.is_empty() })
     }
 
     pub fn key(&self) -> Result<Secret, &'static str> {
@@ -156,7 +156,7 @@ mod tests {
             let ConnectionResult::SendPacket((sent, _)) = step else { panic!("the caller sent nothing") };
             Call::read(&bytes_of(&sent), peer).unwrap()
         };
-        let (invitation, _) = read_handshake(&call_of(caller.handle_tick(now)).invitation(7)).unwrap();
+        let invitation = read_handshake(&call_of(caller.handle_tick(now)).invitation(7)).unwrap().0;
         let call =
             call_of(caller.handle_packet(Ok((packet(SocketId(0), ControlTypes::Handshake(invitation)), peer)), now));
         let answer = Call::read(&call.accept(None, now).unwrap().1, peer).unwrap();

@@ -4,7 +4,6 @@ use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use srt_protocol::connection::Connection;
 use srt_protocol::options::{KeySize, PacketSize};
 use srt_protocol::packet::{
     ControlTypes, CoreRejectReason, Packet, RejectReason, SeqNumber, ShakeType, SocketId, SrtShakeFlags,
@@ -19,6 +18,7 @@ use tokio_util::task::AbortOnDropHandle;
 use tracing::Instrument;
 
 use super::Options;
+use super::fec::Fec;
 use super::receiver::Receiver;
 use super::wire::{Farewell, bytes_of, handshake_in, is_handshake, packet, read_handshake, state_abilities};
 use crate::media::context::Context;
@@ -46,10 +46,10 @@ pub async fn call(peer: SocketAddr, options: &Options, context: &Context) -> Res
         let converse = async {
             let socket = udp_to(peer).await?;
             socket2::SockRef::from(&socket).set_recv_buffer_size(BUFFER_BYTES)?;
-            let connection = within(CONNECT_DEADLINE, "no answer", greet(caller, &socket)).await?;
-            let _ = tell.send(connection.is_some());
-            let Some((connection, has_filter)) = connection else { return Ok(()) };
-            receive(Receiver::new(connection), has_filter, &socket, &sender, batching).await
+            let receiver = within(CONNECT_DEADLINE, "no answer", greet(caller, &socket)).await?;
+            let _ = tell.send(receiver.is_some());
+            let Some(receiver) = receiver else { return Ok(()) };
+            receive(receiver, &socket, &sender, batching).await
         };
         if let Err(fault) = guarded(converse).await {
             let _ = sender.send(Err(fault)).await;
@@ -81,9 +81,8 @@ fn caller_of(peer: SocketAddr, options: &Options) -> Result<Connect, Fault> {
     Ok(Connect::new(peer, peer.ip(), settings, options.stream_id.clone(), first))
 }
 
-/// With whether the listener has a packet filter. Such a call is kept, since many listeners accept only one.
-async fn greet(mut caller: Connect, socket: &UdpSocket) -> Result<Option<(Connection, bool)>, Fault> {
-    let mut has_filter = false;
+async fn greet(mut caller: Connect, socket: &UdpSocket) -> Result<Option<Receiver>, Fault> {
+    let mut fec = None;
     let (mut datagram, mut repeats) = ([0; MAX_DATAGRAM_BYTES], tokio::time::interval(REPEAT_INTERVAL));
     loop {
         // An error only says that nothing listens yet.
@@ -93,18 +92,18 @@ async fn greet(mut caller: Connect, socket: &UdpSocket) -> Result<Option<(Connec
                 let Some(heard) = received.ok().map(|size| &datagram[..size]).filter(|heard| is_handshake(heard)) else {
                     continue;
                 };
-                let Ok((shake, has_other_extensions)) = read_handshake(heard) else { return Ok(None) };
+                let Ok((shake, others)) = read_handshake(heard) else { return Ok(None) };
                 if let ShakeType::Rejection(reason) = shake.shake_type {
                     return refusal(reason).map_or(Ok(None), Err);
                 }
-                has_filter = has_other_extensions;
+                fec = others.packet_filter().as_deref().map(Fec::of);
                 let heard = packet(SocketId(0), ControlTypes::Handshake(shake));
                 caller.handle_packet(Ok((heard, socket.peer_addr()?)), Instant::now())
             }
         };
         match step {
             ConnectionResult::SendPacket((request, _)) => _ = socket.send(&with_abilities(request)).await,
-            ConnectionResult::Connected(_, connection) => return Ok(Some((connection, has_filter))),
+            ConnectionResult::Connected(_, connection) => return Ok(Some(Receiver::new(connection).with_fec(fec))),
             ConnectionResult::NoAction => {}
             _ => return Ok(None),
         }
@@ -130,14 +129,8 @@ fn refusal(reason: RejectReason) -> Option<Fault> {
     Some(Fault::new(format!("the listener refused the call: {why}")))
 }
 
-/// A filter's own packets have no message number, and borrow the sequence number of a real one.
-fn is_of_filter(datagram: &[u8]) -> bool {
-    matches!(datagram, [..0x80, _, _, _, flags, 0, 0, 0, ..] if flags & 3 == 0)
-}
-
 async fn receive(
     mut receiver: Receiver,
-    has_filter: bool,
     socket: &UdpSocket,
     chunks: &mpsc::Sender<Result<Bytes, Fault>>,
     batching: Batching,
@@ -154,9 +147,8 @@ async fn receive(
         }
         tokio::select! {
             received = socket.recv(&mut datagram) => {
-                let heard = received.ok().map(|size| &datagram[..size]);
-                if let Some(heard) = heard.filter(|heard| !(has_filter && is_of_filter(heard))) {
-                    receiver.take(heard, Instant::now());
+                if let Ok(size) = received {
+                    receiver.take(&datagram[..size], Instant::now());
                 }
             }
             _ = ticks.tick() => {

@@ -2,6 +2,7 @@
 //! caller cannot. They get an address that the rule has passed.
 
 mod caller;
+mod fec;
 pub mod receiver;
 pub mod wire;
 

@@ -9,6 +9,7 @@ use srt_protocol::packet::{
     Acknowledgement, ControlTypes, DataPacket, Packet, PacketLocation, SeqNumber, SrtControlPacket, TimeSpan, TimeStamp,
 };
 
+use super::fec::Fec;
 use super::wire::{bytes_of, is_handshake, packet};
 use crate::media::fault::Fault;
 use crate::stream::status::{IngestLink, IngestProtocol};
@@ -19,6 +20,7 @@ const FAR_AHEAD: Duration = Duration::from_secs(70);
 
 pub struct Receiver {
     connection: DuplexConnection,
+    fec: Option<Fec>,
     has_said_goodbye: bool,
     /// After a gap that its buffer cannot span, the library would refuse every packet.
     has_lost_place: bool,
@@ -48,6 +50,7 @@ impl Receiver {
         Self {
             expected: connection.settings.init_seq_num,
             connection: DuplexConnection::new(connection),
+            fec: None,
             has_said_goodbye: false,
             has_lost_place: false,
             lead: None,
@@ -56,6 +59,10 @@ impl Receiver {
             round_trip: None,
             counts: [(0, 0)].into(),
         }
+    }
+
+    pub(super) fn with_fec(self, fec: Option<Fec>) -> Self {
+        Self { fec, ..self }
     }
 
     pub fn has_had_data(&self) -> bool {
@@ -69,7 +76,10 @@ impl Receiver {
         let settings = self.connection.settings();
         let stamp = TimeStamp::from_micros((now - settings.socket_start_time).as_micros() as u32);
         match parsed.filter(|packet| packet.dest_sockid() == settings.local_sockid) {
-            Some(Packet::Data(data)) => self.take_data(data, stamp, now),
+            Some(Packet::Data(data)) => match &mut self.fec {
+                Some(fec) => fec.take(data).into_iter().for_each(|data| self.take_data(data, stamp, now)),
+                None => self.take_data(data, stamp, now),
+            },
             Some(Packet::Control(mut control)) => match control.control_type {
                 ControlTypes::Ack2(_)
                 | ControlTypes::KeepAlive
