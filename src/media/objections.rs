@@ -1,6 +1,6 @@
 //! What a platform would object to in a stream's formats. Each warning names its remedy.
 
-use super::frames::{Format, Formats, ORIENTATION};
+use super::frames::{Format, Formats};
 
 pub const LONGEST_KEYFRAME_GAP_MS: i64 = 4000;
 
@@ -23,7 +23,7 @@ pub fn objections(formats: &Formats, keyframe_gap_ms: Option<i64>) -> Vec<String
 fn when_copied(video: &Format) -> impl Iterator<Item = &'static str> {
     let faults = [
         (
-            video.text(ORIENTATION).is_some(),
+            video.orientation.is_some(),
             "the video is stored rotated, and copied targets show it that way; set transcode to turn it upright",
         ),
         (

@@ -97,6 +97,25 @@ impl Job {
     }
 }
 
+#[cfg(test)]
+impl Job {
+    /// One that only relays, from a source and to targets as a task states them.
+    pub fn plain(source: serde_json::Value, targets: serde_json::Value) -> Self {
+        Self {
+            source: serde_json::from_value(source).unwrap(),
+            targets: serde_json::from_value(targets).unwrap(),
+            recording: None,
+            playback: None,
+            snapshots: None,
+            alarms: None,
+            silent_audio: true,
+            latency: Latency::Normal,
+            retry_interval_ms: 3000,
+            retries_eagerly: false,
+        }
+    }
+}
+
 /// The distinct renditions that the enabled targets and playback ask for.
 pub fn renditions<'a>(targets: &'a [Target], playback: Option<&'a Playback>) -> Vec<&'a Transcode> {
     let mut distinct = Vec::new();

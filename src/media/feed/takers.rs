@@ -4,7 +4,7 @@
 use crate::media::fault::{Fault, Part};
 use crate::media::frames::Format;
 use crate::stream::codec::Container;
-use crate::stream::{Job, Playback, Scheme};
+use crate::stream::{Job, Playback, Scheme, Target};
 
 #[derive(Default)]
 pub struct Takers {
@@ -19,21 +19,15 @@ impl Takers {
     /// A recording counts only where nothing else goes out, since it is no reason to keep an item off the air.
     pub fn of(job: &Job) -> Self {
         let targets = || job.targets.iter().filter(|target| target.enabled);
-        let copying = targets().filter(|target| target.transcode.is_none()).map(|target| {
-            let container = match target.url.parts().map(|url| url.scheme) {
-                Ok(scheme) if scheme.is_rtmp() => Container::Flv,
-                Ok(Scheme::Srt | Scheme::Udp | Scheme::Rtp) => Container::MpegTs,
-                _ => Container::Rtp,
-            };
-            (Part::Target(target.name.clone()), container, target.extra_codecs.clone())
-        });
+        let copying = targets().filter(|target| target.transcode.is_none());
+        let copying = copying
+            .map(|target| (Part::Target(target.name.clone()), container_of(target), target.extra_codecs.clone()));
         let variants = || job.playback.iter().flat_map(Playback::variants);
         let original = variants().filter(|(_, rendition)| rendition.is_none());
         let copying = copying.chain(original.map(|(name, _)| (Part::Playback(name), Container::Mp4, Vec::new())));
         let count = targets().count() + variants().count();
         let take_bursts = job.playback.is_none()
-            && targets()
-                .all(|target| target.transcode.is_none() && target.url.parts().is_ok_and(|url| url.scheme.is_rtmp()));
+            && targets().all(|target| target.transcode.is_none() && container_of(target) == Container::Flv);
         match job.recording.as_ref().and_then(|recording| recording.formats.first()) {
             Some(format) if count == 0 => {
                 Self { copying: vec![(Part::Recording(*format), Container::Mp4, Vec::new())], count: 1, take_bursts }
@@ -52,6 +46,14 @@ impl Takers {
     }
 }
 
+fn container_of(target: &Target) -> Container {
+    match target.url.parts().map(|url| url.scheme) {
+        Ok(scheme) if scheme.is_rtmp() => Container::Flv,
+        Ok(Scheme::Srt | Scheme::Udp | Scheme::Rtp) => Container::MpegTs,
+        _ => Container::Rtp,
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use serde_json::{Value, json};
@@ -59,18 +61,8 @@ mod tests {
     use super::*;
 
     fn take_bursts(targets: Value, playback: Value) -> bool {
-        let job = Job {
-            source: serde_json::from_value(json!({"kind": "live", "url": "https://origin.example/a.m3u8"})).unwrap(),
-            targets: serde_json::from_value(targets).unwrap(),
-            playback: serde_json::from_value(playback).unwrap(),
-            recording: None,
-            snapshots: None,
-            alarms: None,
-            silent_audio: true,
-            latency: Default::default(),
-            retry_interval_ms: 3000,
-            retries_eagerly: false,
-        };
+        let source = json!({"kind": "live", "url": "https://origin.example/a.m3u8"});
+        let job = Job { playback: serde_json::from_value(playback).unwrap(), ..Job::plain(source, targets) };
         Takers::of(&job).take_bursts
     }
 

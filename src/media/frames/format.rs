@@ -24,7 +24,7 @@ pub struct Format {
     /// The decoder configuration record.
     pub config: Bytes,
     /// Kept beside the caps, since formats are compared for every frame.
-    orientation: Option<String>,
+    pub orientation: Option<String>,
 }
 
 struct Row {

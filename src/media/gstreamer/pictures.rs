@@ -6,7 +6,7 @@ use gst::prelude::*;
 
 use super::{Chain, Piece, caps_filter, decoder_for, element, element_with};
 use crate::media::fault::Fault;
-use crate::media::frames::{Format, Frame, ORIENTATION};
+use crate::media::frames::{Format, Frame};
 
 /// `videoflip`'s method for each orientation.
 const TURNS: [(&str, &str); 7] = [
@@ -85,7 +85,7 @@ fn chain_for(coded: &Format, decoded: &Format) -> Result<Option<Chain>, Fault> {
         // One picture for each pair of fields keeps the frame rate that the source states.
         steps.push(element_with("deinterlace", &[("method", &"yadif"), ("fields", &"top")])?);
     }
-    if let Some((_, method)) = TURNS.iter().find(|(turn, _)| coded.text(ORIENTATION) == Some(turn)) {
+    if let Some((_, method)) = TURNS.iter().find(|(turn, _)| coded.orientation.as_deref() == Some(turn)) {
         steps.push(element_with("videoflip", &[("video-direction", method)])?);
     }
     if steps.is_empty() {

@@ -36,21 +36,9 @@ fn job(has_backup: bool, targets: &[(&str, Value)]) -> Job {
     let targets = targets.iter().map(|(name, more)| {
         let mut target = json!({"name": name, "url": "rtmp://out.example/live", "key": name});
         target.as_object_mut().unwrap().extend(more.as_object().unwrap().clone());
-        serde_json::from_value(target).unwrap()
+        target
     });
-    let (source, targets) = (serde_json::from_value(source).unwrap(), targets.collect());
-    Job {
-        playback: None,
-        source,
-        targets,
-        recording: None,
-        snapshots: None,
-        alarms: None,
-        silent_audio: true,
-        latency: Default::default(),
-        retry_interval_ms: 3000,
-        retries_eagerly: false,
-    }
+    Job::plain(source, targets.collect())
 }
 
 fn two_targets() -> Job {
