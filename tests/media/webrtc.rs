@@ -125,7 +125,7 @@ fn a_publisher_survives_three_percent_loss_with_no_picture_damaged() {
     // A packet that is lost again and again costs the pictures up to the next keyframe.
     assert!(places[places.len() - 1] - places[0] < got.len() + 50 && link.lost() > 20, "{places:?} {}", link.lost());
     let sound_ms = Vec::from_iter(publish.audio().iter().map(|block| block.time_ms));
-    assert!(sound_ms.windows(2).skip(200).all(|pair| pair[1] - pair[0] < 45), "{sound_ms:?}");
+    assert!(sound_ms.windows(2).all(|pair| pair[1] - pair[0] < 45), "{sound_ms:?}");
 }
 
 #[test]

@@ -26,8 +26,9 @@ impl Receiver {
     pub fn new(connection: &Connection) -> Self {
         let lines = Vec::from_iter(connection.lines.iter().copied().filter(|line| line.is_incoming));
         let rates = lines.iter().map(|line| (if line.kind == Kind::Video { 90_000 } else { 48_000 }, None));
-        let (clock, (first_arrival, last_keyframe, is_keyframe_wanted, last_request)) =
-            (RtpClock::new(rates), Default::default());
+        // The stamps in GStreamer 1.22's reports can run twice as fast as their clock.
+        let clock = RtpClock::new(rates).doubting_first_reports();
+        let (first_arrival, last_keyframe, is_keyframe_wanted, last_request) = Default::default();
         Self { lines, clock, first_arrival, last_keyframe, is_keyframe_wanted, last_request }
     }
 
