@@ -30,6 +30,8 @@ pub struct Demux {
     _reading: DropGuard,
     pipe: Pipe,
     linker: Arc<Linker>,
+    /// With the next one last. All that waits is taken at once, since making room wakes the streaming thread.
+    taken: Vec<Raw>,
     /// Whether a seek has skipped the start, so that frames bear their times within the whole file.
     has_jumped: bool,
 }
@@ -92,14 +94,17 @@ impl Demux {
 
     /// Safe to cancel.
     pub async fn next(&mut self) -> Result<Option<Raw>, Fault> {
-        tokio::select! {
-            biased;
-            Some(raw) = self.frames.recv() => Ok(Some(raw)),
-            outcome = self.pipe.ended() => match self.frames.try_recv() {
-                Ok(raw) => Ok(Some(raw)),
-                Err(_) => outcome.map(|()| None),
-            },
+        if self.taken.is_empty() {
+            tokio::select! {
+                biased;
+                1.. = self.frames.recv_many(&mut self.taken, QUEUED_FRAMES) => self.taken.reverse(),
+                outcome = self.pipe.ended() => match self.frames.try_recv() {
+                    Ok(raw) => self.taken.push(raw),
+                    Err(_) => outcome?,
+                },
+            }
         }
+        Ok(self.taken.pop())
     }
 
     fn with_tracks(pipe: Pipe, demuxer: &gst::Element, packing: Packing, reading: DropGuard) -> Result<Self, Fault> {
@@ -121,7 +126,7 @@ impl Demux {
             let (own, end) = (linker.clone(), pipe.ender());
             demuxer.connect_no_more_pads(move |_| own.complete().unwrap_or_else(|fault| end(Err(fault))));
         }
-        Ok(Self { frames, _reading: reading, pipe, linker, has_jumped: false })
+        Ok(Self { frames, _reading: reading, pipe, linker, taken: Vec::new(), has_jumped: false })
     }
 
     async fn jump(&self, demuxer: &gst::Element, offset_ms: i64) -> Result<bool, Fault> {
